@@ -1,0 +1,1 @@
+"""Discrete time series models for statsmodels."""

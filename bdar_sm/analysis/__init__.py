@@ -1,0 +1,1 @@
+"""Work across fits: comparisons, tests, backtests and simulation studies."""

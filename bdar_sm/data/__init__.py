@@ -1,0 +1,1 @@
+"""From labels, dates and covariates to integer codes and arrays."""

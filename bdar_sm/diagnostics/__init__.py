@@ -1,0 +1,1 @@
+"""Ordinal dependence, calibration and scoring rules."""

@@ -1,0 +1,1 @@
+"""Likelihoods, their maximisation, profiles and resampling."""

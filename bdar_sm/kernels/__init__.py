@@ -1,0 +1,1 @@
+"""The laws of motion: transition probabilities, moments and paths."""

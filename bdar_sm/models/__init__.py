@@ -1,0 +1,1 @@
+"""The statsmodels classes, and the labelled processes and forecasts."""
