@@ -131,6 +131,12 @@ def parse_dates(labels: Sequence[str]) -> pd.Index | None:
     return _dates(fields, given) + _clock(fields)
 
 
+def looks_like_date(label: str) -> bool:
+    """Tell whether one label is spelled as a year, a quarter, a month or a date."""
+    text = " ".join(label.lower().split())
+    return any(_is(kind, text) for kind in _PATTERNS)
+
+
 def _tidy(labels: np.ndarray) -> pd.Series:
     return pd.Series([" ".join(str(x).lower().split()) for x in labels], dtype=object)
 

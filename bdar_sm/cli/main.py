@@ -1,0 +1,248 @@
+"""The ``bdar-sm`` command."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn, TextIO
+
+from bdar_sm import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# What a shell reports for a process that SIGINT or SIGPIPE ended.
+_INTERRUPTED, _PIPE_CLOSED = 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Compare the five models on two series, and forecast with the best.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments, by default those of the process.
+
+    Returns
+    -------
+    int
+        The exit status: 0 on success, 1 if the data cannot be analysed and 2 for
+        wrong arguments.
+    """
+    try:
+        options = _parse(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            _run(options)
+        _print_notes(caught)
+    except KeyboardInterrupt:
+        _write("bdar-sm: interrupted", sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes stdout again at exit, and would complain there.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except (ValueError, TypeError, MemoryError, ImportError, OSError) as error:
+        _write(f"bdar-sm: {_one_line(_explain(error))}", sys.stderr)
+        return 1
+    return 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}. See {self.prog} --help.\n")
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="bdar-sm",
+        usage="%(prog)s [FILE] [options]",
+        description="Fit the five BDAR(1) models to two ordinal series, compare them "
+        "and forecast with the best by BIC.",
+    )
+    add, add_coding = (
+        parser.add_argument,
+        parser.add_mutually_exclusive_group().add_argument,
+    )
+    add("file", nargs="?", metavar="FILE", help="a CSV file (default: US growth data)")
+    add("--columns", nargs=2, metavar=("A", "B"), help="the two series")
+    add_coding(
+        "--cuts",
+        nargs="+",
+        type=float,
+        metavar="X",
+        help="cut both series at these values",
+    )
+    add_coding(
+        "--quantiles",
+        type=_count,
+        metavar="N",
+        help="cut each series into N equally frequent states",
+    )
+    add_coding(
+        "--states", nargs="+", type=_label, metavar="S", help="the states, lowest first"
+    )
+    add(
+        "--copula",
+        default="frank",
+        type=str.lower,
+        choices=("frank", "gumbel", "clayton", "gaussian"),
+        metavar="F",
+        help="frank (default), gumbel, clayton or gaussian",
+    )
+    add(
+        "--steps",
+        default=8,
+        type=_count,
+        metavar="H",
+        help="periods to forecast (default: 8)",
+    )
+    add("--plot", type=Path, metavar="FILE", help="save a figure of the forecast")
+    add("--encoding", metavar="NAME", help="the file's encoding (default: detected)")
+    add("--version", action="version", version=f"%(prog)s {__version__}")
+    options = parser.parse_args(argv)
+    if options.states and options.file is None:
+        parser.error("--states needs a FILE, written before it")
+    return options
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def _label(text: str) -> str:
+    """Spell a label as the reader spells cells."""
+    return unicodedata.normalize("NFC", " ".join(text.split()))
+
+
+def _run(options: argparse.Namespace) -> None:
+    from bdar_sm import compare_models
+
+    if options.plot:
+        _check_plot(options.plot)
+    data, preamble = _load(options)
+    states = options.states and [_states(data[name], options.states) for name in data]
+    comparison = compare_models(data, copula=options.copula, states=states)
+    best = comparison.best("bic")
+    forecast = best.forecast(options.steps, method="exact")
+    # The figure comes first so that a reader who stops early, as head does, gets it.
+    if options.plot:
+        forecast.plot().savefig(options.plot)
+    parts = [preamble, comparison.summary(), best.summary(), forecast.summary()]
+    _write("\n\n".join(map(str, parts)), sys.stdout)
+
+
+def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
+    """Return the two ordinal series, and words that say how they were made."""
+    from bdar_sm import datasets, discretize
+    from bdar_sm.cli.reading import choose_columns, read_series
+
+    quantiles = options.quantiles
+    if options.file is None:
+        data = datasets.load_us_growth()
+        data = data[choose_columns(list(data.columns), options.columns)]
+        source = "No file given: using the built-in US growth data"
+        if not options.cuts:
+            quantiles = quantiles or 3
+    else:
+        data = read_series(
+            options.file,
+            options.columns,
+            states=options.states or (),
+            encoding=options.encoding,
+        )
+        source = f"Read {options.file}"
+    lines = [f"{source} ({' and '.join(data.columns)}, {len(data)} rows)."]
+    if options.cuts or quantiles:
+        data = discretize(data, cuts=options.cuts, quantiles=quantiles)
+        lines += [
+            f"Cuts for {name}: {', '.join(f'{cut:.6g}' for cut in cuts)}"
+            for name, cuts in data.attrs["cuts"].items()
+        ]
+    return data, "\n".join(lines)
+
+
+def _states(column: pd.Series, typed: list[str]) -> list[Any]:
+    """Give the typed states the type of a column's values."""
+    from bdar_sm.cli.cells import readings
+
+    if column.dtype.kind == "b":
+        return [{"true": True, "false": False}.get(s.lower(), s) for s in typed]
+    if column.dtype.kind not in "if":
+        return typed
+    numbers = []
+    for state in typed:
+        if not (found := readings(state)):
+            raise ValueError(
+                f"Column {column.name!r} holds numbers, but --states has {state!r}. "
+                "List the states as the file has them, with spaces between."
+            )
+        number = next(iter(found.values()))
+        numbers.append(int(number) if number.is_integer() else number)
+    return numbers
+
+
+def _check_plot(path: Path) -> None:
+    """Refuse a figure that cannot be saved, before any time goes into the fit."""
+    try:
+        from matplotlib.backend_bases import FigureCanvasBase
+    except ImportError:
+        raise ImportError("--plot needs matplotlib: pip install matplotlib") from None
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"--plot {path}: end the name in .png, .pdf or .svg.")
+    if not path.parent.is_dir():
+        raise ValueError(f"--plot {path}: the folder {path.parent} does not exist.")
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise ValueError(f"--plot {path}: cannot write there. Choose another name.")
+
+
+def _explain(error: Exception) -> str:
+    """Word an error with the command's remedy in place of Python's."""
+    from bdar_sm.data.errors import ContinuousError, UnorderedError
+
+    if isinstance(error, ContinuousError):
+        return (
+            f"Column {error.column!r} holds continuous values. "
+            "Cut them into states with --quantiles N or --cuts X ..."
+        )
+    if isinstance(error, UnorderedError):
+        examples = ", ".join(repr(str(value)) for value in error.values)
+        return (
+            f"Column {error.column!r} holds text with no order: {examples}. "
+            "List the states, lowest first, with --states."
+        )
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, MemoryError) and not str(error):
+        return "Not enough memory."
+    return str(error)
+
+
+def _print_notes(caught: list[warnings.WarningMessage]) -> None:
+    from bdar_sm import BoundaryWarning
+
+    # The summaries tell of bounds in words, and deprecations are for programmers.
+    silent = (BoundaryWarning, DeprecationWarning, PendingDeprecationWarning)
+    notes = (str(w.message) for w in caught if not issubclass(w.category, silent))
+    for note in dict.fromkeys(notes):
+        _write(f"note: {_one_line(note)}", sys.stderr)
+
+
+def _one_line(text: str) -> str:
+    return " ".join(line.strip() for line in text.splitlines())
+
+
+def _write(text: str, stream: TextIO) -> None:
+    """Print, with "?" for what the stream cannot encode, so tables stay aligned."""
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)

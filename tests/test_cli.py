@@ -1,0 +1,183 @@
+import io
+import os
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bdar_sm
+from bdar_sm.cli.main import main
+
+WORDS = ["low", "mid", "high"]
+
+
+@pytest.fixture(scope="module")
+def states():
+    rng = np.random.default_rng(0)
+    draws = pd.DataFrame(rng.integers(1, 4, (60, 2)), columns=["Česko", "b"])
+    data = draws.mask(rng.random((60, 2)) < 0.5).ffill().fillna(1).astype(int)
+    return data.set_axis(pd.period_range("2000Q1", periods=60, freq="Q", name="date"))
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(data, **options):
+        data.to_csv(tmp_path / "data.csv", **options)
+        return str(tmp_path / "data.csv")
+
+    return save
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def fit_raises(monkeypatch):
+    def install(error):
+        def compare_models(*args, **options):
+            raise error
+
+        monkeypatch.setattr(bdar_sm, "compare_models", compare_models)
+
+    return install
+
+
+def expected_tables(data, steps=8, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        comparison = bdar_sm.compare_models(data, **options)
+        forecast = comparison.best("bic").forecast(steps, method="exact")
+        return str(comparison.summary()), str(forecast.summary())
+
+
+def assert_fails(outcome, *words, status=1):
+    assert outcome[:2] == (status, "")
+    assert outcome[2].count("\n") == 1
+    for word in words:
+        assert word in outcome[2]
+
+
+def test_no_file_uses_us_growth_in_tertiles(run):
+    data = bdar_sm.discretize(bdar_sm.datasets.load_us_growth(), quantiles=3)
+    status, out, _ = run()
+    assert status == 0
+    assert "built-in US growth data" in out
+    for name, (low, high) in data.attrs["cuts"].items():
+        assert f"Cuts for {name}: {low:.6g}, {high:.6g}\n" in out
+    assert all(table in out for table in expected_tables(data))
+
+
+def test_a_file_gives_the_librarys_tables(run, save, states):
+    path = save(states[::-1], sep=";", encoding="utf-16")
+    status, out, err = run(path, "--copula", "gumbel", "--steps", 3)
+    comparison, forecast = expected_tables(states, 3, copula="gumbel")
+    assert status == 0
+    assert out.index(comparison) < out.index(
+        "phi", out.index(comparison) + len(comparison)
+    )
+    assert out.endswith(forecast + "\n")
+    assert "Warning" not in err
+
+
+def test_cuts(run, save, states):
+    _, out, _ = run(save(states - 2.25), "--cuts", -1, 0.5)
+    assert "Cuts for b: -1, 0.5\n" in out
+    assert expected_tables(states)[1] in out
+
+
+def test_states_match_numbers_as_numbers(run, save, states):
+    _, out, _ = run(save(states.astype(float)), "--states", "3.0", 2, 1)
+    assert expected_tables(states, states=[3, 2, 1])[1] in out
+
+
+def test_states_order_text(run, save, states):
+    text = states.apply(lambda column: column.map(dict(enumerate(WORDS, start=1))))
+    assert_fails(run(save(text)), "'Česko'", "'low'", "--states")
+    _, out, _ = run(save(text), "--states", *WORDS)
+    assert expected_tables(text, states=WORDS)[1] in out
+
+
+def test_continuous_values_point_to_the_flags(run, save, states):
+    noise = np.random.default_rng(1).random(states.shape)
+    assert_fails(run(save(states + noise)), "'Česko'", "--quantiles", "--cuts")
+
+
+def test_bad_input_is_one_line(run, save, states, tmp_path):
+    assert_fails(run(tmp_path / "none.csv"), "none.csv")
+    assert_fails(run(save(states.assign(c=1))), "'b', 'c'", "--columns")
+    assert_fails(run(save(states.assign(b=1))), "'b'")
+    assert_fails(run(save(states), "--states", *WORDS), "holds numbers", "'low'")
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    ["--steps 0", "--copula t", "--cuts 1 --quantiles 3", "--states a b data.csv"],
+)
+def test_wrong_arguments_are_one_line(run, arguments):
+    assert_fails(run(*arguments.split()), arguments.split()[0], status=2)
+
+
+def test_version(run):
+    assert run("--version") == (0, f"bdar-sm {bdar_sm.__version__}\n", "")
+
+
+def test_plot(run, save, states, tmp_path):
+    pytest.importorskip("matplotlib")
+    assert run(save(states), "--plot", tmp_path / "f.png")[0] == 0
+    assert (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_plots_target_is_checked_before_the_fit(run, fit_raises, tmp_path):
+    pytest.importorskip("matplotlib")
+    fit_raises(AssertionError("fitted"))
+    assert_fails(run("--plot", tmp_path / "f.docx"), ".png")
+    assert_fails(run("--plot", tmp_path / "none" / "f.png"), "does not exist")
+
+
+def test_plot_without_matplotlib(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.backend_bases", None)
+    assert_fails(run("--plot", "f.png"), "pip install matplotlib")
+
+
+def test_warnings_are_notes_shown_once(run, save, states, monkeypatch):
+    real = bdar_sm.compare_models
+
+    def compare_models(*args, **options):
+        for _ in range(2):
+            warnings.warn("Two\nlines.", stacklevel=1)
+        warnings.warn("At a bound.", bdar_sm.BoundaryWarning, stacklevel=1)
+        return real(*args, **options)
+
+    monkeypatch.setattr(bdar_sm, "compare_models", compare_models)
+    status, _, err = run(save(states))
+    assert (status, err) == (0, "note: Two lines.\n")
+
+
+def test_interrupt_and_lack_of_memory(run, fit_raises):
+    fit_raises(KeyboardInterrupt())
+    assert_fails(run(), "interrupted", status=130)
+    fit_raises(MemoryError())
+    assert_fails(run(), "memory")
+
+
+def test_a_closed_pipe_ends_quietly(run, save, states, monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        assert run(save(states)) == (141, "", "")
+
+
+def test_a_name_that_stdout_cannot_encode(save, states, monkeypatch):
+    stdout = io.TextIOWrapper(io.BytesIO(), encoding="ascii")
+    monkeypatch.setattr(sys, "stdout", stdout)
+    assert main([save(states)]) == 0
+    assert b"?esko" in stdout.buffer.getvalue()
