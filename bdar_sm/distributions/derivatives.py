@@ -1,0 +1,283 @@
+"""Values that carry their exact first and second derivatives.
+
+A likelihood is written once, as a short chain of operations on `Node` objects.
+Jacobians travel forwards with the values, and one backward pass gives the Hessian.
+The batch axis comes last, so that NumPy's inner loops are long even for tiny models.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse, special
+
+Array = NDArray[Any]
+Backward = Callable[[Array, Array], Sequence[Array]]
+
+_serial = itertools.count()
+_DENSE_ENTRIES = 8192
+
+
+@dataclass(slots=True, eq=False)
+class Node:
+    """A function of the parameters, at n points for each of b parameter vectors.
+
+    Attributes
+    ----------
+    value : ndarray, shape (n, b)
+    jacobian : ndarray, shape (k, n, b), or None
+        Derivatives by the parameters ``offset`` to ``offset + k``; the others are
+        zero. The last axis may have length 1. None when no derivatives are wanted.
+    backward : callable
+        Takes this node's adjoint, adds the operation's own curvature to the
+        Hessian, and returns the parents' adjoints. None for a linear function.
+    """
+
+    value: Array
+    jacobian: Array | None = None
+    offset: int = 0
+    parents: Sequence[Node] = ()
+    backward: Backward | None = None
+    serial: int = field(default_factory=_serial.__next__)
+
+    @property
+    def slopes(self) -> Array:
+        """The Jacobian of a node that has one."""
+        assert self.jacobian is not None
+        return self.jacobian
+
+    @property
+    def span(self) -> slice:
+        """The parameters that this node depends on."""
+        return slice(self.offset, self.offset + len(self.slopes))
+
+    def full_jacobian(self, size: int) -> Array:
+        """Return the derivatives by all parameters, shape (size, n, b)."""
+        if self.slopes.shape == (size, *self.value.shape):
+            return self.slopes
+        full = np.zeros((size, *self.value.shape))
+        full[self.span] = self.slopes
+        return full
+
+    def curvature(self, weights: Array, size: int) -> Array:
+        """Return the Hessian of ``sum(weights * value)``, shape (size, size, b)."""
+        half = np.zeros((size, size, self.value.shape[1]))
+        pending = {self.serial: (self, weights)} if self.backward else {}
+        while pending:
+            node, adjoint = pending.pop(max(pending))
+            assert node.backward is not None
+            shares = node.backward(adjoint, half)
+            for parent, share in zip(node.parents, shares, strict=True):
+                if parent.backward is not None:
+                    known = pending.get(parent.serial)
+                    pending[parent.serial] = (
+                        parent,
+                        known[1] + share if known else share,
+                    )
+        return half + half.transpose(1, 0, 2)
+
+
+@dataclass(slots=True)
+class Block:
+    """The parameters of one part of a model, shape (k, b), and their place."""
+
+    values: Array
+    offset: int
+    derivatives: bool
+
+    def linear(self, matrix: Array, constant: float = 0.0) -> Node:
+        """Return ``constant + matrix.T @ values``, for a matrix of shape (k, n)."""
+        value = matrix.T @ self.values
+        jacobian = matrix[:, :, None] if self.derivatives else None
+        return Node(value + constant if constant else value, jacobian, self.offset)
+
+    def entry(self, i: int) -> Node:
+        """Return one parameter, as a node of one point."""
+        jacobian = np.ones((1, 1, 1)) if self.derivatives else None
+        return Node(self.values[i : i + 1], jacobian, self.offset + i)
+
+
+class LinearMap:
+    """A constant map whose outputs are ``sum(coefficients * input[index], axis=0)``."""
+
+    def __init__(self, index: Array, coefficients: Array | float, width: int) -> None:
+        index = np.atleast_2d(index)
+        terms, n = index.shape
+        data = np.empty(index.shape)
+        data[...] = coefficients
+        if n * width <= _DENSE_ENTRIES:
+            flat = (index + width * np.arange(n)).ravel()
+            self.matrix = np.bincount(flat, data.ravel(), n * width).reshape(n, width)
+        else:
+            starts = np.arange(0, index.size + 1, terms)
+            self.matrix = sparse.csr_array(
+                (data.T.ravel(), index.T.ravel(), starts), shape=(n, width)
+            )
+            self.matrix.eliminate_zeros()
+
+    def __call__(self, node: Node) -> Node:
+        matrix = self.matrix
+        value = matrix @ node.value
+        if node.jacobian is None:
+            return Node(value)
+        if isinstance(matrix, np.ndarray):
+            jacobian = matrix @ node.jacobian
+        else:
+            jacobian = np.stack([matrix @ rows for rows in node.jacobian])
+        if node.backward is None:
+            return Node(value, jacobian, node.offset)
+        return Node(value, jacobian, node.offset, [node], lambda a, _: [matrix.T @ a])
+
+
+def gram(left: Array, right: Array) -> Array:
+    """Contract (k, n, b) with (l, n, b) over the points, giving (k, l, b)."""
+    batch = max(left.shape[2], right.shape[2])
+    if batch >= 16 and len(left) * len(right) <= 400:
+        return np.einsum("knb,lnb->klb", left, right)
+    product = np.ascontiguousarray(left.transpose(2, 0, 1)) @ np.ascontiguousarray(
+        right.transpose(2, 0, 1)
+    ).transpose(0, 2, 1)
+    return product.transpose(1, 2, 0)
+
+
+def _blank(value: Array, parents: Sequence[Node]) -> tuple[Array, int, list[slice]]:
+    """Return a zero Jacobian that spans all parents, its offset and their rows."""
+    spans = [parent.span for parent in parents]
+    offset = min(span.start for span in spans)
+    size = max(span.stop for span in spans) - offset
+    rows = [slice(span.start - offset, span.stop - offset) for span in spans]
+    return np.zeros((size, *value.shape)), offset, rows
+
+
+def apply(
+    value: Array,
+    parents: Sequence[Node],
+    first: Sequence[Array],
+    second: Mapping[tuple[int, int], Array | float],
+) -> Node:
+    """Make the node of a pointwise function from its partial derivatives.
+
+    `second` holds each pair of arguments once; pairs left out are zero. A parent
+    with one point stands for all points.
+    """
+    if parents[0].jacobian is None:
+        return Node(value)
+    jacobian, offset, rows = _blank(value, parents)
+    for parent, slope, row in zip(parents, first, rows, strict=True):
+        jacobian[row] += slope * parent.slopes
+
+    def fold(array: Array, parent: Node) -> Array:
+        return array.sum(-2, keepdims=True) if len(parent.value) == 1 else array
+
+    def backward(adjoint: Array, half: Array) -> list[Array]:
+        for (i, j), bend in second.items():
+            left, right = parents[i], parents[j]
+            weighted = (adjoint * (bend / 2 if i == j else bend)) * right.slopes
+            half[left.span, right.span] += gram(left.slopes, fold(weighted, left))
+        return [
+            fold(adjoint * slope, parent) if parent.backward else adjoint
+            for parent, slope in zip(parents, first, strict=True)
+        ]
+
+    return Node(value, jacobian, offset, parents, backward)
+
+
+def stack(nodes: Sequence[Node]) -> Node:
+    """Join the points of several nodes, after a first point that is constantly 1."""
+    one = np.ones((1, nodes[0].value.shape[1]))
+    value = np.concatenate([one, *(node.value for node in nodes)])
+    if nodes[0].jacobian is None:
+        return Node(value)
+    edges = list(itertools.accumulate((len(n.value) for n in nodes), initial=1))
+    places = [slice(*edge) for edge in itertools.pairwise(edges)]
+    jacobian, offset, rows = _blank(value, nodes)
+    for node, row, place in zip(nodes, rows, places, strict=True):
+        jacobian[row, place] = node.slopes
+    if not any(node.backward for node in nodes):
+        return Node(value, jacobian, offset)
+    return Node(value, jacobian, offset, nodes, lambda a, _: [a[p] for p in places])
+
+
+def mixture(weights: Node, terms: Node, components: int) -> Node:
+    """Return ``sum_m weights[m] * terms[m]``; both list their points by component.
+
+    There is one weight for each component, or one for each term.
+    """
+
+    def split(array: Array) -> Array:
+        return array.reshape(*array.shape[:-2], components, -1, array.shape[-1])
+
+    w, t = split(weights.value), split(terms.value)
+    value = np.einsum("mnb,mnb->nb", w, t)
+    if weights.jacobian is None:
+        return Node(value)
+    dw, dt = split(weights.slopes), split(terms.slopes)
+    jacobian, offset, rows = _blank(value, [weights, terms])
+    jacobian[rows[0]] += np.einsum("kmnb,mnb->knb", dw, t)
+    jacobian[rows[1]] += np.einsum("kmnb,mnb->knb", dt, w)
+
+    def backward(adjoint: Array, half: Array) -> list[Array]:
+        if w.shape[1] == 1:
+            across = np.einsum("kmnb,nb->kmb", dt, adjoint)
+            to_weights = np.einsum("mnb,nb->mb", t, adjoint)
+        else:
+            across = (dt * adjoint).reshape(len(dt), *terms.value.shape)
+            to_weights = (t * adjoint).reshape(terms.value.shape)
+        half[weights.span, terms.span] += gram(weights.slopes, across)
+        return [to_weights, (w * adjoint).reshape(terms.value.shape)]
+
+    return Node(value, jacobian, offset, [weights, terms], backward)
+
+
+def expit(node: Node) -> Node:
+    """Return the logistic function of a node."""
+    value = special.expit(node.value)
+    if node.jacobian is None:
+        return Node(value)
+    slope = value * special.expit(-node.value)
+    return apply(value, [node], [slope], {(0, 0): slope * (1 - 2 * value)})
+
+
+def log(node: Node) -> Node:
+    """Return the logarithm of a node, held finite where the node is 0."""
+    value = np.maximum(node.value, 1e-100)
+    return apply(np.log(value), [node], [1 / value], {(0, 0): -(value**-2)})
+
+
+def add(nodes: Sequence[Node], factors: Sequence[Array | float]) -> Node:
+    """Return the sum of nodes times constant factors."""
+    slopes = [np.asarray(factor, dtype=float) for factor in factors]
+    value = sum(s * node.value for s, node in zip(slopes, nodes, strict=True))
+    return apply(np.asarray(value), nodes, slopes, {})
+
+
+def differenced(
+    function: Callable[..., Array], parents: Sequence[Node], steps: Sequence[Array]
+) -> Node:
+    """Make the node of a pointwise function whose derivatives have no closed form."""
+    point = [parent.value for parent in parents]
+    centre = function(*point)
+    if parents[0].jacobian is None:
+        return Node(centre)
+
+    def moved(sign: int, *which: int) -> Array:
+        return function(
+            *(x + sign * steps[i] if i in which else x for i, x in enumerate(point))
+        )
+
+    first, bend = [], []
+    second: dict[tuple[int, int], Array | float] = {}
+    for i, step in enumerate(steps):
+        up, down = moved(1, i), moved(-1, i)
+        first.append((up - down) / (2 * step))
+        bend.append(up + down - 2 * centre)
+        second[i, i] = bend[i] / step**2
+        for j in range(i):
+            both = moved(1, i, j) + moved(-1, i, j) - 2 * centre
+            second[j, i] = (both - bend[i] - bend[j]) / (2 * step * steps[j])
+    return apply(centre, parents, first, second)
