@@ -1,0 +1,117 @@
+"""The bivariate law whose innovations depend on both previous states.
+
+It is still a Markov chain on the pairs, so matrices replace the closed forms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bdar_sm.distributions.derivatives import Array
+from bdar_sm.kernels.law import Covariates, Origin, Rows
+from bdar_sm.kernels.pair import PairLaw, transition
+
+
+def with_lags(exog: Array, previous: Array, sizes: Sequence[int]) -> Array:
+    """Append the previous codes, centred on their scales, to (n, k) covariates."""
+    return np.hstack([exog, previous - (np.array(sizes) - 1) / 2])
+
+
+class FeedbackLaw(PairLaw):
+    """A `PairLaw` whose margins take the previous pair as two more covariates."""
+
+    def matrices(self, now: Covariates) -> Array:
+        """Return the transition matrix of each row, shape (rows, pairs, pairs)."""
+        d1, d2 = self.sizes
+        n, pairs = len(now.exog), d1 * d2
+        previous = np.tile(np.indices((d1, d2)).reshape(2, -1).T, (n, 1))
+        design = with_lags(np.repeat(now.exog, pairs, axis=0), previous, self.sizes)
+        table = np.repeat(self.mechanism_table(now.persistence), pairs, axis=1)
+        starts = np.tile(np.eye(pairs), (n, 1)).reshape(-1, d1, d2)
+        draws = self.innovation_tables(design, self.grids(design))
+        return transition(starts, table, *draws).reshape(n, pairs, pairs)
+
+    def step(self, joint: Array, now: Covariates, grids: Sequence[Array]) -> Array:
+        flat = joint.reshape(len(joint), 1, -1)
+        if not now.varying:
+            return (flat @ self.matrices(now.at(slice(1)))).reshape(joint.shape)
+        chunks = [slice(i, i + self._chunk) for i in range(0, len(flat), self._chunk)]
+        moved = [flat[chunk] @ self.matrices(now.at(chunk)) for chunk in chunks]
+        return np.concatenate(moved).reshape(joint.shape)
+
+    def marginals(
+        self, origin: Origin, future: Covariates, grids: Sequence[Array]
+    ) -> list[Array]:
+        if future.exog.shape[1] > 1:
+            joint = self.joint(origin, future, grids)
+            return [joint.sum(axis=3), joint.sum(axis=2)]
+        # One step from a known pair needs no matrix: the pair is just two covariates.
+        now = future.at(origin.owner)
+        now = now._replace(
+            exog=with_lags(now.exog[:, 0], origin.states, self.sizes)[:, None]
+        )
+        firsts = np.searchsorted(origin.owner, np.arange(origin.size))
+        return [
+            np.add.reduceat(forecast * origin.weights[:, None, None], firsts)
+            for forecast in super().marginals(Origin.known(origin.states), now, grids)
+        ]
+
+    def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
+        d2 = self.sizes[1]
+        cells = np.empty((len(start), len(rows)), dtype=np.int32)
+        cells[:, rows.offsets[:-1]] = start[:, :, 0] * d2 + start[:, :, 1]
+        u = rng.random(cells.shape)
+        # All units take their first step together, then their second, and so on.
+        order = np.argsort(rows.depth, kind="stable")[len(rows.lengths) :]
+        varying = rows.covariates.varying
+        chunk = (
+            self._chunk
+            if varying
+            else max(4_000_000 // (len(start) * self.sizes[0] * d2), 1)
+        )
+        for begin in range(0, len(order), chunk):
+            block = order[begin : begin + chunk]
+            now = rows.covariates.at(block if varying else block[:1])
+            cdf = np.cumsum(self.matrices(now), axis=2)
+            cdf = cdf[:, :, :-1] / cdf[:, :, -1:]
+            breaks = np.flatnonzero(np.diff(rows.depth[block])) + 1
+            for places in np.split(np.arange(len(block)), breaks):
+                row = block[places]
+                edges = cdf[places * varying, cells[:, row - 1]]
+                cells[:, row] = (edges <= u[:, row, None]).sum(axis=2)
+        return np.stack(np.divmod(cells, d2), axis=-1).astype(self.dtype)
+
+    def sample(self, rows: Rows, repetitions: int, rng: np.random.Generator) -> Array:
+        law = self._stationary(rows.covariates.at(slice(1)))
+        cells = rng.choice(len(law), size=(repetitions, 1), p=law)
+        return self.paths(np.stack(np.divmod(cells, self.sizes[1]), axis=-1), rows, rng)
+
+    def stationary(self) -> Array:
+        return self._stationary(Covariates.none(1)).reshape(self.sizes)
+
+    def transition_matrix(self, steps: int) -> Array:
+        return np.linalg.matrix_power(self.matrices(Covariates.none(1))[0], steps)
+
+    def autocovariances(self, scores: Sequence[Array], nlags: int) -> Array:
+        joint, matrix = self.stationary(), self.transition_matrix(1)
+        centred = self._centred(joint, scores)
+        earlier = centred * joint.ravel()
+        covariances = np.empty((nlags + 1, 2, 2))
+        for lag in range(nlags + 1):
+            covariances[lag] = centred @ earlier.T
+            earlier = earlier @ matrix
+        return covariances
+
+    def _stationary(self, now: Covariates) -> Array:
+        matrix = self.matrices(now)[0]
+        system = np.vstack([matrix.T - np.eye(len(matrix)), np.ones(len(matrix))])
+        law = np.linalg.lstsq(system, np.eye(len(system))[-1], rcond=None)[0]
+        law = law.clip(0) * matrix.any(axis=0)
+        return law / law.sum()
+
+    @property
+    def _chunk(self) -> int:
+        """The number of transition matrices to hold at once."""
+        return max(500_000 // (self.sizes[0] * self.sizes[1]) ** 2, 1)

@@ -1,0 +1,116 @@
+"""The NDARMA(p, q) law of one series."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdar_sm.distributions.derivatives import Array
+from bdar_sm.distributions.margins import Margin
+from bdar_sm.kernels.law import Covariates, Law, Origin, Rows
+
+_NO_DESIGN = np.empty((1, 0))
+
+
+@dataclass
+class NDARMALaw(Law):
+    """Each value repeats one of the last p values or the last q + 1 innovations.
+
+    `weights` lists phi_1..phi_p, psi_1..psi_q and psi_0. A state lists the last p
+    values and then the last q innovations, newest first. A negative entry is a draw
+    that nobody has seen; equal entries are the same draw.
+    """
+
+    margins: Sequence[tuple[Margin, Array]]
+    sizes: Sequence[int]
+    weights: Array
+    memory: int
+
+    @property
+    def q(self) -> int:
+        """The number of past innovations."""
+        return len(self.weights) - 1 - self.memory
+
+    def marginals(
+        self, origin: Origin, future: Covariates, grids: Sequence[Array]
+    ) -> list[Array]:
+        (margin, x), (grid,), p = self.margins[0], grids, self.memory
+        fresh = margin.pmf(x, _NO_DESIGN, grid)
+        slots = []
+        for codes in origin.states.T:
+            table = origin.table(
+                np.where(codes < 0, 0, codes - grid[0] + 1), len(grid) + 1
+            )
+            slots.append(table[:, 1:] + table[:, :1] * fresh)
+        forecast = np.empty((origin.size, future.exog.shape[1], len(grid)))
+        for h in range(forecast.shape[1]):
+            forecast[:, h] = sum(
+                w * z for w, z in zip(self.weights, [*slots, fresh], strict=True)
+            )
+            slots = [forecast[:, h], *slots][:p] + [fresh, *slots[p:]][: self.q]
+        return [forecast]
+
+    def state(self, heads: Array) -> Array:
+        unseen = np.tile(-1 - np.arange(self.q), (len(heads), 1))
+        return np.hstack([heads[:, ::-1, 0], unseen])
+
+    def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
+        p, q, repetitions = self.memory, self.q, len(start)
+        unseen = self._draw(start.shape, rng)
+        start = np.where(
+            start < 0, np.take_along_axis(unseen, (-1 - start).clip(0), 2), start
+        )
+        # Each unit has room for q innovations before its first row.
+        place = np.arange(len(rows)) + q * (rows.unit + 1)
+        innovations = self._draw((repetitions, len(rows) + q * len(rows.lengths)), rng)
+        first = rows.offsets[:-1] + q * np.arange(1, len(rows.offsets)) + p
+        innovations[:, first[:, None] - 1 - np.arange(q)] = start[:, :, p:]
+
+        cdf = np.cumsum(self.weights)
+        u = rng.random((repetitions, len(rows)))
+        choice = np.searchsorted(cdf[:-1] / cdf[-1], u, side="right")
+        value_lag = np.r_[1 : p + 1, np.zeros(q + 1, dtype=int)][choice]
+        draw_lag = np.r_[np.zeros(p, dtype=int), 1 : q + 1, 0][choice]
+        values = np.take_along_axis(innovations, place - draw_lag, axis=1)
+        heads = rows.heads(p)
+        values[:, heads], value_lag[:, heads] = start[:, :, :p][:, :, ::-1], 0
+        # Follow the copies back to their source, twice as far in each pass.
+        source = np.arange(values.size) - value_lag.ravel()
+        while not np.array_equal(further := source[source], source):
+            source = further
+        return values.ravel()[source].reshape(repetitions, -1, 1).astype(self.dtype)
+
+    def sample(self, rows: Rows, repetitions: int, rng: np.random.Generator) -> Array:
+        p, q = self.memory, self.q
+        copying = self.weights[:p].sum()
+        # DAR(1) and DMA start in their stationary law; the others forget the start.
+        burn = 0
+        if copying > 0 and p + q > 1:
+            burn = int(min(p * 20 / -np.log(min(copying, 1 - 1e-9)), 100_000)) + p + q
+        start = np.broadcast_to(-1 - np.arange(p + q), (repetitions, 1, p + q))
+        return self.paths(start, Rows.single(p + burn + len(rows)), rng)[:, p + burn :]
+
+    def autocorrelations(self, nlags: int) -> Array:
+        """Return the chance that values k periods apart come from the same draw."""
+        p, q = self.memory, self.q
+        phi, psi = self.weights[:p], np.roll(self.weights[p:], 1)
+        # reuse[i] is the chance that a value is the innovation of i periods before.
+        reuse = np.zeros(q + 1)
+        for i in range(q + 1):
+            reuse[i] = psi[i] + phi[:i] @ reuse[:i][::-1][:p]
+        rho = np.zeros(max(nlags, p, q) + 1)
+        rho[1 : q + 1] = [psi[k:] @ reuse[: q + 1 - k] for k in range(1, q + 1)]
+        rho[0] = 1
+        system = np.eye(p + 1)
+        for k, j in np.ndindex(p, p):
+            system[k + 1, abs(k - j)] -= phi[j]
+        rho[: p + 1] = np.linalg.solve(system, rho[: p + 1])
+        for k in range(p + 1, len(rho)):
+            rho[k] += phi @ rho[k - p : k][::-1]
+        return rho[: nlags + 1]
+
+    def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        margin, x = self.margins[0]
+        return margin.quantile(x, np.empty(0), rng.random(shape))
