@@ -1,0 +1,93 @@
+"""Covariances of estimates, given that some of them may lie on a bound."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdar_sm.distributions import derivatives as nodes
+from bdar_sm.distributions.derivatives import Array
+from bdar_sm.estimation.newton import basis
+from bdar_sm.estimation.search import Estimate, Problems
+
+# Eigenvalues of the information, scaled to a unit diagonal, that count as 0.
+_SINGULAR = 1e-10
+
+
+@dataclass
+class Curvature:
+    """What the Hessians of b fits say about their k parameters.
+
+    `inverse`, shape (b, k, k), inverts the information along the face of the
+    parameter space that each estimate lies on, and is 0 across it. The flags have
+    shape (b, k); `kinked`, shape (b,), says that the face includes a kink.
+    """
+
+    inverse: Array
+    at_bound: Array
+    unidentified: Array
+    flat: Array
+    kinked: Array
+
+
+def curvature(problems: Problems, estimate: Estimate) -> Curvature:
+    """Invert the information at each estimate, holding the active bounds."""
+    layout, x, space = problems.layout, estimate.x, problems.space
+    y = layout.unwarp(x)
+    pressed = (x <= space.lower) | (x >= space.upper)
+    directions, held = basis(x, space)
+    held |= pressed
+    information = -(directions.swapaxes(1, 2) @ estimate.hessian @ directions)
+    diagonal = np.abs(np.einsum("bii->bi", information))
+    scale = ~held / np.sqrt(np.maximum(diagonal, 1e-14))
+    information *= scale[:, :, None] * scale[:, None, :]
+    directions *= scale[:, None, :]
+
+    identity = np.eye(layout.size)
+    face = identity * ~held[:, None, :]
+    kinked = np.zeros(len(x), dtype=bool)
+    if (rows := np.flatnonzero((np.abs(y[:, problems.warped]) == 1).any(axis=1))).size:
+        # On a kink two cumulative probabilities are equal, which is one more bound.
+        across = np.zeros((len(rows), *identity.shape))
+        for tied, normals in problems.tally.cells.kinks(layout.blocks(x[rows], True)):
+            across += nodes.gram(normals * tied, normals).transpose(2, 0, 1)
+        across = directions[rows].swapaxes(1, 2) @ across @ directions[rows]
+        values, vectors = np.linalg.eigh(across)
+        crossing = values > np.maximum(1e-11 * values[:, -1:], 1e-18)
+        face[rows] -= (vectors * crossing[:, None, :]) @ vectors.swapaxes(1, 2)
+        kinked[rows] = crossing.any(axis=1)
+    values, vectors = np.linalg.eigh(face @ information @ face + identity - face)
+    singular = values < _SINGULAR
+    # Each eigenvector, as a change of the parameters.
+    moves = (
+        (layout.reduce * layout.warp(y)[1][:, None, :]) @ directions @ face @ vectors
+    )
+    inverse = (
+        moves * np.where(singular, 0, 1 / values.clip(_SINGULAR))[:, None]
+    ) @ moves.swapaxes(1, 2)
+    squares = moves**2
+    unidentified = (squares * singular[:, None]).sum(axis=2) > 1e-6 * squares.sum(
+        axis=2
+    )
+
+    fixed = ~np.isnan(problems.fixed)
+    at_bound = layout.at_bound(pressed, fixed)
+    flat = layout.at_bound(estimate.flat, fixed)
+    return Curvature(inverse, at_bound, unidentified & ~at_bound & ~fixed, flat, kinked)
+
+
+def hac_meat(scores: Array, weights: Array, unit: Array) -> Array:
+    """Sum the scores' weighted products over all lags, within units."""
+    meat = weights[0] * scores.T @ scores
+    for lag in range(1, min(len(weights), len(scores))):
+        same = unit[lag:] == unit[:-lag]
+        product = (scores[lag:] * same[:, None]).T @ scores[:-lag]
+        meat += weights[lag] * (product + product.T)
+    return meat
+
+
+def cluster_meat(scores: Array, cluster: Array) -> Array:
+    """Sum the products of the clusters' total scores."""
+    totals = np.array([np.bincount(cluster, column) for column in scores.T])
+    return totals @ totals.T

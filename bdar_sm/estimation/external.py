@@ -1,0 +1,107 @@
+"""statsmodels' own optimisers, kept inside the parameter space."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+from statsmodels.base.optimizer import Optimizer
+
+from bdar_sm.distributions.derivatives import Array
+from bdar_sm.estimation.newton import Evaluation, basis
+from bdar_sm.estimation.search import Problems
+
+METHODS = (
+    "newton",
+    "nm",
+    "bfgs",
+    "lbfgs",
+    "powell",
+    "cg",
+    "ncg",
+    "basinhopping",
+    "minimize",
+)
+OPTIONS = (
+    *(
+        "tol",
+        "xtol",
+        "ftol",
+        "gtol",
+        "pgtol",
+        "avextol",
+        "factr",
+        "maxfun",
+        "m",
+        "norm",
+    ),
+    *("ridge_factor", "start_direc", "min_method", "niter", "niter_success", "T"),
+    *("stepsize", "interval", "minimizer", "seed"),
+)
+
+
+def climb(
+    problems: Problems,
+    start: Array,
+    method: str,
+    maxiter: int,
+    callback: Any,
+    options: dict[str, Any],
+) -> tuple[Array, dict[str, Any]]:
+    """Run an optimiser on one problem; return its end and what it reports.
+
+    Most of these optimisers know no bounds. So they see the likelihood at the nearest
+    allowed point, less the squared distance to it.
+    """
+    layout, region = problems.layout, problems.region
+    origin = layout.unwarp(problems.admit(start[None, None], problems.all)[0])
+    directions, idle = basis(origin, region)
+    directions = directions[0][:, ~idle[0]]
+    lower, upper = region.lower[0].copy(), region.upper[0].copy()
+    for ends in (lower, upper):
+        ends[problems.warped] = ends[problems.warped].clip(-0.999, 0.999)
+    size = problems.tally.lengths[0]
+
+    def allowed(z: Array) -> Array:
+        y = np.clip(origin + directions @ np.nan_to_num(z), lower, upper)
+        return problems.admit(layout.warp(y)[0][None], problems.all)[0]
+
+    def evaluate(z: Array) -> Evaluation:
+        y = layout.unwarp(allowed(z))
+        value, score, hessian = problems.objective(y, problems.all)
+        outside = (origin + directions @ z - y)[0]
+        if not np.isfinite(value[0]):
+            return Evaluation(1e6 + z @ z, 2 * z, 2 * np.eye(len(z)))
+        inside = np.abs(outside) < 1e-12
+        bend = (
+            np.diag(2.0 * ~inside + 1e-9) - hessian[0] * np.outer(inside, inside) / size
+        )
+        slope = 2 * outside - score[0] * inside / size
+        return Evaluation(
+            outside @ outside - value[0] / size,
+            directions.T @ slope,
+            directions.T @ bend @ directions,
+        )
+
+    if method == "basinhopping":
+        options = {"seed": 0, "niter": 5, **options}
+    report = (
+        None
+        if callback is None
+        else lambda z, *_: callback(layout.to_params(allowed(z)[0]))
+    )
+    with warnings.catch_warnings(action="ignore"):  # about points that are then left
+        z, retvals, _ = Optimizer()._fit(
+            lambda z: evaluate(z).value,
+            lambda z: evaluate(z).score,
+            np.zeros(directions.shape[1]),
+            (),
+            dict(options),
+            hessian=lambda z: evaluate(z).hessian,
+            method=method,
+            maxiter=maxiter,
+            disp=False,
+            callback=report,
+        )
+    return allowed(np.atleast_1d(z))[0], retvals

@@ -1,0 +1,151 @@
+"""The forward filter over hidden states, with exact derivatives.
+
+Each recursion over time is solved by halving: neighbouring steps are merged in one
+array operation, so the work is linear in the length and the Python loop logarithmic.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from bdar_sm.distributions.derivatives import Array
+from bdar_sm.estimation.tally import Chain
+
+_NOTHING = -1e250
+
+
+class Filter:
+    """A chain evaluated at the log probabilities of its cells, shape (cells, b).
+
+    `extreme` says that some probabilities are beyond the range of floating point.
+    """
+
+    def __init__(self, chain: Chain, log_cells: Array, extreme: bool) -> None:
+        cells, batch = log_cells.shape
+        table = np.empty((batch, cells + 2))
+        table[:, :cells], table[:, cells:] = (
+            np.maximum(log_cells.T, _NOTHING),
+            [0, _NOTHING],
+        )
+        self.shape = table.shape
+        self.edges = chain.cells % (cells + 2) + (cells + 2) * np.arange(batch).reshape(
+            -1, 1, 1, 1
+        )
+        self.steps = table.ravel()[self.edges]
+        exact = extreme or chain.cells.shape[-1] <= 2
+        self.forward = _forward(self.steps, _log_product if exact else _scaled_product)
+        visible = self.forward[:, :, : chain.readout]
+        self.cumulative = np.logaddexp.reduce(visible, axis=2)
+        # The probability of each visible hidden state, given the rows so far.
+        self.filtered = np.exp(visible - self.cumulative[:, :, None])
+
+    @property
+    def loglike(self) -> Array:
+        """The log-likelihood of each member."""
+        total = self.cumulative[:, -1]
+        return np.where(total > _NOTHING / 2, total, -np.inf)
+
+    def loglikeobs(self) -> Array:
+        """Return the log probability of each step given the past, shape (b, steps)."""
+        terms = np.diff(self.cumulative, axis=1, prepend=0)
+        return np.where(self.cumulative > _NOTHING / 2, terms, -np.inf)
+
+    def score_obs(self, scores: Array) -> Array:
+        """Return the derivatives of `loglikeobs`, given (k, cells, b) cell scores."""
+        tangent = self._tangent(self._backward(), self._flatten(scores))
+        visible = tangent[:, :, : self.filtered.shape[2]]
+        return np.diff(
+            np.einsum("bts,btsk->btk", self.filtered, visible), axis=1, prepend=0
+        )
+
+    def smooth(self, scores: Array) -> tuple[Array, Array]:
+        """Return the cells' expected counts and the Hessian's share from products.
+
+        With the counts n, the score is ``sum(n * scores)`` and the Hessian is
+        ``sum(n * P'' / P)`` plus the second result, shape (b, k, k).
+        """
+        back, flat = self._backward(), self._flatten(scores)
+        tangent = self._tangent(back, flat)
+        batch, steps, states, size = tangent.shape
+        last = np.zeros((batch, steps, states, 1))
+        last[:, 0, : self.filtered.shape[2], 0] = self.filtered[:, -1]
+        smoothed = _affine(np.roll(back[:, ::-1], 1, axis=1), last)[:, ::-1]
+        moves = back * smoothed.swapaxes(2, 3)
+        counts = np.bincount(self.edges.ravel(), moves.ravel(), len(flat))
+        leaving = _weigh(moves, self.edges, flat)
+        cross = tangent[:, :-1].reshape(batch, -1, size).swapaxes(1, 2) @ (
+            leaving[:, 1:].reshape(batch, -1, size)
+        )
+        score = leaving.sum(axis=(1, 2))
+        hessian = cross + cross.swapaxes(1, 2) - score[:, :, None] * score[:, None]
+        return counts.reshape(self.shape)[:, :-2].T, hessian
+
+    def _flatten(self, scores: Array) -> Array:
+        table = np.zeros((*self.shape, len(scores)))
+        table[:, :-2] = scores.T
+        return table.reshape(-1, len(scores))
+
+    def _backward(self) -> Array:
+        """Return the probability of hidden state i before each step, given j after."""
+        before = np.roll(self.forward, 1, axis=1)
+        before[:, 0] = _NOTHING
+        before[:, 0, 0] = 0
+        logs = before[:, :, :, None] + self.steps - self.forward[:, :, None]
+        weights = (
+            np.exp(np.minimum(logs, 0)) * (self.forward > _NOTHING / 2)[:, :, None]
+        )
+        return weights / np.maximum(np.einsum("btij->btj", weights), 1e-300)[:, :, None]
+
+    def _tangent(self, back: Array, flat: Array) -> Array:
+        """Return the derivatives of the log forward probabilities."""
+        turned = back.swapaxes(2, 3)
+        return _affine(turned, _weigh(turned, self.edges.swapaxes(2, 3), flat))
+
+
+def _weigh(weights: Array, edges: Array, table: Array) -> Array:
+    """Return the sum over the last axis of ``weights * table[edges]``."""
+    starts = np.arange(0, edges.size + 1, edges.shape[-1])
+    shape = len(starts) - 1, len(table)
+    matrix = sparse.csr_array((weights.ravel(), edges.ravel(), starts), shape=shape)
+    return (matrix @ table).reshape(*edges.shape[:-1], -1)
+
+
+def _log_product(left: Array, right: Array) -> Array:
+    """Multiply matrices given by their logs."""
+    product = left[..., :, :1] + right[..., :1, :]
+    for i in range(1, left.shape[-1]):
+        product = np.logaddexp(product, left[..., :, i, None] + right[..., None, i, :])
+    return product
+
+
+def _scaled_product(left: Array, right: Array) -> Array:
+    """Do the same faster, for entries within floating-point range of each other."""
+    rows, columns = left.max(axis=-1, keepdims=True), right.max(axis=-2, keepdims=True)
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.exp(left - rows) @ np.exp(right - columns))
+    return np.maximum(logs + rows + columns, _NOTHING)
+
+
+def _forward(steps: Array, product: Callable[[Array, Array], Array]) -> Array:
+    """Return the first row of each running product of log matrices."""
+    result = np.empty(steps.shape[:3])
+    result[:, 0] = steps[:, 0, 0]
+    if steps.shape[1] > 1:
+        result[:, 1::2] = _forward(product(steps[:, :-1:2], steps[:, 1::2]), product)
+        result[:, 2::2] = product(result[:, 1:-1:2, None], steps[:, 2::2])[:, :, 0]
+    return result
+
+
+def _affine(matrices: Array, shifts: Array) -> Array:
+    """Solve ``x[t] = matrices[t] @ x[t - 1] + shifts[t]`` from ``x[-1] = 0``."""
+    result = np.empty(shifts.shape)
+    result[:, 0] = shifts[:, 0]
+    if shifts.shape[1] > 1:
+        later = matrices[:, 1::2]
+        merged = later @ matrices[:, :-1:2], later @ shifts[:, :-1:2] + shifts[:, 1::2]
+        result[:, 1::2] = _affine(*merged)
+        result[:, 2::2] = matrices[:, 2::2] @ result[:, 1:-1:2] + shifts[:, 2::2]
+    return result

@@ -1,0 +1,201 @@
+"""Newton's method for a batch of problems, each in a box with fixed sums."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bdar_sm.distributions.derivatives import Array
+from bdar_sm.distributions.parts import Region
+
+
+class Evaluation(NamedTuple):
+    """Log-likelihoods (b,), scores (b, k) and Hessians (b, k, k)."""
+
+    value: Array
+    score: Array
+    hessian: Array
+
+
+# Takes points and the numbers of their problems.
+Objective = Callable[[Array, Array], Evaluation]
+
+# A search ends when a full step would gain less than this.
+_TOLERANCE = 1e-9
+# A step covers at most this share of the way to a limit of a copula.
+_APPROACH = 0.9
+
+
+@dataclass
+class Climb:
+    """The state of b searches."""
+
+    y: Array
+    value: Array
+    score: Array
+    hessian: Array
+    converged: Array
+    iterations: Array
+
+    def __getitem__(self, key: Array) -> Climb:
+        return Climb(*(field[key] for field in vars(self).values()))
+
+    def __setitem__(self, key: Array, other: Climb) -> None:
+        for name, field in vars(self).items():
+            field[key] = getattr(other, name)
+
+
+def basis(y: Array, region: Region) -> tuple[Array, Array]:
+    """Return directions that keep the sums, (b, k, k), and the columns to leave out.
+
+    In each sum, the coordinate furthest from its bound makes up for the others, so
+    that the rest are limited by their boxes alone.
+    """
+    batch, size = y.shape
+    idle = region.lower >= region.upper
+    room = np.where(idle, -1.0, y - region.lower)
+    directions = np.zeros((batch, size, size))
+    directions.reshape(batch, -1)[:, :: size + 1] = 1
+    rows = np.arange(batch)
+    for group in np.flatnonzero(np.bincount(region.group.ravel() + 1)[1:]):
+        inside = region.group == group
+        partner = np.where(inside, room, -np.inf).argmax(axis=1)
+        directions[rows, partner] -= inside
+        idle[rows, partner] |= inside[rows, partner]
+    return directions, idle
+
+
+def newton_step(
+    y: Array, score: Array, hessian: Array, region: Region, forced: Array | None = None
+) -> Array:
+    """Return the step to the top of the quadratic model, on the face that y lies on.
+
+    `forced` moves some coordinates by given amounts, and the others follow.
+    """
+    directions, held = basis(y, region)
+    if forced is not None:
+        score = score + np.einsum("bij,bj->bi", hessian, forced)
+        held |= forced != 0
+    slope = np.einsum("bij,bi->bj", directions, score)
+    curvature = -(directions.swapaxes(1, 2) @ hessian @ directions)
+    low, high = y <= region.lower, y >= region.upper
+    held |= (low & (slope <= 0)) | (high & (slope >= 0))
+    # Damping by the room ahead keeps a nearly linear coordinate from leaping.
+    room = np.where(slope > 0, region.upper - y, y - region.lower)
+    damping = np.abs(slope) / np.maximum(2 * room, 1e-3) * (forced is None)
+    step = _solve(curvature, damping, slope, held)
+    while (blocked := ((low & (step < 0)) | (high & (step > 0))) & ~held).any():
+        again = blocked.any(axis=1)
+        held |= blocked
+        step[again] = _solve(
+            curvature[again], damping[again], slope[again], held[again]
+        )
+    step = np.einsum("bij,bj->bi", directions, step)
+    return step if forced is None else step + forced
+
+
+def _solve(curvature: Array, damping: Array, slope: Array, held: Array) -> Array:
+    """Solve for the free coordinates, treating negative curvature as positive."""
+    size = slope.shape[1]
+    diagonal = np.abs(np.einsum("bii->bi", curvature)) + damping
+    scale = ~held / np.sqrt(np.maximum(diagonal, 1e-12))
+    matrix = curvature * scale[:, :, None] * scale[:, None, :]
+    matrix.reshape(len(matrix), -1)[:, :: size + 1] += held + damping * scale**2 + 1e-13
+    target = slope * scale
+    step, doubtful = np.empty_like(target), np.ones(len(target), dtype=bool)
+    if len(target) >= 12 and size <= 30:
+        step, doubtful = _eliminate(matrix, target)
+    if doubtful.any():
+        values, vectors = np.linalg.eigh(matrix[doubtful])
+        along = np.einsum("bij,bi->bj", vectors, target[doubtful])
+        along /= np.maximum(np.abs(values), 1e-13)
+        step[doubtful] = np.einsum("bij,bj->bi", vectors, along)
+    return step * scale
+
+
+def _eliminate(matrix: Array, target: Array) -> tuple[Array, Array]:
+    """Solve many small systems at once, and flag those not positive definite."""
+    size = target.shape[1]
+    system = np.empty((size, size + 1, len(target)))
+    system[:, :size], system[:, size] = matrix.transpose(1, 2, 0), target.T
+    doubtful = np.zeros(len(target), dtype=bool)
+    for i in range(size):
+        doubtful |= system[i, i] < 1e-11
+        row = system[i, i + 1 :] * (~doubtful / np.maximum(system[i, i], 1e-11))
+        system[:, i + 1 :] -= system[:, i, None] * row
+        system[i, i + 1 :] = row
+    return system[:, size].T.copy(), doubtful
+
+
+def _longest(y: Array, step: Array, region: Region, warped: list[int]) -> Array:
+    """Return the largest share of each step, up to 1, that stays in the region."""
+    room = np.where(step > 0, region.upper - y, y - region.lower)
+    # Near a limit the likelihood can be flat, so a leap there might never return.
+    ahead = 1 - np.sign(step[:, warped]) * y[:, warped]
+    room[:, warped] = np.minimum(room[:, warped], _APPROACH * np.minimum(ahead, 0.7))
+    size = np.abs(step)
+    short = room < size
+    return np.where(short, room / np.where(short, size, 1), 1).min(axis=1).clip(0)
+
+
+def advance(y: Array, step: Array, region: Region) -> Array:
+    """Take a step, and land exactly on any bound that it reaches."""
+    moved = y + step
+    slack = 1e-12 * np.abs(step)
+    moved = np.where((step < 0) & (moved <= region.lower + slack), region.lower, moved)
+    return np.where((step > 0) & (moved >= region.upper - slack), region.upper, moved)
+
+
+def maximize(
+    objective: Objective, y: Array, region: Region, warped: list[int], maxiter: int
+) -> Climb:
+    """Climb from each row of y to a local maximum.
+
+    `warped` lists the coordinates whose limits are -1 and 1. A start at which the
+    likelihood is 0 stays there and does not converge.
+    """
+    batch = len(y)
+    climb = Climb(
+        y.copy(),
+        *objective(y, np.arange(batch)),
+        converged=np.zeros(batch, dtype=bool),
+        iterations=np.zeros(batch, dtype=int),
+    )
+    live = np.flatnonzero(np.isfinite(climb.value))
+    trust = np.ones(batch)
+    for iteration in range(maxiter + 1):
+        if not len(live):
+            break
+        here, value, score, bounds = (
+            climb.y[live],
+            climb.value[live],
+            climb.score[live],
+            region[live],
+        )
+        step = newton_step(here, score, climb.hessian[live], bounds)
+        gain = np.einsum("bi,bi->b", step, score)
+        noise = 1e-14 * np.abs(value)
+        finished = gain < _TOLERANCE + noise
+        stalled = trust[live] < 1e-6
+        climb.converged[live] = finished | (stalled & (gain < 1e-4))
+        going = ~(finished | stalled)
+        if iteration == maxiter or not going.any():
+            break
+        share = _longest(here, step, bounds, warped) * trust[live]
+        trial = advance(here, step * share[:, None], bounds)[going]
+        needed = (value + 1e-4 * share * gain - noise)[going]
+        live = live[going]
+        new = objective(trial, live)
+        better = new.value >= needed
+        moved = live[better]
+        climb.y[moved], climb.value[moved] = trial[better], new.value[better]
+        climb.score[moved], climb.hessian[moved] = (
+            new.score[better],
+            new.hessian[better],
+        )
+        climb.iterations[live] += 1
+        trust[live] = np.where(better, np.minimum(4 * trust[live], 1), trust[live] / 4)
+    return climb

@@ -1,0 +1,170 @@
+"""The transitions of a pair of series, and their probabilities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bdar_sm.distributions import derivatives as nodes
+from bdar_sm.distributions.coupling import Dependent, Independent
+from bdar_sm.distributions.derivatives import Array, LinearMap, Node
+from bdar_sm.distributions.margins import Margin
+from bdar_sm.distributions.mechanism import Persistence
+from bdar_sm.estimation.tally import Blocks, Cells, distinct
+from bdar_sm.kernels.law import Covariates
+
+# Stands for a draw whose value does not matter.
+ANY = -1
+# Whether each series draws under the outcomes 11, 10, 01 and 00.
+_DRAWS = np.array([[False, False, True, True], [False, True, False, True]])
+# The outcomes' probabilities from 1, u = 1 - phi1, v = 1 - phi2 and C(u, v).
+_TABLE = np.array([[1, -1, -1, 1], [0, 0, 1, -1], [0, 1, 0, -1], [0, 0, 0, 1]])
+# Cumulative probabilities this close, under perfect dependence, sit on a kink.
+_TIE = 1e-6
+
+
+@dataclass(frozen=True)
+class PairParts:
+    """The parts of a bivariate model; one `Persistence` may serve both series."""
+
+    margins: Sequence[Margin]
+    persistence: Sequence[Persistence]
+    innovation: Independent
+    mechanism: Independent
+
+
+class Moves(NamedTuple):
+    """How each series may reach each cell; all arrays have shape (2, cells).
+
+    A series gets there by keeping its state if `keep`, and by drawing `value` if
+    `draw`. An observed transition always has `draw`, and `keep` if it stayed.
+    """
+
+    value: Array
+    keep: Array
+    draw: Array
+
+
+class PairCells(Cells):
+    """Cells of a pair, each in a `context`: a row of the covariates."""
+
+    def __init__(
+        self, parts: PairParts, moves: Moves, context: Array, covariates: Covariates
+    ) -> None:
+        self.parts, self.moves = parts, moves
+        self.context, self.covariates = context, covariates
+        draws = _DRAWS[:, :, None]
+        self.possible = np.where(draws, moves.draw[:, None], moves.keep[:, None]).all(
+            axis=0
+        )
+        self._plan_terms(np.where(draws, moves.value[:, None], ANY))
+
+        n = len(covariates.persistence) if covariates.persistence.shape[1] else 1
+        place = context if n > 1 else np.zeros(1, dtype=int)
+        index = np.array([0 * place, 1 + place, 1 + n + place, 1 + 2 * n + place])
+        self._table = LinearMap(
+            np.tile(index, 4), _TABLE.T.repeat(len(place), axis=1), 1 + 3 * n
+        )
+
+    def _plan_terms(self, value: Array) -> None:
+        """Express each term, a rectangle of the joint cdf, by its corners.
+
+        Corners are looked up in a list of 1, both margins' cdfs and the copula.
+        """
+        context = self.context * bool(self.covariates.exog.shape[1])
+        places, self._cdfs, sizes = [], [], []
+        for margin, values in zip(self.parts.margins, value, strict=True):
+            # A side's place is that of its cdf, or -1 for a cdf of 0 and -2 for 1.
+            codes = np.array([values - 1, values])
+            place = np.where(codes < margin.bottom, -1, -2)
+            place[1, values == ANY] = -2
+            inner = (codes >= margin.bottom) & (codes < margin.top)
+            contexts = np.broadcast_to(context, codes.shape)
+            # One point is always listed, so that no node is empty.
+            (rows, points), found = distinct(
+                [
+                    np.append(contexts[inner], context[0]),
+                    np.append(codes[inner], margin.bottom),
+                ]
+            )
+            place[inner] = found[:-1]
+            places.append(place)
+            sizes.append(len(points))
+            self._cdfs.append(margin.cdf_at(self.covariates.exog[rows], points))
+        u, v = np.broadcast_arrays(places[0][:, None], places[1][None, :])
+        counted = (u != -1) & (v != -1) & self.possible
+        inner = (u >= 0) & (v >= 0) & counted
+        corners, found = distinct([np.append(u[inner], 0), np.append(v[inner], 0)])
+        index = np.where(u >= 0, 1 + u, np.where(v >= 0, 1 + sizes[0] + v, 0))
+        index[inner] = 1 + sum(sizes) + found[:-1]
+        signs = np.array([[1, -1], [-1, 1]])[:, :, None, None] * counted
+        self._corners = [
+            LinearMap(c, 1, n) for c, n in zip(corners, sizes, strict=True)
+        ]
+        width = 1 + sum(sizes) + len(corners[0])
+        self._rectangles = LinearMap(index.reshape(4, -1), signs.reshape(4, -1), width)
+
+    def _renewals(self, blocks: Blocks) -> list[Node]:
+        design = self.covariates.persistence
+        return [part.renewal(blocks[part], design) for part in self.parts.persistence]
+
+    def _cumulative(self, blocks: Blocks) -> tuple[list[Node], list[Node]]:
+        """Return both margins' cdfs at their own points, and at the corners."""
+        cdfs = [
+            cdf(blocks[m])
+            for cdf, m in zip(self._cdfs, self.parts.margins, strict=True)
+        ]
+        return cdfs, [pick(cdf) for pick, cdf in zip(self._corners, cdfs, strict=True)]
+
+    def weights(self, blocks: Blocks) -> Node:
+        u, v = self._renewals(blocks)
+        both = self.parts.mechanism.cdf(blocks[self.parts.mechanism], u, v)
+        return self._table(nodes.stack([u, v, both]))
+
+    def terms(self, blocks: Blocks) -> Node:
+        cdfs, (u, v) = self._cumulative(blocks)
+        joint = self.parts.innovation.cdf(blocks[self.parts.innovation], u, v)
+        return self._rectangles(nodes.stack([*cdfs, joint]))
+
+    def log_terms(self, blocks: Blocks, cells: Array) -> Node:
+        design = self.covariates.exog[self.context[cells]]
+        value = self.moves.value[:, cells]
+        logs, edges = [], []
+        for margin, codes in zip(self.parts.margins, value.clip(0), strict=True):
+            logs.append(margin.log_pmf(blocks[margin], design, codes))
+            edges += [
+                margin.logit_cdf(blocks[margin], design, codes + i) for i in (-1, 0)
+            ]
+        drawn = _DRAWS[:, :, None] & (value != ANY)[:, None]
+        factors = list(drawn)
+        density = self.parts.innovation.log_density(
+            blocks[self.parts.innovation], edges
+        )
+        if density is not None:
+            logs.append(density)
+            factors.append(drawn.all(axis=0))
+        n = len(cells)
+        index = 1 + n * np.arange(len(logs))[:, None] + np.tile(np.arange(n), 4)
+        summed = LinearMap(index, np.reshape(factors, index.shape), 1 + n * len(logs))
+        return summed(nodes.stack(logs))
+
+    def kinks(self, blocks: Blocks) -> list[tuple[Array, Array]]:
+        size = sum(len(block.values) for block in blocks.values())
+        kinks = []
+        for coupling, (u, v) in [
+            (self.parts.innovation, self._cumulative(blocks)[1]),
+            (self.parts.mechanism, self._renewals(blocks)),
+        ]:
+            if isinstance(coupling, Dependent):
+                delta = blocks[coupling].values
+                sign = np.sign(delta)
+                apart = np.abs(u.value - sign * v.value - (sign < 0))
+                inside = np.minimum(u.value, 1 - u.value) > _TIE
+                tied = (np.abs(delta) >= coupling.limit) & (apart < _TIE) & inside
+                kinks.append(
+                    (tied, u.full_jacobian(size) - sign * v.full_jacobian(size))
+                )
+        return kinks

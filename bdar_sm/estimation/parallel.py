@@ -1,0 +1,75 @@
+"""Long work in chunks, with a progress bar and any joblib back end."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+Result = TypeVar("Result")
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def split(
+    total: int, chunk: int, rng: np.random.Generator
+) -> list[tuple[int, np.random.SeedSequence]]:
+    """Return the size and seed of each chunk, whatever the number of workers."""
+    sizes = [min(chunk, total - done) for done in range(0, total, chunk)]
+    seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(
+        len(sizes)
+    )
+    return list(zip(sizes, seeds, strict=True))
+
+
+def run(
+    task: Callable[..., Result],
+    chunks: Sequence[tuple[Any, ...]],
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+) -> list[Result]:
+    """Call ``task(*chunk)`` for each chunk, whose first item is its number of fits."""
+    from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
+
+    backend, configured = get_active_backend()
+    if n_jobs in (None, 1):
+        # The default must not keep the work away from a back end that the user chose.
+        n_jobs = configured or (-1 if type(backend).__module__ == "joblib._dask" else 1)
+    streams = n_jobs == 1 or backend.supports_return_generator
+    pool = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+    results = []
+    with _bar(sum(chunk[0] for chunk in chunks), progress, label) as bar:
+        stream = pool(delayed(task)(*chunk) for chunk in chunks)
+        try:
+            for result in stream:
+                bar.update(chunks[len(results)][0])
+                results.append(result)
+        finally:
+            if streams:
+                # After Ctrl-C this cancels the rest, which joblib would warn about.
+                with warnings.catch_warnings(action="ignore", category=UserWarning):
+                    stream.close()
+    return results
+
+
+def _bar(total: int, progress: bool | None, label: str) -> Any:
+    """Return a bar; by default it appears after a second, if someone is watching."""
+    with warnings.catch_warnings(action="ignore"):  # ipywidgets is optional
+        from tqdm.auto import tqdm
+
+    watched = "ipykernel" in sys.modules or (
+        sys.stderr is not None and sys.stderr.isatty()
+    )
+    return tqdm(
+        total=total,
+        desc=label,
+        unit="fit",
+        leave=False,
+        delay=0 if progress else 1,
+        disable=not (watched if progress is None else progress),
+    )

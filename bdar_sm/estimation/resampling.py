@@ -1,0 +1,177 @@
+"""Fits to many simulated samples at once.
+
+Every sample is kept, and is fitted with the states of the original model. A state
+that it lacks gets probability 0, and a series that never moves gets the highest phi.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bdar_sm.distributions.derivatives import Array
+from bdar_sm.estimation import parallel
+from bdar_sm.estimation.covariance import curvature
+from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.estimation.search import Problems
+from bdar_sm.estimation.tally import Tally
+from bdar_sm.kernels.law import MISSING, Law, Rows
+
+_MOST_SAMPLES, _MOST_ROWS = 250, 500_000
+# A function of samples, their estimates and their maxima.
+Statistic = Callable[[Array, Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Draws samples on given rows.
+
+    With `codes`, each has the first states and the gaps of those data; without,
+    each starts in the stationary law.
+    """
+
+    law: Law
+    rows: Rows
+    codes: Array | None = None
+
+    def draw(self, repetitions: int, rng: np.random.Generator) -> Array:
+        """Return samples as codes, shape (repetitions, rows, series)."""
+        if self.codes is None:
+            return self.law.sample(self.rows, repetitions, rng)
+        state = self.law.state(self.codes[self.rows.heads(self.law.memory)])
+        paths = self.law.paths(
+            np.broadcast_to(state, (repetitions, *state.shape)), self.rows, rng
+        )
+        paths[:, self.codes == MISSING] = MISSING
+        return paths
+
+
+class Template(NamedTuple):
+    """A model's own rows and data, of which samples replace the `simulated` rows."""
+
+    rows: Rows
+    codes: Array
+    simulated: Array
+
+
+class Candidate(NamedTuple):
+    """A model to fit: its likelihood, and its fixed parameters (NaN where free).
+
+    It needs a `template` if its covariates or first rows are not the sampler's.
+    """
+
+    likelihood: Likelihood
+    fixed: Array | None = None
+    template: Template | None = None
+
+    def tally(self, codes: Array, rows: Rows) -> Tally:
+        """Reduce a batch of samples, given as (n, rows, series) codes."""
+        if self.template is not None:
+            rows, data, simulated = self.template
+            codes, drawn = np.tile(data.astype(codes.dtype), (len(codes), 1, 1)), codes
+            codes[:, simulated] = drawn
+        return self.likelihood.tally(codes, rows)
+
+
+class Replicates(NamedTuple):
+    """One model's fits to n samples.
+
+    `bse` is NaN where there is none. `statistic` is `llf` unless another is asked for.
+    """
+
+    x: Array
+    llf: Array
+    converged: Array
+    at_bound: Array
+    bse: Array
+    lacks_state: Array
+    never_moves: Array
+    statistic: Array
+
+
+def refit(candidate: Candidate, codes: Array, rows: Rows) -> Replicates:
+    """Fit a batch of samples, given as (n, rows, series) codes."""
+    likelihood = candidate.likelihood
+    tally = candidate.tally(codes, rows)
+    problems = Problems(likelihood, tally, fixed=candidate.fixed)
+    estimate = problems.solve()
+    failed = ~np.isfinite(estimate.llf)
+    estimate.hessian[failed] = 0
+    shape = curvature(problems, estimate)
+    bse = np.sqrt(np.einsum("bii->bi", shape.inverse).clip(0))
+    bse[shape.at_bound | shape.unidentified | ~np.isnan(problems.fixed)] = np.nan
+    lacks, still = np.zeros((2, len(codes)), dtype=bool)
+    for support, counts in zip(likelihood.supports, tally.frequencies, strict=True):
+        if support.labels:
+            lacks |= (counts.seen > 0).sum(axis=1) < len(support.seen)
+        still |= (counts.moved.sum(axis=1) == 0) & (counts.stayed.sum(axis=1) > 0)
+    return Replicates(
+        estimate.x,
+        estimate.llf,
+        estimate.converged,
+        shape.at_bound,
+        bse,
+        lacks,
+        still,
+        estimate.llf,
+    )
+
+
+def batch_size(tally: Tally, rows: Rows, likelihood: Likelihood) -> int:
+    """Return how many samples like the tallied one to fit together."""
+    size = min(
+        _MOST_SAMPLES, _MOST_ROWS // len(rows), 100_000 // likelihood.layout.size**2
+    )
+    if tally.chain is not None:
+        size = min(size, _MOST_ROWS // tally.chain.cells.size)
+    # Samples share one list of cells, which is wasteful if few cells recur.
+    if len(tally.weights) > 150:
+        size = min(size, 2000 // len(tally.weights))
+    return max(size, 1)
+
+
+def _simulate_and_fit(
+    sampler: Sampler,
+    candidates: Sequence[Candidate],
+    statistic: Statistic | None,
+    size: int,
+    seed: np.random.SeedSequence,
+) -> list[Replicates]:
+    codes = sampler.draw(size, np.random.default_rng(seed))
+    fits = [refit(candidate, codes, sampler.rows) for candidate in candidates]
+    if statistic is not None:
+        fits = [
+            fit._replace(statistic=statistic(codes, fit.x, fit.llf)) for fit in fits
+        ]
+    return fits
+
+
+def replicate(
+    sampler: Sampler,
+    candidates: Sequence[Candidate],
+    repetitions: int,
+    *,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+    statistic: Statistic | None = None,
+) -> list[Replicates]:
+    """Fit each candidate to the same simulated samples."""
+    likelihood = candidates[-1].likelihood
+    pilot = candidates[-1].tally(
+        sampler.draw(1, np.random.default_rng(0)), sampler.rows
+    )
+    chunks = parallel.split(
+        repetitions, batch_size(pilot, sampler.rows, likelihood), rng
+    )
+    task = partial(_simulate_and_fit, sampler, candidates, statistic)
+    results = parallel.run(task, chunks, n_jobs=n_jobs, progress=progress, label=label)
+    return [
+        Replicates(*map(np.concatenate, zip(*pieces, strict=True)))
+        for pieces in zip(*results, strict=True)
+    ]

@@ -1,0 +1,245 @@
+"""The search for the highest maximum, up to and including the edges."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bdar_sm.distributions.derivatives import Array
+from bdar_sm.distributions.parts import Region
+from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.estimation.newton import Climb, Evaluation, advance, maximize, newton_step
+from bdar_sm.estimation.tally import Tally
+
+MAXITER = 200
+# Log-likelihoods this close count as equal.
+_EQUAL = 1e-7
+
+
+@dataclass
+class Estimate:
+    """The maxima of b problems.
+
+    `hessian` is in search coordinates. `flat` flags the copula coordinates that
+    leave the likelihood the same at both ends of their range.
+    """
+
+    x: Array
+    llf: Array
+    converged: Array
+    iterations: Array
+    hessian: Array
+    flat: Array
+
+
+class Problems:
+    """A batch of maximisations: each has a sample, and perhaps fixed parameters.
+
+    Parameters
+    ----------
+    members : ndarray, shape (b,), optional
+        The sample of each problem. By default each sample makes one problem.
+    fixed : ndarray, shape (b, parameters) or (parameters,), optional
+        The values of fixed parameters, and NaN for the free ones.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        tally: Tally,
+        members: Array | None = None,
+        fixed: Array | None = None,
+    ) -> None:
+        self.likelihood, self.tally, self.layout = likelihood, tally, likelihood.layout
+        self.members = np.arange(tally.weights.shape[1]) if members is None else members
+        self.all = np.arange(len(self.members))
+        self.fixed = np.full((len(self.all), len(self.layout.names)), np.nan)
+        if fixed is not None:
+            self.fixed[:] = fixed
+        self.warped = list(self.layout.copulas)
+
+        self.first = likelihood.start(tally)[self.members]
+        self.space = self.layout.region(len(self.all))
+        for margin, (codes, seen, *_) in zip(
+            likelihood.margins, tally.frequencies, strict=True
+        ):
+            place = self.layout.coordinates[margin]
+            margin.exclude(
+                self.first[:, place], self.space[:, place], codes, seen[self.members]
+            )
+        self.layout.fix(self.first, self.space, self.fixed)
+        # The same region in search coordinates.
+        self.region = Region(
+            *self.layout.unwarp(np.array([self.space.lower, self.space.upper])),
+            self.space.group,
+        )
+
+    def solve(self, starts: Array | None = None, *, maxiter: int = MAXITER) -> Estimate:
+        """Find each problem's maximum.
+
+        With `starts`, shape (s, b, k), the search also leaves from those points and
+        never ends below them.
+        """
+        best = self._climb(self.first[None], self.all, maxiter)
+        sure = best.converged & self.likelihood.settled(self.tally, self.members, best)
+        if (doubt := np.flatnonzero(~sure)).size:
+            more = self.admit(self.likelihood.restarts(self.first[doubt]), doubt)
+            _improve(best, doubt, self._climb(more, doubt, maxiter))
+        if starts is not None:
+            starts = self.admit(starts, self.all)
+            _improve(best, self.all, self._climb(starts, self.all, maxiter))
+            for start in starts:
+                self._prefer(best, self.all, self.layout.unwarp(start), -_EQUAL)
+        flat = self._report_edges(best)
+        x = self.layout.warp(best.y)[0]
+        # Warping there and back would change a bound or a fixed value in its last digits.
+        x = np.where(best.y == self.region.lower, self.space.lower, x)
+        x = np.where(best.y == self.region.upper, self.space.upper, x)
+        return Estimate(
+            x, best.value, best.converged, best.iterations, best.hessian, flat
+        )
+
+    def at(self, x: Array) -> Estimate:
+        """Describe (b, k) points as if a search had ended there."""
+        x = self.admit(x[None], self.all)[0]
+        climb = maximize(
+            self.objective, self.layout.unwarp(x), self.region, self.warped, 0
+        )
+        flat = np.zeros(x.shape, dtype=bool)
+        return Estimate(
+            x, climb.value, climb.converged, climb.iterations, climb.hessian, flat
+        )
+
+    def admit(self, starts: Array, which: Array) -> Array:
+        """Move (s, b, k) starts into the regions of some problems."""
+        x = starts.reshape(-1, self.layout.size).copy()
+        rows = np.tile(which, len(starts))
+        self.layout.fix(x, self.space[rows], self.fixed[rows])
+        return x.reshape(starts.shape)
+
+    def objective(self, y: Array, which: Array) -> Evaluation:
+        """Evaluate some problems in search coordinates."""
+        x, slope, bend = self.layout.warp(y)
+        with np.errstate(all="ignore"):  # a wild trial is rejected below
+            value, score, hessian = self.likelihood.evaluate(
+                x, self.tally, self.members[which]
+            )
+            hessian *= slope[:, :, None] * slope[:, None, :]
+            hessian.reshape(len(y), -1)[:, :: y.shape[1] + 1] += score * bend
+            value[~np.isfinite(hessian.sum(axis=(1, 2)))] = -np.inf
+            return Evaluation(value, score * slope, hessian)
+
+    def _climb(self, starts: Array, which: Array, maxiter: int) -> Climb:
+        """Climb from (s, b, k) starts, and keep the best end of each problem."""
+        rows = np.tile(which, len(starts))
+        y = self.layout.unwarp(starts.reshape(-1, self.layout.size))
+        region = self.region[rows]
+        # At a limit the likelihood has kinks, so the climb stops just short of it.
+        closest = np.clip(
+            1e-3 / self.tally.lengths[self.members[rows]].clip(1), None, 1e-5
+        )
+        pinned = (region.lower == region.upper)[:, self.warped]
+        sharpest = np.abs(y[:, self.warped][pinned]).max(initial=0)
+        # A fixed delta near its limit is approached in stages.
+        stages = [gap for gap in (1e-1, 1e-2, 1e-3, 1e-4) if 1 - gap < sharpest]
+        y[:, self.warped] = y[:, self.warped].clip(-0.99, 0.99)
+        iterations = np.zeros(len(rows), dtype=int)
+        for gap in [*stages, 0]:
+            inner = self.region[rows]
+            for (i, copula), held in zip(
+                self.layout.copulas.items(), pinned.T, strict=True
+            ):
+                edge = 1 - np.maximum(
+                    np.maximum(closest, copula._resolution), gap * held
+                )
+                # The edge must be a point at which delta is exact.
+                side = 1 if copula.bounds[1] > copula.independence else -1
+                edge = np.abs(copula._unwarp(copula._warp(side * edge)[0]))
+                for end in (inner.lower, inner.upper):
+                    end[:, i] = end[:, i].clip(-edge, edge)
+                y[:, i] = y[:, i].clip(inner.lower[:, i], inner.upper[:, i])
+            climb = maximize(
+                partial(self._objective_of, rows), y, inner, self.warped, maxiter
+            )
+            y, iterations = climb.y, iterations + climb.iterations
+        climb.iterations = iterations
+        self._reach_limits(climb, rows, inner)
+        values = climb.value.reshape(len(starts), -1)
+        # Of equal ends the first is kept, and a converged one before any other.
+        good = values >= values.max(axis=0) - _EQUAL
+        rank = good * (1 + climb.converged.reshape(values.shape))
+        return climb[rank.argmax(axis=0) * len(which) + np.arange(len(which))]
+
+    def _objective_of(self, rows: Array, y: Array, runs: Array) -> Evaluation:
+        return self.objective(y, rows[runs])
+
+    def _reach_limits(self, climb: Climb, rows: Array, inner: Region) -> None:
+        """Continue the climbs that stopped short of a limit along their straight ridge."""
+        region = self.region[rows]
+        target = np.where(climb.y >= inner.upper, region.upper, climb.y)
+        target = np.where(climb.y <= inner.lower, region.lower, target)
+        pinned = region.lower == region.upper
+        forced = np.where(pinned, region.lower, target) - climb.y
+        forced[:, [i for i in range(self.layout.size) if i not in self.warped]] = 0
+        runs = np.flatnonzero(forced.any(axis=1) & np.isfinite(climb.value))
+        if len(runs):
+            part = climb[runs]
+            step = newton_step(
+                part.y, part.score, part.hessian, inner[runs], forced[runs]
+            )
+            # In a flat direction the step is rounding error, however long.
+            step[np.abs(step).max(axis=1) > 0.01] = 0
+            step = np.where(forced[runs] != 0, 2 * forced[runs], step)
+            bound = (pinned & (forced != 0))[runs].any(axis=1)
+            slack = np.where(bound, np.inf, _EQUAL)
+            self._prefer(part, rows[runs], advance(part.y, step, region[runs]), slack)
+            climb[runs] = part
+
+    def _prefer(
+        self, climb: Climb, rows: Array, y: Array, slack: Array | float
+    ) -> Array:
+        """Move to y wherever that loses no more than `slack`, and say where."""
+        new = self.objective(y, rows)
+        taken = new.value >= climb.value - slack - 1e-14 * np.abs(climb.value)
+        climb.y[taken], climb.value[taken] = y[taken], new.value[taken]
+        climb.score[taken], climb.hessian[taken] = new.score[taken], new.hessian[taken]
+        return taken
+
+    def _report_edges(self, best: Climb) -> Array:
+        """Move to an edge wherever it fits as well, and flag the flat coordinates."""
+
+        def attempt(y: Array, wanted: Array) -> Array:
+            taken = np.zeros(len(y), dtype=bool)
+            if (rows := np.flatnonzero(wanted & np.isfinite(best.value))).size:
+                part = best[rows]
+                taken[rows] = self._prefer(part, rows, y[rows], _EQUAL)
+                best[rows] = part
+            return taken
+
+        free = self.region.lower < self.region.upper
+        flat = np.zeros(free.shape, dtype=bool)
+        for i, copula in self.layout.copulas.items():
+            # If both ends do, the later wins: independence, where that is an end.
+            ends = [self.region.lower[:, i], self.region.upper[:, i]]
+            flat[:, i] = free[:, i]
+            for end in ends[:: -1 if copula.bounds[0] == copula.independence else 1]:
+                y = best.y.copy()
+                y[:, i] = end
+                there = best.y[:, i] == end
+                near = np.abs(best.hessian[:, i, i]) * (end - best.y[:, i]) ** 2 < 1
+                flat[:, i] &= attempt(y, free[:, i] & near & ~there) | there
+        unrestricted = np.isnan(self.fixed).all(axis=1)
+        for number, _ in enumerate(self.layout.alternatives(best.y)):
+            y = list(self.layout.alternatives(best.y))[number]
+            moved = y != best.y
+            attempt(y, moved.any(axis=1) & (free | ~moved).all(axis=1) & unrestricted)
+        return flat
+
+
+def _improve(best: Climb, which: Array, other: Climb) -> None:
+    """Take over the other climbs where they are higher, or as high and converged."""
+    slack = np.where(other.converged & ~best.converged[which], -_EQUAL, _EQUAL)
+    better = other.value > best.value[which] + slack
+    best[which[better]] = other[better]

@@ -1,0 +1,199 @@
+"""Data reduced to what a likelihood needs: counts of cells, and chains of them."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bdar_sm.distributions.derivatives import Array, Block, Node
+from bdar_sm.distributions.parts import Part
+from bdar_sm.kernels.law import MISSING, Rows
+
+Blocks = Mapping[Part, Block]
+
+# Entries of a chain that are no cell: an impossible move and a certain one.
+NEVER, ALWAYS = -1, -2
+MAX_HIDDEN_STATES = 256
+MAX_CHAIN_ENTRIES = 30_000_000
+
+
+class Cells(ABC):
+    """Distinct kinds of transition, each with the probability of a mixture.
+
+    The probability of a cell is the sum, over the outcomes of the mechanism, of the
+    outcome's weight times the term: the probability of the draws that it needs.
+    Nodes list their points by outcome, then by cell.
+    """
+
+    # Whether each outcome can produce each cell, shape (outcomes, cells).
+    possible: Array
+
+    @abstractmethod
+    def weights(self, blocks: Blocks) -> Node:
+        """Return the outcomes' probabilities, for all cells at once or for each."""
+
+    @abstractmethod
+    def terms(self, blocks: Blocks) -> Node:
+        """Return the terms, each with a small absolute error."""
+
+    @abstractmethod
+    def log_terms(self, blocks: Blocks, cells: Array) -> Node:
+        """Return the logs of some cells' possible terms, however small."""
+
+    def kinks(self, blocks: Blocks) -> list[tuple[Array, Array]]:
+        """Return the kinks that each member sits on: (n, b) flags, (k, n, b) normals."""
+        return []
+
+
+class Chain(NamedTuple):
+    """Rows whose probability is a sum over hidden states.
+
+    ``cells[b, t, i, j]`` is the cell that leads from hidden state i to j in step t.
+    The chain starts in state 0. The probability of the data so far is the sum over
+    the first `readout` states.
+    """
+
+    cells: Array
+    readout: int
+
+
+class Frequencies(NamedTuple):
+    """How often each code of a series is seen, repeated and moved to; (b, codes)."""
+
+    codes: Array
+    seen: Array
+    stayed: Array
+    moved: Array
+
+    def dar_moments(self) -> tuple[Array, Array]:
+        """Return rough values of a DAR(1)'s phi and of how often each code was drawn."""
+        _, seen, stayed, moved = self
+        pairs = np.maximum((stayed + moved).sum(axis=1, keepdims=True), 1)
+        # Rows with no known predecessor count in part, and every seen code a little.
+        base = moved + 0.3 * (seen - stayed - moved) + 0.1 * (seen > 0)
+        draws = base + stayed / 4
+        phi = stayed.sum(axis=1, keepdims=True) / pairs * 0.75
+        for _ in range(4):  # steps of the EM algorithm
+            fresh = (1 - phi) * draws / draws.sum(axis=1, keepdims=True)
+            kept = stayed * phi / np.maximum(phi + fresh, 1e-300)
+            phi, draws = kept.sum(axis=1, keepdims=True) / pairs, base + stayed - kept
+        return np.clip(phi[:, 0], 0.02, 1 - 0.5 / (pairs[:, 0] + 1)), draws
+
+
+@dataclass
+class Tally:
+    """A batch of b samples, reduced.
+
+    `direct` and `chained`, shape (b, rows), flag the rows that are counted in
+    `weights`, shape (cells, b), and the rows that are steps of the chain.
+    """
+
+    cells: Cells
+    weights: Array
+    direct: Array
+    cell_of_row: Array
+    frequencies: Sequence[Frequencies]
+    chained: Array | None = None
+    chain: Chain | None = None
+
+    @cached_property
+    def used(self) -> Array:
+        """Whether each sample needs each cell, shape (cells, b)."""
+        used = np.vstack([self.weights > 0, np.zeros((2, self.weights.shape[1]), bool)])
+        if self.chain is not None:
+            members = np.arange(len(self.chain.cells))[:, None, None, None]
+            used[self.chain.cells, members] = True
+        return used[:-2]
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The number of rows that enter each sample's likelihood."""
+        steps = 0 if self.chained is None else self.chained.sum(axis=1)
+        return self.weights.sum(axis=0) + steps
+
+
+def distinct(columns: Sequence[Array]) -> tuple[list[Array], Array]:
+    """Return the distinct rows of integer columns, and the place of each row."""
+    if not len(columns[0]):
+        return [column.astype(int) for column in columns], np.zeros(0, dtype=int)
+    lows = [int(column.min()) for column in columns]
+    shape = [int(c.max()) - low + 1 for c, low in zip(columns, lows, strict=True)]
+    span = math.prod(shape)
+    if span > 2**62:
+        rows, place = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+        return list(rows.T), place.ravel()
+    key = np.zeros(len(columns[0]), dtype=np.int32 if span < 2**30 else np.int64)
+    for column, low, size in zip(columns, lows, shape, strict=True):
+        if size > 1:
+            key *= size
+            key += column - low if low else column
+    if span <= 4 * len(key) + 4096:
+        present = np.bincount(key, minlength=span) > 0
+        keys, place = (
+            np.flatnonzero(present),
+            (np.cumsum(present, dtype=np.int32) - 1)[key],
+        )
+    else:
+        keys, place = np.unique(key, return_inverse=True)
+    rows_ = np.unravel_index(keys, shape)
+    return [row + low for row, low in zip(rows_, lows, strict=True)], place
+
+
+def count(place: Array, flags: Array, size: int) -> Array:
+    """Count the places of the flagged rows by member, shape (size, b)."""
+    if len(flags) > 1:
+        place = place + np.repeat(size * np.arange(len(flags)), flags.sum(axis=1))
+    counts = np.bincount(place, minlength=size * len(flags))
+    return np.ascontiguousarray(counts.reshape(len(flags), size).T, dtype=float)
+
+
+def frequencies(codes: Array, rows: Rows) -> Frequencies:
+    """Summarise one series of a batch, given as (b, rows) codes."""
+    status = np.zeros(codes.shape, dtype=np.int8)
+    status[:, 1:] = (codes[:, :-1] != MISSING) * (
+        (codes[:, 1:] != codes[:, :-1]).view(np.int8) + 1
+    )
+    status[:, rows.offsets[:-1]] = 0
+    (values, kinds), place = distinct([codes.ravel(), status.ravel()])
+    counts = count(place, np.ones(codes.shape, dtype=bool), len(values))
+    real = values != MISSING
+    values, position = np.unique(values[real], return_inverse=True)
+    table = np.zeros((3, len(codes), len(values)))
+    table[kinds[real], :, position] = counts[real]
+    return Frequencies(values, table.sum(axis=0), table[1], table[2])
+
+
+def next_seen(observed: Array, rows: Rows) -> Array:
+    """Return the first flagged row at or after each row in its unit, or -1."""
+    position = np.where(observed, np.arange(len(rows)), len(rows))
+    following = np.minimum.accumulate(position[:, ::-1], axis=1)[:, ::-1]
+    return np.where(following < rows.offsets[1:][rows.unit], following, -1)
+
+
+def check_chain(steps: int, states: int, remedy: str) -> None:
+    """Refuse a filter that would be too large."""
+    if states > MAX_HIDDEN_STATES:
+        raise ValueError(
+            f"The filter needs at least {states:,} hidden states, and the limit is "
+            f"{MAX_HIDDEN_STATES}. {remedy}"
+        )
+    if steps * states**2 > MAX_CHAIN_ENTRIES:
+        raise ValueError(
+            f"The filter needs {states} hidden states over {steps:,} rows, and the "
+            f"limit for rows times states squared is {MAX_CHAIN_ENTRIES:,}. {remedy}"
+        )
+
+
+def assemble(steps: Array, chained: Array, readout: int) -> Chain:
+    """Deal (n, s, s) steps out to the members; shorter chains idle at the end."""
+    lengths = chained.sum(axis=1)
+    cells = np.full((len(chained), lengths.max(), *steps.shape[1:]), NEVER, np.int32)
+    cells[:, :, :readout, 0] = ALWAYS
+    cells[np.arange(lengths.max()) < lengths[:, None]] = steps
+    return Chain(cells, readout)
