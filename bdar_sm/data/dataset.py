@@ -1,0 +1,297 @@
+"""A user's series, checked, copied and turned into codes."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import MissingDataError
+
+from bdar_sm.data import clock, design
+from bdar_sm.data.design import Design
+from bdar_sm.data.errors import choice, listing
+from bdar_sm.data.scale import Scale, decode, encode, states_by_series
+from bdar_sm.data.timeline import Timeline, arrange, label
+from bdar_sm.distributions.derivatives import Array
+from bdar_sm.distributions.margins import Support
+from bdar_sm.kernels.law import MISSING, Covariates, Rows
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Codes, shape (rows, series), with all that it takes to label them again.
+
+    `designs` describes the covariates of the margins and of persistence. `source`
+    gives each row's place in the user's table, if it is not the same.
+    """
+
+    scales: tuple[Scale, ...]
+    codes: Array
+    timeline: Timeline
+    covariates: Covariates
+    designs: tuple[Design, ...] = (Design(), Design())
+    source: Array | None = None
+
+    @property
+    def names(self) -> list[Hashable]:
+        """The names of the series."""
+        return [scale.name for scale in self.scales]
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The rows, without their labels."""
+        return Rows(self.timeline.offsets, self.covariates)
+
+    def frame(self, codes: Array | None = None) -> pd.DataFrame:
+        """Return the data, or other codes on the same rows, as a table of labels."""
+        return decode(
+            self.scales, self.codes if codes is None else codes, self.timeline.index()
+        )
+
+    def sources(self) -> Array:
+        """Return each row's place in the user's table, or -1 for a skipped period."""
+        return np.arange(len(self.codes)) if self.source is None else self.source
+
+    def seen(self, series: int) -> Array:
+        """Return the codes that occur in a series."""
+        codes = self.codes[:, series]
+        if not self.scales[series].labels:
+            return np.unique(codes[codes != MISSING])
+        return np.flatnonzero(np.bincount(codes + 1)[1:])
+
+    def supports(self) -> list[Support]:
+        """Return what the margins need to know, refusing a constant series."""
+        supports = []
+        for i, scale in enumerate(self.scales):
+            if len(seen := self.seen(i)) < 2:
+                holds = (
+                    f"is always {listing(scale.index(seen).tolist())}"
+                    if len(seen)
+                    else "has no values"
+                )
+                raise ValueError(
+                    f"Column {scale.name!r} {holds}, and a constant series cannot be "
+                    "modelled. Choose another column, a longer sample or finer states."
+                )
+            supports.append(support(scale, seen))
+        return supports
+
+    def between(self, begin: Array, end: Array) -> Dataset:
+        """Keep each unit's rows from `begin` to `end`."""
+        offsets = self.timeline.offsets
+        if np.array_equal(begin, offsets[:-1]) and np.array_equal(end, offsets[1:]):
+            return self
+        timeline, rows = self.timeline.between(begin, end)
+        return replace(
+            self,
+            codes=self.codes[rows],
+            timeline=timeline,
+            covariates=self.covariates.at(rows),
+            source=self.sources()[rows],
+        )
+
+    def usable(self, memory: int, hold_back: int) -> Dataset:
+        """Start each unit `memory` rows before the end of its first complete rows.
+
+        `hold_back` is the number of consecutive complete rows that a unit needs.
+        """
+        begin, end = self.timeline.offsets[:-1], self.timeline.offsets[1:]
+        after = begin + hold_back
+        if hold_back and self.codes.min() == MISSING:
+            position = np.arange(len(self.codes))
+            broken = np.where((self.codes == MISSING).any(axis=1), position, -1)
+            run = np.minimum(
+                position - np.maximum.accumulate(broken), self.rows.depth + 1
+            )
+            after = (
+                np.minimum.reduceat(
+                    np.where(run >= hold_back, position, end[-1]), begin
+                )
+                + 1
+            )
+        return self.between(np.where(after <= end, after - memory, end), end)
+
+
+def support(scale: Scale, seen: Array) -> Support:
+    """Describe a series to its margin."""
+    return Support(str(scale.name), [str(state) for state in scale.labels], seen)
+
+
+def as_frame(endog: Any) -> pd.DataFrame:
+    """Return series in any usual form as the columns of a table."""
+    if isinstance(endog, pd.Series):
+        endog = endog.to_frame(0 if endog.name is None else endog.name)
+    elif isinstance(endog, Mapping):
+        endog = _side_by_side(list(endog.values()), list(endog))
+    elif (
+        isinstance(endog, list | tuple)
+        and 0 < len(endog) <= 2
+        and all(np.ndim(z) == 1 for z in endog)
+    ):
+        endog = _side_by_side(endog, [getattr(z, "name", None) for z in endog])
+    elif isinstance(endog, np.ma.MaskedArray):
+        endog = pd.DataFrame(endog.astype(object).filled(np.nan))
+    elif not isinstance(endog, pd.DataFrame):
+        if not pd.api.types.is_list_like(endog) or np.ndim(endog) > 2:
+            raise ValueError(
+                f"endog must be a table with a row for each period, not {type(endog).__name__}"
+                f" of shape {np.shape(endog)}."
+            )
+        endog = pd.DataFrame(endog)
+    return endog
+
+
+def _side_by_side(series: Sequence[Any], names: Sequence[Hashable]) -> pd.DataFrame:
+    columns = [pd.Series(z) for z in series]
+    names = [i if name is None else name for i, name in enumerate(names)]
+    index = next(
+        (c.index for c in columns if not design.is_default(c.index)), columns[0].index
+    )
+    if all(
+        clock.is_dated(c.index) and c.index.is_unique and c.index.dtype == index.dtype
+        for c in columns
+    ):
+        # Series that cover different dates leave gaps in each other.
+        for column in columns:
+            index = index if index.equals(column.index) else index.union(column.index)
+        columns = [column.reindex(index) for column in columns]
+    if len({len(column) for column in columns}) > 1:
+        raise ValueError(
+            f"The series {listing(names)} have {listing(map(len, columns))} rows. Give them "
+            "the same length, or dates to match them by."
+        )
+    values = {
+        i: design.aligned(column, index, f"series {names[i]!r}").array
+        for i, column in enumerate(columns)
+    }
+    return pd.DataFrame(values, index=index).set_axis(
+        pd.Index(names, tupleize_cols=False), axis=1
+    )
+
+
+def split_groups(
+    frame: pd.DataFrame, groups: Any
+) -> tuple[pd.DataFrame, pd.Index | None]:
+    """Return the table without its column of units, if it has one, and the units."""
+    if groups is None:
+        return frame, None
+    if not pd.api.types.is_list_like(groups):
+        groups = choice(groups, "groups", [*frame, *filter(None, frame.index.names)])
+        if groups in frame:
+            return frame.drop(columns=groups), pd.Index(frame[groups])
+        units = frame.index.get_level_values(groups)
+        return (
+            frame if frame.index.nlevels > 1 else frame.reset_index(drop=True)
+        ), units
+    if np.ndim(groups) != 1:
+        raise ValueError("groups must hold one label for each row, or name a column.")
+    return frame, pd.Index(design.aligned(pd.Series(groups), frame.index, "groups"))
+
+
+def series_names(frame: pd.DataFrame, count: int | None) -> list[Hashable]:
+    """Check the number of columns, and name those that have no name of their own."""
+    names = list(frame.columns)
+    if len(names) != (count or len(names) or 1):
+        wanted = (
+            "two columns, such as data[['a', 'b']]"
+            if count == 2
+            else "one column, such as data['a']"
+        )
+        raise ValueError(
+            f"The model takes {wanted}, with a row for each period. It was given "
+            f"{len(names)}: {listing(names)}."
+        )
+    for i, name in enumerate(names):
+        if isinstance(name, int) and name == i:
+            names[i] = "y" if len(names) == 1 else f"y{i + 1}"
+        elif str(name) in map(str, names[:i]):
+            names[i] = f"{name}.{i}"
+    return names
+
+
+def read(
+    endog: Any,
+    *,
+    count: int | None = None,
+    states: Any = None,
+    margins: Sequence[str] | None = None,
+    groups: Any = None,
+    missing: str = "none",
+    covariates: Sequence[Any] = (None, None),
+    nominal: bool = False,
+) -> Dataset:
+    """Check and encode a user's data; `count` is the number of series wanted."""
+    frame, units = split_groups(as_frame(endog), groups)
+    names = series_names(frame, count)
+    if not len(frame):
+        raise ValueError(f"There are too few rows: {listing(names)} have none.")
+    declared = states_by_series(states, names)
+    margins = margins or ["categorical"] * len(names)
+    if (
+        isinstance(states, list | tuple)
+        and len(set(declared)) == 1
+        and "categorical" in margins
+    ):
+        # One list of states is not meant for a series of counts beside it.
+        declared = [
+            s if m in ("categorical", "binomial") else None
+            for s, m in zip(declared, margins, strict=True)
+        ]
+    encoded = [
+        encode(column, name, own, margin, nominal)
+        for (_, column), name, own, margin in zip(
+            frame.items(), names, declared, margins, strict=True
+        )
+    ]
+    designs, values = [], []
+    for exog, prefix, what in zip(
+        covariates, "xz", ("exog", "exog_persistence"), strict=True
+    ):
+        if exog is None:
+            designs.append(Design())
+            values.append(np.empty((len(frame), 0)))
+        else:
+            table = design.aligned(design.as_table(exog, prefix), frame.index, what)
+            designs.append(Design(tuple(map(str, table))))
+            values.append(design.numbers(table))
+    codes = np.column_stack([codes for _, codes in encoded])
+    scales = tuple(scale for scale, _ in encoded)
+    return assemble(
+        scales, codes, frame.index, units, Covariates(*values), tuple(designs), missing
+    )
+
+
+def assemble(
+    scales: tuple[Scale, ...],
+    codes: Array,
+    index: pd.Index,
+    units: pd.Index | None,
+    covariates: Covariates,
+    designs: tuple[Design, ...],
+    missing: str,
+) -> Dataset:
+    """Put encoded rows in order, and apply the rule for missing values."""
+    choice(missing, "missing", ("none", "drop", "raise"))
+    timeline, source = arrange(index, units)
+    if source is not None:
+        codes, covariates = codes[source], covariates.at(source)
+        codes[source < 0] = MISSING
+        for values in covariates:
+            values[source < 0] = np.nan
+    if missing != "none" and codes.min() == MISSING:
+        if missing == "raise":
+            row, column = np.argwhere(codes == MISSING)[0]
+            raise MissingValueError(
+                f"Column {scales[column].name!r} is missing at {label(timeline.index()[row])}. "
+                "Fill it in, or use missing='none' for the exact likelihood with gaps."
+            )
+        codes[(codes == MISSING).any(axis=1)] = MISSING
+    return Dataset(scales, codes, timeline, covariates, designs, source)
+
+
+class MissingValueError(MissingDataError, ValueError):
+    """A gap under ``missing="raise"``; statsmodels' own error is no ValueError."""

@@ -1,0 +1,136 @@
+"""New rows for a fitted model: in place of its data, or after them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm.data import clock, dataset, design
+from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.errors import listing
+from bdar_sm.data.scale import encode
+from bdar_sm.data.timeline import label
+from bdar_sm.kernels.law import Covariates
+
+
+def extend(
+    old: Dataset,
+    endog: Any,
+    exog: Any,
+    groups: Any,
+    *,
+    margins: Sequence[str],
+    missing: str,
+    append: bool,
+    new_states: bool,
+) -> Dataset:
+    """Read new rows as the old ones were read.
+
+    With `new_states`, a series whose states were not declared may gain some.
+    """
+    frame, units = dataset.split_groups(dataset.as_frame(endog), groups)
+    frame = _same_columns(frame, old)
+    index = frame.index
+    covariates = design.new_covariates(old.designs, exog, index)
+    columns = [column.reset_index(drop=True) for _, column in frame.items()]
+    if append:
+        index, units = _joined_labels(old, index, units)
+        earlier = [column.astype(object) for _, column in old.frame().items()]
+        columns = [
+            pd.concat([before, after.astype(object)], ignore_index=True)
+            for before, after in zip(earlier, columns, strict=True)
+        ]
+        covariates = Covariates(
+            *map(np.vstack, zip(old.covariates, covariates, strict=True))
+        )
+    scales, codes = [], []
+    for scale, column, margin in zip(old.scales, columns, margins, strict=True):
+        anew = not scale.labels or (new_states and not scale.declared)
+        found, own = encode(
+            column,
+            scale.name,
+            None if anew else scale.labels,
+            margin,
+            not scale.ordered,
+        )
+        scales.append(found if anew else scale)
+        codes.append(own)
+    return dataset.assemble(
+        tuple(scales),
+        np.column_stack(codes),
+        index,
+        units,
+        covariates,
+        old.designs,
+        missing,
+    )
+
+
+def _same_columns(frame: pd.DataFrame, old: Dataset) -> pd.DataFrame:
+    """Match columns by name, or by position if they have none."""
+    if frame.columns.is_unique and all(name in frame for name in old.names):
+        frame = frame[old.names]
+    names = dataset.series_names(frame, len(old.names))
+    if names != old.names and set(names) & set(old.names):
+        raise ValueError(
+            f"The new data have the columns {listing(names)}, and the model has "
+            f"{listing(old.names)}. Rename them to match."
+        )
+    if not len(frame):
+        raise ValueError("The new data have no rows.")
+    return frame
+
+
+def _joined_labels(
+    old: Dataset, index: pd.Index, units: pd.Index | None
+) -> tuple[pd.Index, pd.Index | None]:
+    """Return the times and units of the old rows followed by the new."""
+    timeline = old.timeline
+    if isinstance(index, pd.MultiIndex):
+        level = clock.unit_level(index)
+        units, index = index.get_level_values(level), index.get_level_values(1 - level)
+    if (units is None) != (timeline.units is None):
+        raise ValueError(
+            "The new rows need units (groups=, or a (unit, time) index) if the model's "
+            "data have them, and only then."
+        )
+    place = np.zeros(len(index), dtype=int)
+    if units is not None and timeline.units is not None:
+        place = timeline.units.get_indexer(units)
+        units = (
+            timeline.units.repeat(np.diff(timeline.offsets))
+            .append(units)
+            .rename(timeline.units.name)
+        )
+    if not timeline.timed:
+        return pd.RangeIndex(len(old.codes) + len(index)), units
+    last = timeline.times[timeline.offsets[1:] - 1]
+    times = (
+        None
+        if design.is_default(index)
+        else clock.as_time(index, panel=units is not None)
+    )
+    if times is None:
+        if timeline.period is None or units is not None:
+            raise ValueError(
+                "The new rows need an index of times, as the model's data have."
+            )
+        times = timeline.future(np.array([len(index)]))
+    elif (
+        clock.is_dated(times) != clock.is_dated(last)
+        or (isinstance(times, pd.PeriodIndex) or isinstance(last, pd.PeriodIndex))
+        and times.dtype != last.dtype
+    ):
+        raise ValueError(
+            f"The new rows have an index of {times.dtype}, and the model's data one of "
+            f"{last.dtype}. Convert it, or pass values with no index to follow on directly."
+        )
+    if (early := np.flatnonzero((times <= last[place]) & (place >= 0))).size:
+        raise ValueError(
+            f"The new row at {label(times[early[0]])} does not come after the data, which end "
+            f"at {label(last[place[early[0]]])}. Append only later rows, or use apply()."
+        )
+    return timeline.times.append(times).rename(timeline.times.name), units

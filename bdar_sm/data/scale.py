@@ -1,0 +1,259 @@
+"""The states of one series, and the way from its labels to codes and back."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm.data.errors import ContinuousError, UnorderedError, listing
+from bdar_sm.distributions.derivatives import Array
+from bdar_sm.distributions.parametric import COUNT_MARGINS
+from bdar_sm.kernels.law import MISSING
+
+MAX_STATES = 100
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A series' name and states. Counts have no labels: they are their own codes.
+
+    `declared` says that the user gave the states, rather than the values seen.
+    """
+
+    name: Hashable
+    labels: tuple[Any, ...]
+    ordered: bool = True
+    declared: bool = True
+
+    def index(self, codes: Array) -> pd.Index:
+        """Return the labels of codes that are not missing."""
+        if not self.labels:
+            return pd.Index(codes, dtype=np.int64, name=self.name)
+        return pd.Index(self.labels, name=self.name, tupleize_cols=False)[codes]
+
+    def decode(self, codes: Array) -> Any:
+        """Return a column of labels that would be read back as these states."""
+        numeric = all(isinstance(label, int) for label in self.labels)
+        if not (numeric and list(self.labels) == sorted(self.labels)):
+            categories = self.index(np.arange(len(self.labels))).rename(None)
+            return pd.Categorical.from_codes(codes, categories, ordered=self.ordered)
+        values = self.index(codes.clip(0)).to_numpy()
+        if (missing := codes == MISSING).any():
+            values = pd.array(values)
+            values[missing] = pd.NA
+        return values
+
+    def scores(self, codes: Array) -> Array:
+        """Return numbers for the codes: their labels, or else their ranks from 1."""
+        if all(isinstance(label, numbers.Real) for label in self.labels):
+            return self.index(codes).to_numpy(float)
+        return codes + 1.0
+
+    def require_order(self, what: str) -> None:
+        """Refuse what has no meaning for nominal states."""
+        if not self.ordered:
+            raise ValueError(
+                f"{what} needs ordered states, and {self.name!r} is nominal. If its "
+                "states have an order, give it with states=[...]."
+            )
+
+
+def decode(
+    scales: Sequence[Scale], codes: Array, index: pd.Index | None = None
+) -> pd.DataFrame:
+    """Return (rows, series) codes as a table of labels."""
+    columns = {scale.name: scale.decode(codes[:, i]) for i, scale in enumerate(scales)}
+    return pd.DataFrame(columns, index=index)
+
+
+def states_by_series(
+    states: Any, names: Sequence[Hashable]
+) -> list[tuple[Any, ...] | None]:
+    """Read `states`: one list for all series, one for each, or a mapping by name."""
+    if states is None:
+        return [None] * len(names)
+    if isinstance(states, Mapping):
+        if unknown := [name for name in states if name not in names]:
+            raise ValueError(
+                f"states names {listing(unknown)}, but the series are {listing(names)}."
+            )
+        return [_labels(states.get(name), name) for name in names]
+    entries = _listed(states, names[0])
+    if entries and all(
+        entry is None or pd.api.types.is_list_like(entry) for entry in entries
+    ):
+        if len(entries) != len(names):
+            raise ValueError(
+                f"states has {len(entries)} lists for {len(names)} series. Give one list "
+                "of labels, or one for each series."
+            )
+        return [
+            _labels(entry, name) for entry, name in zip(entries, names, strict=True)
+        ]
+    return [_labels(entries, name) for name in names]
+
+
+def _listed(states: Any, name: Hashable) -> list[Any]:
+    if isinstance(states, str | set | frozenset) or not isinstance(states, Iterable):
+        raise ValueError(
+            f"The states of {name!r} must be a list of labels from lowest to highest, "
+            f"not {states!r}."
+        )
+    return list(states)
+
+
+def _labels(states: Any, name: Hashable) -> tuple[Any, ...] | None:
+    if states is None:
+        return None
+    labels = tuple(_plain(label) for label in _listed(states, name))
+    if any(pd.isna(label) is True for label in labels):
+        raise ValueError(
+            f"The states of {name!r} include a missing value. Leave it out."
+        )
+    if len(labels) < 2 or min(len(set(labels)), len(set(map(str, labels)))) < len(
+        labels
+    ):
+        raise ValueError(
+            f"The states of {name!r} must be two or more different labels, not "
+            f"[{listing(labels, 12)}]."
+        )
+    return labels
+
+
+def _plain(label: Any) -> Any:
+    """Return a NumPy scalar as a Python one, and 2.0 as 2."""
+    if isinstance(label, np.generic):
+        label = label.item()
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def encode(
+    column: pd.Series,
+    name: Hashable,
+    states: tuple[Any, ...] | None,
+    margin: str = "categorical",
+    nominal: bool = False,
+) -> tuple[Scale, Array]:
+    """Return a column's scale and codes. With `nominal`, text needs no order."""
+    if column.dtype.kind in "Mmc" or isinstance(column.dtype, pd.PeriodDtype):
+        raise ValueError(
+            f"Column {name!r} holds {column.dtype} values, not states. If these are the "
+            f"dates, use data.set_index({name!r})."
+        )
+    place, found = pd.factorize(column.array if column.dtype.kind == "O" else column)
+    values = [_plain(value) for value in found.tolist()]
+    present = [v for v in values if not (isinstance(v, str) and not v.strip())]
+    if margin in COUNT_MARGINS:
+        if states is not None:
+            raise ValueError(
+                f"Column {name!r} has a {margin} margin, which takes no states."
+            )
+        _check_counts(present, name, margin)
+        scale, lookup = Scale(name, ()), {value: int(value) for value in present}
+    else:
+        if states is None:
+            _check_spelling(present, name)
+            if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+                states = tuple(
+                    _plain(label) for label in column.dtype.categories.tolist()
+                )
+        if states is None:
+            scale = _infer(present, name, margin, nominal, len(column))
+        else:
+            scale = Scale(name, states)
+        lookup = {label: code for code, label in enumerate(scale.labels)}
+        _check_states(present, scale)
+    small = np.int8 if scale.labels else np.int64
+    table = np.array(
+        [*(lookup.get(value, MISSING) for value in values), MISSING], small
+    )
+    return scale, table[place]
+
+
+def _check_counts(values: list[Any], name: Hashable, margin: str) -> None:
+    if bad := [v for v in values if not (isinstance(v, int) and 0 <= v < 2**48)]:
+        raise ValueError(
+            f"Column {name!r} holds {listing(bad)}, but a {margin} margin needs counts: "
+            "whole numbers from 0. Correct them, or use discretize() for measurements."
+        )
+
+
+def _check_spelling(values: list[Any], name: Hashable) -> None:
+    seen: dict[str, str] = {}
+    for value in values:
+        if isinstance(value, str):
+            twin = seen.setdefault("".join(value.split()).casefold(), value)
+            if twin != value:
+                raise ValueError(
+                    f"Column {name!r} holds {twin!r} and {value!r}, which differ only in "
+                    "case or spaces. Spell them alike, for example with "
+                    ".str.strip().str.lower(), or list both in states= if they differ."
+                )
+
+
+def _check_states(values: list[Any], scale: Scale) -> None:
+    if len(scale.labels) > MAX_STATES:
+        raise ContinuousError(
+            f"Column {scale.name!r} has {len(scale.labels):,} states, and the limit is "
+            f"{MAX_STATES}. Group them with discretize(), or use margins='poisson' or "
+            "'negative_binomial' if they are counts.",
+            scale.name,
+            scale.labels[:3],
+        )
+    if outside := [value for value in values if value not in scale.labels]:
+        _check_spelling([*values, *scale.labels], scale.name)
+        raise ValueError(
+            f"Column {scale.name!r} holds {listing(outside)}, outside its states "
+            f"[{listing(scale.labels, 12)}]. Add it to states=, correct it, or make it NaN."
+        )
+
+
+def _infer(
+    values: list[Any], name: Hashable, margin: str, nominal: bool, rows: int
+) -> Scale:
+    """Return the scale of a column whose states were not declared."""
+    if not values:
+        raise ValueError(f"Column {name!r} has no values. Choose another column.")
+    if not all(isinstance(value, numbers.Real) for value in values):
+        if (
+            nominal
+            and margin == "categorical"
+            and all(isinstance(v, str) for v in values)
+        ):
+            return Scale(name, tuple(sorted(values)), ordered=False, declared=False)
+        digits = any(
+            not isinstance(v, str) or v.strip().lstrip("-").isdigit() for v in values
+        )
+        raise UnorderedError(
+            f"Column {name!r} holds text with no order: {listing(values)}. Pass "
+            "states=[...] from lowest to highest, or use an ordered Categorical."
+            + " If these are numbers, convert them with pandas.to_numeric."
+            * digits,
+            name,
+            values[:6],
+        )
+    if not np.isfinite(np.array(values, dtype=float)).all():
+        raise ValueError(
+            f"Column {name!r} holds an infinite value. Correct it, or make it NaN."
+        )
+    fractions = [value for value in values if not isinstance(value, int)]
+    # A few much-repeated halves or quarters are the points of a rating scale.
+    graded = len(values) <= min(rows / 5, 25) and not any(4 * v % 1 for v in fractions)
+    if fractions and not graded:
+        raise ContinuousError(
+            f"Column {name!r} holds continuous values, such as {listing(fractions[:3])}. "
+            "Turn them into states with discretize(data, quantiles=3), or list the "
+            "states in states=.",
+            name,
+            fractions[:3],
+        )
+    labels = sorted(values)
+    if margin == "binomial" and not fractions and not isinstance(labels[0], bool):
+        # A binomial scale has no holes, so the numbers skipped are states too.
+        labels = list(range(labels[0], min(labels[-1], labels[0] + 10**6) + 1))
+    return Scale(name, tuple(labels), declared=False)

@@ -1,0 +1,5 @@
+"""Sample data."""
+
+from bdar_sm.data.samples import load_us_growth
+
+__all__ = ["load_us_growth"]
