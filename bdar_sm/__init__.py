@@ -1,1 +1,48 @@
 """Discrete time series models for statsmodels."""
+
+from bdar_sm import datasets
+from bdar_sm.analysis.backtesting import backtest
+from bdar_sm.analysis.comparison import compare_copulas, compare_models, select_order
+from bdar_sm.analysis.lr import lr_test
+from bdar_sm.analysis.study import simulation_study
+from bdar_sm.data.discretize import discretize
+from bdar_sm.data.errors import BoundaryWarning
+from bdar_sm.diagnostics.dependence import kendall_tau, ordinal_kappa, ordinal_moments
+from bdar_sm.distributions.copula import Copula
+from bdar_sm.graphics.series import plot_kappa, plot_states
+from bdar_sm.models.bdar import BDAR1Model, BDAR1Results
+from bdar_sm.models.forecast import Forecast
+from bdar_sm.models.ndarma import DARModel, NDARMAModel, NDARMAResults
+from bdar_sm.models.pair_process import BDAR1Process
+from bdar_sm.models.single_process import NDARMAProcess
+from bdar_sm.models.storage import _restore as _restore  # saved files call it here
+from bdar_sm.models.storage import load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BDAR1Model",
+    "BDAR1Process",
+    "BDAR1Results",
+    "BoundaryWarning",
+    "Copula",
+    "DARModel",
+    "Forecast",
+    "NDARMAModel",
+    "NDARMAProcess",
+    "NDARMAResults",
+    "backtest",
+    "compare_copulas",
+    "compare_models",
+    "datasets",
+    "discretize",
+    "kendall_tau",
+    "load",
+    "lr_test",
+    "ordinal_kappa",
+    "ordinal_moments",
+    "plot_kappa",
+    "plot_states",
+    "select_order",
+    "simulation_study",
+]

@@ -1,0 +1,221 @@
+"""Simulation studies of the estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bdar_sm.data.errors import level, whole
+from bdar_sm.distributions.copula import LIMIT
+from bdar_sm.estimation import resampling
+from bdar_sm.estimation.resampling import Replicates
+from bdar_sm.graphics import inference as figures
+from bdar_sm.kernels.law import Rows, check_memory
+from bdar_sm.models.bootstrap import sample_notes
+from bdar_sm.models.prediction import check_sample_size
+from bdar_sm.models.process import Process
+from bdar_sm.models.report import Displayed, Report, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class SimulationStudy(Displayed):
+    """Estimates from many samples of one process.
+
+    Attributes
+    ----------
+    true : Series
+        The process's parameters.
+    estimates, bse, at_bound : DataFrame
+        By (nobs, repetition): the estimates, which are NaN where a fit failed; their
+        standard errors; and whether they lie at a bound.
+    table : DataFrame
+        By (nobs, parameter): "true", "median", "bias", "rmse", "mae", the "coverage" of
+        the Wald interval, and the share "at_bound". An estimate with no standard error
+        counts as not covering.
+    n_failed : int
+        The number of fits that did not converge.
+    """
+
+    def __init__(
+        self, process: Process, fits: Mapping[int, Replicates], alpha: float
+    ) -> None:
+        layout = process._likelihood.layout
+        self.true, self._alpha, self._notes = process.params, alpha, []
+        for nobs, own in fits.items():
+            self._notes += [
+                f"nobs = {nobs}: {note}"
+                for note in sample_notes([own], "are left out")[1]
+            ]
+        whole_ = Replicates(*map(np.concatenate, zip(*fits.values(), strict=True)))
+        index = pd.MultiIndex.from_product(
+            [fits, range(len(whole_.x) // len(fits))], names=["nobs", "repetition"]
+        )
+        values = np.where(whole_.converged[:, None], layout.to_params(whole_.x), np.nan)
+        self.estimates, self.bse, self.at_bound = (
+            pd.DataFrame(table, index, layout.names)
+            for table in (values, whole_.bse, whole_.at_bound)
+        )
+        self.n_failed = int((~whole_.converged).sum())
+
+        def by_size(table: pd.DataFrame, how: str = "mean") -> pd.Series:
+            summed = table[whole_.converged].groupby(level=0, sort=False).agg(how)
+            return pd.concat(
+                {nobs: summed.loc[nobs] for nobs in fits}, names=["nobs", "parameter"]
+            )
+
+        errors = self.estimates - self.true
+        columns = {
+            "true": by_size(0 * errors + self.true, "first"),
+            "median": by_size(self.estimates, "median"),
+            "bias": by_size(errors),
+            "rmse": np.sqrt(by_size(errors**2)),
+            "mae": by_size(errors.abs()),
+            "coverage": by_size(errors.abs() <= stats.norm.isf(alpha / 2) * self.bse),
+            "at_bound": by_size(self.at_bound),
+        }
+        self.table = pd.DataFrame(columns)
+
+    @property
+    def mae(self) -> pd.Series:
+        """Each sample's absolute error, averaged over the parameters as in the paper."""
+        return (self.estimates - self.true).abs().mean(axis=1).rename("mae")
+
+    def summary(self) -> Report:
+        """Return `table`, one sample size after another.
+
+        Returns
+        -------
+        Summary
+        """
+        table = self.table.copy()
+        limited = (self.estimates.abs() == LIMIT).groupby(level=0).any()
+        infinite = [limited.loc[key] for key in table.index]
+        table.loc[infinite, ["bias", "rmse", "mae"]] *= np.inf
+        notes = [
+            f"coverage is that of {100 * (1 - self._alpha):g}% Wald intervals; an estimate at a bound has none."
+        ]
+        if any(infinite):
+            notes.append(
+                "A delta that is infinite in some samples has no mean error. Judge it by its median."
+            )
+        sizes = table.index.unique(0)
+        tables = [
+            Table.of(table.xs(nobs), f"nobs = {nobs}", most=1000) for nobs in sizes
+        ]
+        return Report(
+            f"Simulation study ({len(self.estimates) // len(sizes):,} samples of each size)",
+            tables,
+            notes + self._notes,
+        )
+
+    def plot(self, *, fig: Figure | None = None) -> Figure:
+        """Plot each parameter's estimates by sample size, as box plots.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            The figure to draw in.
+
+        Returns
+        -------
+        Figure
+        """
+        return figures.study(
+            self.estimates, self.true, ("delta_innovation", "delta_mechanism"), fig
+        )
+
+    def plot_mae(self, *, ax: Axes | None = None) -> Figure:
+        """Plot `mae` by sample size, as box plots.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw in.
+
+        Returns
+        -------
+        Figure
+        """
+        return figures.errors(self.mae, ax)
+
+
+def simulation_study(
+    process: Process,
+    nobs: Any = (100, 500, 1000),
+    repetitions: int = 500,
+    *,
+    alpha: float = 0.05,
+    rng: Any = None,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+) -> SimulationStudy:
+    """Simulate samples from a process, and fit its own model to each.
+
+    Every sample is kept: a state that it lacks gets probability 0, and a series that
+    never moves gets the highest phi.
+
+    Parameters
+    ----------
+    process : BDAR1Process or NDARMAProcess
+        Or the ``process`` of any fit.
+    nobs : int or sequence of int, default (100, 500, 1000)
+        The numbers of rows.
+    repetitions : int, default 500
+        The number of samples of each size.
+    alpha : float, default 0.05
+        The level of the intervals whose coverage is counted.
+    rng, n_jobs, progress
+        As for `lr_test`.
+
+    Returns
+    -------
+    SimulationStudy
+
+    Examples
+    --------
+    >>> from bdar_sm import BDAR1Process, simulation_study
+    >>> process = BDAR1Process([0.3, 0.7], [0.5, 0.5], (0.4, 0.6))
+    >>> study = simulation_study(process, nobs=500, repetitions=200, rng=0)
+    >>> study.table["median"].round(1).tolist()
+    [0.3, 0.5, 0.4, 0.6]
+    """
+    if not isinstance(process, Process):
+        raise TypeError(
+            f"A study needs a process, such as results.process, not {type(process).__name__}."
+        )
+    size, alpha = len(process.params), level(alpha)
+    sizes = [
+        whole(check_sample_size(n), "nobs", size + process._likelihood.memory + 1)
+        for n in np.atleast_1d(nobs).tolist()
+    ]
+    if not sizes or len(set(sizes)) < len(sizes):
+        raise ValueError(f"nobs must list different sample sizes, not {nobs!r}.")
+    repetitions, generator = (
+        whole(repetitions, "repetitions"),
+        np.random.default_rng(rng),
+    )
+    check_memory(
+        100.0 * size * repetitions * len(sizes),
+        f"A study of {repetitions:,} repetitions",
+        "Ask for fewer.",
+    )
+    fits = {
+        n: resampling.replicate(
+            resampling.Sampler(process._law, Rows.single(n)),
+            [resampling.Candidate(process._likelihood)],
+            repetitions,
+            rng=generator,
+            n_jobs=n_jobs,
+            progress=progress,
+            label=f"nobs = {n}",
+        )[0]
+        for n in sizes
+    }
+    return SimulationStudy(process, fits, alpha)

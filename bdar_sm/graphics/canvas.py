@@ -1,0 +1,101 @@
+"""What all figures share: matplotlib on first use, colours, and users' labels."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm.data.timeline import label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# From the palette of Okabe and Ito, which colour-blind readers can tell apart.
+BLUE, RED, GREEN, ORANGE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#555555"
+SHADES = "Blues"
+
+
+def new_figure(fig: Figure | None, width: float, height: float) -> Figure:
+    """Return the given figure, or a new one of that size in inches."""
+    if fig is not None:
+        return fig
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which is the extra 'plot' of bdar_sm. Install it "
+            "with: pip install matplotlib"
+        ) from error
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def new_axes(ax: Axes | None) -> tuple[Any, Axes]:
+    """Return the given axes, or new ones, with their figure."""
+    ax = new_figure(None, 6.4, 3.8).subplots() if ax is None else ax
+    return ax.figure, ax
+
+
+def text(value: Any, width: int = 30, lines: int = 2) -> str:
+    """Write a user's label so that it fits, and is not read as mathematics."""
+    wrapped = textwrap.wrap(label(value), width)
+    if len(wrapped) > lines:
+        # Keep the end, which often is what tells long labels apart.
+        rest = " ".join(wrapped[lines - 1 :])
+        wrapped[lines - 1 :] = [f"{rest[: width // 2]}…{rest[1 - width // 2 :]}"]
+    return "\n".join(wrapped).replace("$", r"\$")
+
+
+def label_axis(
+    axis: Any,
+    labels: Sequence[Any] | pd.Index,
+    most: int,
+    slant: bool = False,
+    width: int = 22,
+) -> None:
+    """Name the positions 0, 1, ... on an axis, or an even selection of them."""
+    places = np.arange(0, len(labels), -(-len(labels) // most))
+    shown = [text(labels[i], width, 1) for i in places]
+    crowded = slant and len(shown) * max(map(len, shown)) > 3 * most
+    options = (
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    )
+    axis.set_ticks(places, shown, **options)
+
+
+def label_time(ax: Axes, index: Sequence[Any] | pd.Index) -> None:
+    """Name the positions 0, 1, ... on the horizontal axis by their periods."""
+    length = max(len(label(index[i])) for i in (0, -1))
+    label_axis(ax.xaxis, index, int(np.clip(56 // (length + 1), 2, 10)))
+
+
+def positions(column: pd.Series, states: pd.Index) -> Any:
+    """Return the place of each label among the states, and NaN where it is missing."""
+    places = states.get_indexer(column.astype(object))
+    return np.where(places < 0, np.nan, places)
+
+
+def panel_height(states: Sequence[Any] | pd.Index) -> float:
+    """Return the inches that a panel needs to name each state."""
+    return 1.3 + 0.15 * (len(states) if len(states) <= 25 else 8)
+
+
+def state_axis(ax: Axes, states: pd.Index) -> None:
+    """Put the states on the vertical axis, lowest at the bottom."""
+    label_axis(ax.yaxis, states, 25 if len(states) <= 25 else 8)
+    ax.set_ylim(-0.5, len(states) - 0.5)
+
+
+def legend(target: Any, entries: dict[str, Any], **options: Any) -> None:
+    """Add a legend; naming the entries keeps labels that start with an underscore."""
+    target.legend(
+        list(entries.values()),
+        list(entries),
+        frameon=False,
+        fontsize="small",
+        **options,
+    )

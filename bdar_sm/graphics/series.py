@@ -1,0 +1,105 @@
+"""Figures of the data, before any fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bdar_sm.data import dataset
+from bdar_sm.diagnostics.dependence import ordinal_kappa
+from bdar_sm.graphics import canvas
+from bdar_sm.kernels.law import MISSING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_states(data: Any, *, states: Any = None, fig: Figure | None = None) -> Figure:
+    """Plot each series' states over time.
+
+    Parameters
+    ----------
+    data : DataFrame, Series or array_like
+        One or more series of one unit.
+    states : list, optional
+        As for `BDAR1Model`.
+    fig : Figure, optional
+        The figure to draw in.
+
+    Returns
+    -------
+    Figure
+    """
+    read = dataset.read(data, states=states, nominal=True)
+    if len(read.rows.lengths) > 1:
+        raise ValueError("The data are a panel. Plot one unit, such as data.loc[unit].")
+    heights = [canvas.panel_height(scale.labels) for scale in read.scales]
+    fig = canvas.new_figure(fig, 8, sum(heights))
+    axes = fig.subplots(
+        len(heights), 1, sharex=True, squeeze=False, height_ratios=heights
+    )[:, 0]
+    for ax, scale, codes in zip(axes, read.scales, read.codes.T, strict=True):
+        heights_ = np.where(codes == MISSING, np.nan, codes)
+        ax.stairs(
+            heights_,
+            np.arange(len(codes) + 1) - 0.5,
+            baseline=None,
+            color=canvas.BLUE,
+            linewidth=1.5,
+        )
+        ax.set_title(canvas.text(scale.name, 70), loc="left")
+        ax.grid(axis="y", alpha=0.3)
+        canvas.state_axis(ax, scale.index(np.arange(len(scale.labels))))
+    canvas.label_time(axes[-1], read.timeline.times)
+    return fig
+
+
+def plot_kappa(
+    data: Any,
+    nlags: int = 10,
+    *,
+    alpha: float = 0.05,
+    states: Any = None,
+    groups: Any = None,
+    fig: Figure | None = None,
+) -> Figure:
+    """Plot ordinal Cohen's kappa by lag, with the band of an i.i.d. series.
+
+    Parameters
+    ----------
+    data, nlags, alpha, states, groups
+        As for `ordinal_kappa`.
+    fig : Figure, optional
+        The figure to draw in.
+
+    Returns
+    -------
+    Figure
+    """
+    table = ordinal_kappa(data, nlags, alpha=alpha, states=states, groups=groups)
+    names = table.columns.unique(0)
+    fig = canvas.new_figure(fig, 4 * len(names), 3)
+    axes = fig.subplots(1, len(names), sharey=True, squeeze=False)[0]
+    for ax, name in zip(axes, names, strict=True):
+        own = table[name]
+        band = ax.fill_between(
+            own.index,
+            own["lower"],
+            own["upper"],
+            color=canvas.GREY,
+            alpha=0.2,
+            linewidth=0,
+        )
+        ax.vlines(own.index, 0, own["kappa"], color=canvas.BLUE)
+        ax.plot(own.index, own["kappa"], "o", color=canvas.BLUE)
+        ax.axhline(0, color=canvas.GREY, linewidth=0.8)
+        ax.set(title=canvas.text(name), xlabel="Lag")
+        ax.locator_params(axis="x", integer=True)
+    axes[0].set_ylabel("Ordinal kappa")
+    canvas.legend(
+        fig,
+        {f"{100 * (1 - alpha):g}% band if independent": band},
+        loc="outside lower center",
+    )
+    return fig

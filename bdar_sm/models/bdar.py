@@ -1,0 +1,349 @@
+"""The bivariate DAR(1) model and its results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+
+from bdar_sm.data import dataset, formula as formulas
+from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.design import Design
+from bdar_sm.data.errors import choice, flag, listing
+from bdar_sm.distributions.copula import Copula
+from bdar_sm.distributions.coupling import Dependent
+from bdar_sm.distributions.families import get_copula
+from bdar_sm.distributions.margins import Support
+from bdar_sm.distributions.parametric import COUNT_MARGINS, MARGINS
+from bdar_sm.estimation.pair import VARIANTS, PairLikelihood
+from bdar_sm.models.effects import MarginalEffects
+from bdar_sm.models.hypothesis import HypothesisTest
+from bdar_sm.models.model import DiscreteModel
+from bdar_sm.models.pair_process import BDAR1Process, FeedbackProcess
+from bdar_sm.models.results import DiscreteResults
+
+# With feedback, forecasts use a matrix with this many rows and columns at most.
+_MAX_PAIRS = 1000
+
+
+@dataclass(frozen=True)
+class PairOptions:
+    """The options of a `BDAR1Model`, checked."""
+
+    variant: int
+    copula: str | Copula
+    mechanism_copula: str | Copula | None
+    equal_phi: bool
+    margins: tuple[str, ...]
+    feedback: bool
+    missing: str
+
+    hold_back: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        choice(self.variant, "variant", VARIANTS)
+        flag(self.equal_phi, "equal_phi")
+        if len(self.margins) != 2:
+            raise ValueError(
+                f"margins must be one name or a pair of names, not {self.margins!r}."
+            )
+        for margin in self.margins:
+            choice(margin, "margin", MARGINS)
+            if flag(self.feedback, "feedback") and margin in COUNT_MARGINS:
+                raise ValueError(
+                    f"feedback=True does not go with a {margin} margin: counts have no scale to "
+                    "centre, and the process could explode. Use discretize(), or leave feedback out."
+                )
+        self.copulas()
+
+    def copulas(self) -> list[Copula]:
+        """Return the copulas of the innovations and of the mechanisms."""
+        own = self.mechanism_copula
+        return [
+            get_copula(self.copula),
+            get_copula(self.copula if own is None else own),
+        ]
+
+    def name(self, data: Dataset) -> Iterator[str]:
+        """Yield the words that tell this model from others of the same data."""
+        yield f"Model {self.variant}"
+        yield from ["equal phi"] * (self.equal_phi and self.variant != 2)
+        yield from ["feedback"] * self.feedback
+        yield from (m for m in dict.fromkeys(self.margins) if m != "categorical")
+        if count := sum(len(design.names) for design in data.designs):
+            yield f"{count} covariate" + "s" * (count > 1)
+
+
+class BDAR1Results(DiscreteResults):
+    """The results of a `BDAR1Model`.
+
+    Besides the members below, these have statsmodels' usual ``params``, ``pvalues``,
+    ``aic``, ``bic``, ``nobs``, ``mle_retvals``, ``f_test`` and ``load``.
+    """
+
+    def _explanations(self) -> Iterator[str]:
+        variant = self.model._options.variant
+        yield f"Variant {variant}: {VARIANTS[variant].description}."
+
+    @property
+    def process(self) -> BDAR1Process | FeedbackProcess:
+        """The fitted process; there is none with covariates, which make it vary."""
+        model = self.model
+        if names := [name for design in model._data.designs for name in design.names]:
+            raise ValueError(
+                f"With the covariates {listing(names)} (exog), the process changes over time "
+                "and has no stationary law. Use forecast() or simulate() with exog=."
+            )
+        kind = FeedbackProcess if model._options.feedback else BDAR1Process
+        return kind._of(model._likelihood, self._x, model._data.scales)
+
+    def get_margeff(self, *, of: str = "state", dummy: bool = False) -> MarginalEffects:
+        """Return the covariates' average marginal effects on the state probabilities.
+
+        Parameters
+        ----------
+        of : {"state", "innovation"}
+            The probabilities: those of the next state given the past, which count both
+            the margins and persistence, or those of a new draw alone.
+        dummy : bool, default False
+            For a covariate that is 0 or 1, give the change from 0 to 1 in place of the
+            derivative.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        return MarginalEffects(
+            self, choice(of, "of", ("state", "innovation")), flag(dummy, "dummy")
+        )
+
+    def test_causality(self, caused: Any) -> HypothesisTest:
+        """Test that the other series' last state does not help to predict `caused`.
+
+        This Granger test is the Wald test of one coefficient under ``feedback=True``,
+        so it uses the fit's `cov_type`.
+
+        Parameters
+        ----------
+        caused : label
+            The name of the series that is predicted.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        if not self.model._options.feedback:
+            raise ValueError(
+                "A Granger test needs the other series' past. Fit with feedback=True."
+            )
+        names = self.model._data.names
+        causing = names[1 - names.index(choice(caused, "series", names))]
+        test = self.wald_test({f"beta[{caused}:{causing}.L1]": 0}, use_f=False)
+        null = f"{causing} does not Granger-cause {caused}"
+        return HypothesisTest(
+            "Granger causality test", null, float(test.statistic), 1, float(test.pvalue)
+        )
+
+
+class BDAR1Model(DiscreteModel):
+    r"""The bivariate DAR(1) model of Nalpantidi and Karlis.
+
+    Each of two series keeps its last state or draws a new one:
+
+    .. math:: Z_{k,t} = \alpha_{k,t} Z_{k,t-1} + (1 - \alpha_{k,t}) \epsilon_{k,t}
+
+    The mechanism :math:`\alpha_{k,t}` is 1 with probability :math:`\phi_k`. One copula
+    ties the two mechanisms together, and another the two innovations. The likelihood
+    is conditional on the first complete row.
+
+    Parameters
+    ----------
+    endog : DataFrame, array_like or pair of Series
+        Two series of ordered states or counts. An index of times puts the rows in order.
+    exog : DataFrame or array_like, optional
+        Covariates of both innovation margins, without a constant.
+    variant : {1, 2, 3, 4, 5}, default 5
+        The paper's Model: 1, independent series; 2, one common mechanism and dependent
+        innovations; 3, independent mechanisms and dependent innovations; 4, dependent
+        mechanisms and independent innovations; 5, both dependent.
+    copula : {"frank", "gumbel", "clayton", "gaussian"} or Copula, default "frank"
+    mechanism_copula : str or Copula, optional
+        The copula of the mechanisms, if it differs.
+    equal_phi : bool, default False
+        Give both series one phi, and leave their mechanisms as the variant has them.
+    states : list, or pair or dict of lists, optional
+        The labels from lowest to highest. By default, the order of an ordered
+        Categorical or the sorted numbers.
+    margins : str or pair of str, default "categorical"
+        The law of the innovations: "categorical", "binomial", "poisson" or
+        "negative_binomial".
+    exog_persistence : DataFrame or array_like, optional
+        Covariates that move phi through a logit, without a constant.
+    feedback : bool, default False
+        Add both previous states, as centred codes, to the covariates of both margins.
+    groups : array_like or str, optional
+        Each row's unit in a panel, or the column that holds it. A (unit, time) index
+        serves as well.
+    missing : {"none", "drop", "raise"}, default "none"
+        Use the exact likelihood with gaps; do so after treating incomplete rows as
+        wholly unobserved; or refuse gaps.
+
+    Attributes
+    ----------
+    endog : ndarray, shape (rows, 2)
+        The states as codes from 0, in order of unit and time; -1 is missing.
+    nobs : int
+        The number of rows after the first with something observed.
+
+    Notes
+    -----
+    The parameters are ``p[<series>=<state>]`` for every state that occurs but the
+    last, which is implied; then ``phi[<series>]`` twice, or ``phi``; then
+    ``delta_innovation`` and ``delta_mechanism`` where the variant has them.
+
+    References
+    ----------
+    Nalpantidi, A. and Karlis, D. A Bivariate DAR(1) model for ordinal time series.
+    arXiv:2510.05680.
+
+    Examples
+    --------
+    >>> from bdar_sm import BDAR1Model, datasets, discretize
+    >>> states = discretize(datasets.load_us_growth(), quantiles=3)
+    >>> results = BDAR1Model(states, variant=3).fit()
+    >>> results.params.filter(like="phi").round(2).to_dict()
+    {'phi[gdp]': 0.56, 'phi[consumption]': 0.55}
+    """
+
+    _results_class = BDAR1Results
+    _options: PairOptions
+    _likelihood: PairLikelihood
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        variant: int = 5,
+        copula: str | Copula = "frank",
+        mechanism_copula: str | Copula | None = None,
+        equal_phi: bool = False,
+        states: Any = None,
+        margins: str | Sequence[str] = "categorical",
+        exog_persistence: Any = None,
+        feedback: bool = False,
+        groups: Any = None,
+        missing: str = "none",
+    ) -> None:
+        pair = (
+            tuple(margins)
+            if pd.api.types.is_list_like(margins)
+            else (str(margins),) * 2
+        )
+        options = PairOptions(
+            variant, copula, mechanism_copula, equal_phi, pair, feedback, missing
+        )
+        data = dataset.read(
+            endog,
+            count=2,
+            states=states,
+            margins=pair,
+            groups=groups,
+            missing=missing,
+            covariates=(exog, exog_persistence),
+        )
+        self._attach(data, options)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        persistence_formula: str | None = None,
+        **options: Any,
+    ) -> Self:
+        """Build the model from a patsy formula.
+
+        Parameters
+        ----------
+        formula : str
+            Both series and the covariates of their margins, such as
+            ``"a + b ~ x + C(season)"``; use ``"a + b ~ 1"`` for none.
+        data : DataFrame
+        persistence_formula : str, optional
+            The covariates of persistence, such as ``"~ crisis"``.
+        **options
+            The keywords of `BDAR1Model`; `groups` may name a column of `data`.
+
+        Returns
+        -------
+        BDAR1Model
+        """
+        data, units = dataset.split_groups(
+            pd.DataFrame(data), options.pop("groups", None)
+        )
+        if units is not None and units.name is not None:
+            data = data.assign(**{str(units.name): units})
+        names = formulas.caller_names(f"{formula} {persistence_formula}", 1)
+        endog, right = formulas.responses(formula, data, names)
+        sides = [
+            formulas.Formula.read(text or "1", data, names)
+            for text in (right, persistence_formula)
+        ]
+        tables = [side.evaluate(data) for side in sides]
+        exog, persistence = (table if table.shape[1] else None for table in tables)
+        model = cls(endog, exog, exog_persistence=persistence, groups=units, **options)
+        designs = tuple(
+            Design(d.names, side if d.names else None)
+            for d, side in zip(model._data.designs, sides, strict=True)
+        )
+        model._data, model._sample = (
+            replace(part, designs=designs) for part in (model._data, model._sample)
+        )
+        return model
+
+    @property
+    def variant(self) -> int:
+        """The number of the paper's Model."""
+        return self._options.variant
+
+    def _structure(self, supports: Sequence[Support]) -> PairLikelihood:
+        options = self._options
+        if (
+            options.feedback
+            and (pairs := len(supports[0].labels) * len(supports[1].labels))
+            > _MAX_PAIRS
+        ):
+            raise ValueError(
+                f"feedback=True allows at most {_MAX_PAIRS} pairs of states, and there are {pairs:,}. Merge some states."
+            )
+        return PairLikelihood(
+            supports,
+            options.margins,
+            VARIANTS[options.variant],
+            options.copulas(),
+            equal_phi=options.equal_phi,
+            feedback=options.feedback,
+            exog=self._data.designs[0].names,
+            persistence=self._data.designs[1].names,
+        )
+
+    def _description(self) -> list[tuple[str, str]]:
+        options, parts = self._options, self._likelihood.parts
+        lines = [
+            (
+                "Model",
+                f"BDAR(1), variant {options.variant}" + ", feedback" * options.feedback,
+            )
+        ]
+        for name, coupling in [
+            ("Innovation", parts.innovation),
+            ("Mechanism", parts.mechanism),
+        ]:
+            if isinstance(coupling, Dependent):
+                lines.append((f"{name} copula", coupling.copula.name))
+        if set(options.margins) != {"categorical"}:
+            lines.append(("Margins", ", ".join(dict.fromkeys(options.margins))))
+        return lines

@@ -1,0 +1,179 @@
+"""Average marginal effects of the covariates."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bdar_sm.data.errors import level
+from bdar_sm.distributions.derivatives import Array
+from bdar_sm.kernels.feedback import with_lags
+from bdar_sm.kernels.law import Covariates
+from bdar_sm.models import prediction
+from bdar_sm.models.report import Displayed, Report, Table
+
+if TYPE_CHECKING:
+    from bdar_sm.models.results import DiscreteResults
+
+
+class MarginalEffects(Displayed):
+    """How the probabilities change with each covariate, averaged over the sample.
+
+    Attributes
+    ----------
+    margeff, margeff_se : DataFrame
+        The effects and their delta-method standard errors, with a row for each
+        (series, state) and a column for each covariate. A series of counts has one row,
+        for its mean.
+    """
+
+    def __init__(self, results: DiscreteResults, of: str, dummy: bool) -> None:
+        model = results.model
+        sample, designs = model._sample, model._sample.designs
+        names = list(
+            dict.fromkeys(designs[0].names + designs[1].names * (of == "state"))
+        )
+        if not names:
+            raise ValueError(
+                "Marginal effects need covariates. Give the model exog, or use from_formula."
+            )
+        rows = np.flatnonzero(model._counted)
+        self._model, self._of, self._now = model, of, sample.covariates.at(rows)
+        self._origin = prediction.origins(model, results._x, rows)
+        self._grids = results._law.grids(self._now.exog, self._origin.states)
+        self._contrasts = [self._contrast(name, dummy) for name in names]
+
+        # Differences along the covariance's own axes never cross an active bound.
+        fit, x = results._fit, results._x
+        scale = np.sqrt(np.diag(fit.cov).clip(1e-300)) * ~fit.separated
+        cov = fit.cov * np.outer(~fit.separated, ~fit.separated)
+        values, vectors = np.linalg.eigh(cov / np.outer(*[scale.clip(1e-150)] * 2))
+        axes = (
+            1e-4
+            * model._layout.expand
+            @ (scale[:, None] * vectors * np.sqrt(values.clip(0)))
+        )
+        effects = self._effects(x)
+        variance = sum(
+            ((self._effects(x + axis) - effects) / 1e-4) ** 2
+            for axis in axes.T
+            if axis.any()
+        )
+        if (fit.separated | fit.unidentified).any():
+            variance = np.nan
+        labels = [
+            (scale.name, state)
+            for scale in sample.scales
+            for state in scale.labels or ["mean"]
+        ]
+        index = pd.MultiIndex.from_tuples(labels, names=["series", "state"])
+        self.margeff = pd.DataFrame(effects, index, pd.Index(names, name="covariate"))
+        self.margeff_se = pd.DataFrame(np.sqrt(variance), index, self.margeff.columns)
+
+    def _contrast(self, name: str, dummy: bool) -> tuple[Covariates, Covariates, float]:
+        """Return the covariates with one of them lowered and raised, and by how much."""
+        designs = self._model._sample.designs
+        marks = [
+            np.array([own == name for own in design.names], dtype=bool)
+            for design in designs
+        ]
+        column = np.hstack(
+            [values[:, mark] for values, mark in zip(self._now, marks, strict=True)]
+        )[:, :1]
+        step = 1e-3 * column.std()
+        ends = [column - step, column + step]
+        if dummy and np.isin(column, [0, 1]).all():
+            ends, step = [0 * column, 0 * column + 1], 0.5
+        low, high = (
+            Covariates(
+                *(np.where(m, end, v) for v, m in zip(self._now, marks, strict=True))
+            )
+            for end in ends
+        )
+        return low, high, 2 * step
+
+    def _effects(self, x: Array) -> Array:
+        return np.transpose(
+            [
+                (self._mean(x, high) - self._mean(x, low)) / size
+                for low, high, size in self._contrasts
+            ]
+        )
+
+    def _mean(self, x: Array, now: Covariates) -> Array:
+        """Return the average probabilities, or mean counts, at some covariates."""
+        law, origin = self._model._likelihood.law(x), self._origin
+        if self._of == "state":
+            tables = law.marginals(origin, now.reshape(origin.size, 1), self._grids)
+            means = [table.mean(axis=(0, 1)) for table in tables]
+        else:
+            design = now.exog[origin.owner]
+            if self._model._options.feedback:
+                design = with_lags(design, origin.states, law.sizes)
+            means = [
+                origin.weights @ margin.pmf(own, design, grid) / origin.size
+                for (margin, own), grid in zip(law.margins, self._grids, strict=True)
+            ]
+        return np.hstack(
+            [
+                p if size else p @ grid
+                for p, size, grid in zip(means, law.sizes, self._grids, strict=True)
+            ]
+        )
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the effects with their tests and intervals, one in each row.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+        """
+        effect, error = (
+            pd.concat(dict(t.items()), names=["covariate"])
+            for t in (self.margeff, self.margeff_se)
+        )
+        z, reach = (
+            effect / error.where(error > 0),
+            stats.norm.isf(level(alpha) / 2) * error,
+        )
+        columns = {
+            "dy/dx": effect,
+            "std err": error,
+            "z": z,
+            "P>|z|": 2 * stats.norm.sf(z.abs()),
+        }
+        return pd.DataFrame(
+            {
+                **columns,
+                f"[{alpha / 2:g}": effect - reach,
+                f"{1 - alpha / 2:g}]": effect + reach,
+            }
+        )
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """Return `summary_frame` as a summary.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        Summary
+        """
+        what = "the next state, given the past" if self._of == "state" else "a new draw"
+        notes = [
+            f"The effects are on the probabilities of {what}, with the other columns of the design held."
+        ]
+        return Report(
+            "Average marginal effects",
+            [Table.of(self.summary_frame(alpha), most=500)],
+            notes,
+        )

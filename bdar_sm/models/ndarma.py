@@ -1,0 +1,215 @@
+"""The DAR(p) and NDARMA(p, q) models of one series, and their results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import pandas as pd
+
+from bdar_sm.data import dataset, formula as formulas
+from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.errors import choice, whole
+from bdar_sm.distributions.margins import Support
+from bdar_sm.distributions.parametric import MARGINS
+from bdar_sm.estimation.single import SingleLikelihood
+from bdar_sm.models.model import DiscreteModel
+from bdar_sm.models.results import DiscreteResults
+from bdar_sm.models.single_process import NDARMAProcess, check_order
+
+
+@dataclass(frozen=True)
+class SingleOptions:
+    """The options of a model of one series, checked."""
+
+    p: int
+    q: int
+    hold_back: int
+    margins: tuple[str, ...]
+    missing: str
+
+    def __post_init__(self) -> None:
+        check_order(self.p, self.q)
+        whole(self.hold_back, "hold_back", self.p)
+        choice(self.margins[0], "margin", MARGINS)
+
+    def name(self, data: Dataset) -> Iterator[str]:
+        """Yield the words that tell this model from others of the same data."""
+        yield f"NDARMA({self.p}, {self.q})" if self.q else f"DAR({self.p})"
+        yield from (margin for margin in self.margins if margin != "categorical")
+
+
+class NDARMAResults(DiscreteResults):
+    """The results of a `DARModel` or an `NDARMAModel`.
+
+    Besides the members below, these have statsmodels' usual ``params``, ``pvalues``,
+    ``aic``, ``bic``, ``nobs``, ``mle_retvals``, ``f_test`` and ``load``.
+    """
+
+    @property
+    def process(self) -> NDARMAProcess:
+        """The fitted process."""
+        return NDARMAProcess._of(
+            self.model._likelihood, self._x, self.model._data.scales
+        )
+
+
+class NDARMAModel(DiscreteModel):
+    r"""The NDARMA(p, q) model of Jacobs and Lewis, for one discrete series.
+
+    Each value repeats the value i periods before with probability :math:`\phi_i`, the
+    innovation j periods before with probability :math:`\psi_j`, or else is the new
+    innovation.
+
+    Parameters
+    ----------
+    endog : Series, DataFrame or array_like
+        One series. Text with no order is nominal.
+    order : (int, int), default (1, 1)
+        p up to 50 and q up to 5. With p = 0 the model is DMA(q).
+    states : list, optional
+        The labels from lowest to highest.
+    margins : {"categorical", "binomial", "poisson", "negative_binomial"}
+        The law of the innovations.
+    hold_back : int, optional
+        The number of first rows to leave out of the likelihood, at least p. Give models
+        of different orders the same, so that they can be compared.
+    groups : array_like or str, optional
+        Each row's unit in a panel, or the column that holds it.
+    missing : {"none", "drop", "raise"}, default "none"
+        Use the exact likelihood with gaps ("none" and "drop"), or refuse them.
+
+    Notes
+    -----
+    The likelihood is exact given the first p values. The q innovations before its
+    first term are taken as fresh draws, independent of those values.
+
+    The parameters are the margin's, then ``phi.L1``, ..., then ``psi.L1``, ...; the
+    weight ``psi.L0`` of the new innovation is implied. DMA(1) has the same law when its
+    two weights are swapped, so ``psi.L1`` is reported as at most 1/2.
+
+    Examples
+    --------
+    >>> from bdar_sm import NDARMAModel, NDARMAProcess
+    >>> process = NDARMAProcess([0.2, 0.5, 0.3], phi=[0.5], psi=[0.2])
+    >>> results = NDARMAModel(process.simulate(5000, rng=0), order=(1, 1)).fit()
+    >>> results.params[["phi.L1", "psi.L1"]].round(1).tolist()
+    [0.5, 0.2]
+    """
+
+    _results_class = NDARMAResults
+    _options: SingleOptions
+
+    def __init__(
+        self,
+        endog: Any,
+        order: tuple[int, int] = (1, 1),
+        *,
+        states: Any = None,
+        margins: str = "categorical",
+        hold_back: int | None = None,
+        groups: Any = None,
+        missing: str = "none",
+    ) -> None:
+        if not pd.api.types.is_list_like(order) or len(order) != 2:
+            raise ValueError(f"order must be a pair (p, q), not {order!r}.")
+        p, q = (whole(lags, "order", 0) for lags in order)
+        options = SingleOptions(
+            p, q, p if hold_back is None else hold_back, (margins,), missing
+        )
+        data = dataset.read(
+            endog,
+            count=1,
+            states=states,
+            margins=[margins],
+            groups=groups,
+            missing=missing,
+            nominal=True,
+        )
+        self._attach(data, options)
+        self._tally  # noqa: B018 - a filter that is too large is refused at once
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, **options: Any) -> Self:
+        """Build the model of the series that a formula such as ``"y ~ 1"`` names.
+
+        Parameters
+        ----------
+        formula : str
+        data : DataFrame
+        **options
+            The keywords of the model; `groups` may name a column of `data`.
+
+        Returns
+        -------
+        model
+        """
+        data, units = dataset.split_groups(
+            pd.DataFrame(data), options.pop("groups", None)
+        )
+        endog, right = formulas.responses(
+            formula, data, formulas.caller_names(formula, 1)
+        )
+        if right.strip() != "1":
+            raise ValueError(
+                f"{cls.__name__} takes no covariates. Write the formula as 'y ~ 1'."
+            )
+        return cls(endog, groups=units, **options)
+
+    def _structure(self, supports: Sequence[Support]) -> SingleLikelihood:
+        options = self._options
+        return SingleLikelihood(supports[0], options.margins[0], options.p, options.q)
+
+    def _description(self) -> list[tuple[str, str]]:
+        options = self._options
+        nominal = " (nominal)" * (not self._data.scales[0].ordered)
+        return [
+            ("Model", next(options.name(self._data))),
+            ("Margin", options.margins[0] + nominal),
+        ]
+
+
+class DARModel(NDARMAModel):
+    r"""The DAR(p) model of Jacobs and Lewis, for one discrete series.
+
+    Each value repeats the value i periods before with probability :math:`\phi_i`, or
+    else is a new draw. The likelihood is conditional on the first p values.
+
+    Parameters
+    ----------
+    endog : Series, DataFrame or array_like
+        One series. Text with no order is nominal.
+    order : int, default 1
+        The number of lags, up to 50; 0 gives independent draws.
+    states, margins, hold_back, groups, missing
+        As for `NDARMAModel`.
+
+    Examples
+    --------
+    >>> from bdar_sm import DARModel
+    >>> results = DARModel(list("aaabbbbaaccccaabbbbb")).fit()
+    >>> list(results.params.index)
+    ['p[y=a]', 'p[y=b]', 'phi.L1']
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        order: int = 1,
+        *,
+        states: Any = None,
+        margins: str = "categorical",
+        hold_back: int | None = None,
+        groups: Any = None,
+        missing: str = "none",
+    ) -> None:
+        super().__init__(
+            endog,
+            (order, 0),
+            states=states,
+            margins=margins,
+            hold_back=hold_back,
+            groups=groups,
+            missing=missing,
+        )
