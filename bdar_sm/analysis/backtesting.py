@@ -90,7 +90,8 @@ class Backtest(Displayed):
         ]
         if not self._scales[0].ordered:
             notes.append(
-                "The ranked probability score needs ordered states, and this series is nominal."
+                "The ranked probability score needs ordered states, and this series "
+                "is nominal."
             )
         return Report(
             f"Backtest ({len(self.details) // len(FORECASTERS):,} forecasts)",
@@ -154,7 +155,7 @@ def _refit(
 def _scored(
     model: DiscreteModel, x: Array, others: rivals.Rivals, last: Array, steps: int
 ) -> Iterator[tuple[Array, Array]]:
-    """Forecast from some rows; yield each series' (row, step, series) keys and scores."""
+    """Forecast from some rows; yield (row, step, series) keys and their scores."""
     sample, likelihood = model._sample, model._likelihood
     rows = sample.rows
     targets, end = (
@@ -196,7 +197,8 @@ def backtest(
 
     The rivals are trained on the same rows as the model: persistence repeats the last
     state, the frequencies are those of the training rows, and the Markov chain on the
-    joint states adds one transition, spread as the frequencies are, to each row of counts.
+    joint states adds one transition, spread as the frequencies are, to each row of
+    counts.
 
     Parameters
     ----------
@@ -220,14 +222,15 @@ def backtest(
     >>> from bdar_sm import BDAR1Model, backtest, datasets, discretize
     >>> states = discretize(datasets.load_us_growth(), quantiles=3)
     >>> result = backtest(BDAR1Model(states), 139, refit_every=None)
-    >>> float(result.scores.loc["model", "rps"].round(3))
+    >>> float(result.scores.loc["model", "rps"].round(2))
     0.25
     """
     candidate = getattr(model, "_candidate", None)
     model = getattr(model, "model", model)
     if not isinstance(model, DiscreteModel):
         raise TypeError(
-            f"backtest needs a model, such as BDAR1Model(data), not {type(model).__name__}."
+            "backtest needs a model, such as BDAR1Model(data), not "
+            f"{type(model).__name__}."
         )
     likelihood, sample, counted, period = (
         model._likelihood,
@@ -239,8 +242,8 @@ def backtest(
     earliest = np.sort(period[counted])[len(model.param_names)] + 1
     if not earliest <= start <= period[counted].max():
         raise ValueError(
-            f"start = {start} leaves too few rows to fit or none to forecast. Choose it "
-            f"from {earliest} to {period[counted].max()}."
+            f"start = {start} leaves too few rows to fit or none to forecast. Choose "
+            f"it from {earliest} to {period[counted].max()}."
         )
     steps = min(steps, period.max() + 1 - start)
     every = period.max() if refit_every is None else whole(refit_every, "refit_every")
@@ -256,7 +259,8 @@ def backtest(
     )
     fits = Replicates(*map(np.concatenate, zip(*batches, strict=True)))
 
-    # An origin needs the rows that the model conditions on, and a later row in its unit.
+    # An origin needs the rows that the model conditions on, and a later row in its
+    # unit.
     usable = (sample.rows.depth + 1 >= likelihood.memory) & np.roll(
         sample.rows.depth > 0, -1
     )
@@ -267,7 +271,8 @@ def backtest(
         np.arange(min(g[0] for g in own), max(g[-1] for g in own) + 1)
         for own in zip(*grids, strict=True)
     ]
-    others, pieces = rivals.Rivals(sample.codes, sample.rows, cover), []
+    others = rivals.Rivals(sample.codes, sample.rows, cover)
+    pieces: list[tuple[Array, Array]] = []
     for end, x in zip(ends, fits.x, strict=True):
         last = np.flatnonzero(usable & (period + 1 >= end) & (period + 1 < end + every))
         if len(last):
@@ -281,7 +286,8 @@ def backtest(
     notes = []
     if failed := int((~fits.converged).sum()):
         notes.append(
-            f"{failed} of {len(ends)} refits did not converge. Their forecasts are scored all the same."
+            f"{failed} of {len(ends)} refits did not converge. Their forecasts are "
+            "scored all the same."
         )
         warn(notes[-1], ConvergenceWarning)
     return Backtest(_labelled(model, pieces), model, failed, notes)

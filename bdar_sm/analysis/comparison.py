@@ -20,7 +20,7 @@ from bdar_sm.models import summary as summaries
 from bdar_sm.models.bdar import BDAR1Model
 from bdar_sm.models.model import DiscreteModel
 from bdar_sm.models.ndarma import DARModel, NDARMAModel
-from bdar_sm.models.nesting import NotNestedError
+from bdar_sm.models.nesting import NotNestedError, embedding, on_boundary
 from bdar_sm.models.report import Displayed, Report, Table, number
 
 _CRITERIA = ("aic", "bic", "hqic")
@@ -36,8 +36,8 @@ class Comparison(Displayed):
     table : DataFrame
         Each model's ``llf``, ``n_params``, ``aic``, ``bic`` and ``hqic``.
     lr_tests : DataFrame
-        The ``statistic``, ``df`` and ``pvalue`` of every nested pair (restricted, full),
-        and whether its null is ``on_boundary``.
+        The ``statistic``, ``df`` and ``pvalue`` of every nested pair (restricted,
+        full), and whether its null is ``on_boundary``.
     """
 
     def __init__(
@@ -60,6 +60,20 @@ class Comparison(Displayed):
             key: model._results(fits.estimate(model, **fitting))
             for key, model in models.items()
         }
+        nested = []
+        for pair in itertools.permutations(models, 2):
+            with contextlib.suppress(NotNestedError):
+                on_boundary(*(self.results[key] for key in pair))
+                nested.append(pair)
+        for small, large in sorted(
+            nested, key=lambda pair: self.results[pair[1]].df_model
+        ):
+            # No search is sure of the highest maximum, but it can be sure of this much.
+            if self.results[small].llf > self.results[large].llf + 1e-5:
+                start = embedding(self.results[small], models[large])
+                self.results[large] = models[large]._results(
+                    fits.estimate(models[large], None, start, **fitting)
+                )
         self._notes = self._warn()
         rows = [
             (r.llf, r.df_model, r.aic, r.bic, r.hqic) for r in self.results.values()
@@ -69,17 +83,11 @@ class Comparison(Displayed):
 
         testing = {key: value for key, value in options.items() if key not in fitting}
         testing["rng"] = np.random.default_rng(options.get("rng"))
-        converged = [
-            key
-            for key, results in self.results.items()
-            if results.mle_retvals["converged"]
-        ]
-        self._tests = {}
-        for pair in itertools.permutations(converged, 2):
-            with contextlib.suppress(NotNestedError):
-                self._tests[pair] = lr_test(
-                    *(self.results[key] for key in pair), **testing
-                )
+        self._tests = {
+            pair: lr_test(*(self.results[key] for key in pair), **testing)
+            for pair in nested
+            if all(self.results[key].mle_retvals["converged"] for key in pair)
+        }
         sides = [
             pd.Index([pair[i] for pair in self._tests], tupleize_cols=False)
             for i in range(2)
@@ -220,13 +228,15 @@ class Comparison(Displayed):
             )
             if bounds and self._method == "chi2":
                 notes.append(
-                    "Where the null is on the boundary or an estimate is at a bound, the chi-squared "
-                    "p-value is only an approximation. Use method='bootstrap'."
+                    "Where the null is on the boundary or an estimate is at a bound, "
+                    "the chi-squared p-value is only an approximation. Use "
+                    "method='bootstrap'."
                 )
             for pair, test in self._tests.items():
                 if test.n_failed:
                     notes.append(
-                        f"{' in '.join(self._headings[key] for key in pair)}: {test.notes[-1]}"
+                        f"{' in '.join(self._headings[key] for key in pair)}: "
+                        f"{test.notes[-1]}"
                     )
         if self.table.index.name == "variant":
             notes.insert(
@@ -242,9 +252,7 @@ class Comparison(Displayed):
                 for c in r.model._layout.copulas.values()
             }:
                 notes.insert(1, f"Copula: {', '.join(sorted(families))}.")
-        notes += summaries.limit_note(
-            np.concatenate([r.params for r in self.results.values()])
-        )
+        notes += summaries.delta_notes(list(self.results.values()))
         title = f"Models of {first.model.endog_names} ({first.nobs} observations)"
         return Report(
             title, tables, [*notes, *summaries.data_notes(first), *self._notes]
@@ -294,7 +302,8 @@ def compare_models(
     """
     if "variant" in options:
         raise TypeError(
-            "compare_models fits several variants. Use variants=(...) in place of variant=."
+            "compare_models fits several variants. Use variants=(...) in place of "
+            "variant=."
         )
     variants = [choice(variant, "variant", VARIANTS) for variant in variants]
     shared = _split(options)
@@ -333,7 +342,8 @@ def compare_copulas(
     """
     if "copula" in options:
         raise TypeError(
-            "compare_copulas fits several families. Use copulas=(...) in place of copula=."
+            "compare_copulas fits several families. Use copulas=(...) in place of "
+            "copula=."
         )
     shared = _split(options)
     model = _template(endog, options)
@@ -361,8 +371,8 @@ def select_order(
     max_q : int, default 0
         The highest orders; the lowest are 0.
     **options
-        Keywords of `NDARMAModel`, whose ``hold_back`` defaults to `max_p`, and those for
-        the fits and tests as in `compare_models`.
+        Keywords of `NDARMAModel`, whose ``hold_back`` defaults to `max_p`, and those
+        for the fits and tests as in `compare_models`.
 
     Returns
     -------

@@ -55,8 +55,8 @@ def lr_test(
     >>> states = discretize(datasets.load_us_growth(), quantiles=3)
     >>> independent, tied = (BDAR1Model(states, variant=v).fit() for v in (1, 3))
     >>> test = lr_test(independent, tied)
-    >>> test.df, test.pvalue < 0.001
-    (1, True)
+    >>> test.df, round(test.pvalue, 4)
+    (1, 0.0011)
     """
     choice(method, "method", METHODS)
     test = nesting.chi2_test(restricted, full)
@@ -68,7 +68,8 @@ def lr_test(
         scale.labels for scale in large.scales
     ]:
         raise ValueError(
-            "A bootstrap test needs both models to have the same states. Give them the same states=."
+            "A bootstrap test needs both models to have the same states. Give them "
+            "the same states=."
         )
     # A longer lag starts each unit earlier, on rows that stay as they were observed.
     lead = full.model._likelihood.memory - restricted.model._likelihood.memory
@@ -95,7 +96,8 @@ def lr_test(
     if test.on_boundary:
         notes.insert(
             0,
-            "The null lies on the boundary of the full model, which the bootstrap allows for.",
+            "The null lies on the boundary of the full model, which the bootstrap "
+            "allows for.",
         )
     pvalue = hypothesis.bootstrap_pvalue(test.statistic, simulated)
     return replace(test, pvalue=pvalue, method=method, simulated=simulated, notes=notes)

@@ -84,7 +84,7 @@ class SimulationStudy(Displayed):
 
     @property
     def mae(self) -> pd.Series:
-        """Each sample's absolute error, averaged over the parameters as in the paper."""
+        """Each sample's absolute error, averaged over parameters as in the paper."""
         return (self.estimates - self.true).abs().mean(axis=1).rename("mae")
 
     def summary(self) -> Report:
@@ -99,18 +99,21 @@ class SimulationStudy(Displayed):
         infinite = [limited.loc[key] for key in table.index]
         table.loc[infinite, ["bias", "rmse", "mae"]] *= np.inf
         notes = [
-            f"coverage is that of {100 * (1 - self._alpha):g}% Wald intervals; an estimate at a bound has none."
+            f"coverage is that of {100 * (1 - self._alpha):g}% Wald intervals; an "
+            "estimate at a bound has none."
         ]
         if any(infinite):
             notes.append(
-                "A delta that is infinite in some samples has no mean error. Judge it by its median."
+                "A delta that is infinite in some samples has no mean error. Judge "
+                "it by its median."
             )
         sizes = table.index.unique(0)
         tables = [
             Table.of(table.xs(nobs), f"nobs = {nobs}", most=1000) for nobs in sizes
         ]
         return Report(
-            f"Simulation study ({len(self.estimates) // len(sizes):,} samples of each size)",
+            f"Simulation study ({len(self.estimates) // len(sizes):,} samples of each "
+            "size)",
             tables,
             notes + self._notes,
         )
@@ -188,7 +191,8 @@ def simulation_study(
     """
     if not isinstance(process, Process):
         raise TypeError(
-            f"A study needs a process, such as results.process, not {type(process).__name__}."
+            "A study needs a process, such as results.process, not "
+            f"{type(process).__name__}."
         )
     size, alpha = len(process.params), level(alpha)
     sizes = [

@@ -22,7 +22,7 @@ def is_dated(index: pd.Index) -> bool:
 
 
 def as_time(index: pd.Index, panel: bool) -> pd.Index | None:
-    """Return an index as dates, periods or whole numbers; None if it only names rows."""
+    """Return an index as dates, periods or integers; None if it only names rows."""
     if is_dated(index):
         return index
     if isinstance(index, pd.RangeIndex) and index.start < 1000 and index.name is None:
@@ -119,20 +119,15 @@ def _trading_days(times: pd.Index) -> bool:
     if not isinstance(times, pd.DatetimeIndex):
         return False
     days = np.diff(times.tz_localize(None).to_numpy()) / _DAY
-    weekdays = times.dayofweek.max() < 5 and len(times) > 10
+    weekdays = times.day_of_week.max() < 5 and len(times) > 10
     return bool(weekdays and np.mean(days == 1) > 0.5 and (days >= 3).any())
 
 
 def _date_ticks(times: pd.DatetimeIndex) -> tuple[Array, Any, bool]:
     """Return dates as whole numbers, the length of 1, and whether that is a month."""
     dates = times.unique().sort_values()
-    frequency = times.freq or (pd.infer_freq(dates) if len(dates) > 2 else None)
-    if frequency is not None:
-        return (
-            dates.get_indexer(times),
-            pd.tseries.frequencies.to_offset(frequency),
-            False,
-        )
+    if times.freq is not None:
+        return np.arange(len(times)), times.freq, False
     wall = dates.tz_localize(None)
     daily = (wall - wall.normalize()).nunique() == 1
     if daily and wall.to_period("M").is_unique:
@@ -147,6 +142,10 @@ def _date_ticks(times: pd.DatetimeIndex) -> tuple[Array, Any, bool]:
                 return months, month, True
         if wall.day.nunique() == 1 and wall.day[0] <= 28:
             return months, offsets.DateOffset(months=1), True
+    if daily and _trading_days(dates):
+        days = wall.to_numpy("datetime64[D]")
+        if (np.busday_count(days[:-1], days[1:]) == 1).all():
+            return dates.get_indexer(times), offsets.BDay(), False
     if daily:  # by the wall clock, as a change to summer time shortens a day
         return (
             times.tz_localize(None).to_numpy("datetime64[D]").astype(np.int64),

@@ -134,12 +134,12 @@ def as_frame(endog: Any) -> pd.DataFrame:
     ):
         endog = _side_by_side(endog, [getattr(z, "name", None) for z in endog])
     elif isinstance(endog, np.ma.MaskedArray):
-        endog = pd.DataFrame(endog.astype(object).filled(np.nan))
+        endog = pd.DataFrame(np.ma.filled(endog.astype(object), np.nan))
     elif not isinstance(endog, pd.DataFrame):
         if not pd.api.types.is_list_like(endog) or np.ndim(endog) > 2:
             raise ValueError(
-                f"endog must be a table with a row for each period, not {type(endog).__name__}"
-                f" of shape {np.shape(endog)}."
+                "endog must be a table with a row for each period, not "
+                f"{type(endog).__name__} of shape {np.shape(endog)}."
             )
         endog = pd.DataFrame(endog)
     return endog
@@ -161,8 +161,8 @@ def _side_by_side(series: Sequence[Any], names: Sequence[Hashable]) -> pd.DataFr
         columns = [column.reindex(index) for column in columns]
     if len({len(column) for column in columns}) > 1:
         raise ValueError(
-            f"The series {listing(names)} have {listing(map(len, columns))} rows. Give them "
-            "the same length, or dates to match them by."
+            f"The series {listing(names)} have {listing(map(len, columns))} rows. "
+            "Give them the same length, or dates to match them by."
         )
     values = {
         i: design.aligned(column, index, f"series {names[i]!r}").array
@@ -286,8 +286,9 @@ def assemble(
         if missing == "raise":
             row, column = np.argwhere(codes == MISSING)[0]
             raise MissingValueError(
-                f"Column {scales[column].name!r} is missing at {label(timeline.index()[row])}. "
-                "Fill it in, or use missing='none' for the exact likelihood with gaps."
+                f"Column {scales[column].name!r} is missing at "
+                f"{label(timeline.index()[row])}. Fill it in, or use missing='none' "
+                "for the exact likelihood with gaps."
             )
         codes[(codes == MISSING).any(axis=1)] = MISSING
     return Dataset(scales, codes, timeline, covariates, designs, source)

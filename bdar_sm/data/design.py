@@ -53,8 +53,8 @@ def as_table(exog: Any, names: Sequence[str] | str) -> pd.DataFrame:
         names = [f"{names}{i + 1}" for i in range(table.shape[1])]
     if table.shape[1] != len(names):
         raise ValueError(
-            f"exog has {table.shape[1]} columns, and the model has {listing(names, 12)}. "
-            "Pass a DataFrame with those columns."
+            f"exog has {table.shape[1]} columns, and the model has "
+            f"{listing(names, 12)}. Pass a DataFrame with those columns."
         )
     return table.set_axis(list(names), axis=1)
 
@@ -75,8 +75,9 @@ def aligned(table: Any, index: pd.Index, what: str) -> Any:
             return table.iloc[place]
         index = index[place < 0]
     raise ValueError(
-        f"The index of {what} has no single row for {label(index[0])}. Give it the same "
-        "labels as the rows that it belongs to, or none to match rows by position."
+        f"The index of {what} has no single row for {label(index[0])}. Give it the "
+        "same labels as the rows that it belongs to, or none to match rows by "
+        "position."
     )
 
 
@@ -94,8 +95,8 @@ def numbers(table: pd.DataFrame) -> Array:
     for name, column in table.items():
         if column.infer_objects().dtype.kind not in "biuf":
             raise ValueError(
-                f"The covariate {name!r} is not numeric. Use from_formula with C({name}), "
-                "or pandas.get_dummies(..., drop_first=True)."
+                f"The covariate {name!r} is not numeric. Use from_formula with "
+                f"C({name}), or pandas.get_dummies(..., drop_first=True)."
             )
     return np.array(table.astype(float))
 
@@ -105,9 +106,9 @@ def check_finite(values: Array, names: Sequence[str], index: pd.Index) -> None:
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(
-            f"The covariate {names[column]!r} is missing or infinite at {label(index[row])}. "
-            "Covariates are needed in every period, gaps included: fill it in, or leave "
-            "the covariate out."
+            f"The covariate {names[column]!r} is missing or infinite at "
+            f"{label(index[row])}. Covariates are needed in every period, gaps "
+            "included: fill it in, or leave the covariate out."
         )
 
 
@@ -118,16 +119,17 @@ def check_rank(values: Array, names: Sequence[str]) -> None:
     for name, size, column in zip(names, sizes, values.T, strict=True):
         if size <= 1e-12 * np.linalg.norm(column):
             raise ValueError(
-                f"The covariate {name!r} is constant. Leave it out: the model has its own "
-                "intercepts or thresholds."
+                f"The covariate {name!r} is constant. Leave it out: the model has its "
+                "own intercepts or thresholds."
             )
-    triangle = np.linalg.qr(centred / sizes, mode="r")
-    for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)[:1]:
+    triangle: Any = np.linalg.qr(centred / sizes, mode="r")
+    for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7).tolist()[:1]:
         weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
-        others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6)]
+        others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6).tolist()]
         raise ValueError(
-            f"The covariate {names[j]!r} is collinear with {listing(others)} and a constant. "
-            "Leave one of them out; in a formula, do not remove the intercept."
+            f"The covariate {names[j]!r} is collinear with {listing(others)} and a "
+            "constant. Leave one of them out; in a formula, do not remove the "
+            "intercept."
         )
 
 
@@ -184,7 +186,8 @@ def _by_unit(table: pd.DataFrame, index: pd.MultiIndex, per_unit: int) -> pd.Dat
         order = np.argsort(place, kind="stable")[(place < 0).sum() :]
         if not np.array_equal(place[order], pd.factorize(units)[0]):
             raise ValueError(
-                f"exog needs the same number of new rows for every {units.name!r} in the model."
+                f"exog needs the same number of new rows for every {units.name!r} in "
+                "the model."
             )
         return table.iloc[order]
     if len(table) == per_unit:

@@ -54,7 +54,7 @@ def discretize(
     >>> growth = datasets.load_us_growth()
     >>> states = discretize(growth.loc[:"1999"], quantiles=3)
     >>> [round(cut, 2) for cut in states.attrs["cuts"]["gdp"]]
-    [2.86, 4.45]
+    [2.8, 4.45]
     >>> discretize(growth.loc["2000":], cuts=states.attrs["cuts"])["gdp"].tolist()[:4]
     [2, 3, 2, 2]
     """
@@ -80,8 +80,8 @@ def discretize(
         edges = _cuts(cuts, name)
         if own is not None and len(own) != len(edges) + 1:
             raise ValueError(
-                f"Column {name!r} has {len(edges) + 1} states and {len(own)} labels. Give "
-                "one label more than there are cuts."
+                f"Column {name!r} has {len(edges) + 1} states and {len(own)} labels. "
+                "Give one label more than there are cuts."
             )
         codes = np.where(
             np.isnan(columns[name]), -1, np.searchsorted(edges, columns[name])
@@ -100,8 +100,8 @@ def _measurements(column: pd.Series, name: Hashable) -> Array:
     column = column.infer_objects()
     if column.dtype.kind not in "biuf":
         raise ValueError(
-            f"Column {name!r} holds {listing(column.dropna().unique().tolist()[:3])}, not numbers. "
-            "Select the numeric columns, or make dates the index."
+            f"Column {name!r} holds {listing(column.dropna().unique().tolist()[:3])}, "
+            "not numbers. Select the numeric columns, or make dates the index."
         )
     if column.dtype.kind == "f" and column.dtype.itemsize < 8:
         # As a float32, 5.9 lies above the cut 5.9; its printed value does not.
@@ -131,8 +131,9 @@ def _quantiles(values: Array, quantiles: Any, name: Hashable) -> Array:
     edges = np.quantile(values, shares)
     if (np.diff(np.append(edges, values.max())) <= 0).any():
         raise ValueError(
-            f"Column {name!r} has too many equal values for {len(edges) + 1} states: its quantiles "
-            f"are {listing(edges.round(6).tolist())}. Ask for fewer quantiles, or give cuts."
+            f"Column {name!r} has too many equal values for {len(edges) + 1} states: "
+            f"its quantiles are {listing(edges.round(6).tolist())}. Ask for fewer "
+            "quantiles, or give cuts."
         )
     return edges
 

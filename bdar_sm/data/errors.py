@@ -67,7 +67,8 @@ def level(alpha: Any) -> float:
     """Check a significance level."""
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
         raise ValueError(
-            f"alpha must lie between 0 and 1, not {alpha!r}. Use 0.05 for a 95% interval."
+            f"alpha must lie between 0 and 1, not {alpha!r}. Use 0.05 for a 95% "
+            "interval."
         )
     return float(alpha)
 

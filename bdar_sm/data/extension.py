@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from bdar_sm.data import clock, dataset, design
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.errors import listing
-from bdar_sm.data.scale import encode
+from bdar_sm.data.scale import Scale, encode
 from bdar_sm.data.timeline import label
 from bdar_sm.kernels.law import Covariates
 
@@ -49,6 +49,8 @@ def extend(
     scales, codes = [], []
     for scale, column, margin in zip(old.scales, columns, margins, strict=True):
         anew = not scale.labels or (new_states and not scale.declared)
+        if not (anew or scale.declared):
+            check_known(set(column.dropna()) - {"", *scale.labels}, scale)
         found, own = encode(
             column,
             scale.name,
@@ -67,6 +69,15 @@ def extend(
         old.designs,
         missing,
     )
+
+
+def check_known(new: Collection[Any], scale: Scale) -> None:
+    """Refuse labels for which a fit has no probability."""
+    if len(new):
+        raise ValueError(
+            f"Column {scale.name!r} holds {listing(new)}, to which the fit gives "
+            "probability 0 because it never occurred. Use refit=True."
+        )
 
 
 def _same_columns(frame: pd.DataFrame, old: Dataset) -> pd.DataFrame:
@@ -92,6 +103,7 @@ def _joined_labels(
     if isinstance(index, pd.MultiIndex):
         level = clock.unit_level(index)
         units, index = index.get_level_values(level), index.get_level_values(1 - level)
+        index = index.rename("time")
     if (units is None) != (timeline.units is None):
         raise ValueError(
             "The new rows need units (groups=, or a (unit, time) index) if the model's "
@@ -119,18 +131,19 @@ def _joined_labels(
                 "The new rows need an index of times, as the model's data have."
             )
         times = timeline.future(np.array([len(index)]))
-    elif (
-        clock.is_dated(times) != clock.is_dated(last)
-        or (isinstance(times, pd.PeriodIndex) or isinstance(last, pd.PeriodIndex))
+    elif clock.is_dated(times) != clock.is_dated(last) or (
+        (isinstance(times, pd.PeriodIndex) or isinstance(last, pd.PeriodIndex))
         and times.dtype != last.dtype
     ):
         raise ValueError(
             f"The new rows have an index of {times.dtype}, and the model's data one of "
-            f"{last.dtype}. Convert it, or pass values with no index to follow on directly."
+            f"{last.dtype}. Convert it, or pass values with no index to follow on "
+            "directly."
         )
     if (early := np.flatnonzero((times <= last[place]) & (place >= 0))).size:
         raise ValueError(
-            f"The new row at {label(times[early[0]])} does not come after the data, which end "
-            f"at {label(last[place[early[0]]])}. Append only later rows, or use apply()."
+            f"The new row at {label(times[early[0]])} does not come after the data, "
+            f"which end at {label(last[place[early[0]]])}. Append only later rows, or "
+            "use apply()."
         )
     return timeline.times.append(times).rename(timeline.times.name), units

@@ -41,7 +41,8 @@ def responses(
         terms = patsy.ModelDesc.from_formula(f"{left} ~ 1").lhs_termlist
     except patsy.PatsyError as error:
         raise ValueError(
-            f"Cannot read the left side of {text!r}. Write a name with spaces as Q('a name')."
+            f"Cannot read the left side of {text!r}. Write a name with spaces as Q('a "
+            "name')."
         ) from error
     if not tilde or any(len(term.factors) != 1 for term in terms):
         raise ValueError(
@@ -90,7 +91,7 @@ class Formula:
 
     @cached_property
     def info(self) -> Any:
-        """patsy's record of the terms, levels and stateful transforms."""
+        """Patsy's record of the terms, levels and stateful transforms."""
         names = {"np": np, "pd": pd, **self.names}
         for name, (module, *attribute) in self.imports.items():
             found = sys.modules.get(module) or importlib.import_module(module)

@@ -89,8 +89,8 @@ def states_by_series(
     ):
         if len(entries) != len(names):
             raise ValueError(
-                f"states has {len(entries)} lists for {len(names)} series. Give one list "
-                "of labels, or one for each series."
+                f"states has {len(entries)} lists for {len(names)} series. Give one "
+                "list of labels, or one for each series."
             )
         return [
             _labels(entry, name) for entry, name in zip(entries, names, strict=True)
@@ -142,8 +142,8 @@ def encode(
     """Return a column's scale and codes. With `nominal`, text needs no order."""
     if column.dtype.kind in "Mmc" or isinstance(column.dtype, pd.PeriodDtype):
         raise ValueError(
-            f"Column {name!r} holds {column.dtype} values, not states. If these are the "
-            f"dates, use data.set_index({name!r})."
+            f"Column {name!r} holds {column.dtype} values, not states. If these are "
+            f"the dates, use data.set_index({name!r})."
         )
     place, found = pd.factorize(column.array if column.dtype.kind == "O" else column)
     values = [_plain(value) for value in found.tolist()]
@@ -178,8 +178,9 @@ def encode(
 def _check_counts(values: list[Any], name: Hashable, margin: str) -> None:
     if bad := [v for v in values if not (isinstance(v, int) and 0 <= v < 2**48)]:
         raise ValueError(
-            f"Column {name!r} holds {listing(bad)}, but a {margin} margin needs counts: "
-            "whole numbers from 0. Correct them, or use discretize() for measurements."
+            f"Column {name!r} holds {listing(bad)}, but a {margin} margin needs "
+            "counts: whole numbers from 0. Correct them, or use discretize() for "
+            "measurements."
         )
 
 
@@ -190,9 +191,10 @@ def _check_spelling(values: list[Any], name: Hashable) -> None:
             twin = seen.setdefault("".join(value.split()).casefold(), value)
             if twin != value:
                 raise ValueError(
-                    f"Column {name!r} holds {twin!r} and {value!r}, which differ only in "
-                    "case or spaces. Spell them alike, for example with "
-                    ".str.strip().str.lower(), or list both in states= if they differ."
+                    f"Column {name!r} holds {twin!r} and {value!r}, which differ only "
+                    "in case or spaces. Spell them alike, for example with "
+                    ".str.strip().str.lower(), or list both in states= if they "
+                    "differ."
                 )
 
 
@@ -209,7 +211,8 @@ def _check_states(values: list[Any], scale: Scale) -> None:
         _check_spelling([*values, *scale.labels], scale.name)
         raise ValueError(
             f"Column {scale.name!r} holds {listing(outside)}, outside its states "
-            f"[{listing(scale.labels, 12)}]. Add it to states=, correct it, or make it NaN."
+            f"[{listing(scale.labels, 12)}]. Add it to states=, correct it, or make "
+            "it NaN."
         )
 
 
@@ -246,9 +249,9 @@ def _infer(
     graded = len(values) <= min(rows / 5, 25) and not any(4 * v % 1 for v in fractions)
     if fractions and not graded:
         raise ContinuousError(
-            f"Column {name!r} holds continuous values, such as {listing(fractions[:3])}. "
-            "Turn them into states with discretize(data, quantiles=3), or list the "
-            "states in states=.",
+            f"Column {name!r} holds continuous values, such as "
+            f"{listing(fractions[:3])}. Turn them into states with discretize(data, "
+            "quantiles=3), or list the states in states=.",
             name,
             fractions[:3],
         )

@@ -82,8 +82,8 @@ def arrange(index: pd.Index, groups: pd.Index | None) -> tuple[Timeline, Array |
             pd.factorize(groups)[0], pd.factorize(units)[0]
         ):
             raise ValueError(
-                f"groups differs from the units in the index level {units.name!r}. Give "
-                "the units once, in groups= or in a (unit, time) index."
+                f"groups differs from the units in the index level {units.name!r}. "
+                "Give the units once, in groups= or in a (unit, time) index."
             )
         groups, index = units, index.get_level_values(1 - level)
         index = index.rename("time") if index.name is None else index
@@ -106,15 +106,16 @@ def arrange(index: pd.Index, groups: pd.Index | None) -> tuple[Timeline, Array |
     if (twice := np.flatnonzero(within & (np.diff(keys[order]) == 0))).size:
         where = "" if names is None else f" in unit {names[unit[order[twice[0]]]]}"
         raise ValueError(
-            f"The index has duplicate dates: {label(times[twice[0]])} occurs more than once{where}. "
-            "Keep one row for each date, or name each row's unit with groups=."
+            f"The index has duplicate dates: {label(times[twice[0]])} occurs more "
+            f"than once{where}. Keep one row for each date, or name each row's unit "
+            "with groups=."
         )
     steps, period = clock.measure(times, within)
     if steps is None:
         warn(
             "The index is irregular, as trading days are, so the rows count as "
-            "consecutive periods. To treat skipped dates as gaps, use data.asfreq(...); "
-            "to silence this, use data.reset_index(drop=True).",
+            "consecutive periods. To treat skipped dates as gaps, use "
+            "data.asfreq(...); to silence this, use data.reset_index(drop=True).",
             ValueWarning,
         )
     elif (steps > 1).any():
@@ -132,8 +133,8 @@ def _units(groups: pd.Index | None, length: int) -> tuple[Array, pd.Index | None
     unit, names = pd.factorize(groups, sort=True)
     if (unit < 0).any():
         raise ValueError(
-            f"groups is missing in row {np.argmin(unit)}. Name the unit of every row, or "
-            "drop the rows that have none."
+            f"groups is missing in row {np.argmin(unit)}. Name the unit of every row, "
+            "or drop the rows that have none."
         )
     return unit, pd.Index(names, tupleize_cols=False).to_flat_index().rename(
         "unit" if groups.name is None else groups.name

@@ -68,7 +68,8 @@ def check_lags(nlags: Any, rows: Rows, least: int) -> int:
     """Check a number of lags against the length of the data."""
     if whole(nlags, "nlags", least) >= rows.lengths.max():
         raise ValueError(
-            f"nlags is {nlags}, but the data have {rows.lengths.max()} periods. Ask for fewer."
+            f"nlags is {nlags}, but the data have {rows.lengths.max()} periods. Ask "
+            "for fewer."
         )
     return int(nlags)
 
@@ -113,7 +114,8 @@ def ordinal_kappa(
     Returns
     -------
     DataFrame
-        A row for each lag, and for each series the columns "kappa", "lower" and "upper".
+        A row for each lag, and for each series the columns "kappa", "lower" and
+        "upper".
 
     Examples
     --------
@@ -170,7 +172,7 @@ def kendall_tau(
     >>> from bdar_sm import datasets, discretize, kendall_tau
     >>> states = discretize(datasets.load_us_growth(), quantiles=3)
     >>> kendall_tau(states)["gdp", "consumption"].round(2).tolist()
-    [0.7, 0.66]
+    [0.68, 0.66]
     """
     read = _read(data, states, groups)
     lags = pd.RangeIndex(check_lags(nlags, read.rows, 0) + 1, name="lag")
@@ -196,8 +198,9 @@ def ordinal_moments(
     """Describe each series' location, dispersion and skewness.
 
     With cumulative frequencies f of the n lowest of n + 1 states, the dispersion is
-    ``4 sum(f (1 - f)) / n``, from 0 for one state to 1 for the two extremes equally. The
-    skewness is ``2 mean(f) - 1``, from -1 for the highest state to 1 for the lowest.
+    ``4 sum(f (1 - f)) / n``, from 0 for one state to 1 for the two extremes equally.
+    The skewness is ``2 mean(f) - 1``, from -1 for the highest state to 1 for the
+    lowest.
 
     Parameters
     ----------
@@ -226,6 +229,10 @@ def ordinal_moments(
             )
         f = _cumulative(read, i)
         rows.append(
-            (scale.labels[np.sum(f < 0.5)], 4 * np.mean(f * (1 - f)), 2 * f.mean() - 1)
+            (
+                scale.labels[int(np.sum(f < 0.5))],
+                4 * np.mean(f * (1 - f)),
+                2 * f.mean() - 1,
+            )
         )
     return pd.DataFrame(rows, read.names, ["median", "dispersion", "skewness"])

@@ -169,20 +169,37 @@ class Copula(ABC):
         width over which the copula rounds off the kink of the Frechet bound, so the
         ridge that leads to the limit is a straight line.
         """
-        low, high = np.subtract(self.bounds, self.independence)
-        reach = np.where((t > 0) | (low == 0), high, -low)
-        room = np.maximum((1 - t) * (1 + t), self._stretch / LIMIT / 2)
-        unbounded = np.isinf(reach)
-        scale = np.where(unbounded, self._stretch / room, reach)
-        delta = np.clip(self.independence + scale * t, *self._range())
-        slope = np.where(unbounded, scale * (1 + t * t) / room, scale)
-        return delta, slope, unbounded * scale * 2 * t * (3 + t * t) / room**2
+        down, up = self._reaches()
+        if down == up:
+            return self._stretched(t, up)
+        sides = [np.array(self._stretched(t, reach)) for reach in (up, down)]
+        delta, slope, bend = np.where(t > 0, *sides)
+        return delta, slope, bend
+
+    def _reaches(self) -> tuple[float, float]:
+        """Return how far delta goes below and above independence.
+
+        A side that is closed off gets the length of the other.
+        """
+        down, up = (abs(end - self.independence) for end in self.bounds)
+        return down or up, up or down
+
+    def _stretched(self, t: Array, reach: float) -> tuple[Array, Array, Array]:
+        """Return the warp for a side of independence with that length."""
+        low, high = self._range()
+        if reach < np.inf:
+            scale, slope, bend = reach + 0 * t, reach + 0 * t, 0 * t
+        else:
+            room = np.maximum((1 - t) * (1 + t), self._stretch / LIMIT / 2)
+            scale = self._stretch / room
+            slope, bend = scale * (2 / room - 1), scale * t * (8 / room - 2) / room
+        delta = np.minimum(np.maximum(self.independence + scale * t, low), high)
+        return delta, slope, bend
 
     def _unwarp(self, delta: Array) -> Array:
         """Return the search coordinate of delta."""
-        low, high = np.subtract(self.bounds, self.independence)
         excess = delta - self.independence
-        reach = np.where((excess > 0) | (low == 0), high, -low)
         far = 2 * excess / (self._stretch + np.hypot(self._stretch, 2 * excess))
         far = np.where(np.abs(delta) >= LIMIT, np.sign(delta), far)
-        return np.where(np.isinf(reach), far, excess / np.maximum(reach, 1e-300))
+        down, up = (far if r == np.inf else excess / r for r in self._reaches())
+        return up if up is down else np.where(excess > 0, up, down)

@@ -110,6 +110,7 @@ class LinearMap:
         terms, n = index.shape
         data = np.empty(index.shape)
         data[...] = coefficients
+        self.matrix: Any
         if n * width <= _DENSE_ENTRIES:
             flat = (index + width * np.arange(n)).ravel()
             self.matrix = np.bincount(flat, data.ravel(), n * width).reshape(n, width)
@@ -137,7 +138,9 @@ class LinearMap:
 def gram(left: Array, right: Array) -> Array:
     """Contract (k, n, b) with (l, n, b) over the points, giving (k, l, b)."""
     batch = max(left.shape[2], right.shape[2])
-    if batch >= 16 and len(left) * len(right) <= 400:
+    pairs = len(left) * len(right)
+    # Laying the arrays out for BLAS pays only for many points or parameters.
+    if pairs * left.shape[1] <= 2000 or (batch >= 16 and pairs <= 400):
         return np.einsum("knb,lnb->klb", left, right)
     product = np.ascontiguousarray(left.transpose(2, 0, 1)) @ np.ascontiguousarray(
         right.transpose(2, 0, 1)

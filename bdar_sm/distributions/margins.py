@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -208,7 +208,7 @@ class CumulativeLogit(_FreeMargin):
         for row in np.flatnonzero(~np.isnan(values[:, :cuts]).all(axis=1)):
             # A fixed threshold fixes the sum of the steps since the last fixed one.
             begin, level = 0, 0.0
-            for i in np.flatnonzero(~np.isnan(values[row, :cuts])):
+            for i in np.flatnonzero(~np.isnan(values[row, :cuts])).tolist():
                 steps, rise = x[row, begin : i + 1], values[row, i] - level
                 if begin == 0:
                     steps[0] += rise - steps.sum()
@@ -223,13 +223,18 @@ class CumulativeLogit(_FreeMargin):
         ends[: self.cuts, 1] = np.fmin.accumulate(np.append(np.inf, known[::-1]))[:0:-1]
         return ends
 
-    def alternatives(self, x: Array) -> Iterator[Array]:
-        lowest, highest = x.copy(), x.copy()
-        lowest[:, 0] = -_OUTSIDE
+    def alternatives(self) -> list[Callable[[Array], Array]]:
+        return [self._without_lowest, self._without_highest]
+
+    def _without_lowest(self, x: Array) -> Array:
+        moved = x.copy()
+        moved[:, 0] = -_OUTSIDE
         if self.cuts > 1:
-            lowest[:, 1] += x[:, 0] + _OUTSIDE
-        highest[:, self.cuts - 1] = 3 * _OUTSIDE
-        yield from (lowest, highest)
+            moved[:, 1] += x[:, 0] + _OUTSIDE
+        return moved
+
+    def _without_highest(self, x: Array) -> Array:
+        return np.where(np.arange(self.size) == self.cuts - 1, 3 * _OUTSIDE, x)
 
     def problem(self, x: Array) -> str | None:
         if (x[1 : self.cuts] >= 0).all():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import special
@@ -61,7 +61,19 @@ class LagWeights(Simplex):
         super().__init__(names + [f"psi.L{lag + 1}" for lag in range(q)], "psi.L0")
         self.p = p
 
-    def alternatives(self, x: Array) -> Iterator[Array]:
-        # DMA(1) has the same law with its two weights swapped: prefer the newer one.
-        if self.p == 0 and self.size == 2:
-            yield np.sort(x, axis=1)
+    def alternatives(self) -> list[Callable[[Array], Array]]:
+        """Prefer weight on newer innovations, among weights that give the same law."""
+        q = self.size - 1 - self.p
+        return [*[self._shifted] * q, self._swapped] if q else []
+
+    def _shifted(self, x: Array) -> Array:
+        """If the new innovation has no weight, count every innovation as newer."""
+        moved = x.copy()
+        moved[:, self.p :] = np.roll(x[:, self.p :], -1, axis=1)
+        return np.where(x[:, -1:] == 0, moved, x)
+
+    def _swapped(self, x: Array) -> Array:
+        """With one past innovation, only the sum and product of the weights matter."""
+        moved = x.copy()
+        moved[:, [self.p, -1]] = np.sort(x[:, [self.p, -1]], axis=1)
+        return moved

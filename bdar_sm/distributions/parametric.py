@@ -63,8 +63,13 @@ class Parametric(Margin):
             if self.linear > 1
             else self._link(x[0])[0]
         )
-        inside = np.clip(codes, 0, self.top - 1)
-        cdf = self._tail(inside, eta, x[-1] * self.dispersed, upper=False)
+        inside, alpha = np.clip(codes, 0, self.top - 1), x[-1] * self.dispersed
+        if self.linear == 1 and (highest := inside.max(initial=0)) < inside.size:
+            # Simulations ask for the same few values many times.
+            table = self._tail(np.arange(highest + 1), eta, alpha, upper=False)
+            cdf = table[inside.astype(int)]
+        else:
+            cdf = self._tail(inside, eta, alpha, upper=False)
         return np.where(codes < 0, 0.0, np.where(codes >= self.top, 1.0, cdf))
 
     def logit_cdf(self, block: Block, design: Array, codes: Array) -> Node:
@@ -99,7 +104,8 @@ class Parametric(Margin):
         value, slope, bend = curve(k, index, alpha.value * self.dispersed)
         if not (self.dispersed and block.derivatives):
             return nodes.apply(value, [eta], [slope], {(0, 0): bend})
-        # The cdf has no closed derivative in alpha. Forward differences allow alpha = 0.
+        # The cdf has no closed derivative in alpha. Forward differences allow alpha =
+        # 0.
         step = 1e-3 * (alpha.value + 1 / (1 + np.exp(index)))
         ahead = [curve(k, index, alpha.value + i * step)[:2] for i in (1, 2, 3)]
         one, two, three = np.array(ahead) - np.array([value, slope])
@@ -128,11 +134,8 @@ class Parametric(Margin):
             codes = k[lost] + 1 + steps if upper else k[lost] - steps
             inside = np.clip(codes, 0, self.top)
             terms = self._log_pmf(inside, eta[lost], alpha[lost])[0]
-            terms = (
-                np.exp(np.where(inside == codes, terms - terms[0], -np.inf)),
-                terms[0],
-            )
-            shares, first = terms
+            first = terms[0]
+            shares = np.exp(np.where(inside == codes, terms - first, -np.inf))
             ratio = np.minimum(shares[-1] / np.maximum(shares[-2], 1e-300), 1 - 1e-12)
             logs[lost] = first + np.log(shares[:-1].sum(0) + shares[-1] / (1 - ratio))
         return logs
@@ -146,6 +149,7 @@ class Binomial(Parametric):
     def __init__(self, support: Support, covariates: Sequence[str]) -> None:
         super().__init__(support, covariates)
         self.top = len(support.labels) - 1
+        self.thin_tails = self.top > 6
 
     def _link(self, level: Array) -> Curve:
         variance = level * (1 - level)

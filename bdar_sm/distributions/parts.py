@@ -6,7 +6,7 @@ which every restriction is a box or a fixed sum.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -75,9 +75,9 @@ class Part:
         """Return the (k, 2) range of each parameter, given those that are not NaN."""
         return np.reshape([(p.lower, p.upper) for p in self.parameters], (-1, 2))
 
-    def alternatives(self, x: Array) -> Iterator[Array]:
-        """Yield points to report in place of x wherever they fit as well."""
-        yield from ()
+    def alternatives(self) -> list[Callable[[Array], Array]]:
+        """Return functions that propose points to report wherever they fit as well."""
+        return []
 
     def at_bound(self, pressed: Array, fixed: Array) -> Array:
         """Return the parameters at a bound, given the coordinates that are."""

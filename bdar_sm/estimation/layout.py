@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -32,6 +33,10 @@ class Layout:
             self.reduce[self.places[part], self.coordinates[part]] = part.reduce
             self.expand[self.coordinates[part], self.places[part]] = part.expand
         self.shift = np.concatenate([part.shift for part in self.parts])
+        self.box = (
+            np.concatenate([part.lower for part in self.parts]),
+            np.concatenate([part.upper for part in self.parts]),
+        )
         self.copulas = {
             self.coordinates[part].start: part.copula
             for part in self.parts
@@ -66,14 +71,8 @@ class Layout:
             np.where(part.group < 0, -1, part.group + place.start)
             for part, place in self.coordinates.items()
         ]
-        rows = (
-            [part.lower for part in self.parts],
-            [part.upper for part in self.parts],
-            group,
-        )
-        return Region(
-            *(np.concatenate(row)[None].repeat(batch, axis=0) for row in rows)
-        )
+        rows = *self.box, np.concatenate(group)
+        return Region(*(row[None].repeat(batch, axis=0) for row in rows))
 
     def fix(self, x: Array, region: Region, values: Array) -> None:
         """Move x into the region and hold the parameters whose value is not NaN."""
@@ -83,13 +82,17 @@ class Layout:
             part.fix(x[:, place], own, values[:, self.places[part]])
             own.group[own.group != before] += place.start
 
-    def alternatives(self, x: Array) -> Iterator[Array]:
-        """Yield the points that the parts would rather report than x."""
+    def alternatives(self) -> Iterator[Callable[[Array], Array]]:
+        """Yield functions that propose points to report wherever they fit as well."""
+
+        def proposal(own: Callable[[Array], Array], place: slice, x: Array) -> Array:
+            return np.hstack(
+                [x[:, : place.start], own(x[:, place]), x[:, place.stop :]]
+            )
+
         for part, place in self.coordinates.items():
-            for own in part.alternatives(x[:, place]):
-                other = x.copy()
-                other[:, place] = own
-                yield other
+            for own in part.alternatives():
+                yield partial(proposal, own, place)
 
     def at_bound(self, pressed: Array, fixed: Array) -> Array:
         """Return the free parameters at a bound, given the coordinates that are."""

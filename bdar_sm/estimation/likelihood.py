@@ -55,8 +55,8 @@ class Likelihood(ABC):
         """Return a moment estimate for each sample, shape (b, k)."""
 
     @abstractmethod
-    def restarts(self, first: Array) -> Array:
-        """Return more starts, (s, b, k), given the first ones."""
+    def restarts(self, first: Array) -> tuple[Array, Array]:
+        """Return more starts, (s, b, k), and (s, k) coordinates to hold at first."""
 
     @abstractmethod
     def settled(self, tally: Tally, members: Array, climb: Climb) -> Array:
@@ -197,5 +197,5 @@ def _rescale(
     index = np.zeros((outcomes, size), dtype=int)
     index[:, subset] = np.arange(len(scaled)).reshape(shape[:2])
     flags = np.tile(small, (outcomes, 1))
-    spread = LinearMap(index.ravel(), flags.any(axis=1), len(scaled))(exact)
+    spread = LinearMap(index.ravel(), flags.max(axis=1), len(scaled))(exact)
     return nodes.add([terms, spread], [~flags, flags]), scale

@@ -31,7 +31,7 @@ _APPROACH = 0.9
 
 @dataclass
 class Climb:
-    """The state of b searches."""
+    """The state of b searches; `began` is the value at the start."""
 
     y: Array
     value: Array
@@ -39,6 +39,7 @@ class Climb:
     hessian: Array
     converged: Array
     iterations: Array
+    began: Array
 
     def __getitem__(self, key: Array) -> Climb:
         return Climb(*(field[key] for field in vars(self).values()))
@@ -158,35 +159,32 @@ def maximize(
     likelihood is 0 stays there and does not converge.
     """
     batch = len(y)
-    climb = Climb(
-        y.copy(),
-        *objective(y, np.arange(batch)),
-        converged=np.zeros(batch, dtype=bool),
-        iterations=np.zeros(batch, dtype=int),
-    )
+    start = objective(y, np.arange(batch))
+    converged, iterations = np.zeros(batch, dtype=bool), np.zeros(batch, dtype=int)
+    climb = Climb(y.copy(), *start, converged, iterations, start.value.copy())
     live = np.flatnonzero(np.isfinite(climb.value))
-    trust = np.ones(batch)
+    trust, region = np.ones(batch), region[np.arange(batch)]
     for iteration in range(maxiter + 1):
         if not len(live):
             break
-        here, value, score, bounds = (
-            climb.y[live],
-            climb.value[live],
-            climb.score[live],
-            region[live],
-        )
-        step = newton_step(here, score, climb.hessian[live], bounds)
-        gain = np.einsum("bi,bi->b", step, score)
-        noise = 1e-14 * np.abs(value)
-        finished = gain < _TOLERANCE + noise
-        stalled = trust[live] < 1e-6
+        if (stuck := trust < 1e-4).any():
+            # On a bound a copula's slope may hold for no real distance: stay there.
+            resting = (climb.y <= region.lower) | (climb.y >= region.upper)
+            resting &= stuck[:, None] & (region.lower < region.upper)
+            region.pin(resting, climb.y)
+            trust[resting.any(axis=1)] = 1
+        here, bounds = climb[live], region[live]
+        step = newton_step(here.y, here.score, here.hessian, bounds)
+        gain = np.einsum("bi,bi->b", step, here.score)
+        noise = 1e-14 * np.abs(here.value)
+        finished, stalled = gain < _TOLERANCE + noise, trust[live] < 1e-6
         climb.converged[live] = finished | (stalled & (gain < 1e-4))
         going = ~(finished | stalled)
         if iteration == maxiter or not going.any():
             break
-        share = _longest(here, step, bounds, warped) * trust[live]
-        trial = advance(here, step * share[:, None], bounds)[going]
-        needed = (value + 1e-4 * share * gain - noise)[going]
+        share = _longest(here.y, step, bounds, warped) * trust[live]
+        trial = advance(here.y, step * share[:, None], bounds)[going]
+        needed = (here.value + 1e-4 * share * gain - noise)[going]
         live = live[going]
         new = objective(trial, live)
         better = new.value >= needed

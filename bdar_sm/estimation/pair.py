@@ -99,7 +99,7 @@ class PairLikelihood(Likelihood):
     def start(self, tally: Tally) -> Array:
         return pair_starts.moments(self.parts, self.layout, tally)
 
-    def restarts(self, first: Array) -> Array:
+    def restarts(self, first: Array) -> tuple[Array, Array]:
         return pair_starts.restarts(self.parts, self.layout, first)
 
     def settled(self, tally: Tally, members: Array, climb: Climb) -> Array:

@@ -57,9 +57,8 @@ class PairCells(Cells):
         self.parts, self.moves = parts, moves
         self.context, self.covariates = context, covariates
         draws = _DRAWS[:, :, None]
-        self.possible = np.where(draws, moves.draw[:, None], moves.keep[:, None]).all(
-            axis=0
-        )
+        ways = np.where(draws, moves.draw[:, None], moves.keep[:, None])
+        self.possible = ways[0] & ways[1]
         self._plan_terms(np.where(draws, moves.value[:, None], ANY))
 
         n = len(covariates.persistence) if covariates.persistence.shape[1] else 1

@@ -13,40 +13,45 @@ from bdar_sm.estimation.tally import Tally
 
 # Further starts, as search coordinates of the innovations' and the mechanisms' copula.
 _STRENGTHS = np.array(
-    [
-        [-0.97, -0.8],
-        [-0.7, 0],
-        [0, -0.8],
-        [0, 0.85],
-        [0.7, 0],
-        [0.9, -0.8],
-        [0.97, 0.85],
-    ]
+    [(-0.7, 0), (0.7, 0), (0.998, 0), (0, 0.85), (0.97, 0.85)]
+    + [(t, -0.8) for t in (-0.97, 0, 0.9)]
 )
 
 
 def moments(parts: PairParts, layout: Layout, tally: Tally) -> Array:
     """Return coordinates from each series alone and from their rough correlations."""
-    y = np.zeros((tally.weights.shape[1], layout.size))
-    phis = []
+    x = np.zeros((tally.weights.shape[1], layout.size))
+    phis, odds = [], []
     for margin, frequencies in zip(parts.margins, tally.frequencies, strict=True):
         phi, draws = frequencies.dar_moments()
-        y[:, layout.coordinates[margin]] = margin.start(frequencies.codes, draws)
+        x[:, layout.coordinates[margin]] = margin.start(frequencies.codes, draws)
         phis.append(phi)
+        _, _, stayed, moved = frequencies
+        odds.append(
+            (stayed.sum(axis=1) + 1) / (moved.sum(axis=1) + 1) * (1 - phi) / phi
+        )
+    assert isinstance(tally.cells, PairCells)
+    codes, keep, _ = tally.cells.moves
+    ranks = np.array(
+        [
+            np.searchsorted(f.codes, own)
+            for f, own in zip(tally.frequencies, codes, strict=True)
+        ]
+    )
+    # Draws that repeat the state hide some of the mechanisms' dependence.
+    hidden = np.minimum(np.sqrt(odds[0] * odds[1]), 2.5)
+    for coupling, scores, weights, factor in [
+        (parts.innovation, ranks, tally.weights * ~(keep[0] | keep[1])[:, None], 0.7),
+        (parts.mechanism, keep, tally.weights, 0.85 * hidden),
+    ]:
+        if isinstance(coupling, Dependent):
+            t = np.clip(factor * _correlation(scores, weights), *_reach(coupling, 0.7))
+            x[:, layout.coordinates[coupling].start] = coupling.copula._warp(t)[0]
     if parts.persistence[0] is parts.persistence[1]:
         phis = [(phis[0] + phis[1]) / 2] * 2
     for part, phi in zip(parts.persistence, phis, strict=True):
-        y[:, layout.coordinates[part]] = part.start(phi)
-    assert isinstance(tally.cells, PairCells)
-    value, keep, _ = tally.cells.moves
-    for coupling, scores, weights in [
-        (parts.innovation, value, tally.weights * ~keep.any(axis=0)[:, None]),
-        (parts.mechanism, keep, tally.weights),
-    ]:
-        if isinstance(coupling, Dependent):
-            t = np.clip(_correlation(scores, weights), *_reach(coupling, 0.7))
-            y[:, layout.coordinates[coupling]] = t[:, None]
-    return layout.warp(y)[0]
+        x[:, layout.coordinates[part]] = part.start(phi)
+    return x
 
 
 def _correlation(scores: Array, weights: Array) -> Array:
@@ -57,7 +62,7 @@ def _correlation(scores: Array, weights: Array) -> Array:
         np.array([a, b, a * a, b * b, a * b]) @ weights / np.maximum(n, 1)
     )
     spread = np.sqrt(np.maximum((aa - ma * ma) * (bb - mb * mb), 1e-12))
-    return 0.85 * (ab - ma * mb) / spread * n / (n + 5)
+    return (ab - ma * mb) / spread * n / (n + 5)
 
 
 def _reach(coupling: Dependent, t: float) -> tuple[float, float]:
@@ -68,8 +73,12 @@ def _reach(coupling: Dependent, t: float) -> tuple[float, float]:
     )
 
 
-def restarts(parts: PairParts, layout: Layout, first: Array) -> Array:
-    """Return copies of the first starts, with other strengths of both copulas."""
+def restarts(parts: PairParts, layout: Layout, first: Array) -> tuple[Array, Array]:
+    """Return copies of the first starts, with other strengths of both copulas.
+
+    Those with independent innovations or a common mechanism climb within that
+    smaller variant first.
+    """
     couplings = [parts.innovation, parts.mechanism]
     reach = np.array(
         [_reach(c, 1) if isinstance(c, Dependent) else (0, 0) for c in couplings]
@@ -78,35 +87,54 @@ def restarts(parts: PairParts, layout: Layout, first: Array) -> Array:
     starts = np.tile(first, (len(strengths), 1, 1))
     for coupling, t in zip(couplings, strengths.T, strict=True):
         if isinstance(coupling, Dependent):
-            starts[:, :, layout.coordinates[coupling]] = coupling.copula._warp(t)[0][
-                :, None, None
-            ]
-    return starts
+            place = layout.coordinates[coupling].start
+            starts[:, :, place] = coupling.copula._warp(t)[0][:, None]
+    held = np.zeros((len(starts) + 1, layout.size), dtype=bool)
+    held[:-1, layout.coordinates[parts.innovation]] = strengths[:, :1] == 0
+    if not isinstance(parts.mechanism, Dependent):
+        return starts, held[:-1]
+    common, place = first.copy(), layout.coordinates[parts.mechanism].start
+    one, two = (layout.coordinates[part] for part in parts.persistence)
+    common[:, one] = common[:, two] = (first[:, one] + first[:, two]) / 2
+    common[:, place] = parts.mechanism.copula._warp(np.array(0.9999))[0]
+    held[-1, one] = held[-1, two] = held[-1, place] = True
+    return np.concatenate([starts, common[None]]), held
 
 
 def settled(
     parts: PairParts, layout: Layout, tally: Tally, members: Array, climb: Climb
 ) -> Array:
-    """Rule out the cases in which the likelihood tends to have several maxima.
-
-    They are: few periods in which both series move, a delta on the flat stretch
-    before its limit, and a phi of 0, which hides the mechanism's delta.
-    """
-    sure = np.ones(len(members), dtype=bool)
+    """Rule out the cases in which the likelihood tends to have several maxima."""
     if not layout.copulas:
-        return sure
+        return np.ones(len(members), dtype=bool)
     assert isinstance(tally.cells, PairCells)
-    sure &= (~tally.cells.moves.keep.any(axis=0) @ tally.weights)[members] >= 12
-    for coupling in (parts.innovation, parts.mechanism):
-        if isinstance(coupling, Dependent):
-            i = layout.coordinates[coupling].start
-            t = climb.y[:, i]
-            sharp = -climb.hessian[:, i, i] * (1 - np.abs(t)) ** 2 > 0.5
-            if coupling is parts.mechanism:
-                # The likelihood is concave in the mechanism's table, so a slope that
-                # still points at the limit leaves nothing to find further back.
-                sharp |= (climb.score[:, i] * t > 0) | (np.abs(t) == 1) | (t == 0)
-                for part in parts.persistence:
-                    sharp &= climb.y[:, layout.coordinates[part].start] != 0
-            sure &= sharp
+    values, keep, _ = tally.cells.moves
+    both = ~(keep[0] | keep[1])
+    moves = tally.weights[both][:, members]
+    # The sample is short, or the series seldom move together.
+    sure = (tally.lengths[members] >= 80) & (moves.sum(axis=0) >= 12)
+    # A probability or a phi of 0 can hide a delta.
+    for part in [*parts.margins, *parts.persistence]:
+        sure &= (climb.y[:, layout.coordinates[part]] != 0).all(axis=1)
+    # Moment estimates far from the maximum suggest that the model does not suit.
+    if not tally.cells.covariates.varying and tally.chain is None:
+        sure &= climb.value < climb.began + 10
+    if isinstance(parts.innovation, Dependent):
+        sure &= _sharp(climb, layout.coordinates[parts.innovation].start)
+        if len(moves) <= 200:
+            # If no two joint moves cross, perfect dependence may be a second maximum.
+            a, b = (np.sign(side[:, None] - side) for side in values[:, both])
+            for crossing in (a * b < 0, a * b > 0):
+                sure &= (crossing @ moves * moves).any(axis=0)
+    if isinstance(parts.mechanism, Dependent):
+        i = layout.coordinates[parts.mechanism].start
+        t = climb.y[:, i]
+        # The likelihood is concave in the mechanism's table, so a slope that still
+        # points at the limit leaves nothing to find further back.
+        sure &= _sharp(climb, i) | (climb.score[:, i] * t > 0) | (t % 1 == 0)
     return sure
+
+
+def _sharp(climb: Climb, i: int) -> Array:
+    """Say whether a delta is clear of the flat stretch before its limit."""
+    return -climb.hessian[:, i, i] * (1 - np.abs(climb.y[:, i])) ** 2 > 0.5

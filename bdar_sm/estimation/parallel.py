@@ -42,7 +42,7 @@ def run(
         n_jobs = configured or (-1 if type(backend).__module__ == "joblib._dask" else 1)
     streams = n_jobs == 1 or backend.supports_return_generator
     pool = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
-    results = []
+    results: list[Result] = []
     with _bar(sum(chunk[0] for chunk in chunks), progress, label) as bar:
         stream = pool(delayed(task)(*chunk) for chunk in chunks)
         try:

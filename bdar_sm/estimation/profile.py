@@ -113,7 +113,7 @@ class Profiler:
         return np.where(open_end, limits, ends).reshape(-1, 2)
 
     def traced(self, which: Array, values: Array) -> Array:
-        """Return the parameters' values on the scale that their profile is traced on."""
+        """Return parameters on the scale that their profile is traced on."""
         values = np.array(values, dtype=float)
         for i, copula in self.copulas.items():
             values[which == i] = copula._unwarp(values[which == i])

@@ -69,12 +69,12 @@ class Problems:
             margin.exclude(
                 self.first[:, place], self.space[:, place], codes, seen[self.members]
             )
-        self.layout.fix(self.first, self.space, self.fixed)
+        excluded = self.space.lower == self.space.upper
+        if excluded.any() or not np.isnan(self.fixed).all():
+            self.layout.fix(self.first, self.space, self.fixed)
         # The same region in search coordinates.
-        self.region = Region(
-            *self.layout.unwarp(np.array([self.space.lower, self.space.upper])),
-            self.space.group,
-        )
+        ends = self.layout.unwarp(np.array([self.space.lower, self.space.upper]))
+        self.region = Region(ends[0], ends[1], self.space.group)
 
     def solve(self, starts: Array | None = None, *, maxiter: int = MAXITER) -> Estimate:
         """Find each problem's maximum.
@@ -85,8 +85,10 @@ class Problems:
         best = self._climb(self.first[None], self.all, maxiter)
         sure = best.converged & self.likelihood.settled(self.tally, self.members, best)
         if (doubt := np.flatnonzero(~sure)).size:
-            more = self.admit(self.likelihood.restarts(self.first[doubt]), doubt)
-            _improve(best, doubt, self._climb(more, doubt, maxiter))
+            more, held = self.likelihood.restarts(self.first[doubt])
+            _improve(
+                best, doubt, self._climb(self.admit(more, doubt), doubt, maxiter, held)
+            )
         if starts is not None:
             starts = self.admit(starts, self.all)
             _improve(best, self.all, self._climb(starts, self.all, maxiter))
@@ -94,7 +96,7 @@ class Problems:
                 self._prefer(best, self.all, self.layout.unwarp(start), -_EQUAL)
         flat = self._report_edges(best)
         x = self.layout.warp(best.y)[0]
-        # Warping there and back would change a bound or a fixed value in its last digits.
+        # Warping there and back would change the last digits of a bound.
         x = np.where(best.y == self.region.lower, self.space.lower, x)
         x = np.where(best.y == self.region.upper, self.space.upper, x)
         return Estimate(
@@ -131,35 +133,30 @@ class Problems:
             value[~np.isfinite(hessian.sum(axis=(1, 2)))] = -np.inf
             return Evaluation(value, score * slope, hessian)
 
-    def _climb(self, starts: Array, which: Array, maxiter: int) -> Climb:
-        """Climb from (s, b, k) starts, and keep the best end of each problem."""
+    def _climb(
+        self, starts: Array, which: Array, maxiter: int, held: Array | None = None
+    ) -> Climb:
+        """Climb from (s, b, k) starts, and keep the best end of each problem.
+
+        The coordinates flagged in `held`, shape (s, k), move only after the others.
+        """
         rows = np.tile(which, len(starts))
         y = self.layout.unwarp(starts.reshape(-1, self.layout.size))
-        region = self.region[rows]
-        # At a limit the likelihood has kinks, so the climb stops just short of it.
-        closest = np.clip(
-            1e-3 / self.tally.lengths[self.members[rows]].clip(1), None, 1e-5
-        )
-        pinned = (region.lower == region.upper)[:, self.warped]
-        sharpest = np.abs(y[:, self.warped][pinned]).max(initial=0)
-        # A fixed delta near its limit is approached in stages.
-        stages = [gap for gap in (1e-1, 1e-2, 1e-3, 1e-4) if 1 - gap < sharpest]
-        y[:, self.warped] = y[:, self.warped].clip(-0.99, 0.99)
+        strengths = np.abs(y[:, self.warped])
+        pinned = (self.region.lower == self.region.upper)[rows][:, self.warped]
+        # A climb needs room to find the ridge that leads to a limit. So a start at a
+        # limit steps back, and a delta that is fixed near one gets there in stages.
+        y[:, self.warped] *= np.where(strengths > 0.99995, 0.99, 1)
+        sharpest = strengths[pinned].max(initial=0)
+        gaps = [gap for gap in (1e-1, 1e-2, 1e-3, 1e-4) if 1 - gap < sharpest]
+        stages = [self._short_of_limits(rows, gap * pinned) for gap in [*gaps, 0]]
+        if held is not None and held.any():
+            stages.insert(0, stages[0][np.arange(len(rows))])
+            movable = stages[0].lower < stages[0].upper
+            stages[0].pin(held.repeat(len(which), axis=0) & movable, y)
         iterations = np.zeros(len(rows), dtype=int)
-        for gap in [*stages, 0]:
-            inner = self.region[rows]
-            for (i, copula), held in zip(
-                self.layout.copulas.items(), pinned.T, strict=True
-            ):
-                edge = 1 - np.maximum(
-                    np.maximum(closest, copula._resolution), gap * held
-                )
-                # The edge must be a point at which delta is exact.
-                side = 1 if copula.bounds[1] > copula.independence else -1
-                edge = np.abs(copula._unwarp(copula._warp(side * edge)[0]))
-                for end in (inner.lower, inner.upper):
-                    end[:, i] = end[:, i].clip(-edge, edge)
-                y[:, i] = y[:, i].clip(inner.lower[:, i], inner.upper[:, i])
+        for inner in stages:
+            y = y.clip(inner.lower, inner.upper)
             climb = maximize(
                 partial(self._objective_of, rows), y, inner, self.warped, maxiter
             )
@@ -172,11 +169,24 @@ class Problems:
         rank = good * (1 + climb.converged.reshape(values.shape))
         return climb[rank.argmax(axis=0) * len(which) + np.arange(len(which))]
 
+    def _short_of_limits(self, rows: Array, gaps: Array) -> Region:
+        """Return regions that keep away from the limits, where there are kinks."""
+        inner = self.region[rows]
+        closest = np.minimum(1e-3 / self.tally.lengths[self.members[rows]], 1e-5)
+        for (i, copula), gap in zip(self.layout.copulas.items(), gaps.T, strict=True):
+            edge = 1 - np.maximum(np.maximum(closest, copula._resolution), gap)
+            # The edge must be a point at which delta is exact.
+            side = 1 if copula.bounds[1] > copula.independence else -1
+            edge = np.abs(copula._unwarp(copula._warp(side * edge)[0]))
+            for end in (inner.lower, inner.upper):
+                end[:, i] = end[:, i].clip(-edge, edge)
+        return inner
+
     def _objective_of(self, rows: Array, y: Array, runs: Array) -> Evaluation:
         return self.objective(y, rows[runs])
 
     def _reach_limits(self, climb: Climb, rows: Array, inner: Region) -> None:
-        """Continue the climbs that stopped short of a limit along their straight ridge."""
+        """Continue climbs that stopped short of a limit along their straight ridge."""
         region = self.region[rows]
         target = np.where(climb.y >= inner.upper, region.upper, climb.y)
         target = np.where(climb.y <= inner.lower, region.lower, target)
@@ -230,11 +240,14 @@ class Problems:
                 there = best.y[:, i] == end
                 near = np.abs(best.hessian[:, i, i]) * (end - best.y[:, i]) ** 2 < 1
                 flat[:, i] &= attempt(y, free[:, i] & near & ~there) | there
-        unrestricted = np.isnan(self.fixed).all(axis=1)
-        for number, _ in enumerate(self.layout.alternatives(best.y)):
-            y = list(self.layout.alternatives(best.y))[number]
+        for propose in self.layout.alternatives():
+            y = propose(best.y)
             moved = y != best.y
-            attempt(y, moved.any(axis=1) & (free | ~moved).all(axis=1) & unrestricted)
+            changes = np.abs(self.layout.to_params(y - best.y)) > 1e-9
+            allowed = (free | ~moved).all(axis=1) & (
+                np.isnan(self.fixed) | ~changes
+            ).all(axis=1)
+            attempt(y, moved.any(axis=1) & allowed)
         return flat
 
 

@@ -124,13 +124,13 @@ class SingleLikelihood(Likelihood):
         own = self.margins[0].start(tally.frequencies[0].codes, draws)
         return np.column_stack([own, old, 1 - old.sum(axis=1)])
 
-    def restarts(self, first: Array) -> Array:
+    def restarts(self, first: Array) -> tuple[Array, Array]:
         # Equal weights, then most of the weight on each source in turn.
         size = self.lags.size
         weights = np.vstack([np.full(size, 1 / size), 0.7 * np.eye(size) + 0.3 / size])
         starts = np.tile(first, (len(weights), 1, 1))
         starts[:, :, -size:] = weights[:, None]
-        return starts
+        return starts, np.zeros((len(starts), self.layout.size), dtype=bool)
 
     def settled(self, tally: Tally, members: Array, climb: Climb) -> Array:
         # A DAR's likelihood is concave in phi and the products psi_0 * p.

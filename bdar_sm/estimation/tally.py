@@ -47,7 +47,7 @@ class Cells(ABC):
         """Return the logs of some cells' possible terms, however small."""
 
     def kinks(self, blocks: Blocks) -> list[tuple[Array, Array]]:
-        """Return the kinks that each member sits on: (n, b) flags, (k, n, b) normals."""
+        """Return the kinks that members sit on: (n, b) flags, (k, n, b) normals."""
         return []
 
 
@@ -72,14 +72,16 @@ class Frequencies(NamedTuple):
     moved: Array
 
     def dar_moments(self) -> tuple[Array, Array]:
-        """Return rough values of a DAR(1)'s phi and of how often each code was drawn."""
+        """Estimate roughly a DAR(1)'s phi, and how often each code was drawn."""
         _, seen, stayed, moved = self
         pairs = np.maximum((stayed + moved).sum(axis=1, keepdims=True), 1)
         # Rows with no known predecessor count in part, and every seen code a little.
         base = moved + 0.3 * (seen - stayed - moved) + 0.1 * (seen > 0)
-        draws = base + stayed / 4
-        phi = stayed.sum(axis=1, keepdims=True) / pairs * 0.75
-        for _ in range(4):  # steps of the EM algorithm
+        shares = seen / seen.sum(axis=1, keepdims=True)
+        chance = np.minimum((shares**2).sum(axis=1, keepdims=True), 0.999)
+        excess = stayed.sum(axis=1, keepdims=True) / pairs - chance
+        phi, draws = np.maximum(excess / (1 - chance), 0.02), seen
+        for _ in range(2):  # steps of the EM algorithm
             fresh = (1 - phi) * draws / draws.sum(axis=1, keepdims=True)
             kept = stayed * phi / np.maximum(phi + fresh, 1e-300)
             phi, draws = kept.sum(axis=1, keepdims=True) / pairs, base + stayed - kept
@@ -125,24 +127,23 @@ def distinct(columns: Sequence[Array]) -> tuple[list[Array], Array]:
     lows = [int(column.min()) for column in columns]
     shape = [int(c.max()) - low + 1 for c, low in zip(columns, lows, strict=True)]
     span = math.prod(shape)
+    place: Array
     if span > 2**62:
         rows, place = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
         return list(rows.T), place.ravel()
-    key = np.zeros(len(columns[0]), dtype=np.int32 if span < 2**30 else np.int64)
+    key: Array = np.zeros(len(columns[0]), dtype=np.int32 if span < 2**30 else np.int64)
     for column, low, size in zip(columns, lows, shape, strict=True):
         if size > 1:
             key *= size
             key += column - low if low else column
     if span <= 4 * len(key) + 4096:
         present = np.bincount(key, minlength=span) > 0
-        keys, place = (
-            np.flatnonzero(present),
-            (np.cumsum(present, dtype=np.int32) - 1)[key],
-        )
+        keys, places = np.flatnonzero(present), np.cumsum(present, dtype=np.int32) - 1
+        place = places[key]
     else:
         keys, place = np.unique(key, return_inverse=True)
-    rows_ = np.unravel_index(keys, shape)
-    return [row + low for row, low in zip(rows_, lows, strict=True)], place
+    offsets = np.unravel_index(keys, shape)
+    return [offset + low for offset, low in zip(offsets, lows, strict=True)], place
 
 
 def count(place: Array, flags: Array, size: int) -> Array:

@@ -58,7 +58,7 @@ def label_axis(
     width: int = 22,
 ) -> None:
     """Name the positions 0, 1, ... on an axis, or an even selection of them."""
-    places = np.arange(0, len(labels), -(-len(labels) // most))
+    places = range(0, len(labels), -(-len(labels) // most))
     shown = [text(labels[i], width, 1) for i in places]
     crowded = slant and len(shown) * max(map(len, shown)) > 3 * most
     options = (

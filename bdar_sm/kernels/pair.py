@@ -135,7 +135,7 @@ class PairLaw(Law):
         first = u >= edges[1]
         second = np.where(first, u >= edges[2], u >= edges[0])
         heads = rows.offsets[:-1]
-        paths = np.empty((*shape, 2), dtype=self.dtype)
+        paths: Array = np.empty((*shape, 2), dtype=self.dtype)
         for i, renewed in enumerate([first, second]):
             values[i][:, heads], renewed[:, heads] = start[:, :, i], True
             # Each row shows the latest draw, so no loop over time is needed.

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 
-from bdar_sm.data import dataset, formula as formulas
+from bdar_sm.data import dataset
+from bdar_sm.data import formula as formulas
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
 from bdar_sm.data.errors import choice, flag, listing
@@ -53,8 +54,9 @@ class PairOptions:
             choice(margin, "margin", MARGINS)
             if flag(self.feedback, "feedback") and margin in COUNT_MARGINS:
                 raise ValueError(
-                    f"feedback=True does not go with a {margin} margin: counts have no scale to "
-                    "centre, and the process could explode. Use discretize(), or leave feedback out."
+                    f"feedback=True does not go with a {margin} margin: counts have "
+                    "no scale to centre, and the process could explode. Use "
+                    "discretize(), or leave feedback out."
                 )
         self.copulas()
 
@@ -93,8 +95,9 @@ class BDAR1Results(DiscreteResults):
         model = self.model
         if names := [name for design in model._data.designs for name in design.names]:
             raise ValueError(
-                f"With the covariates {listing(names)} (exog), the process changes over time "
-                "and has no stationary law. Use forecast() or simulate() with exog=."
+                f"With the covariates {listing(names)} (exog), the process changes "
+                "over time and has no stationary law. Use forecast() or simulate() "
+                "with exog=."
             )
         kind = FeedbackProcess if model._options.feedback else BDAR1Process
         return kind._of(model._likelihood, self._x, model._data.scales)
@@ -161,7 +164,8 @@ class BDAR1Model(DiscreteModel):
     Parameters
     ----------
     endog : DataFrame, array_like or pair of Series
-        Two series of ordered states or counts. An index of times puts the rows in order.
+        Two series of ordered states or counts. An index of times puts the rows in
+        order.
     exog : DataFrame or array_like, optional
         Covariates of both innovation margins, without a constant.
     variant : {1, 2, 3, 4, 5}, default 5
@@ -214,7 +218,7 @@ class BDAR1Model(DiscreteModel):
     >>> states = discretize(datasets.load_us_growth(), quantiles=3)
     >>> results = BDAR1Model(states, variant=3).fit()
     >>> results.params.filter(like="phi").round(2).to_dict()
-    {'phi[gdp]': 0.56, 'phi[consumption]': 0.55}
+    {'phi[gdp]': 0.53, 'phi[consumption]': 0.51}
     """
 
     _results_class = BDAR1Results
@@ -317,7 +321,8 @@ class BDAR1Model(DiscreteModel):
             > _MAX_PAIRS
         ):
             raise ValueError(
-                f"feedback=True allows at most {_MAX_PAIRS} pairs of states, and there are {pairs:,}. Merge some states."
+                f"feedback=True allows at most {_MAX_PAIRS} pairs of states, and "
+                f"there are {pairs:,}. Merge some states."
             )
         return PairLikelihood(
             supports,

@@ -22,7 +22,8 @@ def sample_notes(fits: Sequence[Replicates], fate: str) -> tuple[Array, list[str
     total, notes = len(failed), []
     if lacking := fits[0].lacks_state.sum():
         notes.append(
-            f"{lacking} of {total} samples lack a state. They are kept, and give it probability 0."
+            f"{lacking} of {total} samples lack a state. They are kept, and give it "
+            "probability 0."
         )
     if still := fits[0].never_moves.sum():
         notes.append(
@@ -32,7 +33,8 @@ def sample_notes(fits: Sequence[Replicates], fate: str) -> tuple[Array, list[str
         raise ValueError("No fit to a simulated sample converged. Try a simpler model.")
     if failed.any():
         notes.append(
-            f"In {failed.sum()} of {total} samples a fit failed to converge. They {fate}."
+            f"In {failed.sum()} of {total} samples a fit failed to converge. They "
+            f"{fate}."
         )
         warn(notes[-1], ConvergenceWarning)
     return failed, notes
@@ -68,7 +70,7 @@ class Bootstrap(Displayed):
 
     @property
     def bse(self) -> pd.Series:
-        """The standard deviation of the estimates; huge if a delta reaches its limit."""
+        """The estimates' standard deviation; huge if a delta reaches its limit."""
         return self.params.std()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -116,8 +118,8 @@ class Bootstrap(Displayed):
         notes = list(self._notes)
         if self.at_bound.mean().max() > alpha / 2:
             notes.append(
-                "Where many estimates lie at a bound, percentile intervals are unreliable. "
-                "Prefer the results' conf_int(method='profile')."
+                "Where many estimates lie at a bound, percentile intervals are "
+                "unreliable. Prefer the results' conf_int(method='profile')."
             )
         title = f"Parametric bootstrap ({len(self.params):,} samples)"
         return Report(title, [Table.of(table, digits=4, most=1000)], notes)

@@ -111,7 +111,8 @@ class Checks:
         DataFrame
             Rows by (measure, lag): each series' ordinal kappa, and the correlation of
             the first series with the second some periods before. The columns are the
-            "sample" value, the simulated mean ("model"), and the band's "lower" and "upper".
+            "sample" value, the simulated mean ("model"), and the band's "lower" and
+            "upper".
         """
         self.model._require_data()
         sample = self.model._sample
@@ -146,7 +147,7 @@ class Checks:
         alpha: float = 0.05,
         rng: Any = None,
     ) -> pd.DataFrame:
-        """Compare the numbers of runs of each length with those in samples from the fit.
+        """Compare the runs of each length with those in samples from the fit.
 
         Parameters
         ----------
@@ -205,8 +206,8 @@ class Checks:
         Returns
         -------
         DataFrame
-            Rows by (series, state), with "observed", "predicted" and, for ordered states,
-            the "cumulative" predicted less the cumulative observed.
+            Rows by (series, state), with "observed", "predicted" and, for ordered
+            states, the "cumulative" predicted less the cumulative observed.
         """
         tables = {}
         for scale, grid, _, p, y in self._outcomes():
@@ -308,14 +309,15 @@ class Checks:
         self._require_maximum("A goodness-of-fit test")
         if sample.covariates.varying:
             raise ValueError(
-                "The goodness-of-fit test does not go with covariates (exog), which a Markov chain "
-                "ignores. Use pit(), transitions() or dependence()."
+                "The goodness-of-fit test does not go with covariates (exog), which "
+                "a Markov chain ignores. Use pit(), transitions() or dependence()."
             )
         order = max(likelihood.memory + getattr(likelihood, "q", 0), 1)
         flagged = patterns.complete_windows(sample.codes, sample.rows, order)
         if not flagged.any():
             raise ValueError(
-                "The goodness-of-fit test needs complete transitions, and there are none."
+                "The goodness-of-fit test needs complete transitions, and there are "
+                "none."
             )
         deviance = partial(_deviance, likelihood, sample.rows, flagged, order)
         statistic = float(

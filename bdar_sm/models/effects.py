@@ -38,7 +38,8 @@ class MarginalEffects(Displayed):
         )
         if not names:
             raise ValueError(
-                "Marginal effects need covariates. Give the model exog, or use from_formula."
+                "Marginal effects need covariates. Give the model exog, or use "
+                "from_formula."
             )
         rows = np.flatnonzero(model._counted)
         self._model, self._of, self._now = model, of, sample.covariates.at(rows)
@@ -74,7 +75,7 @@ class MarginalEffects(Displayed):
         self.margeff_se = pd.DataFrame(np.sqrt(variance), index, self.margeff.columns)
 
     def _contrast(self, name: str, dummy: bool) -> tuple[Covariates, Covariates, float]:
-        """Return the covariates with one of them lowered and raised, and by how much."""
+        """Return the covariates with one lowered and raised, and by how much."""
         designs = self._model._sample.designs
         marks = [
             np.array([own == name for own in design.names], dtype=bool)
@@ -170,7 +171,8 @@ class MarginalEffects(Displayed):
         """
         what = "the next state, given the past" if self._of == "state" else "a new draw"
         notes = [
-            f"The effects are on the probabilities of {what}, with the other columns of the design held."
+            f"The effects are on the probabilities of {what}, with the other columns "
+            "of the design held."
         ]
         return Report(
             "Average marginal effects",

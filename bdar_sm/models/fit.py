@@ -118,7 +118,8 @@ def estimate(
     if not np.isfinite(found.llf[0]):
         raise ValueError(
             "The data are impossible, or too improbable to compute with, under these "
-            "parameter values. Move the fixed or starting values away from their bounds."
+            "parameter values. Move the fixed or starting values away from their "
+            "bounds."
         )
     retvals |= {
         "converged": bool(found.converged[0]),
@@ -128,7 +129,8 @@ def estimate(
     if disp:
         ending = "Converged" if retvals["converged"] else "Did not converge"
         print(
-            f"{ending} after {retvals['iterations']} iterations; log-likelihood {found.llf[0]:.4f}."
+            f"{ending} after {retvals['iterations']} iterations; log-likelihood "
+            f"{found.llf[0]:.4f}."
         )
     return record(model, problems, found, retvals, settings)
 
@@ -146,8 +148,8 @@ def covariance_settings(
     options = dict(cov_kwds or {})
     if unknown := [key for key in options if key not in _COV_KWDS[cov_type]]:
         raise ValueError(
-            f"cov_type {cov_type!r} does not take {listing(unknown)} in cov_kwds. It takes "
-            f"{listing(_COV_KWDS[cov_type]) or 'none'}."
+            f"cov_type {cov_type!r} does not take {listing(unknown)} in cov_kwds. It "
+            f"takes {listing(_COV_KWDS[cov_type]) or 'none'}."
         )
     if cov_type == "HAC":
         if "maxlags" not in options:
@@ -171,15 +173,15 @@ def _clusters(model: DiscreteModel, options: Mapping[str, Any]) -> Array:
         if groups.shape != (model.nobs,):
             if groups.shape != (model._data.sources().max() + 1,):
                 raise ValueError(
-                    "cov_kwds['groups'] needs a label for each row of the data, or for each "
-                    f"of the {model.nobs} observations."
+                    "cov_kwds['groups'] needs a label for each row of the data, or "
+                    f"for each of the {model.nobs} observations."
                 )
             groups = groups[model._sample.sources()[model._counted]]
     clusters = pd.factorize(groups)[0]
     if clusters.min() < 0 or clusters.max() < 1:
         raise ValueError(
-            "cov_type 'cluster' needs every row in one of several clusters. Give the model "
-            "groups=, or use cov_type='HAC' for a single series."
+            "cov_type 'cluster' needs every row in one of several clusters. Give the "
+            "model groups=, or use cov_type='HAC' for a single series."
         )
     return clusters
 
@@ -246,7 +248,7 @@ def _separated(model: DiscreteModel, inverse: Array, unidentified: Array) -> Arr
     if all(p.covariate is None for p in declared):
         return flags
     # Each coefficient is measured in units of its covariate's own variation.
-    spread = {}
+    spread: dict[str, float] = {}
     counted = model._sample.covariates.at(model._counted)
     for design, values in zip(model._sample.designs, counted, strict=True):
         if design.names:
@@ -263,7 +265,8 @@ def _separated(model: DiscreteModel, inverse: Array, unidentified: Array) -> Arr
         slope = np.array([bool(p.covariate) for p in own], dtype=bool)
         units = np.array([spread.get(p.covariate or "", 1.0) for p in own])
         runaway = (errors[place] * units > _RUNAWAY) & slope
-        # Constants follow their slopes; alone, a far-off covariate explains their error.
+        # Constants follow their slopes; alone, a far-off covariate explains their
+        # error.
         constant = np.array([p.covariate == "" for p in own], dtype=bool)
         flags[place] = runaway | (
             constant & (errors[place] > _RUNAWAY * (1 if runaway.any() else 10))
@@ -286,21 +289,23 @@ def cautions(model: DiscreteModel, fit: Fit) -> dict[type[Warning], str]:
         )
     if fit.at_bound.any():
         found[BoundaryWarning] = (
-            f"At a bound, with no standard error: {named(fit.at_bound)}. The other standard "
-            "errors take that as given. For intervals that hold at a bound, use "
-            "conf_int(method='profile')."
+            f"At a bound, with no standard error: {named(fit.at_bound)}. The other "
+            "standard errors take that as given. For intervals that hold at a bound, "
+            "use conf_int(method='profile')."
         )
     if fit.separated.any():
         columns = {declared[i].covariate for i in np.flatnonzero(fit.separated)} - {""}
         found[PerfectSeparationWarning] = (
-            f"Perfect separation{' by ' * bool(columns)}{listing(sorted(map(str, columns)))}: the "
-            f"likelihood keeps rising as {named(fit.separated)} run off to infinity, so their "
-            "values mean nothing and they have no standard error. Drop the covariate, or merge states."
+            "Perfect "
+            f"separation{' by ' * bool(columns)}{listing(sorted(map(str, columns)))}: "
+            f"the likelihood keeps rising as {named(fit.separated)} run off to "
+            "infinity, so their values mean nothing and they have no standard error. "
+            "Drop the covariate, or merge states."
         )
     if (unknown := fit.unidentified & ~fit.separated).any():
         found[HessianInversionWarning] = (
-            f"The data do not identify {named(unknown)}: other values fit as well, so there is "
-            "no standard error. Fit a simpler model."
+            f"The data do not identify {named(unknown)}: other values fit as well, so "
+            "there is no standard error. Fit a simpler model."
         )
     return found
 

@@ -139,7 +139,7 @@ class Forecast(Displayed):
         return np.stack(sides, axis=-1, dtype=None if alike else object)
 
     def interval(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a range of states that holds at least ``1 - alpha`` of the probability.
+        """Return a range of states with a probability of at least ``1 - alpha``.
 
         Parameters
         ----------
@@ -206,11 +206,13 @@ class Forecast(Displayed):
             tables.append(Table.of(shown.assign(**states), str(scale.name)))
         if ordered:
             notes.append(
-                f"From lower to upper lies at least {100 * (1 - alpha):g}% of the probability."
+                f"From lower to upper lies at least {100 * (1 - alpha):g}% of the "
+                "probability."
             )
         if not finite:
             notes.append(
-                f"The tables of counts leave out a probability of at most {self.omitted.max(axis=None):.1e}."
+                "The tables of counts leave out a probability of at most "
+                f"{self.omitted.max(axis=None):.1e}."
             )
         how = (
             "exact" if self._codes is None else f"{len(self._codes):,} simulated paths"
@@ -261,11 +263,8 @@ class Forecast(Displayed):
         """
         if len(self._scales) != 2:
             raise ValueError("A joint plot needs two series. Use plot().")
-        return figures.joint(
-            _of_unit(self.joint, unit),
-            *(t.columns for t in self.marginals.values()),
-            fig,
-        )
+        first, second = (table.columns for table in self.marginals.values())
+        return figures.joint(_of_unit(self.joint, unit), first, second, fig)
 
 
 def _of_unit(table: pd.DataFrame, unit: Any) -> pd.DataFrame:
@@ -274,7 +273,8 @@ def _of_unit(table: pd.DataFrame, unit: Any) -> pd.DataFrame:
     units = table.index.get_level_values(0)
     if unit not in units:
         raise ValueError(
-            f"The forecast is of a panel. Choose a unit, such as unit={units.tolist()[0]!r}."
+            "The forecast is of a panel. Choose a unit, such as "
+            f"unit={units.tolist()[0]!r}."
         )
     return table.xs(unit)
 

@@ -67,8 +67,8 @@ class DiscreteModel(GenericLikelihoodModel):
         estimable = supports is None
         if estimable and len(data.codes) < 3:
             raise ValueError(
-                f"There are too few rows: {listing(data.names)} have {len(data.codes)}. "
-                "Use a longer sample."
+                f"There are too few rows: {listing(data.names)} have "
+                f"{len(data.codes)}. Use a longer sample."
             )
         self._options, self._data, self._removed = options, data, facts is not None
         self._likelihood = self._structure(supports or data.supports())
@@ -78,16 +78,18 @@ class DiscreteModel(GenericLikelihoodModel):
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise ValueError(
-                f"Two parameters would be named {twice!r}. Rename a series or a covariate."
+                f"Two parameters would be named {twice!r}. Rename a series or a "
+                "covariate."
             )
         if facts:
             self.__dict__["_facts"] = facts
         self.nobs = facts.nobs if facts else int(self._counted.sum())
         if self.nobs <= len(names) * estimable:
             raise ValueError(
-                f"There are too few rows: {listing(data.names)} give {self.nobs} observations "
-                f"after the first {options.hold_back} complete, for {len(names)} parameters. Use a "
-                "longer sample, fewer states or a simpler model."
+                f"There are too few rows: {listing(data.names)} give {self.nobs} "
+                f"observations after the first {options.hold_back} complete, for "
+                f"{len(names)} parameters. Use a longer sample, fewer states or a "
+                "simpler model."
             )
         if data.covariates.varying and not facts:
             self._check_covariates(estimable)
@@ -131,8 +133,8 @@ class DiscreteModel(GenericLikelihoodModel):
     def _require_data(self) -> None:
         if self._removed:
             raise ValueError(
-                "This needs the data, which remove_data() has removed. Use apply(data) to "
-                "get results that have them again."
+                "This needs the data, which remove_data() has removed. Use "
+                "apply(data) to get results that have them again."
             )
 
     def _check_covariates(self, estimable: bool) -> None:
@@ -173,7 +175,7 @@ class DiscreteModel(GenericLikelihoodModel):
 
     def __repr__(self) -> str:
         facts = "; ".join(value for _, value in self._description())
-        return f"<{type(self).__name__} of {self.endog_names}: {facts}; {self.nobs} observations>"
+        return f"<{type(self).__name__} of {self.endog_names}: {facts}>"
 
     @property
     def param_names(self) -> list[str]:

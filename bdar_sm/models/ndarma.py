@@ -8,7 +8,8 @@ from typing import Any, Self
 
 import pandas as pd
 
-from bdar_sm.data import dataset, formula as formulas
+from bdar_sm.data import dataset
+from bdar_sm.data import formula as formulas
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.errors import choice, whole
 from bdar_sm.distributions.margins import Support
@@ -46,6 +47,10 @@ class NDARMAResults(DiscreteResults):
     Besides the members below, these have statsmodels' usual ``params``, ``pvalues``,
     ``aic``, ``bic``, ``nobs``, ``mle_retvals``, ``f_test`` and ``load``.
     """
+
+    def _explanations(self) -> Iterator[str]:
+        if self.model._options.q == 1:
+            yield "psi.L0 and psi.L1 fit as well when swapped; psi.L1 is the smaller."
 
     @property
     def process(self) -> NDARMAProcess:
@@ -86,16 +91,17 @@ class NDARMAModel(DiscreteModel):
     first term are taken as fresh draws, independent of those values.
 
     The parameters are the margin's, then ``phi.L1``, ..., then ``psi.L1``, ...; the
-    weight ``psi.L0`` of the new innovation is implied. DMA(1) has the same law when its
-    two weights are swapped, so ``psi.L1`` is reported as at most 1/2.
+    weight ``psi.L0`` of the new innovation is implied. With q = 1 the law is the
+    same when ``psi.L0`` and ``psi.L1`` are swapped, so ``psi.L1`` is reported as the
+    smaller of the two.
 
     Examples
     --------
     >>> from bdar_sm import NDARMAModel, NDARMAProcess
-    >>> process = NDARMAProcess([0.2, 0.5, 0.3], phi=[0.5], psi=[0.2])
+    >>> process = NDARMAProcess([0.2, 0.5, 0.3], phi=[0.3], psi=[0.1])
     >>> results = NDARMAModel(process.simulate(5000, rng=0), order=(1, 1)).fit()
     >>> results.params[["phi.L1", "psi.L1"]].round(1).tolist()
-    [0.5, 0.2]
+    [0.3, 0.1]
     """
 
     _results_class = NDARMAResults

@@ -140,7 +140,8 @@ def _covariates(small: DiscreteModel, large: DiscreteModel) -> None:
         for name, found in zip(inner.names, spanned, strict=True):
             _require(
                 found,
-                f"the full one lacks the covariate {name!r}, or has other values for it",
+                f"the full one lacks the covariate {name!r}, or has other values for "
+                "it",
             )
 
 
@@ -161,6 +162,28 @@ def _fixed(restricted: DiscreteResults, full: DiscreteResults) -> bool:
     )
 
 
+def embedding(restricted: DiscreteResults, model: DiscreteModel) -> list[float]:
+    """Return a restricted fit as parameters of a larger variant or a higher order."""
+    known = dict(zip(restricted.model.param_names, restricted.params, strict=True))
+    values = {p.name: 0.0 for p in model._layout.parameters}
+    for part in model._layout.parts:
+        if isinstance(part, Dependent):
+            common = restricted.model.variant == 2
+            values[part.parameters[0].name] = (
+                part.limit if common else part.copula.independence
+            )
+    small, large = restricted.model._likelihood, model._likelihood
+    if isinstance(small, PairLikelihood) and isinstance(large, PairLikelihood):
+        for inner, outer in zip(
+            small.parts.persistence, large.parts.persistence, strict=True
+        ):
+            known |= {
+                b.name: known[a.name]
+                for a, b in zip(inner.parameters, outer.parameters, strict=True)
+            }
+    return [known.get(name, value) for name, value in values.items()]
+
+
 def chi2_test(restricted: DiscreteResults, full: DiscreteResults) -> HypothesisTest:
     """Return the likelihood ratio test with its chi-squared p-value."""
     for results in (restricted, full):
@@ -174,8 +197,8 @@ def chi2_test(restricted: DiscreteResults, full: DiscreteResults) -> HypothesisT
     notes = []
     if edge:
         notes.append(
-            "The null lies on the boundary of the full model, so the chi-squared p-value "
-            "is only an approximation. Use method='bootstrap'."
+            "The null lies on the boundary of the full model, so the chi-squared "
+            "p-value is only an approximation. Use method='bootstrap'."
         )
     elif restricted.at_bound or full.at_bound:
         notes.append(
@@ -184,12 +207,13 @@ def chi2_test(restricted: DiscreteResults, full: DiscreteResults) -> HypothesisT
         )
     if {restricted.cov_type, full.cov_type} != {"nonrobust"}:
         notes.append(
-            "Unlike the robust standard errors, this test takes the full model to be right."
+            "Unlike the robust standard errors, this test takes the full model to be "
+            "right."
         )
     if gain < -2e-3:
         warn(
-            "The full model fits worse than the restricted one, so it is not at its maximum. "
-            "Fit it again with start_params near the restricted estimates.",
+            "The full model fits worse than the restricted one, so it is not at its "
+            "maximum. Fit it again with start_params near the restricted estimates.",
             ConvergenceWarning,
         )
     statistic = max(gain, 0.0)

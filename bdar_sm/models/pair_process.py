@@ -49,7 +49,8 @@ class PairProcess(Process):
         Returns
         -------
         DataFrame
-            From the pair in the row to that in the column; the first series is outermost.
+            From the pair in the row to that in the column; the first series is
+            outermost.
         """
         matrix = self._law.transition_matrix(whole(steps, "steps", 0))
         pairs = pd.MultiIndex.from_product(self._states)
@@ -99,8 +100,8 @@ class BDAR1Process(PairProcess):
     p1, p2 : array_like
         Each series' innovation probabilities, one for every state.
     phi : float or pair of float
-        The probabilities of keeping the state. A pair gives two mechanisms, and a single
-        number one common mechanism.
+        The probabilities of keeping the state. A pair gives two mechanisms, and a
+        single number one common mechanism.
     delta_innovation, delta_mechanism : float, optional
         The copulas' parameters; None is independence.
     copula : {"frank", "gumbel", "clayton", "gaussian"} or Copula, default "frank"
@@ -137,8 +138,8 @@ class BDAR1Process(PairProcess):
         if np.ndim(phi) == 0:
             if delta_mechanism is not None:
                 raise ValueError(
-                    "A single phi means one common mechanism, which has no delta_mechanism. "
-                    f"For two mechanisms pass phi=({phi}, {phi})."
+                    "A single phi means one common mechanism, which has no "
+                    f"delta_mechanism. For two mechanisms pass phi=({phi}, {phi})."
                 )
             kinds[1] = Common
         copulas = [
@@ -192,6 +193,6 @@ class FeedbackProcess(PairProcess):
     def innovation_pmf(self) -> NoReturn:
         """Not defined, since the innovations depend on the previous states."""
         raise ValueError(
-            "With feedback the innovations depend on the previous states, so they have no "
-            "single pmf. Use transition_matrix() or stationary_distribution."
+            "With feedback the innovations depend on the previous states, so they "
+            "have no single pmf. Use transition_matrix() or stationary_distribution."
         )

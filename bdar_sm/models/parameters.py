@@ -30,7 +30,8 @@ def in_range(layout: Layout, values: Array, given: Array) -> Array:
             ]
             strictly = " (and below 1)" * (0 < 1 - high < 1e-8)
             raise ValueError(
-                f"{name} = {value:g} is out of range. Give a value from {ends[0]} to {ends[1]}{strictly}."
+                f"{name} = {value:g} is out of range. Give a value from {ends[0]} to "
+                f"{ends[1]}{strictly}."
             )
     return values
 
@@ -42,14 +43,15 @@ def coordinates(layout: Layout, params: Any) -> Array:
     if isinstance(params, Mapping):
         if set(params) != set(layout.names):
             raise ValueError(
-                f"The parameters must be {listing(layout.names, 30)}, not {listing(params, 30)}."
+                f"The parameters must be {listing(layout.names, 30)}, not "
+                f"{listing(params, 30)}."
             )
         params = [params[name] for name in layout.names]
     values = np.asarray(params, dtype=float)
     if values.shape != (len(layout.names),):
         raise ValueError(
-            f"The model has {len(layout.names)} parameters, and {values.size} were given. "
-            f"They are {listing(layout.names, 30)}."
+            f"The model has {len(layout.names)} parameters, and {values.size} were "
+            f"given. They are {listing(layout.names, 30)}."
         )
     x = layout.from_params(in_range(layout, values, np.ones(len(values), dtype=bool)))
     for part, place in layout.coordinates.items():

@@ -25,7 +25,7 @@ _REFITS = 999
 
 
 def origins(model: DiscreteModel, x: Array, rows: Array | None = None) -> Origin:
-    """Return what is known just before some rows; by default, after each unit's last."""
+    """Return what is known just before some rows; by default, after each unit."""
     model._require_data()
     sample = model._sample
     if rows is None:
@@ -82,7 +82,10 @@ def forecast(
         design.check_finite(values, own.names, index)
     future = future.reshape(units, steps)
     if method != "bootstrap":
-        note = "The parameters are taken as known; method='bootstrap' adds their uncertainty."
+        note = (
+            "The parameters are taken as known. "
+            "method='bootstrap' adds their uncertainty."
+        )
         return forecasts.make(
             results._law,
             results._origin,

@@ -39,8 +39,9 @@ def read_margins(
         p = np.asarray(pmf, dtype=float)
         if p.ndim != 1 or len(p) < 2 or not (p >= 0).all() or abs(p.sum() - 1) > 1e-6:
             raise ValueError(
-                f"The probabilities of {name!r} are out of range: {listing(p.ravel().tolist())} "
-                f"sum to {p.sum():.6g}. Give one for every state, none negative, with a sum of 1."
+                f"The probabilities of {name!r} are out of range: "
+                f"{listing(p.ravel().tolist())} sum to {p.sum():.6g}. Give one for "
+                "every state, none negative, with a sum of 1."
             )
         if (
             labels is None
@@ -51,7 +52,8 @@ def read_margins(
         labels = labels or tuple(range(1, len(p) + 1))
         if len(labels) != len(p):
             raise ValueError(
-                f"{name!r} has {len(p)} probabilities and {len(labels)} states. Give as many of each."
+                f"{name!r} has {len(p)} probabilities and {len(labels)} states. Give "
+                "as many of each."
             )
         scales.append(Scale(name, labels))
         supports.append(support(scales[-1], np.flatnonzero(p)))

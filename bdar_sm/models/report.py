@@ -40,7 +40,7 @@ def number(value: float, digits: int = 4) -> str:
 
 
 class Table(NamedTuple):
-    """Rows of text. The first `stubs` columns are labels; `rules` precede those rows."""
+    """Rows of text. The first `stubs` columns are labels; `rules` precede rows."""
 
     rows: Sequence[Sequence[str]]
     header: Sequence[str] = ()
@@ -162,7 +162,8 @@ class Table(NamedTuple):
             " & ".join(cell.translate(_LATEX) for cell in line) + r" \\"
             for line in self.lines
         ]
-        caption = rf"\multicolumn{{{len(self.aligns)}}}{{l}}{{{self.caption.translate(_LATEX)}}} \\"
+        words = self.caption.translate(_LATEX)
+        caption = rf"\multicolumn{{{len(self.aligns)}}}{{l}}{{{words}}} \\"
         return "\n".join(
             [
                 rf"\begin{{tabular}}{{{self.aligns}}}",

@@ -16,11 +16,11 @@ from statsmodels.iolib.openfile import get_file_obj
 
 from bdar_sm.data import extension
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.errors import choice, flag, level, listing, whole
+from bdar_sm.data.errors import choice, flag, level, whole
 from bdar_sm.distributions.derivatives import Array
 from bdar_sm.estimation import resampling
 from bdar_sm.kernels.law import Law, Origin
-from bdar_sm.models import nesting, parameters, prediction, profile, summary
+from bdar_sm.models import nesting, prediction, profile, summary
 from bdar_sm.models.bootstrap import Bootstrap
 from bdar_sm.models.checks import Checks
 from bdar_sm.models.fit import Fit
@@ -38,7 +38,9 @@ class DiscreteResults(Checks, WaldResults):
     def __init__(self, model: DiscreteModel, fit: Fit) -> None:
         # The parent's constructor would count the rows that are conditioned on.
         LikelihoodModelResults.__init__(self, model, fit.params.copy())
-        self._fit, self._cache = fit, {}
+        self._fit = fit
+        self._cache: dict[str, Any] = {}
+        self._x = model._layout.from_params(fit.params).clip(*model._layout.box)
         self.endog, self.exog, self.nobs = model.endog, model.exog, model.nobs
         self.df_model = int(np.isnan(fit.fixed).sum())
         self.df_resid = self.nobs - self.df_model
@@ -58,10 +60,6 @@ class DiscreteResults(Checks, WaldResults):
         from bdar_sm.models import storage
 
         return storage.reduced(self)
-
-    @cached_property
-    def _x(self) -> Array:
-        return parameters.coordinates(self.model._layout, self._fit.params)
 
     @cached_property
     def _law(self) -> Law:
@@ -87,8 +85,8 @@ class DiscreteResults(Checks, WaldResults):
     def _require_maximum(self, what: str) -> None:
         if self._fit.borrowed or not self.mle_retvals["converged"]:
             raise ValueError(
-                f"{what} needs estimates at the maximum for their own data. Use refit=True "
-                "with apply or append, and a fit that converged."
+                f"{what} needs estimates at the maximum for their own data. Use "
+                "refit=True with apply or append, and a fit that converged."
             )
 
     @property
@@ -392,12 +390,9 @@ class DiscreteResults(Checks, WaldResults):
         for i, (scale, support) in enumerate(
             zip(data.scales, self.model._likelihood.supports, strict=True)
         ):
-            new = np.setdiff1d(data.seen(i), support.seen)
-            if len(new) and self.model._options.margins[i] == "categorical":
-                raise ValueError(
-                    f"Column {scale.name!r} holds {listing(scale.index(new).tolist())}, to which the "
-                    "fit gives probability 0 because it never occurred. Use refit=True."
-                )
+            if self.model._options.margins[i] == "categorical":
+                new = np.setdiff1d(data.seen(i), support.seen)
+                extension.check_known(scale.index(new).tolist(), scale)
 
     def remove_data(self) -> None:
         """Drop the data, and keep what summaries, tests and forecasts need."""

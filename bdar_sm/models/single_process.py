@@ -22,8 +22,9 @@ def check_order(p: int, q: int) -> None:
     """Refuse an order that is too high to compute with."""
     if p > _MAX_P or q > _MAX_Q:
         raise ValueError(
-            f"The order ({p}, {q}) is too high. The limit is {_MAX_P} for p, and {_MAX_Q} for q, "
-            f"beyond which the filter needs more than {MAX_HIDDEN_STATES} hidden states."
+            f"The order ({p}, {q}) is too high. The limit is {_MAX_P} for p, and "
+            f"{_MAX_Q} for q, beyond which the filter needs more than "
+            f"{MAX_HIDDEN_STATES} hidden states."
         )
 
 
@@ -57,7 +58,8 @@ class NDARMAProcess(Process):
         check_order(len(phi), len(psi))
         if phi.sum() >= 1:
             raise ValueError(
-                f"phi is out of range: it sums to {phi.sum():g}, and must sum to less than 1."
+                f"phi is out of range: it sums to {phi.sum():g}, and must sum to less "
+                "than 1."
             )
         self._likelihood = SingleLikelihood(
             supports[0], "categorical", len(phi), len(psi)

@@ -73,8 +73,8 @@ def _restore(saved: dict[str, Any]) -> DiscreteResultsWrapper:
     """Rebuild results from their saved state."""
     if saved["format"] > FORMAT:
         raise ValueError(
-            f"The results were saved in format {saved['format']}, and this release reads "
-            f"up to {FORMAT}. Upgrade bdar_sm."
+            f"The results were saved in format {saved['format']}, and this release "
+            f"reads up to {FORMAT}. Upgrade bdar_sm."
         )
     state = unpack(saved)
     for number in range(saved["format"], FORMAT):

@@ -51,7 +51,7 @@ def error_text(results: DiscreteResults, i: int, digits: int) -> str:
     if not np.isnan(fit.fixed[i]):
         return "fixed"
     if fit.undefined[i]:
-        return "at bound" if fit.at_bound[i] else "none"
+        return "flat" if fit.flat[i] else "at bound" if fit.at_bound[i] else "none"
     return number(float(np.sqrt(fit.cov[i, i].clip(0))), digits)
 
 
@@ -63,7 +63,7 @@ def _parameters(results: DiscreteResults, names: Sequence[str], alpha: float) ->
             tested = not np.isnan(layout.parameters[i].null)
             tau = (
                 part.copula.kendall_tau(results.params[i])
-                if isinstance(part, Dependent)
+                if isinstance(part, Dependent) and not results._fit.flat[i]
                 else np.nan
             )
             test = [results.tvalues[i], results.pvalues[i]] if tested else [np.nan] * 2
@@ -119,22 +119,37 @@ def data_notes(results: DiscreteResults) -> list[str]:
             else "The"
         )
         notes.append(
-            f"Missing values in the {facts.rows:,} rows: {counts}. {rule} likelihood sums over them."
+            f"Missing values in the {facts.rows:,} rows: {counts}. {rule} likelihood "
+            "sums over them."
         )
     if facts.unused_rows:
         units = f", among them all of {facts.unused_units:,} units" * bool(
             facts.unused_units
         )
         notes.append(
-            f"Rows left out because no complete start precedes them: {facts.unused_rows:,}{units}."
+            "Rows left out because no complete start precedes them: "
+            f"{facts.unused_rows:,}{units}."
         )
     return notes
 
 
-def limit_note(params: Sequence[float]) -> list[str]:
-    """Explain the number that stands for an infinite delta, if it appears."""
-    text = f"A delta of {LIMIT:.0e} stands for infinity: perfect dependence fits at least as well as any other value."
-    return [text] * bool((np.abs(params) == LIMIT).any())
+def delta_notes(everything: Sequence[DiscreteResults]) -> list[str]:
+    """Explain the deltas that are infinite, and those that the data say nothing of."""
+    notes = []
+    if any(((np.abs(r.params) == LIMIT) & ~r._fit.flat).any() for r in everything):
+        notes.append(
+            f"A delta of {LIMIT:.0e} stands for infinity: perfect dependence fits at "
+            "least as well as any other value."
+        )
+    flat = {
+        r.model.param_names[i] for r in everything for i in np.flatnonzero(r._fit.flat)
+    }
+    if flat:
+        notes.append(
+            f"flat: the likelihood is the same for any {', '.join(sorted(flat))}, so "
+            "its value says nothing about dependence."
+        )
+    return notes
 
 
 def _notes(results: DiscreteResults, alpha: float) -> list[str]:
@@ -147,27 +162,25 @@ def _notes(results: DiscreteResults, alpha: float) -> list[str]:
         )
     if layout.copulas:
         notes.append(
-            "tau is Kendall's tau of the copula. A delta's z, where shown, tests independence."
+            "tau is Kendall's tau of the copula. A delta's z, where shown, tests "
+            "independence."
         )
     notes += [
         *data_notes(results),
         *cautions(model, fit).values(),
-        *limit_note(results.params),
+        *delta_notes([results]),
     ]
-    if fit.flat.any():
-        flat = ", ".join(np.array(layout.names)[fit.flat])
-        notes.append(
-            f"The likelihood is the same for any {flat}, so its value says nothing about dependence."
-        )
     if fit.kinked:
         notes.append(
-            "Perfect dependence also holds some probabilities of the two series equal, which counts as a bound."
+            "Perfect dependence also holds some probabilities of the two series "
+            "equal, which counts as a bound."
         )
     low, high = np.array([(p.lower, p.upper) for p in layout.parameters]).T
     ends = results.conf_int(alpha)
     if not fit.at_bound.any() and ((ends[:, 0] < low) | (ends[:, 1] > high)).any():
         notes.append(
-            "An interval passes the end of its parameter's range. Use conf_int(method='profile')."
+            "An interval passes the end of its parameter's range. Use "
+            "conf_int(method='profile')."
         )
     if results.cov_type == "cluster" and (count := fit.settings["clusters"]) < 30:
         notes.append(

@@ -34,7 +34,7 @@ class WaldResults(GenericLikelihoodModelResults):
 
     @property
     def df_resid_inference(self) -> int:
-        """The degrees of freedom of t and F tests: with clusters, one less than those."""
+        """The degrees of freedom of t and F tests: any clusters, less one."""
         return int(self._fit.settings.get("clusters", self.df_resid + 1)) - 1
 
     @cached_property
@@ -86,7 +86,8 @@ class WaldResults(GenericLikelihoodModelResults):
             read = patsy.DesignInfo(names).linear_constraint(r_matrix)
         except patsy.PatsyError as error:
             raise ValueError(
-                f"Cannot read the restriction: {error.message}. The parameters are {', '.join(names)}."
+                f"Cannot read the restriction: {error.message}. The parameters are "
+                f"{', '.join(names)}."
             ) from error
         return read.coefs, read.constants
 
@@ -95,7 +96,8 @@ class WaldResults(GenericLikelihoodModelResults):
     ) -> Any:
         """Test linear restrictions one by one, such as ``"phi[a] = phi[b]"``.
 
-        The arguments are statsmodels'. A restriction on a parameter at a bound gives NaN.
+        The arguments are statsmodels'. A restriction on a parameter at a bound gives
+        NaN.
         """
         return super().t_test(self._restrictions(r_matrix), cov_p=cov_p, use_t=use_t)
 
@@ -120,8 +122,9 @@ class WaldResults(GenericLikelihoodModelResults):
             and np.isnan(self.cov_params(restrictions[0])).any()
         ):
             raise ValueError(
-                "The restriction involves a parameter that is fixed or at a bound, so it has no "
-                "Wald test. Use lr_test with fit_constrained, or conf_int(method='profile')."
+                "The restriction involves a parameter that is fixed or at a bound, "
+                "so it has no Wald test. Use lr_test with fit_constrained, or "
+                "conf_int(method='profile')."
             )
         return super().wald_test(
             restrictions,
