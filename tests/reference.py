@@ -1,0 +1,84 @@
+"""The models written out naively from their definitions, with none of the package."""
+
+import itertools
+
+import mpmath as mp
+import numpy as np
+
+
+def copula(name, u, v, delta):
+    """The textbook cdf, at mpmath's working precision."""
+    u, v = mp.mpf(u), mp.mpf(v)
+    if u <= 0 or v <= 0:
+        return mp.mpf(0)
+    if delta is None or u >= 1 or v >= 1 or delta == (name == "gumbel"):
+        return u * v
+    d = mp.mpf(delta)
+    if name == "frank":
+        return -mp.log(1 + mp.expm1(-d * u) * mp.expm1(-d * v) / mp.expm1(-d)) / d
+    if name == "gumbel":
+        return mp.exp(-(((-mp.log(u)) ** d + (-mp.log(v)) ** d) ** (1 / d)))
+    if name == "clayton":
+        return (u**-d + v**-d - 1) ** (-1 / d)
+    h, k = (mp.sqrt(2) * mp.erfinv(2 * z - 1) for z in (u, v))
+
+    def density(t):
+        return mp.exp(-(h * h + k * k - 2 * h * k * mp.sin(t)) / (2 * mp.cos(t) ** 2))
+
+    return u * v + mp.quad(density, mp.linspace(0, mp.asin(d), 3)) / (2 * mp.pi)
+
+
+def joint_pmf(name, p1, p2, delta):
+    u, v = (np.append(0, np.cumsum(p)).clip(0, 1) for p in (p1, p2))
+    cdf = np.array([[float(copula(name, a, b, delta)) for b in v] for a in u])
+    return np.diff(np.diff(cdf, axis=0), axis=1)
+
+
+def transitions(p1, p2, phi, innovation=None, mechanism=None, name="frank"):
+    """P[k, l, i, j], by enumerating the mechanisms and the innovations."""
+    draws = joint_pmf(name, p1, p2, innovation)
+    if np.ndim(phi):
+        keeps = joint_pmf(name, [1 - phi[0], phi[0]], [1 - phi[1], phi[1]], mechanism)
+    else:
+        keeps = np.diag([1 - phi, phi])
+    table = np.zeros(draws.shape * 2)
+    for k, m, a, b, i, j in np.ndindex(*draws.shape, 2, 2, *draws.shape):
+        table[k, m, k if a else i, m if b else j] += keeps[a, b] * draws[i, j]
+    return table
+
+
+def completions(codes, sizes):
+    """Yield every way to fill in the NaN of (rows, series) codes."""
+    holes = np.argwhere(np.isnan(codes))
+    for values in itertools.product(*(range(sizes[series]) for _, series in holes)):
+        filled = codes.copy()
+        filled[tuple(holes.T)] = values
+        yield filled.astype(int)
+
+
+def pair_likelihood(codes, table_at):
+    """Sum over the missing values; `table_at(t)` is P[k, l, i, j] into row t."""
+    tables = [table_at(t) for t in range(1, len(codes))]
+    return sum(
+        np.prod([table[(*z[t], *z[t + 1])] for t, table in enumerate(tables)])
+        for z in completions(codes, tables[0].shape)
+    )
+
+
+def ndarma_likelihood(values, pmf, phi, psi):
+    """Sum over all innovations and missing values, given the first p values."""
+    p, q = len(phi), len(psi)
+    weights, n = [1 - sum(phi) - sum(psi), *psi], len(values) - len(phi)
+    draws = np.array(list(itertools.product(range(len(pmf)), repeat=n + q)))
+    total = 0.0
+    for z in completions(np.array(values, dtype=float)[:, None], [len(pmf)]):
+        chance = np.asarray(pmf)[draws].prod(axis=1)
+        for t in range(n):
+            now = z[p + t, 0]
+            copied = sum(w * (z[p + t - 1 - i, 0] == now) for i, w in enumerate(phi))
+            chance = chance * (
+                copied
+                + sum(w * (draws[:, q + t - j] == now) for j, w in enumerate(weights))
+            )
+        total += chance.sum()
+    return total

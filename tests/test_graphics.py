@@ -1,0 +1,136 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import design, fit, punch
+from matplotlib import pyplot
+from matplotlib.text import Text
+from numpy.testing import assert_allclose
+
+from bdar_sm import (
+    BDAR1Model,
+    DARModel,
+    backtest,
+    plot_kappa,
+    plot_states,
+    simulation_study,
+)
+
+NAMES = ["_cost in $ or $", r"<b>5% \frac"]
+STATES = ["$0 to $5", "$_x^{$", "top"]
+DATA = (
+    punch(design().simulate(80, rng=0), 0.03, seed=0)
+    .apply(lambda column: column.map(dict(enumerate(STATES, 1))))
+    .astype(pd.CategoricalDtype(STATES, ordered=True))
+    .set_axis(NAMES, axis=1)
+    .set_axis(pd.period_range("2000Q1", periods=80, freq="Q"))
+)
+
+
+@pytest.fixture(autouse=True)
+def _never_shown(monkeypatch):
+    monkeypatch.setattr(pyplot, "show", lambda: pytest.fail("show() was called"))
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def results():
+    return fit(BDAR1Model(DATA, variant=3))
+
+
+def words(fig):
+    fig.draw_without_rendering()
+    return (
+        " ".join(text.get_text() for text in fig.findobj(Text))
+        .replace(r"\$", "$")
+        .replace("\n", " ")
+    )
+
+
+@pytest.mark.parametrize(
+    ("draw", "expected"),
+    [
+        (lambda r, **to: plot_states(DATA, **to), [*NAMES, *STATES, "2000Q1"]),
+        (lambda r, **to: plot_kappa(DATA, **to), NAMES),
+        (
+            lambda r, **to: r.forecast(4, method="exact").plot(**to),
+            [*NAMES, *STATES, "2010Q1"],
+        ),
+        (
+            lambda r, **to: r.forecast(4, rng=0).plot_joint(**to),
+            [*NAMES, *STATES, "2020Q4"],
+        ),
+        (lambda r, **to: r.process.plot(**to), [*NAMES, *STATES, "keeps"]),
+        (lambda r, **to: r.plot_diagnostics(repetitions=20, **to), [*NAMES, *STATES]),
+        (
+            lambda r, **to: simulation_study(r.process, (50, 99), 9, rng=0).plot(**to),
+            ["delta_innovation", "99"],
+        ),
+    ],
+)
+def test_figures_carry_the_users_labels_as_text(results, draw, expected):
+    pyplot.close("all")
+    fig = pyplot.figure(figsize=(9, 13))
+    assert draw(results, fig=fig) is fig
+    shown = words(fig)
+    assert [label for label in expected if label not in shown] == []
+    assert len(pyplot.get_fignums()) == 1
+
+
+@pytest.mark.parametrize(
+    ("draw", "expected"),
+    [
+        (lambda r, ax: r.profile(f"phi[{NAMES[0]}]").plot(ax=ax), NAMES[0]),
+        (lambda r, ax: backtest(r, 70, steps=2).plot(ax=ax), "Markov chain"),
+        (lambda r, ax: backtest(r, 70).plot("log", ax=ax), "Log score"),
+        (
+            lambda r, ax: simulation_study(r.process, 50, 9, rng=0).plot_mae(ax=ax),
+            "Mean absolute error",
+        ),
+    ],
+)
+def test_single_plots_draw_in_the_given_axes(results, draw, expected):
+    fig, ax = pyplot.subplots()
+    assert draw(results, ax) is fig
+    assert expected in words(fig)
+
+
+def test_the_forecast_plot_shows_the_probabilities_after_the_history(results):
+    forecast = results.forecast(5, method="exact")
+    (image,) = forecast.plot(history=12).axes[0].images
+    assert_allclose(image.get_array(), forecast.marginals[NAMES[0]].T)
+    assert list(image.get_extent()[:2]) == [11.5, 16.5]
+
+
+def test_counts_nominal_series_and_panels():
+    counts = fit(
+        BDAR1Model(
+            np.random.default_rng(0).poisson(40, (60, 2)),
+            margins="poisson",
+            variant=1,
+            groups=np.arange(60) // 30,
+        )
+    )
+    assert "y2" in words(counts.forecast(2, rng=0).plot(unit=1))
+    with pytest.raises(ValueError, match="unit=0"):
+        counts.forecast(2, rng=0).plot()
+    assert (
+        len(fit(DARModel(list("abbcaacb" * 6))).plot_diagnostics(repetitions=9).axes)
+        == 2
+    )
+
+
+def test_matplotlib_is_optional():
+    script = (
+        "import sys; sys.modules['matplotlib'] = None; import bdar_sm;"
+        "print(bdar_sm.DARModel([0, 0, 0, 1, 1, 1] * 9).fit().nobs); "
+        "bdar_sm.plot_states([0, 1])"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True
+    )
+    assert done.stdout == "53\n"
+    assert "pip install matplotlib" in done.stderr
