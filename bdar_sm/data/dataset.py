@@ -18,6 +18,7 @@ from bdar_sm.data.scale import Scale, decode, encode, states_by_series
 from bdar_sm.data.timeline import Timeline, arrange, label
 from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.margins import Support
+from bdar_sm.estimation.tally import present
 from bdar_sm.kernels.law import MISSING, Covariates, Rows
 
 
@@ -61,7 +62,7 @@ class Dataset:
         codes = self.codes[:, series]
         if not self.scales[series].labels:
             return np.unique(codes[codes != MISSING])
-        return np.flatnonzero(np.bincount(codes + 1)[1:])
+        return present(codes, len(self.scales[series].labels))
 
     def supports(self) -> list[Support]:
         """Return what the margins need to know, refusing a constant series."""
@@ -258,7 +259,7 @@ def read(
             table = design.aligned(design.as_table(exog, prefix), frame.index, what)
             designs.append(Design(tuple(map(str, table))))
             values.append(design.numbers(table))
-    codes = np.column_stack([codes for _, codes in encoded])
+    codes = np.array([codes for _, codes in encoded]).T
     scales = tuple(scale for scale, _ in encoded)
     return assemble(
         scales, codes, frame.index, units, Covariates(*values), tuple(designs), missing

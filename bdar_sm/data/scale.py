@@ -13,6 +13,7 @@ import pandas as pd
 from bdar_sm.data.errors import ContinuousError, UnorderedError, listing
 from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.parametric import COUNT_MARGINS
+from bdar_sm.estimation import tally
 from bdar_sm.kernels.law import MISSING
 
 MAX_STATES = 100
@@ -145,8 +146,7 @@ def encode(
             f"Column {name!r} holds {column.dtype} values, not states. If these are "
             f"the dates, use data.set_index({name!r})."
         )
-    place, found = pd.factorize(column.array if column.dtype.kind == "O" else column)
-    values = [_plain(value) for value in found.tolist()]
+    place, values = _factorize(column)
     present = [v for v in values if not (isinstance(v, str) and not v.strip())]
     if margin in COUNT_MARGINS:
         if states is not None:
@@ -172,7 +172,22 @@ def encode(
     table = np.array(
         [*(lookup.get(value, MISSING) for value in values), MISSING], small
     )
-    return scale, table[place]
+    unchanged = np.array_equal(table[:-1], np.arange(len(values)))
+    return scale, place.astype(small) if unchanged else table.take(place)
+
+
+def _factorize(column: pd.Series) -> tuple[Array, list[Any]]:
+    """Return each row's place among the distinct values, -1 if missing, and those."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+        # Consecutive small integers, the usual case, need no hashing.
+        integers = column.to_numpy()
+        low, high = int(integers.min()), int(integers.max())
+        if high - low < 16:
+            place = integers.astype(np.int8) - np.int64(low).astype(np.int8)
+            if len(tally.present(place, high - low + 1)) == high - low + 1:
+                return place, list(range(low, high + 1))
+    place, found = pd.factorize(column.array if column.dtype.kind == "O" else column)
+    return place, [_plain(value) for value in found.tolist()]
 
 
 def _check_counts(values: list[Any], name: Hashable, margin: str) -> None:

@@ -118,7 +118,7 @@ def settled(
         sure &= (climb.y[:, layout.coordinates[part]] != 0).all(axis=1)
     # Moment estimates far from the maximum suggest that the model does not suit.
     if not tally.cells.covariates.varying and tally.chain is None:
-        sure &= climb.value < climb.began + 10
+        sure &= climb.value < climb.began + 10 + tally.lengths[members] / 250
     if isinstance(parts.innovation, Dependent):
         sure &= _sharp(climb, layout.coordinates[parts.innovation].start)
         if len(moves) <= 200:

@@ -131,15 +131,15 @@ def distinct(columns: Sequence[Array]) -> tuple[list[Array], Array]:
     if span > 2**62:
         rows, place = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
         return list(rows.T), place.ravel()
-    key: Array = np.zeros(len(columns[0]), dtype=np.int32 if span < 2**30 else np.int64)
+    key: Array = np.zeros(len(columns[0]), dtype=np.min_scalar_type(-2 * span))
     for column, low, size in zip(columns, lows, shape, strict=True):
         if size > 1:
             key *= size
-            key += column - low if low else column
+            np.add(key, column - low if low else column, out=key, casting="unsafe")
     if span <= 4 * len(key) + 4096:
         present = np.bincount(key, minlength=span) > 0
         keys, places = np.flatnonzero(present), np.cumsum(present, dtype=np.int32) - 1
-        place = places[key]
+        place = places.take(key)
     else:
         keys, place = np.unique(key, return_inverse=True)
     offsets = np.unravel_index(keys, shape)
@@ -154,20 +154,43 @@ def count(place: Array, flags: Array, size: int) -> Array:
     return np.ascontiguousarray(counts.reshape(len(flags), size).T, dtype=float)
 
 
+def present(codes: Array, size: int) -> Array:
+    """Return the codes below `size` that occur."""
+    if size <= 16:  # a few comparisons of bytes are faster than one count
+        return np.flatnonzero([(codes == code).any() for code in range(size)])
+    return np.flatnonzero(np.bincount(codes.ravel() + 1)[1:])
+
+
 def frequencies(codes: Array, rows: Rows) -> Frequencies:
     """Summarise one series of a batch, given as (b, rows) codes."""
-    status = np.zeros(codes.shape, dtype=np.int8)
-    status[:, 1:] = (codes[:, :-1] != MISSING) * (
-        (codes[:, 1:] != codes[:, :-1]).view(np.int8) + 1
-    )
-    status[:, rows.offsets[:-1]] = 0
-    (values, kinds), place = distinct([codes.ravel(), status.ravel()])
-    counts = count(place, np.ones(codes.shape, dtype=bool), len(values))
-    real = values != MISSING
-    values, position = np.unique(values[real], return_inverse=True)
-    table = np.zeros((3, len(codes), len(values)))
-    table[kinds[real], :, position] = counts[real]
-    return Frequencies(values, table.sum(axis=0), table[1], table[2])
+    follows = np.zeros(codes.shape, dtype=bool)
+    follows[:, 1:] = codes[:, :-1] != MISSING
+    follows[:, rows.offsets[:-1]] = False
+    stays = follows & (codes == np.roll(codes, 1, axis=1))
+    if len(codes) == 1 and (size := int(codes.max()) + 1) <= 16:
+        values = present(codes, size)
+        hits = codes == values[:, None].astype(codes.dtype)
+        table = np.array(
+            [
+                [[np.count_nonzero(row) for row in hits & kind]]
+                for kind in (np.ones_like(stays), follows, stays)
+            ],
+            dtype=float,
+        )
+    else:
+        (kinds, *flags), place = distinct(
+            [codes.ravel(), follows.ravel(), stays.ravel()]
+        )
+        counts = count(place, np.ones(codes.shape, dtype=bool), len(kinds))
+        values, position = np.unique(kinds, return_inverse=True)
+        table = np.zeros((3, len(values), len(codes)))
+        for own, kind in zip(table, [1 + 0 * kinds, *flags], strict=True):
+            np.add.at(own, position, counts * kind[:, None])
+        values, table = (
+            values[values != MISSING],
+            table[:, values != MISSING].swapaxes(1, 2),
+        )
+    return Frequencies(values, table[0], table[2], table[1] - table[2])
 
 
 def next_seen(observed: Array, rows: Rows) -> Array:

@@ -1,0 +1,182 @@
+"""The size of the tests and the coverage of the intervals, by simulation.
+
+Usage: python benchmarks/calibration.py [tests] [intervals] [fit] [study]
+"""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import APPLICATION, DESIGN, MARGINS, neighbours, samples, show
+from joblib import Parallel, delayed
+from scipy import stats
+
+from bdar_sm import BDAR1Model, BDAR1Process, lr_test, simulation_study
+from bdar_sm.models.profile import profiler
+
+SAMPLES = 1000
+# With this many bootstrap samples, a test at 5% rejects if fewer than 5 are as extreme.
+BOOTSTRAP = 99
+# Models 1 and 2 as fitted to the paper's states; for its design, the mean phi.
+NULLS = {
+    ("Design", 1): BDAR1Process(*MARGINS, (0.4, 0.25)),
+    ("Design", 2): BDAR1Process(*MARGINS, 0.325, delta_innovation=2, copula="gumbel"),
+    ("Application", 1): BDAR1Process(
+        [0.143, 0.164, 0.27, 0.423], [0.316, 0.467, 0.217], (0.857, 0.824)
+    ),
+    ("Application", 2): BDAR1Process(
+        [0.088, 0.108, 0.326, 0.478],
+        [0.398, 0.436, 0.166],
+        0.762,
+        delta_innovation=10.08,
+    ),
+}
+COPULA = {"Design": "gumbel", "Application": "frank"}
+
+
+def over(task: Callable[..., Any], data: list[pd.DataFrame]) -> list[Any]:
+    def quietly(sample: pd.DataFrame, seed: int) -> Any:
+        with warnings.catch_warnings(action="ignore"):
+            return task(sample, np.random.default_rng([seed, 1]))
+
+    return Parallel(n_jobs=-1, batch_size=20)(
+        delayed(quietly)(sample, seed) for seed, sample in enumerate(data)
+    )
+
+
+def rejects(test: Callable[[int], Any]) -> bool:
+    """Run a bootstrap test at 5%, and stop as soon as it can no longer reject."""
+    extreme = 0
+    for size in (19, BOOTSTRAP - 19):
+        extreme += round(test(size).pvalue * (size + 1)) - 1
+        if extreme + 1 > 0.05 * (BOOTSTRAP + 1):
+            return False
+    return True
+
+
+def both_tests(
+    copula: str, null: int, data: pd.DataFrame, rng: np.random.Generator
+) -> list[bool]:
+    pair = [BDAR1Model(data, variant=v, copula=copula).fit() for v in (null, 5)]
+    bootstrap = rejects(
+        lambda n: lr_test(
+            *pair, method="bootstrap", repetitions=n, rng=rng, progress=False
+        )
+    )
+    return [lr_test(*pair).pvalue <= 0.05, bootstrap]
+
+
+def tests() -> Iterator[list[str]]:
+    for (name, null), process in NULLS.items():
+        found = over(
+            partial(both_tests, COPULA[name], null),
+            samples(process, 104, SAMPLES, seed=0),
+        )
+        yield [
+            name,
+            f"{null} in 5",
+            *(f"{share:.1%}" for share in np.mean(found, axis=0)),
+        ]
+
+
+def covers(
+    copula: str, truth: pd.Series, data: pd.DataFrame, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Say which intervals hold the truth; a parameter that the fit lacks has none."""
+    results = BDAR1Model(data, copula=copula).fit()
+    lower, upper = results.conf_int().reindex(truth.index).T.to_numpy()
+    # A profile interval holds a value if the test of that value does not reject.
+    names = [name for name in truth.index if name in results.params]
+    which = results.params.index.get_indexer(names)
+    llf = profiler(results._results).curve(which, truth[names].to_numpy())[0]
+    inside = pd.Series(2 * (results.llf - llf) <= stats.chi2.isf(0.05, 1), names)
+    columns = {
+        "none": np.isnan(lower),
+        "wald": (lower <= truth) & (truth <= upper),
+        "profile": inside.reindex(truth.index, fill_value=False),
+    }
+    return pd.DataFrame(columns)
+
+
+def intervals() -> Iterator[list[str]]:
+    for name, process in [("Design", DESIGN), ("Application", APPLICATION)]:
+        found = pd.concat(
+            over(
+                partial(covers, COPULA[name], process.params),
+                samples(process, 104, SAMPLES, seed=0),
+            )
+        )
+        for parameter, own in found.groupby(level=0, sort=False):
+            shares = (
+                own["none"].mean(),
+                own["wald"].mean(),
+                own["wald"][~own["none"]].mean(),
+                own["profile"].mean(),
+            )
+            yield [name, f"`{parameter}`", *(f"{share:.1%}" for share in shares)]
+
+
+def misfits(copula: str, data: pd.DataFrame, rng: np.random.Generator) -> bool:
+    results = BDAR1Model(data, copula=copula).fit()
+    return rejects(lambda n: results.test_goodness_of_fit(n, rng=rng, progress=False))
+
+
+def fit() -> Iterator[list[str]]:
+    rng = np.random.default_rng(0)
+    for name, copula, data in [
+        ("Design", "gumbel", samples(DESIGN, 104, SAMPLES, seed=0)),
+        ("Application", "frank", samples(APPLICATION, 104, SAMPLES, seed=0)),
+        (
+            "Moves to neighbouring states only",
+            "frank",
+            [neighbours(104, rng) for _ in range(SAMPLES // 5)],
+        ),
+    ]:
+        yield [
+            name,
+            f"{len(data):,}",
+            f"{np.mean(over(partial(misfits, copula), data)):.1%}",
+        ]
+
+
+def study() -> Iterator[list[str]]:
+    table = simulation_study(DESIGN, repetitions=5000, rng=0, progress=False).table
+    for name, true in DESIGN.params.items():
+        own = table.xs(name, level="parameter")
+        yield [
+            f"`{name}`",
+            f"{true:g}",
+            *own["median"].map("{:.3f}".format),
+            ", ".join(own["at_bound"].map("{:.0%}".format)),
+        ]
+
+
+TABLES = {
+    study: [
+        "Parameter",
+        "True",
+        "Median, T = 100",
+        "T = 500",
+        "T = 1,000",
+        "At a bound",
+    ],
+    tests: ["Process", "Test", "Chi-squared", "Bootstrap"],
+    intervals: [
+        "Process",
+        "Parameter",
+        "No Wald interval",
+        "Wald",
+        "Wald, where there is one",
+        "Profile",
+    ],
+    fit: ["Process", "Samples", "Rejected at 5%"],
+}
+
+if __name__ == "__main__":
+    for table, header in TABLES.items():
+        if table.__name__ in sys.argv or len(sys.argv) == 1:
+            show(header, table())

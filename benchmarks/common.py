@@ -1,0 +1,66 @@
+"""The designs, timers and tables that the benchmarks share."""
+
+import itertools
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm import BDAR1Process, BoundaryWarning
+
+warnings.filterwarnings("ignore", category=BoundaryWarning)
+
+MARGINS = [0.15, 0.6, 0.25], [0.2, 0.3, 0.5]
+# The paper's simulation design, and its fitted Model 5.
+DESIGN = BDAR1Process(
+    *MARGINS, (0.4, 0.25), delta_innovation=2, delta_mechanism=2, copula="gumbel"
+)
+APPLICATION = BDAR1Process(
+    [0.123, 0.145, 0.303, 0.429],
+    [0.41, 0.433, 0.157],
+    (0.823, 0.752),
+    delta_innovation=28.4,
+    delta_mechanism=24.719,
+)
+
+
+def samples(process: Any, nobs: int, count: int, seed: int) -> list[pd.DataFrame]:
+    """Draw samples in which every series has at least two states."""
+    rng = np.random.default_rng(seed)
+    draws = (process.simulate(nobs, rng) for _ in itertools.count())
+    return list(itertools.islice((d for d in draws if d.nunique().min() > 1), count))
+
+
+def neighbours(nobs: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Draw two independent chains on four states that move by one state at most."""
+    steps = rng.choice([-1, 0, 1], (nobs - 1, 2), p=[0.2, 0.6, 0.2])
+    walk = itertools.accumulate(
+        steps, lambda z, step: np.clip(z + step, 1, 4), initial=np.array([2, 3])
+    )
+    return pd.DataFrame(walk)
+
+
+def seconds(function: Callable[..., Any], *args: Any, **options: Any) -> float:
+    start = time.perf_counter()
+    function(*args, **options)
+    return time.perf_counter() - start
+
+
+def peak_mb(function: Callable[..., Any], *args: Any, **options: Any) -> float:
+    """Return the most memory that a call allocates at once."""
+    tracemalloc.start()
+    function(*args, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def show(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, each row as soon as it is ready."""
+    print()
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print("|", " | ".join(map(str, row)), "|", flush=True)
