@@ -53,19 +53,19 @@ class SimulationStudy(Displayed):
                 f"nobs = {nobs}: {note}"
                 for note in sample_notes([own], "are left out")[1]
             ]
-        whole_ = Replicates(*map(np.concatenate, zip(*fits.values(), strict=True)))
+        pooled = Replicates(*map(np.concatenate, zip(*fits.values(), strict=True)))
         index = pd.MultiIndex.from_product(
-            [fits, range(len(whole_.x) // len(fits))], names=["nobs", "repetition"]
+            [fits, range(len(pooled.x) // len(fits))], names=["nobs", "repetition"]
         )
-        values = np.where(whole_.converged[:, None], layout.to_params(whole_.x), np.nan)
+        values = np.where(pooled.converged[:, None], layout.to_params(pooled.x), np.nan)
         self.estimates, self.bse, self.at_bound = (
             pd.DataFrame(table, index, layout.names)
-            for table in (values, whole_.bse, whole_.at_bound)
+            for table in (values, pooled.bse, pooled.at_bound)
         )
-        self.n_failed = int((~whole_.converged).sum())
+        self.n_failed = int((~pooled.converged).sum())
 
         def by_size(table: pd.DataFrame, how: str = "mean") -> pd.Series:
-            summed = table[whole_.converged].groupby(level=0, sort=False).agg(how)
+            summed = table[pooled.converged].groupby(level=0, sort=False).agg(how)
             return pd.concat(
                 {nobs: summed.loc[nobs] for nobs in fits}, names=["nobs", "parameter"]
             )

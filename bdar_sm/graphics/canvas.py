@@ -54,23 +54,26 @@ def label_axis(
     axis: Any,
     labels: Sequence[Any] | pd.Index,
     most: int,
-    slant: bool = False,
-    width: int = 22,
+    width: int = 24,
+    lines: int = 1,
 ) -> None:
-    """Name the positions 0, 1, ... on an axis, or an even selection of them."""
-    places = range(0, len(labels), -(-len(labels) // most))
-    shown = [text(labels[i], width, 1) for i in places]
-    crowded = slant and len(shown) * max(map(len, shown)) > 3 * most
-    options = (
-        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    )
-    axis.set_ticks(places, shown, **options)
+    """Name the positions 0, 1, ... on an axis, or an even selection up to the last."""
+    places = range(len(labels) - 1, -1, len(labels) // -most)[::-1]
+    axis.set_ticks(places, [text(labels[i], width, lines) for i in places])
+
+
+def label_states_across(ax: Axes, states: pd.Index, most: int) -> None:
+    """Name states on the horizontal axis, upright if they would otherwise collide."""
+    label_axis(ax.xaxis, states, most, 18)
+    shown = [len(tick.get_text()) for tick in ax.get_xticklabels()]
+    if len(shown) * max(shown) > 3 * most:
+        ax.tick_params(axis="x", labelrotation=90, labelsize="small")
 
 
 def label_time(ax: Axes, index: Sequence[Any] | pd.Index) -> None:
     """Name the positions 0, 1, ... on the horizontal axis by their periods."""
     length = max(len(label(index[i])) for i in (0, -1))
-    label_axis(ax.xaxis, index, int(np.clip(56 // (length + 1), 2, 10)))
+    label_axis(ax.xaxis, index, int(np.clip(50 // (length + 1), 2, 10)))
 
 
 def positions(column: pd.Series, states: pd.Index) -> Any:
@@ -79,14 +82,21 @@ def positions(column: pd.Series, states: pd.Index) -> Any:
     return np.where(places < 0, np.nan, places)
 
 
+def _lines(states: Sequence[Any] | pd.Index) -> int:
+    """Return the lines of text that each state gets on a vertical axis."""
+    return 1 + (len(states) <= 10 and max(len(label(state)) for state in states) > 24)
+
+
 def panel_height(states: Sequence[Any] | pd.Index) -> float:
     """Return the inches that a panel needs to name each state."""
-    return 1.3 + 0.15 * (len(states) if len(states) <= 25 else 8)
+    return (
+        1.3 + 0.15 * (len(states) if len(states) <= 25 else 8) * _lines(states) ** 1.3
+    )
 
 
 def state_axis(ax: Axes, states: pd.Index) -> None:
     """Put the states on the vertical axis, lowest at the bottom."""
-    label_axis(ax.yaxis, states, 25 if len(states) <= 25 else 8)
+    label_axis(ax.yaxis, states, 25 if len(states) <= 25 else 8, lines=_lines(states))
     ax.set_ylim(-0.5, len(states) - 0.5)
 
 

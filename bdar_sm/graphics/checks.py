@@ -118,5 +118,5 @@ def _calibration(ax: Axes, table: pd.DataFrame) -> None:
         color=canvas.RED,
         markersize=4 if len(table) < 50 else 2,
     )
-    canvas.label_axis(ax.xaxis, table.index, 12, slant=True, width=14)
+    canvas.label_states_across(ax, table.index, 12)
     ax.set(xlabel="State", ylabel="Frequency")

@@ -97,7 +97,7 @@ def _heatmap(ax: Axes, table: pd.DataFrame, darkest: float, most: int) -> Any:
         interpolation="nearest",
     )
     canvas.label_axis(ax.yaxis, table.index, most, width=18)
-    canvas.label_axis(ax.xaxis, table.columns, most, slant=True, width=18)
+    canvas.label_states_across(ax, table.columns, most)
     if max(table.shape) <= most // 2 + 1:
         for (i, j), value in np.ndenumerate(table.to_numpy()):
             colour = "white" if value > 0.6 * darkest else "black"

@@ -74,7 +74,7 @@ def _boxes(ax: Axes, values: pd.Series, logarithmic: bool) -> None:
         )
         shares = far.groupby(level=0).mean()
         labels = [
-            f"{size}\n{share:.0%} off\nthe scale" if share else str(size)
+            f"{size}\n{share:.1%} off\nthe scale" if share else str(size)
             for size, share in shares.items()
         ]
     if ax.get_yscale() == "log":

@@ -40,9 +40,9 @@ def plot_states(data: Any, *, states: Any = None, fig: Figure | None = None) -> 
         len(heights), 1, sharex=True, squeeze=False, height_ratios=heights
     )[:, 0]
     for ax, scale, codes in zip(axes, read.scales, read.codes.T, strict=True):
-        heights_ = np.where(codes == MISSING, np.nan, codes)
+        places = np.where(codes == MISSING, np.nan, codes)
         ax.stairs(
-            heights_,
+            places,
             np.arange(len(codes) + 1) - 0.5,
             baseline=None,
             color=canvas.BLUE,

@@ -129,8 +129,8 @@ def _grid(tracer: Profiler, i: int, alpha: float, bse: Array) -> Array:
     low, high = tracer.traced(which, ends.clip(*tracer.ranges()[i]))
     if i in tracer.copulas:  # the last stretch to a limit is as good as flat
         low, high = (
-            max(low, min(-0.97, (high - 1) / 2)),
-            min(high, max(0.97, (low + 1) / 2)),
+            max(low, min(-0.93, (high - 1) / 2)),
+            min(high, max(0.93, (low + 1) / 2)),
         )
     low, high = np.nan_to_num(
         [low, high], posinf=tracer.params[i] + 10, neginf=tracer.params[i] - 10
