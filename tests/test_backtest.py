@@ -124,3 +124,12 @@ def test_a_panel_is_cut_by_time():
 def test_start_must_leave_rows_on_both_sides(start):
     with pytest.raises(ValueError, match="from 10 to 89"):
         backtest(BDAR1Model(DATA), start)
+
+
+def test_a_scale_that_rests_on_later_rows_is_pointed_out():
+    changed = DATA.assign(y1=DATA["y1"].mask(DATA.index == 89, 5))
+    for states, noted in [(None, True), (range(1, 6), False)]:
+        model = BDAR1Model(changed, variant=1, margins="binomial", states=states)
+        assert (
+            "states of 'y1' as known" in backtest(model, 85).summary().extra_txt
+        ) == noted

@@ -131,14 +131,75 @@ def test_persistence_scales_the_marginal_effects():
     assert_allclose(state.loc["b"].sum(), 0, atol=1e-10)
 
 
-def test_far_off_covariates_give_the_same_fit():
+@pytest.mark.parametrize("margins", ["categorical", "binomial"])
+def test_the_origin_of_a_covariate_does_not_matter(margins):
     near, far = (
-        fit(BDAR1Model(DATA[["a", "b"]], x, exog_persistence=x))
-        for x in (DATA["x"], 1000 + 10 * DATA["x"])
+        fit(BDAR1Model(DATA[["a", "b"]], x, exog_persistence=x, margins=margins))
+        for x in (DATA["x"], 1e6 + 10 * DATA["x"])
     )
     assert_allclose(far.llf, near.llf, atol=1e-6)
     assert_allclose(10 * far.bse["beta[a:x]"], near.bse["beta[a:x]"], rtol=1e-3)
     assert far.bse.isna().equals(near.bse.isna())
+
+
+def test_a_cubic_in_the_calendar_year():
+    year = 1960 + np.arange(300) / 6
+    raw, centred = (
+        fit(
+            BDAR1Model.from_formula(
+                "a + b ~ t + I(t**2) + I(t**3)", DATA.assign(t=t), variant=3
+            )
+        )
+        for t in (year, year - 1985)
+    )
+    assert_allclose(raw.llf, centred.llf, atol=1e-5)
+    assert_allclose(
+        raw.pvalues["beta[a:I(t ** 3)]"],
+        centred.pvalues["beta[a:I(t ** 3)]"],
+        rtol=1e-2,
+    )
+    ends = raw.summary().tables[1].data[5][5:7]
+    assert_allclose(list(map(float, ends)), raw.conf_int().iloc[4], rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        {"threshold[a=0]": 1.0, "threshold[a=1]": 2.0},
+        {"beta[b:const]": 0.5, "gamma[a:const]": 0.3},
+    ],
+)
+def test_fixed_constants_refer_to_covariates_of_zero(fixed):
+    x = DATA["x"] + 3
+    model = BDAR1Model(
+        DATA[["a", "b"]],
+        x,
+        exog_persistence=x,
+        variant=1,
+        margins=("categorical", "binomial"),
+    )
+    results = model.fit_constrained(fixed)
+    assert_allclose(model.loglike(results.params), results.llf)
+    free = results.bse.notna().to_numpy()
+    assert_allclose(model.score(results.params)[free], 0, atol=1e-3)
+    inverse = np.linalg.inv(model.information(results.params)[np.ix_(free, free)])
+    assert_allclose(results.bse[free], np.sqrt(np.diag(inverse)), rtol=1e-6)
+
+
+def test_formulas_read_nullable_types_unused_levels_and_outside_arrays():
+    trend = np.arange(300) / 100
+    text = "a + b ~ x + crisis + season + trend"
+    expected = fit(BDAR1Model.from_formula(text, DATA.assign(trend=trend)))
+    unused = DATA.assign(season=pd.Categorical(DATA["season"], list("vwxyz")))
+    future = FUTURE.assign(trend=3.0)
+    for data in (DATA.convert_dtypes(), unused):
+        results = fit(BDAR1Model.from_formula(text, data))
+        assert_allclose(results.params, expected.params)
+        for exog in (future.convert_dtypes(), future.astype({"season": "category"})):
+            assert_allclose(
+                results.forecast(2, method="exact", exog=exog).joint,
+                expected.forecast(2, method="exact", exog=future).joint,
+            )
 
 
 def test_formulas_keep_stateful_transforms_and_the_callers_names():
@@ -248,6 +309,7 @@ def test_bad_future_covariates_are_named(exog, message):
             DATA.drop(DATA.index[5]),
             "'x' is missing or infinite at 1900-06",
         ),
+        ("a + b ~ x.shift(1)", DATA, "depends on the order of the rows"),
         ("a + c ~ x", DATA, "names 'c'"),
         ("a + b ~ nothing", DATA, "nothing"),
         ("a ~ x", DATA, "two columns"),
@@ -344,3 +406,29 @@ def test_feedback_forecasts_us_growth_better(growth):
     )
     assert plain == pytest.approx(0.250, abs=1e-3)
     assert feedback < 0.203
+
+
+def test_dated_future_covariates_go_by_their_dates():
+    months = pd.period_range("2000-01", periods=152, freq="M", name="month")
+    panel = DATA.set_axis(
+        pd.MultiIndex.from_product([["p", "q"], months[:150]], names=["firm", "month"])
+    )
+    results, future = (
+        fit(BDAR1Model.from_formula("a + b ~ x", panel)),
+        FUTURE.set_axis(months[150:]),
+    )
+    long = pd.concat({"q": future, "p": future}, names=["firm"]).iloc[::-1]
+    expected = results.forecast(2, method="exact", exog=FUTURE).joint
+    for exog in (
+        future.iloc[::-1],
+        long,
+        long.swaplevel(),
+        long.reset_index(),
+        long.reset_index("firm"),
+    ):
+        assert_allclose(results.forecast(2, method="exact", exog=exog).joint, expected)
+    with pytest.raises(ValueError, match="no single row for 2012-07"):
+        results.forecast(2, exog=future.set_axis(months[:2]))
+    yearly = fit(BDAR1Model.from_formula("a + b ~ x", DATA.set_axis(range(1710, 2010))))
+    with pytest.raises(ValueError, match="no single row for 2011"):
+        yearly.forecast(2, exog=FUTURE.set_axis([2009, 2010]))

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -108,3 +110,20 @@ def test_row_labels_left_by_sorting_do_not_reorder_the_rows():
 def test_bad_arguments_are_refused(growth_fit, options, message):
     with pytest.raises(ValueError, match=message):
         growth_fit.forecast(**options)
+
+
+@pytest.mark.parametrize(
+    "week", ["Mon Tue Wed Thu Fri", "Sun Mon Tue Wed Thu", "Mon Tue Wed Thu Fri Sat"]
+)
+def test_a_working_week_has_no_gaps(week):
+    days = pd.DatetimeIndex(
+        pd.bdate_range("2021-01-04", periods=67, freq="C", weekmask=week).tolist()
+    )
+    results = copy.copy(fit(BDAR1Model(DATA.set_axis(days[:60]), variant=1)))
+    assert_allclose(results.llf, fit(BDAR1Model(DATA, variant=1)).llf)
+    assert results.forecast(7, method="exact").index.tolist() == days[60:].tolist()
+
+
+def test_named_last_states_go_by_name():
+    named = design().forecast(pd.Series({"y2": 3, "y1": 1}), method="exact")
+    assert named.joint.equals(design().forecast((1, 3), method="exact").joint)

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -203,3 +205,60 @@ def test_us_growth_is_on_the_year_before():
     assert_allclose(
         first, [100 * (2847.699 / 2710.349 - 1), 100 * (1770.5 / 1707.4 - 1)]
     )
+
+
+def test_pandas_rows_go_by_label_and_arrays_by_position():
+    x = pd.Series(np.sin(np.arange(120)), name="x")
+    expected = fit(BDAR1Model(CLEAN, x, variant=1)).llf
+    shuffled = x.sample(frac=1, random_state=0)
+    assert_allclose(fit(BDAR1Model(CLEAN, shuffled, variant=1)).llf, expected)
+    relabelled = CLEAN.set_axis(shuffled.index)
+    assert_allclose(fit(BDAR1Model(relabelled, x.to_numpy(), variant=1)).llf, expected)
+    assert_allclose(
+        fit(BDAR1Model(CLEAN.to_numpy(), x.set_axis(shuffled.index), variant=1)).llf,
+        expected,
+    )
+    units = pd.Series(np.arange(120) // 60)
+    interleaved = CLEAN.iloc[np.arange(120).reshape(2, 60).T.ravel()]
+    assert_allclose(
+        *(fit(BDAR1Model(data, groups=units)).llf for data in (interleaved, CLEAN))
+    )
+    assert_allclose(
+        fit(BDAR1Model((CLEAN["a"], CLEAN["b"].loc[shuffled.index]))).llf,
+        fit(BDAR1Model(CLEAN)).llf,
+    )
+
+
+def test_time_may_be_the_first_level_of_a_panel():
+    expected = fit(BDAR1Model(CLEAN, groups=np.arange(120) % 2)).llf
+    months = pd.period_range("2000-01", periods=60, freq="M").astype(str)
+    assert_allclose(
+        fit(
+            BDAR1Model(CLEAN.set_axis(pd.MultiIndex.from_product([months, ["x", "y"]])))
+        ).llf,
+        expected,
+    )
+    yearly = CLEAN.set_axis(
+        pd.MultiIndex.from_product([range(1950, 2010), [1, 2]], names=["yr", "id"])
+    )
+    assert_allclose(fit(BDAR1Model(yearly, groups="id")).llf, expected)
+    with pytest.raises(ValueError, match=r"looks like years.*swaplevel"):
+        BDAR1Model(yearly)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        1990 + np.arange(120) / 4,
+        (1990 + np.arange(120) / 12).round(3),
+        pd.to_timedelta(np.arange(120), "h"),
+        pd.date_range("2015-06-01", periods=120, freq="7D").strftime("%G-W%V"),
+        pd.date_range("2015-06-01", periods=120, freq="7D")
+        .strftime("%G%V")
+        .astype(int),
+    ],
+)
+def test_other_kinds_of_time_are_ordered_and_have_gaps(index):
+    results = fit(BDAR1Model(CLEAN.set_axis(index).drop(index[9]).iloc[::-1]))
+    assert_allclose(results.llf, fit(BDAR1Model(CLEAN.drop(9))).llf)
+    assert copy.copy(results).forecast(2, method="exact").index.is_monotonic_increasing

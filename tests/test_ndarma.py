@@ -18,6 +18,7 @@ from bdar_sm import (
     lr_test,
     ordinal_kappa,
     select_order,
+    simulation_study,
 )
 
 PMF = [0.2, 0.5, 0.3]
@@ -249,3 +250,21 @@ def test_lr_tests_between_orders(growth):
 def test_refusals(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_the_oldest_of_two_past_innovations_can_swap_its_weight_too():
+    process = NDARMAProcess(PMF, psi=[0.1, 0.6])
+    model = NDARMAModel(process.simulate(3000, rng=0), (0, 2))
+    assert_allclose(model.loglike(process.params), model.loglike([0.2, 0.5, 0.1, 0.3]))
+    results = model.fit(start_params=process.params)
+    assert_recovers(results, [0.2, 0.5, 0.1, 0.3])
+    assert "psi.L2 is the smaller" in str(results)
+    assert_allclose(simulation_study(process, 100, 2, rng=0).true, [0.2, 0.5, 0.1, 0.3])
+
+
+def test_counts_with_the_same_ranks_are_other_data():
+    with pytest.raises(ValueError, match="same data"):
+        lr_test(
+            fit(DARModel(3 * LONG, margins="poisson")),
+            fit(DARModel(LONG, margins="negative_binomial")),
+        )

@@ -256,3 +256,30 @@ def test_simulate(growth, growth_fit):
     like = growth_fit.simulate(rng=1)
     assert like.index.equals(growth.index)
     assert like.iloc[0].tolist() == growth.iloc[0].tolist()
+
+
+def test_one_or_two_new_rows_are_rows():
+    data = design().simulate(100, rng=0)
+    results = fit(BDAR1Model(data))
+    assert results.append([[1, 2], [3, 3]]).model.endog[-2:].tolist() == [
+        [0, 1],
+        [2, 2],
+    ]
+    for row in ([[1, 2]], (1, 2), pd.Series({"y2": 2, "y1": 1})):
+        assert results.append(row).model.endog[100:].tolist() == [[0, 1]]
+
+
+def test_robust_covariances_that_cannot_be_trusted_are_refused(growth, growth_fit):
+    model, halves = growth_fit.model, pd.Series(np.arange(199) // 100, growth.index)
+    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": halves})
+    assert clustered.bse.equals(
+        model.fit(cov_type="cluster", cov_kwds={"groups": halves.iloc[::-1]}).bse
+    )
+    with pytest.raises(ValueError, match="more than that many clusters"):
+        clustered.wald_test("phi[gdp] = 0.5, phi[consumption] = 0.5")
+    with pytest.raises(ValueError, match="old rows only"):
+        clustered.append([[1, 1]], refit=True)
+    with pytest.raises(ValueError, match="below the 198"):
+        model.fit(cov_type="HAC", cov_kwds={"maxlags": 500})
+    with pytest.raises(ValueError, match="other data"):
+        _ = growth_fit.apply(growth.iloc[:30]).bsejhj

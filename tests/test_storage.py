@@ -4,10 +4,13 @@ import json
 import pickle
 import pickletools
 
+import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from saved_cases import FOLDER, cases, fingerprint
+from scipy.special import expit
 
 from bdar_sm import BDAR1Model, BDAR1Results, load, lr_test
 from bdar_sm.models import storage
@@ -92,3 +95,33 @@ def test_models_and_forecasts_pickle(fits):
 def test_a_later_format_asks_for_an_upgrade():
     with pytest.raises(ValueError, match="Upgrade"):
         storage._restore({"format": storage.FORMAT + 1})
+
+
+def test_a_saved_formula_finds_its_functions_or_says_that_it_cannot(
+    growth, monkeypatch
+):
+    def double(values):
+        return 2 * values
+
+    data, future = growth.assign(x=np.sin(np.arange(199))), pd.DataFrame({"x": [1.0]})
+    imported = BDAR1Model.from_formula(
+        "gdp + consumption ~ expit(x)", data, variant=1
+    ).fit()
+    local = BDAR1Model.from_formula(
+        "gdp + consumption ~ double(x)", data, variant=1
+    ).fit()
+
+    def forecast(results, exog=future):
+        return results.forecast(method="exact", exog=exog).joint
+
+    assert_allclose(forecast(copy.copy(imported)), forecast(imported))
+    with pytest.raises(ValueError, match="only the names of 'double'"):
+        forecast(copy.copy(local))
+    assert_allclose(
+        forecast(copy.copy(local), pd.DataFrame({"double(x)": [2.0]})), forecast(local)
+    )
+    monkeypatch.setattr("__main__.double", double, raising=False)
+    assert_allclose(forecast(copy.copy(local)), forecast(local))
+    monkeypatch.setattr("__main__.double", expit)
+    with pytest.raises(ValueError, match="no longer gives"):
+        forecast(copy.copy(local))

@@ -152,6 +152,21 @@ def _refit(
     )
 
 
+def _scale_notes(model: DiscreteModel, training: Array) -> list[str]:
+    """Say where a scale that rests on later rows enters the fits."""
+    options, notes = model._options, []
+    for scale, margin, codes in zip(
+        model._sample.scales, options.margins, model._sample.codes.T, strict=True
+    ):
+        matters = margin == "binomial" or getattr(options, "feedback", False)
+        if matters and not scale.declared and set(codes[training]) < set(codes):
+            notes.append(
+                f"The fits take the list of states of {scale.name!r} as known, though "
+                "some first occur after the start. Declare it with states= if it was."
+            )
+    return notes
+
+
 def _scored(
     model: DiscreteModel, x: Array, others: rivals.Rivals, last: Array, steps: int
 ) -> Iterator[tuple[Array, Array]]:
@@ -191,9 +206,10 @@ def backtest(
 ) -> Backtest:
     """Forecast from every origin after the first rows, and score the forecasts.
 
-    Nothing after an origin reaches its fit. A state that the training rows lack gets
-    probability 0; if it then occurs, the log score counts that as 1e-6. Covariates take
-    their actual later values.
+    Nothing after an origin reaches its fit, but for the list of states, which sets a
+    binomial's trials and the codes under feedback. A state that the training rows lack
+    gets probability 0; if it then occurs, the log score counts that as 1e-6. Covariates
+    take their actual later values.
 
     The rivals are trained on the same rows as the model: persistence repeats the last
     state, the frequencies are those of the training rows, and the Markov chain on the
@@ -283,7 +299,7 @@ def backtest(
             )
             others.train(period < end)
             pieces += _scored(model, x, others, last, steps)
-    notes = []
+    notes = _scale_notes(model, period < start)
     if failed := int((~fits.converged).sum()):
         notes.append(
             f"{failed} of {len(ends)} refits did not converge. Their forecasts are "

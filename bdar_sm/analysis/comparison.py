@@ -160,7 +160,9 @@ class Comparison(Displayed):
                 [
                     name,
                     *(
-                        "-" if i is None else number(r.params.iloc[i], 3)
+                        "-"
+                        if i is None
+                        else number(r.params.iloc[i], summaries.digits(r, i))
                         for r, i in places
                     ),
                 ]
@@ -169,7 +171,9 @@ class Comparison(Displayed):
                 [
                     "",
                     *(
-                        "" if i is None else f"({summaries.error_text(r, i, 3)})"
+                        ""
+                        if i is None
+                        else f"({summaries.error_text(r, i, summaries.digits(r, i))})"
                         for r, i in places
                     ),
                 ]
@@ -259,6 +263,10 @@ class Comparison(Displayed):
         )
 
 
+def _several(values: Any) -> Iterable[Any]:
+    return values if pd.api.types.is_list_like(values) else [values]
+
+
 def _split(options: dict[str, Any]) -> dict[str, Any]:
     """Take the options of the fits and tests out of those of the model."""
     keys = "cov_type", "cov_kwds", "method", "repetitions", "rng", "n_jobs", "progress"
@@ -305,7 +313,7 @@ def compare_models(
             "compare_models fits several variants. Use variants=(...) in place of "
             "variant=."
         )
-    variants = [choice(variant, "variant", VARIANTS) for variant in variants]
+    variants = [choice(variant, "variant", VARIANTS) for variant in _several(variants)]
     shared = _split(options)
     model = _template(endog, options, variant=1)
     models = {variant: model._with(variant=variant) for variant in variants}
@@ -352,7 +360,7 @@ def compare_copulas(
             f"Variant {model.variant} has no copula. Choose another variant."
         )
     models: dict[str, DiscreteModel] = {}
-    for copula in copulas:
+    for copula in _several(copulas):
         if (name := get_copula(copula).name) in models:
             raise ValueError(f"Two copulas are named {name!r}. Give each its own name.")
         models[name] = model._with(copula=copula)

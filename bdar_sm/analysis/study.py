@@ -47,7 +47,12 @@ class SimulationStudy(Displayed):
         self, process: Process, fits: Mapping[int, Replicates], alpha: float
     ) -> None:
         layout = process._likelihood.layout
-        self.true, self._alpha, self._notes = process.params, alpha, []
+        self.true, self._alpha, self._notes = _as_reported(process), alpha, []
+        if not self.true.equals(process.params):
+            self._notes.append(
+                "The true weights are those that a fit reports for this process; "
+                "they have the same law."
+            )
         for nobs, own in fits.items():
             self._notes += [
                 f"nobs = {nobs}: {note}"
@@ -147,6 +152,22 @@ class SimulationStudy(Displayed):
         Figure
         """
         return figures.errors(self.mae, ax)
+
+
+def _as_reported(process: Process) -> pd.Series:
+    """Return the parameters that a fit prefers, among those with the process's law."""
+    likelihood, rows, x = process._likelihood, Rows.single(200), process._x[None]
+    tally = likelihood.tally(
+        process._law.sample(rows, 1, np.random.default_rng(0)), rows
+    )
+    for propose in likelihood.layout.alternatives():
+        both = np.vstack([x, propose(x)])
+        if (
+            abs(np.subtract(*likelihood.loglike(both, tally, np.zeros(2, dtype=int))))
+            < 1e-10
+        ):
+            x = both[1:]
+    return pd.Series(likelihood.layout.to_params(x[0]), likelihood.layout.names)
 
 
 def simulation_study(

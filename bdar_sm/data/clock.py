@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from bdar_sm.data.dates import parse_dates
 from bdar_sm.distributions.derivatives import Array
 
 _DAY = np.timedelta64(1, "D")
+_WEEK = r"[12]\d{3}-?W\d\d"
 _CALENDAR_UNITS = ("year", "quarter", "month", "week", "day")
 _TIME_NAMES = (*_CALENDAR_UNITS, "date", "time", "period", "t", "wave")
 
@@ -23,7 +25,7 @@ def is_dated(index: pd.Index) -> bool:
 
 def as_time(index: pd.Index, panel: bool) -> pd.Index | None:
     """Return an index as dates, periods or integers; None if it only names rows."""
-    if is_dated(index):
+    if is_dated(index) or isinstance(index, pd.TimedeltaIndex):
         return index
     if isinstance(index, pd.RangeIndex) and index.start < 1000 and index.name is None:
         return index if index.step > 0 and not panel else None
@@ -37,50 +39,93 @@ def as_time(index: pd.Index, panel: bool) -> pd.Index | None:
     if kind not in ("integer", "floating") or index.hasnans:
         return None
     if kind == "floating" and (index.to_numpy(float) % 1).any():
-        return None
+        return _decimal_years(index)
     numbers = index if isinstance(index, pd.RangeIndex) else index.astype(np.int64)
-    low, high = numbers.min(), numbers.max()
     if (
         not isinstance(index, pd.RangeIndex)
         and (dates := _digit_dates(numbers)) is not None
     ):
         return dates
-    if index.name is not None or (low >= 1700 and high <= 2200):
+    if index.name is not None or _years(numbers):
         return numbers
     # Unnamed numbers out of order are what sorting or joining tables leaves behind.
     return numbers if not panel and (np.diff(numbers) > 0).all() else None
 
 
+def _years(numbers: pd.Index) -> bool:
+    return bool(
+        numbers.dtype.kind in "iuf" and 1700 <= numbers.min() <= numbers.max() <= 2200
+    )
+
+
+def _decimal_years(index: pd.Index) -> pd.Index | None:
+    """Read numbers such as 1998.25 as quarters or months, as R writes them."""
+    for count, frequency in [(4, "Q"), (12, "M")]:
+        ordinals = (index.to_numpy(float) - 1970) * count
+        if _years(index) and np.abs(ordinals - ordinals.round()).max() < 0.07:
+            periods = pd.arrays.PeriodArray(
+                ordinals.round().astype(np.int64), dtype=pd.PeriodDtype(frequency)
+            )
+            return pd.PeriodIndex(periods, name=index.name)
+    return None
+
+
 def _parsed(index: pd.Index) -> pd.Index | None:
     place, labels = pd.factorize(index.astype(str))
-    dates = parse_dates(labels.tolist())
+    if re.fullmatch(_WEEK, labels[0]) and labels.str.fullmatch(_WEEK).all():
+        mondays = labels.str[:4] + "-" + labels.str[-2:] + "-1"
+        dates = pd.to_datetime(mondays, format="%G-%V-%u", errors="coerce")
+        dates = None if dates.hasnans or not dates.is_unique else dates
+    else:
+        dates = parse_dates(labels.tolist())
     return None if dates is None else dates[place].rename(index.name)
 
 
 def _digit_dates(numbers: pd.Index) -> pd.Index | None:
     """Read numbers such as 19981, 199801 and 19980131 as dates."""
-    for scale, most in [(10, 4), (100, 12), (10_000, 1231)]:
+    for scale, most, mark in [
+        (10, 4, "Q"),
+        (100, 12, ""),
+        (100, 53, "W"),
+        (10_000, 1231, ""),
+    ]:
         year, rest = np.divmod(numbers.to_numpy(), scale)
         if (
             1700 <= year.min() < year.max() <= 2200
-            and rest.min() >= 1
-            and rest.max() <= most
+            and 1 <= rest.min() <= rest.max() <= most
         ):
             text = numbers.astype(str)
-            return _parsed(text.str[:4] + "Q" + text.str[4:] if scale == 10 else text)
+            return _parsed(text.str[:4] + mark + text.str[4:])
     return None
 
 
-def unit_level(index: pd.MultiIndex) -> int:
-    """Return which of two levels names the units; the other is time."""
-    names = [str(name).lower() for name in index.names]
+def unit_level(index: pd.MultiIndex, name: Any = None) -> int:
+    """Return which of two levels holds the units: that of their `name`, if known."""
+    names = [str(own).lower() for own in index.names]
     if index.nlevels != 2 or (names[0] == "year" and names[1] in _CALENDAR_UNITS):
         raise ValueError(
             f"The index has the levels {list(index.names)}. Use one level for time, or "
             "two for a panel: (unit, time)."
         )
-    timelike = [is_dated(index.levels[i]) or names[i] in _TIME_NAMES for i in range(2)]
-    return int(timelike[0] and not timelike[1])
+    if name is not None and name in index.names:
+        return int(index.names.index(name))
+    first, second = (
+        own in _TIME_NAMES
+        or is_dated(level)
+        or (level.dtype.kind not in "iuf" and as_time(level, True) is not None)
+        for own, level in zip(names, index.levels, strict=True)
+    )
+    if (
+        not (first or second)
+        and _years(index.levels[0])
+        and not _years(index.levels[1])
+    ):
+        raise ValueError(
+            f"The index has the levels {list(index.names)}, and the first looks like "
+            "years. Put the units first with swaplevel(), or name their level with "
+            "groups=."
+        )
+    return int(first and not second)
 
 
 def measure(times: pd.Index, within: Array) -> tuple[Array | None, Any]:
@@ -93,14 +138,16 @@ def measure(times: pd.Index, within: Array) -> tuple[Array | None, Any]:
         ticks, tick, calendar = _date_ticks(times)
     elif isinstance(times, pd.PeriodIndex):
         ticks, tick, calendar = times.asi8 // times.freq.n, 1, True
+    elif isinstance(times, pd.TimedeltaIndex):
+        ticks, tick, calendar = times.asi8, np.timedelta64(1, times.unit), False
     else:
         ticks, tick, calendar = times.to_numpy(), 1, False
     steps = np.diff(ticks)
     if not within.any():
         return np.ones_like(steps), tick
     sizes, counts = np.unique(steps[within], return_counts=True)
-    if len(sizes) > 1 and _trading_days(times):
-        return None, offsets.BDay() if isinstance(times, pd.DatetimeIndex) else None
+    if len(sizes) > 1 and (week := _trading_week(times)):
+        return None, week if isinstance(times, pd.DatetimeIndex) else None
     stride = int(np.gcd.reduce(sizes))
     share = counts[0] / counts.sum() * (sizes[0] == stride)
     # Any set of dates is a daily series with enough gaps, so dates need a majority.
@@ -112,15 +159,23 @@ def measure(times: pd.Index, within: Array) -> tuple[Array | None, Any]:
     return np.where(within, steps // stride, 1), tick * stride
 
 
-def _trading_days(times: pd.Index) -> bool:
-    """Say whether the rows are days that run over several weeks but skip weekends."""
+def _trading_week(times: pd.Index) -> Any:
+    """Return the step of daily rows that always skip the same days of the week."""
     if isinstance(times, pd.PeriodIndex) and times.freqstr == "D":
         times = times.to_timestamp()
-    if not isinstance(times, pd.DatetimeIndex):
-        return False
+    if not isinstance(times, pd.DatetimeIndex) or len(times) <= 10:
+        return None
     days = np.diff(times.tz_localize(None).to_numpy()) / _DAY
-    weekdays = times.day_of_week.max() < 5 and len(times) > 10
-    return bool(weekdays and np.mean(days == 1) > 0.5 and (days >= 3).any())
+    mask = "".join(
+        "01"[int(n > 0)] for n in np.bincount(times.day_of_week, minlength=7)
+    )
+    if "0" not in mask or np.mean(days == 1) <= 0.5:
+        return None
+    return (
+        offsets.BDay()
+        if mask == "1111100"
+        else offsets.CustomBusinessDay(weekmask=mask)
+    )
 
 
 def _date_ticks(times: pd.DatetimeIndex) -> tuple[Array, Any, bool]:
@@ -142,10 +197,10 @@ def _date_ticks(times: pd.DatetimeIndex) -> tuple[Array, Any, bool]:
                 return months, month, True
         if wall.day.nunique() == 1 and wall.day[0] <= 28:
             return months, offsets.DateOffset(months=1), True
-    if daily and _trading_days(dates):
-        days = wall.to_numpy("datetime64[D]")
-        if (np.busday_count(days[:-1], days[1:]) == 1).all():
-            return dates.get_indexer(times), offsets.BDay(), False
+    if daily and (week := _trading_week(dates)):
+        days, mask = wall.to_numpy("datetime64[D]"), getattr(week, "weekmask", None)
+        if (np.busday_count(days[:-1], days[1:], mask or "1111100") == 1).all():
+            return dates.get_indexer(times), week, False
     if daily:  # by the wall clock, as a change to summer time shortens a day
         return (
             times.tz_localize(None).to_numpy("datetime64[D]").astype(np.int64),

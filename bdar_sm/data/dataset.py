@@ -18,6 +18,7 @@ from bdar_sm.data.scale import Scale, decode, encode, states_by_series
 from bdar_sm.data.timeline import Timeline, arrange, label
 from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.margins import Support
+from bdar_sm.distributions.parts import Regressor
 from bdar_sm.estimation.tally import present
 from bdar_sm.kernels.law import MISSING, Covariates, Rows
 
@@ -52,6 +53,12 @@ class Dataset:
         return decode(
             self.scales, self.codes if codes is None else codes, self.timeline.index()
         )
+
+    def regressors(self, kind: int) -> list[Regressor]:
+        """Describe the covariates of the margins (0) or of persistence (1)."""
+        known = (column[np.isfinite(column)] for column in self.covariates[kind].T)
+        centres = [float(column.mean()) if len(column) else 0.0 for column in known]
+        return list(map(Regressor, self.designs[kind].names, centres))
 
     def sources(self) -> Array:
         """Return each row's place in the user's table, or -1 for a skipped period."""
@@ -149,9 +156,14 @@ def as_frame(endog: Any) -> pd.DataFrame:
 def _side_by_side(series: Sequence[Any], names: Sequence[Hashable]) -> pd.DataFrame:
     columns = [pd.Series(z) for z in series]
     names = [i if name is None else name for i, name in enumerate(names)]
-    index = next(
-        (c.index for c in columns if not design.is_default(c.index)), columns[0].index
-    )
+    # The plain numbering gives way to other labels, but not to a shuffle of itself.
+    index, other = columns[0].index, columns[-1].index
+    if design.is_default(index) and not (
+        other.nlevels == 1 and other.isin(index).all()
+    ):
+        index = other
+    elif design.is_default(other) and index.nlevels == 1 and index.isin(other).all():
+        index = index if not isinstance(series[-1], pd.Series) else other
     if all(
         clock.is_dated(c.index) and c.index.is_unique and c.index.dtype == index.dtype
         for c in columns
@@ -166,7 +178,12 @@ def _side_by_side(series: Sequence[Any], names: Sequence[Hashable]) -> pd.DataFr
             "Give them the same length, or dates to match them by."
         )
     values = {
-        i: design.aligned(column, index, f"series {names[i]!r}").array
+        i: design.aligned(
+            column,
+            index,
+            f"series {names[i]!r}",
+            all(isinstance(z, pd.Series) for z in series),
+        ).array
         for i, column in enumerate(columns)
     }
     return pd.DataFrame(values, index=index).set_axis(
@@ -175,7 +192,7 @@ def _side_by_side(series: Sequence[Any], names: Sequence[Hashable]) -> pd.DataFr
 
 
 def split_groups(
-    frame: pd.DataFrame, groups: Any
+    frame: pd.DataFrame, groups: Any, labelled: bool = True
 ) -> tuple[pd.DataFrame, pd.Index | None]:
     """Return the table without its column of units, if it has one, and the units."""
     if groups is None:
@@ -190,7 +207,14 @@ def split_groups(
         ), units
     if np.ndim(groups) != 1:
         raise ValueError("groups must hold one label for each row, or name a column.")
-    return frame, pd.Index(design.aligned(pd.Series(groups), frame.index, "groups"))
+    return frame, pd.Index(
+        design.aligned(
+            pd.Series(groups),
+            frame.index,
+            "groups",
+            labelled and design.has_labels(groups),
+        )
+    )
 
 
 def series_names(frame: pd.DataFrame, count: int | None) -> list[Hashable]:
@@ -226,7 +250,9 @@ def read(
     nominal: bool = False,
 ) -> Dataset:
     """Check and encode a user's data; `count` is the number of series wanted."""
-    frame, units = split_groups(as_frame(endog), groups)
+    frame, units = split_groups(
+        as_frame(endog), groups, labelled := design.has_labels(endog)
+    )
     names = series_names(frame, count)
     if not len(frame):
         raise ValueError(f"There are too few rows: {listing(names)} have none.")
@@ -256,7 +282,12 @@ def read(
             designs.append(Design())
             values.append(np.empty((len(frame), 0)))
         else:
-            table = design.aligned(design.as_table(exog, prefix), frame.index, what)
+            table = design.aligned(
+                design.as_table(exog, prefix),
+                frame.index,
+                what,
+                labelled and design.has_labels(exog),
+            )
             designs.append(Design(tuple(map(str, table))))
             values.append(design.numbers(table))
     codes = np.array([codes for _, codes in encoded]).T

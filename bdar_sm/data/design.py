@@ -29,7 +29,12 @@ class Design:
         if not self.names:
             return np.empty((len(table), 0))
         if self.formula is not None:
-            return numbers(self.formula.evaluate(table))
+            try:
+                return numbers(self.formula.evaluate(table))
+            except ValueError:
+                # The finished columns serve where a saved formula has lost a function.
+                if not all(name in table for name in self.names):
+                    raise
         table = table.rename(columns=str)
         if absent := [name for name in self.names if name not in table]:
             raise ValueError(
@@ -59,11 +64,36 @@ def as_table(exog: Any, names: Sequence[str] | str) -> pd.DataFrame:
     return table.set_axis(list(names), axis=1)
 
 
-def aligned(table: Any, index: pd.Index, what: str) -> Any:
-    """Return a table's rows in the order of `index`; unlabelled rows go by position."""
+def has_labels(data: Any) -> bool:
+    """Say whether the rows of a user's data have an index of their own."""
+    parts = (
+        data.values()
+        if isinstance(data, Mapping)
+        else data[:2]
+        if isinstance(data, list | tuple)
+        else [data]
+    )
+    return any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
+
+
+def aligned(table: Any, index: pd.Index, what: str, labelled: bool = True) -> Any:
+    """Return a table's rows in the order of `index`.
+
+    Rows go by position unless both sides were `labelled` by the user. They also do if
+    one side is numbered from 0 and the other has other labels altogether.
+    """
     if table.index.equals(index):
         return table
-    if is_default(table.index) or is_default(index):
+    numbered = is_default(table.index) or is_default(index)
+    if not labelled or (
+        numbered
+        and not (
+            index.is_unique
+            and index.nlevels == table.index.nlevels == 1
+            and index.isin(table.index).all()
+            and len(table) == len(index)
+        )
+    ):
         if len(table) == len(index):
             return table
         raise ValueError(
@@ -123,18 +153,22 @@ def check_rank(values: Array, names: Sequence[str]) -> None:
                 "own intercepts or thresholds."
             )
     triangle: Any = np.linalg.qr(centred / sizes, mode="r")
-    for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7).tolist()[:1]:
+    for j in np.flatnonzero(np.abs(np.diag(triangle)) < 3e-6).tolist()[:1]:
         weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
         others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6).tolist()]
         raise ValueError(
             f"The covariate {names[j]!r} is collinear with {listing(others)} and a "
-            "constant. Leave one of them out; in a formula, do not remove the "
-            "intercept."
+            "constant, or very nearly. Leave one of them out; in a formula, keep the "
+            "intercept and centre a variable before taking its powers."
         )
 
 
 def new_covariates(
-    designs: Sequence[Design], exog: Any, index: pd.Index, per_unit: int = 0
+    designs: Sequence[Design],
+    exog: Any,
+    index: pd.Index,
+    per_unit: int = 0,
+    labelled: bool = True,
 ) -> Covariates:
     """Read the covariates of new rows from one table that holds them all.
 
@@ -154,42 +188,44 @@ def new_covariates(
             f"{len(index):,} new rows as exog=DataFrame."
         )
     table = as_table(exog, names)
-    if not per_unit:
-        table = aligned(table, index, "exog")
-    elif not isinstance(index, pd.MultiIndex):
-        table = aligned(_dated(table, index), index, "exog")
-    elif isinstance(table.index, pd.MultiIndex) and index.names[1] != "step":
-        table = aligned(table, index, "exog")
+    if per_unit:
+        table = _ahead(table, index, per_unit)
     else:
-        table = _by_unit(table, index, per_unit)
+        table = aligned(table, index, "exog", labelled and has_labels(exog))
     return Covariates(*(design.select(table) for design in designs))
 
 
-def _dated(table: pd.DataFrame, wanted: pd.Index) -> pd.DataFrame:
-    """Keep a table's labels only if they are times of the same kind as those wanted."""
-    times = None if table.index.nlevels > 1 else clock.as_time(table.index, panel=False)
-    if times is not None and wanted.name != "step":
-        if clock.is_dated(wanted) and clock.is_dated(times):
-            return table.set_axis(times)
-        if not clock.is_dated(wanted) and wanted.isin(times).all():
-            return table.set_axis(times).loc[wanted]
-    return table.reset_index(drop=True)
-
-
-def _by_unit(table: pd.DataFrame, index: pd.MultiIndex, per_unit: int) -> pd.DataFrame:
-    """Order a table by the units in its column of that name, or repeat it for each."""
-    units = index.get_level_values(0)
-    if isinstance(table.index, pd.MultiIndex):
-        table = table.assign(**{str(units.name): table.index.get_level_values(0)})
-    if units.name in table:
-        place = units.unique().get_indexer(table[units.name])
-        order = np.argsort(place, kind="stable")[(place < 0).sum() :]
-        if not np.array_equal(place[order], pd.factorize(units)[0]):
-            raise ValueError(
-                f"exog needs the same number of new rows for every {units.name!r} in "
-                "the model."
-            )
-        return table.iloc[order]
-    if len(table) == per_unit:
-        return table.iloc[np.tile(np.arange(per_unit), len(index) // per_unit)]
-    return aligned(table.reset_index(drop=True), index, "exog")
+def _ahead(table: pd.DataFrame, index: pd.Index, steps: int) -> pd.DataFrame:
+    """Return the rows of a forecast: by unit and time where the table names them."""
+    wanted = index.get_level_values(-1)
+    units, times = None, table.index.get_level_values(-1)
+    if isinstance(index, pd.MultiIndex):
+        if isinstance(table.index, pd.MultiIndex):
+            level = clock.unit_level(table.index, index.names[0])
+            units, times = (table.index.get_level_values(i) for i in (level, 1 - level))
+        elif index.names[0] in table:
+            units = pd.Index(table[index.names[0]])
+        elif table.index.name == index.names[0]:
+            units, times = times, pd.RangeIndex(len(table))
+    if wanted.name in table and wanted.name != "step":
+        times = pd.Index(table[wanted.name])
+    # Unnamed numbers are what slicing a table leaves behind, not times.
+    times = clock.as_time(times, panel=True)
+    if (
+        times is None
+        or wanted.name == "step"
+        or (clock.is_dated(wanted) and not clock.is_dated(times))
+    ):
+        if units is None:
+            rows = len(index) if len(table) == len(index) else steps
+            return aligned(table, index[:rows], "exog", False).iloc[
+                np.arange(len(index)) % rows
+            ]
+        times = pd.Series(units).groupby(units.to_numpy()).cumcount() + 1
+        wanted = pd.Index(np.arange(len(index)) % steps + 1)
+    if units is None:
+        return aligned(table.set_axis(times), wanted, "exog")
+    keys = pd.MultiIndex.from_arrays([index.get_level_values(0), wanted])
+    return aligned(
+        table.set_axis(pd.MultiIndex.from_arrays([units, times])), keys, "exog"
+    )

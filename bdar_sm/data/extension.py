@@ -31,10 +31,11 @@ def extend(
 
     With `new_states`, a series whose states were not declared may gain some.
     """
-    frame, units = dataset.split_groups(dataset.as_frame(endog), groups)
+    labelled = design.has_labels(endog)
+    frame, units = dataset.split_groups(_as_rows(endog, old), groups, labelled)
     frame = _same_columns(frame, old)
     index = frame.index
-    covariates = design.new_covariates(old.designs, exog, index)
+    covariates = design.new_covariates(old.designs, exog, index, labelled=labelled)
     columns = [column.reset_index(drop=True) for _, column in frame.items()]
     if append:
         index, units = _joined_labels(old, index, units)
@@ -80,6 +81,24 @@ def check_known(new: Collection[Any], scale: Scale) -> None:
         )
 
 
+def _as_rows(endog: Any, old: Dataset) -> pd.DataFrame:
+    """Read new data, which unlike a model's own may be just one or two rows."""
+    pair = len(old.names) == 2
+    if pair and isinstance(endog, pd.Series) and set(old.names) <= set(endog.index):
+        return pd.DataFrame(
+            [endog.to_dict()], None if endog.name is None else [endog.name]
+        )
+    if (
+        pair
+        and isinstance(endog, list | tuple | np.ndarray)
+        and not design.has_labels(endog)
+    ):
+        shape = np.shape(endog)
+        if shape == (2,) or (isinstance(endog, list) and shape[1:] == (2,)):
+            return pd.DataFrame(np.array(endog, dtype=object).reshape(-1, 2))
+    return dataset.as_frame(endog)
+
+
 def _same_columns(frame: pd.DataFrame, old: Dataset) -> pd.DataFrame:
     """Match columns by name, or by position if they have none."""
     if frame.columns.is_unique and all(name in frame for name in old.names):
@@ -101,7 +120,9 @@ def _joined_labels(
     """Return the times and units of the old rows followed by the new."""
     timeline = old.timeline
     if isinstance(index, pd.MultiIndex):
-        level = clock.unit_level(index)
+        level = clock.unit_level(
+            index, None if timeline.units is None else timeline.units.name
+        )
         units, index = index.get_level_values(level), index.get_level_values(1 - level)
         index = index.rename("time")
     if (units is None) != (timeline.units is None):

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import re
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from types import ModuleType
 from typing import Any
@@ -16,6 +17,7 @@ import pandas as pd
 import patsy
 
 from bdar_sm.data.errors import listing
+from bdar_sm.distributions.derivatives import Array
 
 _KEEP_MISSING = patsy.NAAction(NA_types=[])
 
@@ -65,19 +67,42 @@ def responses(
     return pd.DataFrame(columns, index=data.index), right
 
 
+def with_outside_columns(data: pd.DataFrame, names: Mapping[str, Any]) -> pd.DataFrame:
+    """Add the caller's variables that have a value for each row."""
+    columns = {
+        name: value
+        for name, value in names.items()
+        if name not in data
+        and isinstance(value, pd.Series | np.ndarray | list)
+        and np.shape(value) == (len(data),)
+    }
+    return data.assign(**columns)
+
+
+def _for_patsy(column: pd.Series) -> pd.Series:
+    """Return a column with no missing values in a type that patsy can read."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    if isinstance(column.dtype, np.dtype) or column.dtype.kind == "M":
+        return column
+    return column.astype(getattr(column.dtype, "numpy_dtype", object))
+
+
 @dataclass
 class Formula:
     """A formula's right side, with what it takes to apply it to new data.
 
     patsy's own record cannot be saved, so it is rebuilt from the `training` columns.
-    `names` holds the outside values that the formula uses, and `imports` says where
-    to find those that were modules or functions when it was saved.
+    `names` holds the outside values that the formula uses, and `imports` says where to
+    find those that were modules or functions when it was saved. `checksums` shows
+    whether they still give the same covariates.
     """
 
     text: str
     training: pd.DataFrame
     names: dict[str, Any]
     imports: dict[str, list[str]] = field(default_factory=dict)
+    checksums: Array | None = None
 
     @classmethod
     def read(cls, text: str, data: pd.DataFrame, names: Mapping[str, Any]) -> Formula:
@@ -87,21 +112,65 @@ class Formula:
         outside = {
             n: v for n, v in names.items() if _mentions(text, n) and n not in data
         }
-        return cls(text, data[used].reset_index(drop=True), outside)
+        complete = data[used].dropna().reset_index(drop=True)
+        training = pd.DataFrame(
+            {name: _for_patsy(own) for name, own in complete.items()}, complete.index
+        )
+        formula = cls(text, training, outside)
+        forwards, backwards = (
+            formula._build(rows) for rows in (training, training[::-1])
+        )
+        changed = ~np.isclose(forwards, backwards[::-1], rtol=1e-9, equal_nan=True).all(
+            axis=0
+        )
+        if changed.any():
+            raise ValueError(
+                f"The covariate {formula.info.column_names[changed.argmax()]!r} "
+                "depends on the order of the rows, so it cannot follow units, gaps "
+                "or forecasts. Make it a column of the data."
+            )
+        formula.checksums = np.nansum(np.abs(forwards), axis=0)
+        return formula
 
     @cached_property
     def info(self) -> Any:
         """Patsy's record of the terms, levels and stateful transforms."""
         names = {"np": np, "pd": pd, **self.names}
         for name, (module, *attribute) in self.imports.items():
-            found = sys.modules.get(module) or importlib.import_module(module)
-            names[name] = getattr(found, attribute[0], None) if attribute else found
-        return patsy.incr_dbuilder(
-            self.text,
-            lambda: iter([self.training.dropna()]),
-            patsy.EvalEnvironment([names]),
-            _KEEP_MISSING,
+            with contextlib.suppress(ImportError, AttributeError):
+                found = importlib.import_module(module)
+                names[name] = getattr(found, attribute[0]) if attribute else found
+        environment = patsy.EvalEnvironment([names])
+        info = patsy.incr_dbuilder(
+            self.text, lambda: iter([self.training]), environment, _KEEP_MISSING
         )
+        if self.checksums is not None:
+            sums = np.nansum(np.abs(self._build(self.training, info)), axis=0)
+            if sums.shape != self.checksums.shape or not np.allclose(
+                sums, self.checksums, rtol=1e-9
+            ):
+                raise patsy.PatsyError("it no longer gives the covariates of the fit")
+        return info
+
+    def _build(self, rows: pd.DataFrame, info: Any = None) -> Array:
+        try:
+            info = info or self.info
+            if not any(term.factors for term in info.terms):
+                return np.ones((len(rows), len(info.column_names)))
+            rows = rows.reset_index(drop=True)
+            return np.asarray(
+                patsy.build_design_matrices([info], rows, _KEEP_MISSING)[0]
+            )
+        except patsy.PatsyError as error:
+            remedy = (
+                f". Saved results keep only the names of {listing(self.imports)}: "
+                "define them as they were, or give exog the finished columns, named "
+                "as in the parameters."
+            )
+            raise ValueError(
+                f"Cannot evaluate '~ {self.text}': {error.message}"
+                + remedy * bool(self.imports)
+            ) from error
 
     def evaluate(self, data: pd.DataFrame) -> pd.DataFrame:
         """Return the covariates without the constant; NaN where a column is missing."""
@@ -109,42 +178,47 @@ class Formula:
             raise ValueError(
                 f"exog lacks {listing(absent)}, which '~ {self.text}' needs."
             )
-        given = data[list(self.training)].reset_index(drop=True)
-        missing = given.isna()
+        missing = data[list(self.training)].isna()
         complete = ~missing.any(axis=1).to_numpy()
-        try:
-            info = self.info
-            values = np.zeros((len(given), len(info.column_names)))
-            if any(term.factors for term in info.terms):
-                values[complete] = patsy.build_design_matrices(
-                    [info], given[complete], _KEEP_MISSING
-                )[0]
-        except patsy.PatsyError as error:
-            raise ValueError(
-                f"Cannot evaluate '~ {self.text}': {error.message}"
-            ) from error
-        for term, place in info.term_name_slices.items():
-            for column in given:
+        rows = pd.DataFrame(index=range(complete.sum()))
+        for name, known in self.training.items():
+            rows[name] = _for_patsy(data[name][complete]).array
+            if "category" in (known.dtype, rows[name].dtype):
+                # patsy insists on the very same categories, or on none.
+                same = known.dtype == "category" and rows[name].isin(known).all()
+                rows[name] = (
+                    rows[name].astype(object).astype(known.dtype if same else object)
+                )
+        built = self._build(rows)
+        values = np.zeros((len(data), built.shape[1]))
+        values[complete] = built
+        for term, place in self.info.term_name_slices.items():
+            for column in self.training:
                 if _mentions(term, column):
                     values[missing[column].to_numpy(), place] = np.nan
-        table = pd.DataFrame(values, index=data.index, columns=info.column_names)
+        table = pd.DataFrame(values, index=data.index, columns=self.info.column_names)
         return table.drop(columns="Intercept", errors="ignore")
 
     def __getstate__(self) -> dict[str, Any]:
-        """Return the fields, with modules and functions as things to import again."""
+        """Return the fields, with all but plain values as things to import again."""
         values, imports = {}, dict(self.imports)
         for name, value in self.names.items():
             if isinstance(value, ModuleType):
                 imports[name] = [value.__name__]
-            elif callable(value):
-                own = getattr(value, "__name__", name)
-                module = getattr(value, "__module__", "numpy")
-                imports[name] = [module, own if own.isidentifier() else name]
-            else:
+            elif np.isscalar(value) or isinstance(
+                value, list | tuple | dict | np.ndarray
+            ):
                 values[name] = value
-        return {
-            "text": self.text,
-            "training": self.training,
-            "names": values,
-            "imports": imports,
-        }
+            else:
+                imports[name] = _home(value, name)
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {**state, "names": values, "imports": imports}
+
+
+def _home(value: Any, name: str) -> list[str]:
+    """Return the module and name of an object, or else the user's name for it."""
+    own = getattr(value, "__name__", name)
+    for module in (getattr(value, "__module__", ""), "numpy", "scipy.special"):
+        if getattr(sys.modules.get(module), own, None) is value:
+            return [module, own]
+    return ["__main__", name]

@@ -31,6 +31,8 @@ def _tagged(value: Any) -> tuple[Any, ...] | None:
             return "tuple", list(value)
         case np.datetime64():
             return "datetime64", str(value)
+        case np.timedelta64():
+            return "first", np.array([value])
         case np.ndarray() if value.dtype.kind in "biufMm":
             return "array", value.dtype.str, list(value.shape), value.tobytes()
         case np.ndarray():

@@ -76,7 +76,7 @@ def arrange(index: pd.Index, groups: pd.Index | None) -> tuple[Timeline, Array |
     There are no sources when the rows already are in order and complete.
     """
     if isinstance(index, pd.MultiIndex):
-        level = clock.unit_level(index)
+        level = clock.unit_level(index, None if groups is None else groups.name)
         units = index.get_level_values(level)
         if groups is not None and not np.array_equal(
             pd.factorize(groups)[0], pd.factorize(units)[0]
@@ -98,7 +98,7 @@ def arrange(index: pd.Index, groups: pd.Index | None) -> tuple[Timeline, Array |
         return Timeline(index[order], offsets, names), order
     if times.hasnans:
         raise ValueError("The index has a missing date. Fill it in, or drop that row.")
-    keys = times.asi8 if clock.is_dated(times) else times.to_numpy()
+    keys = times.to_numpy() if times.dtype.kind == "i" else times.asi8
     order = np.lexsort([keys, unit])
     if not times.is_monotonic_increasing or groups is not None:
         times = times[order]

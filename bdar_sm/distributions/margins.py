@@ -12,7 +12,15 @@ from scipy import special
 from bdar_sm.distributions import derivatives as nodes
 from bdar_sm.distributions.derivatives import Array, Block, Node
 from bdar_sm.distributions.logspace import FAR, log_interval
-from bdar_sm.distributions.parts import Parameter, Part, Region, Simplex, slopes
+from bdar_sm.distributions.parts import (
+    Parameter,
+    Part,
+    Region,
+    Regression,
+    Regressor,
+    Simplex,
+    slopes,
+)
 
 # A threshold this far out leaves its outer state no probability.
 _OUTSIDE = 1e4
@@ -154,13 +162,13 @@ class Categorical(Simplex, _FreeMargin):
         region.pin(self._by_state(codes, seen) == 0, 0.0)
 
 
-class CumulativeLogit(_FreeMargin):
+class CumulativeLogit(Regression, _FreeMargin):
     """``P(innovation <= state) = expit(threshold - design @ beta)``.
 
     The coordinates are the first threshold, the steps between thresholds, and beta.
     """
 
-    def __init__(self, support: Support, covariates: Sequence[str]) -> None:
+    def __init__(self, support: Support, covariates: Sequence[Regressor]) -> None:
         thresholds = [
             Parameter(f"threshold[{support.series}={support.labels[i]}]", covariate="")
             for i in support.seen[:-1]
@@ -173,14 +181,17 @@ class CumulativeLogit(_FreeMargin):
         self.reduce = np.eye(self.size)
         self.reduce[:cuts, :cuts] = np.tri(cuts)
         self.expand = np.rint(np.linalg.inv(self.reduce))
+        self._centre(cuts, covariates, 1)
 
     def cumulative(self, x: Array, design: Array, codes: Array) -> Array:
         thresholds = np.concatenate([[-np.inf], np.cumsum(x[: self.cuts]), [np.inf]])
-        return special.expit(thresholds[self._rank(codes)] - design @ x[self.cuts :])
+        return special.expit(thresholds[self._rank(codes)] - self.index(x, design))
 
     def logit_cdf(self, block: Block, design: Array, codes: Array) -> Node:
         steps = np.arange(self.cuts)[:, None] < self._rank(codes)
-        return _close(block.linear(np.vstack([steps, -design.T])), codes, self)
+        return _close(
+            block.linear(np.vstack([steps, -self.columns(design)[1:]])), codes, self
+        )
 
     def start(self, codes: Array, counts: Array) -> Array:
         counts = self._by_state(codes, counts)
@@ -200,22 +211,6 @@ class CumulativeLogit(_FreeMargin):
         # The threshold above the highest state that occurs goes out of reach.
         beyond = np.logical_and.accumulate(lacking[:, ::-1], axis=1)[:, -2::-1]
         steps.pin(beyond & ~lacking[:, :-1], 3 * _OUTSIDE)
-
-    def fix(self, x: Array, region: Region, values: Array) -> None:
-        cuts = self.cuts
-        own = np.arange(self.size) < cuts
-        super().fix(x, region, np.where(own, np.nan, values))
-        for row in np.flatnonzero(~np.isnan(values[:, :cuts]).all(axis=1)):
-            # A fixed threshold fixes the sum of the steps since the last fixed one.
-            begin, level = 0, 0.0
-            for i in np.flatnonzero(~np.isnan(values[row, :cuts])).tolist():
-                steps, rise = x[row, begin : i + 1], values[row, i] - level
-                if begin == 0:
-                    steps[0] += rise - steps.sum()
-                else:
-                    steps[:] = rise * (steps + 1e-9) / (steps + 1e-9).sum()
-                region.group[row, begin : i + 1] = begin
-                begin, level = i + 1, values[row, i]
 
     def ranges(self, fixed: Array) -> Array:
         ends, known = super().ranges(fixed), fixed[: self.cuts]

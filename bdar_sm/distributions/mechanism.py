@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -11,40 +12,41 @@ from bdar_sm.distributions import derivatives as nodes
 from bdar_sm.distributions.derivatives import Array, Block, Node
 from bdar_sm.distributions.parts import (
     Parameter,
-    Part,
+    Regression,
+    Regressor,
     Simplex,
     regression,
-    with_constant,
 )
 
 # Stationarity needs phi < 1.
 _HIGHEST_PHI = 1 - 1e-12
 
 
-class Persistence(Part):
+class Persistence(Regression):
     """The probability phi of keeping the last state; a logit in any covariates.
 
     An empty series name stands for both series.
     """
 
-    def __init__(self, series: str, covariates: Sequence[str]) -> None:
+    def __init__(self, series: str, covariates: Sequence[Regressor]) -> None:
         name = f"phi[{series}]" if series else "phi"
         plain = [Parameter(name, 0.0, _HIGHEST_PHI)]
         super().__init__(
             regression("gamma", series, covariates) if covariates else plain
         )
+        self._centre(1, covariates, -1)
 
     def phi(self, x: Array, design: Array) -> Array:
         """Return phi in each row of a design, for one vector of coordinates."""
         if self.size == 1:
             return np.full(len(design), x[0])
-        return special.expit(x[0] + design @ x[1:])
+        return special.expit(x[0] + self.index(x, design))
 
     def renewal(self, block: Block, design: Array) -> Node:
         """Return ``1 - phi``, with derivatives."""
         if self.size == 1:
             return block.linear(np.full((1, 1), -1.0), 1.0)
-        return nodes.expit(block.linear(-with_constant(design)))
+        return nodes.expit(block.linear(-self.columns(design)))
 
     def start(self, phi: Array) -> Array:
         """Return the (b, k) coordinates of a constant phi."""
@@ -64,7 +66,8 @@ class LagWeights(Simplex):
     def alternatives(self) -> list[Callable[[Array], Array]]:
         """Prefer weight on newer innovations, among weights that give the same law."""
         q = self.size - 1 - self.p
-        return [*[self._shifted] * q, self._swapped] if q else []
+        mirrors = [partial(self._mirrored, lags) for lags in range(q, 0, -1)]
+        return [*[self._shifted] * q, *mirrors]
 
     def _shifted(self, x: Array) -> Array:
         """If the new innovation has no weight, count every innovation as newer."""
@@ -72,8 +75,10 @@ class LagWeights(Simplex):
         moved[:, self.p :] = np.roll(x[:, self.p :], -1, axis=1)
         return np.where(x[:, -1:] == 0, moved, x)
 
-    def _swapped(self, x: Array) -> Array:
-        """With one past innovation, only the sum and product of the weights matter."""
+    def _mirrored(self, lags: int, x: Array) -> Array:
+        """Reverse the weights up to a lag, if that is the last and outweighs lag 0."""
+        order = [self.size - 1, *range(self.p, self.p + lags)]
         moved = x.copy()
-        moved[:, [self.p, -1]] = np.sort(x[:, [self.p, -1]], axis=1)
-        return moved
+        moved[:, order] = x[:, order[::-1]]
+        last = (x[:, self.p + lags : -1] == 0).all(axis=1)
+        return np.where((last & (x[:, order[-1]] > x[:, -1]))[:, None], moved, x)

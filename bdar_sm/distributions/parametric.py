@@ -12,14 +12,14 @@ from bdar_sm.distributions import derivatives as nodes
 from bdar_sm.distributions.derivatives import Array, Block, Node
 from bdar_sm.distributions.logspace import FAR, softplus
 from bdar_sm.distributions.margins import Categorical, CumulativeLogit, Margin, Support
-from bdar_sm.distributions.parts import Parameter, regression, with_constant
+from bdar_sm.distributions.parts import Parameter, Regression, Regressor, regression
 
 # A value and its first two derivatives by the linear index.
 Curve = tuple[Array, Array, Array]
 _TINY = 1e-10
 
 
-class Parametric(Margin):
+class Parametric(Regression, Margin):
     """A family with one linear index eta, and perhaps a dispersion alpha."""
 
     thin_tails = True
@@ -28,7 +28,7 @@ class Parametric(Margin):
     level = "mu", _TINY, np.inf
     dispersed = False
 
-    def __init__(self, support: Support, covariates: Sequence[str]) -> None:
+    def __init__(self, support: Support, covariates: Sequence[Regressor]) -> None:
         symbol, low, high = self.level
         parameters = [Parameter(f"{symbol}[{support.series}]", low, high)]
         if covariates:
@@ -37,6 +37,7 @@ class Parametric(Margin):
         if self.dispersed:
             parameters.append(Parameter(f"alpha[{support.series}]", 0.0))
         super().__init__(parameters)
+        self._centre(1, covariates, -1)
 
     @abstractmethod
     def _log_pmf(self, k: Array, eta: Array, alpha: Array) -> Curve:
@@ -58,11 +59,7 @@ class Parametric(Margin):
         return mean
 
     def cumulative(self, x: Array, design: Array, codes: Array) -> Array:
-        eta = (
-            x[0] + design @ x[1 : self.linear]
-            if self.linear > 1
-            else self._link(x[0])[0]
-        )
+        eta = x[0] + self.index(x, design) if self.linear > 1 else self._link(x[0])[0]
         inside, alpha = np.clip(codes, 0, self.top - 1), x[-1] * self.dispersed
         if self.linear == 1 and (highest := inside.max(initial=0)) < inside.size:
             # Simulations ask for the same few values many times.
@@ -95,7 +92,7 @@ class Parametric(Margin):
         """Turn a function of the code, eta and alpha into a node."""
         if self.linear > 1:
             own = Block(block.values[: self.linear], block.offset, block.derivatives)
-            eta = own.linear(with_constant(design))
+            eta = own.linear(self.columns(design))
         else:
             value, slope, bend = self._link(block.values[:1])
             eta = nodes.apply(value, [block.entry(0)], [slope], {(0, 0): bend})
@@ -146,7 +143,7 @@ class Binomial(Parametric):
 
     level = "prob", _TINY, 1 - _TINY
 
-    def __init__(self, support: Support, covariates: Sequence[str]) -> None:
+    def __init__(self, support: Support, covariates: Sequence[Regressor]) -> None:
         super().__init__(support, covariates)
         self.top = len(support.labels) - 1
         self.thin_tails = self.top > 6
@@ -229,11 +226,11 @@ def _log_rising(k: Array, r: Array) -> Array:
     return np.where(r > 50, series, direct)
 
 
-def _categorical(support: Support, covariates: Sequence[str]) -> Margin:
+def _categorical(support: Support, covariates: Sequence[Regressor]) -> Margin:
     return CumulativeLogit(support, covariates) if covariates else Categorical(support)
 
 
-MARGINS: dict[str, Callable[[Support, Sequence[str]], Margin]] = {
+MARGINS: dict[str, Callable[[Support, Sequence[Regressor]], Margin]] = {
     "categorical": _categorical,
     "binomial": Binomial,
     "poisson": Poisson,

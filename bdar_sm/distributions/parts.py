@@ -6,6 +6,7 @@ which every restriction is a box or a fixed sum.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -29,19 +30,30 @@ class Parameter(NamedTuple):
     covariate: str | None = None
 
 
+class Regressor(NamedTuple):
+    """A covariate's name, and a value in the middle of its range."""
+
+    name: str
+    centre: float = 0.0
+
+
 @dataclass
 class Region:
     """Where each of b searches may go; all arrays have shape (b, k).
 
-    Coordinates with the same non-negative `group` keep the sum that they start with.
+    Coordinates with the same non-negative `group` keep the sum, each times its
+    `weight`, that they start with.
     """
 
     lower: Array
     upper: Array
     group: Array
+    weight: Array
 
     def __getitem__(self, key: Array | slice | tuple[slice, slice]) -> Region:
-        return Region(self.lower[key], self.upper[key], self.group[key])
+        return Region(
+            self.lower[key], self.upper[key], self.group[key], self.weight[key]
+        )
 
     def pin(self, where: Array, values: Array | float) -> None:
         """Hold the chosen coordinates at the given values."""
@@ -127,23 +139,75 @@ class Simplex(Part):
         return f"{names} sum to {1 - x[-1]:.6g}, and may sum to at most 1"
 
 
-def slopes(symbol: str, series: str, covariates: Sequence[str]) -> list[Parameter]:
+class Regression(Part):
+    """A part whose first `constants` parameters are followed by slopes, if any.
+
+    The coordinates hold the constants at the covariates' centre. At 0, a calendar year
+    would make them huge and almost collinear with its slope.
+    """
+
+    def _centre(
+        self, constants: int, covariates: Sequence[Regressor], sign: int
+    ) -> None:
+        """Move the constants; a constant at 0 is ``sign * centre @ slopes`` higher."""
+        self.centre = np.array([covariate.centre for covariate in covariates])
+        self.slopes = slice(constants, constants + len(covariates))
+        # Maps the parameters to the same with their constants at the centre.
+        self.centred = np.eye(self.size)
+        self.centred[:constants, self.slopes] = -sign * self.centre
+        self.expand = self.expand @ self.centred
+        self.reduce = (2 * np.eye(self.size) - self.centred) @ self.reduce
+
+    def index(self, x: Array, design: Array) -> Array:
+        """Return the slopes' share of the linear index, for one vector x."""
+        return (design - self.centre) @ x[self.slopes]
+
+    def columns(self, design: Array) -> Array:
+        """Return the (k + 1, n) matrix of a constant and the centred design."""
+        return np.vstack([np.ones(len(design)), (design - self.centre).T])
+
+    def fix(self, x: Array, region: Region, values: Array) -> None:
+        if not len(self.centre):
+            return super().fix(x, region, values)
+        constants = self.slopes.start
+        super().fix(
+            x, region, np.where(np.arange(self.size) < constants, np.nan, values)
+        )
+        for row in np.flatnonzero(~np.isnan(values[:, :constants]).all(axis=1)):
+            first, *later = np.flatnonzero(~np.isnan(values[row, :constants])).tolist()
+            # A fixed constant is a fixed sum of coordinates, slopes included.
+            x[row, 0] += values[row, first] - self.reduce[first] @ x[row]
+            inside = self.reduce[first] != 0
+            region.group[row, inside], region.weight[row, inside] = (
+                0,
+                self.reduce[first, inside],
+            )
+            # Each later threshold fixes the sum of the steps since the one before.
+            for before, i in itertools.pairwise([first, *later]):
+                steps = x[row, before + 1 : i + 1] + 1e-9
+                x[row, before + 1 : i + 1] = (
+                    (values[row, i] - values[row, before]) * steps / steps.sum()
+                )
+                region.group[row, before + 1 : i + 1] = i
+        return None
+
+
+def slopes(
+    symbol: str, series: str, covariates: Sequence[Regressor]
+) -> list[Parameter]:
     """Declare one regression coefficient for each covariate."""
     return [
         Parameter(f"{symbol}[{_qualified(series, name)}]", null=0.0, covariate=name)
-        for name in covariates
+        for name, _ in covariates
     ]
 
 
-def regression(symbol: str, series: str, covariates: Sequence[str]) -> list[Parameter]:
+def regression(
+    symbol: str, series: str, covariates: Sequence[Regressor]
+) -> list[Parameter]:
     """Declare a constant, then a coefficient for each covariate."""
     constant = Parameter(f"{symbol}[{_qualified(series, 'const')}]", covariate="")
     return [constant, *slopes(symbol, series, covariates)]
-
-
-def with_constant(design: Array) -> Array:
-    """Return the (k + 1, n) matrix of a constant and a design of shape (n, k)."""
-    return np.vstack([np.ones(len(design)), design.T])
 
 
 def _qualified(series: str, name: str) -> str:

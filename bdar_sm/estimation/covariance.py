@@ -12,7 +12,7 @@ from bdar_sm.estimation.newton import basis
 from bdar_sm.estimation.search import Estimate, Problems
 
 # Eigenvalues of the information, scaled to a unit diagonal, that count as 0.
-_SINGULAR = 1e-10
+_SINGULAR = 1e-12
 
 
 @dataclass

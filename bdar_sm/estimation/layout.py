@@ -71,7 +71,7 @@ class Layout:
             np.where(part.group < 0, -1, part.group + place.start)
             for part, place in self.coordinates.items()
         ]
-        rows = *self.box, np.concatenate(group)
+        rows = *self.box, np.concatenate(group), np.ones(self.size)
         return Region(*(row[None].repeat(batch, axis=0) for row in rows))
 
     def fix(self, x: Array, region: Region, values: Array) -> None:

@@ -63,8 +63,8 @@ def basis(y: Array, region: Region) -> tuple[Array, Array]:
     rows = np.arange(batch)
     for group in np.flatnonzero(np.bincount(region.group.ravel() + 1)[1:]):
         inside = region.group == group
-        partner = np.where(inside, room, -np.inf).argmax(axis=1)
-        directions[rows, partner] -= inside
+        partner = np.where(inside & (region.weight == 1), room, -np.inf).argmax(axis=1)
+        directions[rows, partner] -= inside * region.weight
         idle[rows, partner] |= inside[rows, partner]
     return directions, idle
 

@@ -14,6 +14,7 @@ from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.margins import Support
 from bdar_sm.distributions.mechanism import Persistence
 from bdar_sm.distributions.parametric import MARGINS
+from bdar_sm.distributions.parts import Regressor
 from bdar_sm.estimation import pair_gaps, pair_starts
 from bdar_sm.estimation import tally as tallies
 from bdar_sm.estimation.layout import Layout
@@ -57,12 +58,15 @@ class PairLikelihood(Likelihood):
         *,
         equal_phi: bool = False,
         feedback: bool = False,
-        exog: Sequence[str] = (),
-        persistence: Sequence[str] = (),
+        exog: Sequence[Regressor] = (),
+        persistence: Sequence[Regressor] = (),
     ) -> None:
         self.supports, self.feedback = supports, feedback
         self.sizes = [len(support.labels) for support in supports]
-        covariates = [*exog, *(f"{s.series}.L1" for s in supports if feedback)]
+        covariates = [
+            *exog,
+            *(Regressor(f"{s.series}.L1") for s in supports if feedback),
+        ]
         self.margins = [
             MARGINS[name](support, covariates)
             for name, support in zip(margins, supports, strict=True)

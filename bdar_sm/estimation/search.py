@@ -74,7 +74,7 @@ class Problems:
             self.layout.fix(self.first, self.space, self.fixed)
         # The same region in search coordinates.
         ends = self.layout.unwarp(np.array([self.space.lower, self.space.upper]))
-        self.region = Region(ends[0], ends[1], self.space.group)
+        self.region = Region(ends[0], ends[1], self.space.group, self.space.weight)
 
     def solve(self, starts: Array | None = None, *, maxiter: int = MAXITER) -> Estimate:
         """Find each problem's maximum.

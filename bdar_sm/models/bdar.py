@@ -291,6 +291,7 @@ class BDAR1Model(DiscreteModel):
         if units is not None and units.name is not None:
             data = data.assign(**{str(units.name): units})
         names = formulas.caller_names(f"{formula} {persistence_formula}", 1)
+        data = formulas.with_outside_columns(data, names)
         endog, right = formulas.responses(formula, data, names)
         sides = [
             formulas.Formula.read(text or "1", data, names)
@@ -331,8 +332,8 @@ class BDAR1Model(DiscreteModel):
             options.copulas(),
             equal_phi=options.equal_phi,
             feedback=options.feedback,
-            exog=self._data.designs[0].names,
-            persistence=self._data.designs[1].names,
+            exog=self._data.regressors(0),
+            persistence=self._data.regressors(1),
         )
 
     def _description(self) -> list[tuple[str, str]]:

@@ -176,6 +176,6 @@ class MarginalEffects(Displayed):
         ]
         return Report(
             "Average marginal effects",
-            [Table.of(self.summary_frame(alpha), most=500)],
+            [Table.of(self.summary_frame(alpha), digits=4, most=500)],
             notes,
         )

@@ -41,6 +41,8 @@ class Facts:
             np.append(shared.timeline.offsets, hold_back).astype("<i8").tobytes()
         )
         for i, codes in enumerate(shared.codes.T):
+            states = shared.scales[i].index(shared.seen(i)).tolist()
+            digest.update(repr(list(map(str, states))).encode())
             # Ranks, since the same values have other codes under other margins.
             digest.update(
                 np.searchsorted(shared.seen(i), codes, side="right")

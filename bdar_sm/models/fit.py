@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.sandwich_covariance import kernel_dict
+from statsmodels.stats.sandwich_covariance import weights_bartlett
 from statsmodels.tools.sm_exceptions import (
     ConvergenceWarning,
     HessianInversionWarning,
     PerfectSeparationWarning,
 )
 
+from bdar_sm.data import design
 from bdar_sm.data.errors import BoundaryWarning, choice, listing, warn, whole
 from bdar_sm.distributions.derivatives import Array
+from bdar_sm.distributions.parts import Regression
 from bdar_sm.estimation import external
 from bdar_sm.estimation.covariance import cluster_meat, curvature, hac_meat
 from bdar_sm.estimation.search import MAXITER, Estimate, Problems
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
 _COV_KWDS = {
     "nonrobust": (),
     "HC0": (),
-    "HAC": ("maxlags", "kernel", "use_correction"),
+    "HAC": ("maxlags", "use_correction"),
     "cluster": ("groups", "use_correction"),
 }
 # A standard error of this many logits means that the likelihood has gone flat.
@@ -157,7 +159,10 @@ def covariance_settings(
                 "cov_type 'HAC' needs a number of lags: cov_kwds={'maxlags': 4}."
             )
         options["maxlags"] = whole(options["maxlags"], "maxlags", 0)
-        choice(options.get("kernel", "bartlett"), "kernel", kernel_dict)
+        if options["maxlags"] >= model.nobs:
+            raise ValueError(
+                f"maxlags must be far below the {model.nobs} observations."
+            )
     settings = {"cov_type": cov_type, "cov_kwds": options}
     if cov_type == "cluster":
         settings["clusters"] = int(_clusters(model, options).max()) + 1
@@ -169,7 +174,14 @@ def _clusters(model: DiscreteModel, options: Mapping[str, Any]) -> Array:
     if "groups" not in options:
         groups = model._sample.rows.unit[model._counted]
     else:
-        groups = np.asarray(options["groups"])
+        groups = options["groups"]
+        if isinstance(groups, pd.Series) and not design.is_default(groups.index):
+            groups = design.aligned(
+                groups,
+                model._sample.timeline.index(model._counted),
+                "cov_kwds['groups']",
+            )
+        groups = np.asarray(groups)
         if groups.shape != (model.nobs,):
             if groups.shape != (model._data.sources().max() + 1,):
                 raise ValueError(
@@ -205,9 +217,7 @@ def _sandwich(
         if options.get("use_correction", True):
             meat *= (clusters.max() + 1) / clusters.max() * (n - 1) / (n - free)
     else:
-        weights = kernel_dict[options.get("kernel", "bartlett")](
-            options.get("maxlags", 0)
-        )
+        weights = weights_bartlett(options.get("maxlags", 0))
         meat = hac_meat(scores, weights, model._sample.rows.unit)
         if options.get("use_correction", False):
             meat *= n / (n - free)
@@ -250,27 +260,30 @@ def _separated(model: DiscreteModel, inverse: Array, unidentified: Array) -> Arr
     # Each coefficient is measured in units of its covariate's own variation.
     spread: dict[str, float] = {}
     counted = model._sample.covariates.at(model._counted)
-    for design, values in zip(model._sample.designs, counted, strict=True):
-        if design.names:
+    for own, values in zip(model._sample.designs, counted, strict=True):
+        if own.names:
             sizes = values.std(axis=0)
             precision = np.linalg.pinv(
                 np.atleast_2d(np.corrcoef(values.T)), rcond=1e-15
             )
             spread.update(
-                zip(design.names, sizes / np.sqrt(np.diag(precision)), strict=True)
+                zip(own.names, sizes / np.sqrt(np.diag(precision)), strict=True)
             )
-    errors = np.where(unidentified, np.inf, np.sqrt(np.diag(inverse).clip(0)))
-    for place in model._layout.places.values():
-        own = declared[place]
-        slope = np.array([bool(p.covariate) for p in own], dtype=bool)
-        units = np.array([spread.get(p.covariate or "", 1.0) for p in own])
-        runaway = (errors[place] * units > _RUNAWAY) & slope
-        # Constants follow their slopes; alone, a far-off covariate explains their
-        # error.
-        constant = np.array([p.covariate == "" for p in own], dtype=bool)
-        flags[place] = runaway | (
-            constant & (errors[place] > _RUNAWAY * (1 if runaway.any() else 10))
-        )
+    errors = np.sqrt(np.diag(inverse).clip(0))
+    for part, place in model._layout.places.items():
+        if isinstance(part, Regression) and len(part.centre):
+            centred = np.diag(part.centred @ inverse[place, place] @ part.centred.T)
+            units = [spread.get(p.covariate or "", 1.0) for p in part.parameters]
+            # A constant that is well determined at the centre, or at 0, has not run
+            # off.
+            least = np.where(
+                unidentified[place],
+                np.inf,
+                np.minimum(errors[place], np.sqrt(np.abs(centred))),
+            )
+            flags[place] = (least * units > _RUNAWAY) & [
+                p.covariate is not None for p in part.parameters
+            ]
     return flags
 
 

@@ -341,8 +341,9 @@ class DiscreteModel(GenericLikelihoodModel):
         cov_type : {"nonrobust", "HC0", "HAC", "cluster"}
             The inverse Hessian, or a sandwich. "cluster" clusters by unit.
         cov_kwds : dict, optional
-            For "HAC", ``maxlags`` and perhaps ``kernel`` and ``use_correction``; for
-            "cluster", perhaps ``groups`` and ``use_correction``.
+            For "HAC", ``maxlags`` of the Bartlett kernel and perhaps
+            ``use_correction``; for "cluster", perhaps ``groups`` and
+            ``use_correction``.
         use_t : bool, default False
             Use Student's t in place of the normal distribution.
         **options

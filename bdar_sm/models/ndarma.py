@@ -49,8 +49,10 @@ class NDARMAResults(DiscreteResults):
     """
 
     def _explanations(self) -> Iterator[str]:
-        if self.model._options.q == 1:
-            yield "psi.L0 and psi.L1 fit as well when swapped; psi.L1 is the smaller."
+        if 1 <= (q := self.model._options.q) <= 2:
+            yield f"psi.L0 and psi.L{q} fit as well swapped; psi.L{q} is the smaller."
+        elif q > 2:
+            yield "The psi in reverse order often fit almost as well; see profile()."
 
     @property
     def process(self) -> NDARMAProcess:
@@ -91,9 +93,9 @@ class NDARMAModel(DiscreteModel):
     first term are taken as fresh draws, independent of those values.
 
     The parameters are the margin's, then ``phi.L1``, ..., then ``psi.L1``, ...; the
-    weight ``psi.L0`` of the new innovation is implied. With q = 1 the law is the
-    same when ``psi.L0`` and ``psi.L1`` are swapped, so ``psi.L1`` is reported as the
-    smaller of the two.
+    weight ``psi.L0`` of the new innovation is implied. With q of 1 or 2 the law
+    is the same when the weights of the newest and the oldest innovation are swapped, so
+    the oldest is reported as the smaller.
 
     Examples
     --------

@@ -145,7 +145,7 @@ def simulate(
     index = pd.RangeIndex(check_sample_size(len(exog) if nobs is None else nobs))
     covariates: Covariates = sample.covariates
     if exog is not None or not covariates.varying or len(index) != len(sample.codes):
-        covariates = design.new_covariates(sample.designs, exog, index)
+        covariates = design.new_covariates(sample.designs, exog, index, labelled=False)
         index = (
             getattr(exog, "index", index)
             if isinstance(exog, pd.DataFrame | pd.Series)

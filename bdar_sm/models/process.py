@@ -196,6 +196,11 @@ class Process(Displayed):
 
     def _encode(self, last: Any) -> Array:
         """Return the given last states as (rows, series) codes."""
+        names = [scale.name for scale in self._scales]
+        if isinstance(last, dict | pd.Series | pd.DataFrame) and all(
+            name in last for name in names
+        ):
+            last = np.array([last[name] for name in names], dtype=object).T
         values, width = np.array(last, dtype=object), len(self._scales)
         memory = self._likelihood.memory
         if values.size < memory * width or (width > 1 and values.shape[-1] != width):

@@ -375,6 +375,11 @@ class DiscreteResults(Checks, WaldResults):
             append=append,
             new_states=refit,
         )
+        if refit and "groups" in self.cov_kwds:
+            raise ValueError(
+                "cov_kwds['groups'] labels the old rows only. Build a model of the "
+                "new data, and fit it with labels for those."
+            )
         if refit:
             settings = {
                 key: self.mle_settings[key] for key in ("cov_type", "cov_kwds", "use_t")

@@ -45,6 +45,11 @@ def _facts(
     return left, right
 
 
+def digits(results: DiscreteResults, i: int) -> int:
+    """Return the decimals for a parameter: 3, unless those would hide its error."""
+    return 4 if 0 < results._fit.cov[i, i] < 0.005**2 else 3
+
+
 def error_text(results: DiscreteResults, i: int, digits: int) -> str:
     """Write a parameter's standard error, or the reason why it has none."""
     fit = results._fit
@@ -67,7 +72,11 @@ def _parameters(results: DiscreteResults, names: Sequence[str], alpha: float) ->
                 else np.nan
             )
             test = [results.tvalues[i], results.pvalues[i]] if tested else [np.nan] * 2
-            cells = [number(value, 3) for value in (*test, *ends[i], tau)]
+            cells = [
+                *(number(value, 3) for value in test),
+                *(number(end, digits(results, i)) for end in ends[i]),
+                number(tau, 3),
+            ]
             rows.append(
                 [names[i], number(results.params[i]), error_text(results, i, 4), *cells]
             )

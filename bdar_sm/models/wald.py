@@ -126,6 +126,12 @@ class WaldResults(GenericLikelihoodModelResults):
                 "so it has no Wald test. Use lr_test with fit_constrained, or "
                 "conf_int(method='profile')."
             )
+        rank = np.linalg.matrix_rank(restrictions[0])
+        if cov_p is None and invcov is None and rank > self.df_resid_inference:
+            raise ValueError(
+                f"A test of {rank} restrictions needs more than that many clusters. "
+                "Test fewer at once, or use lr_test."
+            )
         return super().wald_test(
             restrictions,
             cov_p=cov_p,
@@ -135,18 +141,25 @@ class WaldResults(GenericLikelihoodModelResults):
             scalar=scalar,
         )
 
+    def _own_scores(self) -> Array:
+        if self._fit.borrowed:
+            raise ValueError(
+                "The parameters were estimated on other data. Use bse, or refit=True."
+            )
+        return np.asarray(self.score_obsv)
+
     @property
     def covjac(self) -> Array:
         """The covariance from the outer product of the scores."""
         values, vectors = np.linalg.eigh(self._fit.inverse)
         face = (vectors * np.sqrt(values.clip(0)))[:, values > 1e-14 * values.max()]
-        scores = self.score_obsv @ face
+        scores = self._own_scores() @ face
         return self._masked(face @ np.linalg.pinv(scores.T @ scores) @ face.T)
 
     @property
     def covjhj(self) -> Array:
         """The sandwich covariance, which is that of ``cov_type="HC0"``."""
-        shifts = self.score_obsv @ self._fit.inverse
+        shifts = self._own_scores() @ self._fit.inverse
         return self._masked(shifts.T @ shifts)
 
     def _not_offered(self, name: str, remedy: str) -> NoReturn:
