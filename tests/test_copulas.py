@@ -4,7 +4,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 import reference
-from helpers import COPULAS, assert_derivatives, design, fit
+from helpers import COPULAS, application, assert_derivatives, design, fit
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -136,3 +136,11 @@ def test_model_derivatives_match_numerical_ones(name, variant):
     assert_derivatives(
         model, [values[n[:2]] + 0.01 * i for i, n in enumerate(model.param_names)]
     )
+
+
+def test_a_users_family_reaches_its_limit_with_valid_errors():
+    data = application().simulate(104, rng=1)
+    own, built_in = (fit(BDAR1Model(data, copula=c)) for c in (OwnClayton(), "clayton"))
+    assert own.at_bound == built_in.at_bound != []
+    assert_allclose(own.llf, built_in.llf, atol=1e-4)
+    assert_allclose(own.bse, built_in.bse, rtol=1e-2)

@@ -222,3 +222,25 @@ def test_count_forecasts_state_the_mass_that_they_leave_out(copula):
         atol=0.008,
     )
     assert results.process.acorr(1)[1, 0, 0] == pytest.approx(phi)
+
+
+@pytest.mark.parametrize(
+    ("name", "delta"), [("frank", 9.0), ("gumbel", 3.0), ("clayton", 4.0)]
+)
+def test_the_thin_rectangles_of_large_counts_are_accurate(name, delta):
+    data = np.random.default_rng(0).integers(5000, 30_000, (9, 2))
+    law = negative_binomial(15_000, 0.25)
+    with mp.workdps(40):
+        corners = [
+            [
+                reference.copula(name, law.cdf(i - a), law.cdf(j - b), delta)
+                * (-1) ** (a + b)
+                for a, b in np.ndindex(2, 2)
+            ]
+            for i, j in data[1:]
+        ]
+        expected = [float(mp.log(sum(own))) for own in corners]
+    model = BDAR1Model(data, margins="negative_binomial", variant=2, copula=name)
+    assert_allclose(
+        model.loglikeobs([15_000, 0.25, 15_000, 0.25, 0, delta]), expected, rtol=1e-9
+    )

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdar_sm.data.dataset import as_frame
 from bdar_sm.data.errors import flag, listing, whole
+from bdar_sm.data.intake import as_frame
 from bdar_sm.data.scale import states_by_series
 from bdar_sm.distributions.derivatives import Array
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdar_sm.data import clock, dataset, design
+from bdar_sm.data import clock, design, intake
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.errors import listing
 from bdar_sm.data.scale import Scale, encode
@@ -32,7 +32,7 @@ def extend(
     With `new_states`, a series whose states were not declared may gain some.
     """
     labelled = design.has_labels(endog)
-    frame, units = dataset.split_groups(_as_rows(endog, old), groups, labelled)
+    frame, units = intake.split_groups(_as_rows(endog, old), groups, labelled)
     frame = _same_columns(frame, old)
     index = frame.index
     covariates = design.new_covariates(old.designs, exog, index, labelled=labelled)
@@ -61,7 +61,7 @@ def extend(
         )
         scales.append(found if anew else scale)
         codes.append(own)
-    return dataset.assemble(
+    return intake.assemble(
         tuple(scales),
         np.column_stack(codes),
         index,
@@ -96,14 +96,14 @@ def _as_rows(endog: Any, old: Dataset) -> pd.DataFrame:
         shape = np.shape(endog)
         if shape == (2,) or (isinstance(endog, list) and shape[1:] == (2,)):
             return pd.DataFrame(np.array(endog, dtype=object).reshape(-1, 2))
-    return dataset.as_frame(endog)
+    return intake.as_frame(endog)
 
 
 def _same_columns(frame: pd.DataFrame, old: Dataset) -> pd.DataFrame:
     """Match columns by name, or by position if they have none."""
     if frame.columns.is_unique and all(name in frame for name in old.names):
         frame = frame[old.names]
-    names = dataset.series_names(frame, len(old.names))
+    names = intake.series_names(frame, len(old.names))
     if names != old.names and set(names) & set(old.names):
         raise ValueError(
             f"The new data have the columns {listing(names)}, and the model has "

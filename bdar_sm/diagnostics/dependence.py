@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bdar_sm.data import dataset
+from bdar_sm.data import intake
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.errors import level, whole
 from bdar_sm.distributions.derivatives import Array
@@ -75,7 +75,7 @@ def check_lags(nlags: Any, rows: Rows, least: int) -> int:
 
 
 def _read(data: Any, states: Any, groups: Any) -> Dataset:
-    read = dataset.read(data, states=states, groups=groups)
+    read = intake.read(data, states=states, groups=groups)
     read.supports()
     return read
 
@@ -220,7 +220,7 @@ def ordinal_moments(
     >>> ordinal_moments([1, 1, 1, 2, 3]).loc["y"].round(2).to_dict()
     {'median': 1.0, 'dispersion': 0.8, 'skewness': 0.4}
     """
-    read = dataset.read(data, states=states, groups=groups)
+    read = intake.read(data, states=states, groups=groups)
     rows = []
     for i, scale in enumerate(read.scales):
         if len(scale.labels) < 2:

@@ -12,10 +12,11 @@ from bdar_sm.distributions.logspace import FAR, log_interval, softplus
 from bdar_sm.distributions.parts import Parameter, Part
 
 # Tanh-sinh nodes on (0, 1), as logits: they crowd at the ends, where copulas bend.
-_GRID = np.linspace(-3, 3, 25)[:, None, None]
+_GRID = np.linspace(-3, 3, 25)[:, None]
 _NODES = np.pi * np.sinh(_GRID)
 _WEIGHTS = np.cosh(_GRID) * special.expit(_NODES) * special.expit(-_NODES)
 _WEIGHTS /= _WEIGHTS.sum()
+_GAUSS = special.logit(0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))
 
 
 class Independent(Part):
@@ -59,9 +60,11 @@ class Dependent(Independent):
         null = copula.independence if inner else np.nan
         Part.__init__(self, [Parameter(name, low, high, null)])
         self.copula = copula
-        # Only the built-in families are known to end in the Frechet bounds.
-        built_in = copula is FAMILIES.get(copula.name)
-        self.limit = min(copula.bounds[1], LIMIT) if built_in else np.inf
+        self._symmetric = copula is FAMILIES.get(copula.name)
+        # The size of delta from which the Frechet bounds stand in for the family.
+        self.limit = (
+            high if self._symmetric else LIMIT if _comprehensive(copula) else np.inf
+        )
 
     def joint(self, x: Array, u: Array, v: Array) -> Array:
         if abs(x[0]) >= self.limit:
@@ -77,14 +80,20 @@ class Dependent(Independent):
             value = self.copula._joint(u.value, v.value, delta.value)
             return Node(np.where(limit, _frechet(u.value, v.value, delta.value), value))
         c = self.copula._partials(a, b, delta.value)
-        value, bends = c.value, np.array(c[4:])
-        if (edge | limit).any():
+        value, slopes, bends = c.value, np.array(c[1:4]), np.array(c[4:])
+        if edge.any():
             value = np.where(edge, u.value * v.value, value)
+        if limit.any():
             value = np.where(limit, _frechet(u.value, v.value, delta.value), value)
-            bends[:, edge | limit] = 0
+            rising = delta.value > 0
+            by_u = np.heaviside(np.where(rising, b - a, a + b - 1), 0.5)
+            slopes = np.where(
+                limit, [by_u, np.where(rising, 1 - by_u, by_u), 0 * by_u], slopes
+            )
+        bends[:, edge | limit] = 0
         pairs = (0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2)
         second = dict(zip(pairs, bends, strict=True))
-        return apply(value, [u, v, delta], [c.u, c.v, c.d], second)
+        return apply(value, [u, v, delta], list(slopes), second)
 
     def log_density(self, block: Block, edges: list[Node]) -> Node:
         delta = block.entry(0)
@@ -111,21 +120,39 @@ class Dependent(Independent):
     def _quadrature(
         self, a0: Array, a1: Array, b0: Array, b1: Array, d: Array
     ) -> Array:
-        if self.limit < np.inf:
-            # These families are symmetric, so integrate over the narrower side.
+        if self._symmetric:  # integrate over the narrower side
             swap = np.minimum(a1 - a0, 1e3) > np.minimum(b1 - b0, 1e3) * 1.001
             a0, a1, b0, b1 = np.where(swap, [b0, b1, a0, a1], [a0, a1, b0, b1])
+        point = np.array(np.broadcast_arrays(a0, a1, b0, b1, d)).reshape(5, -1)
+        # Two nodes suffice across the thin, even rectangles of large counts.
+        logs = self._conditional_mass(point, _GAUSS)
+        mean = np.logaddexp(*logs) - np.log(2)
+        rough = (np.abs(logs[0] - logs[1]) > 0.02) | (point[1] - point[0] > 0.02)
+        if rough.any():
+            logs = self._conditional_mass(point[:, rough], _NODES)
+            peak = logs.max(axis=0)
+            mean[rough] = peak + np.log((_WEIGHTS * np.exp(logs - peak)).sum(axis=0))
+        return mean.reshape(a0.shape) - log_interval(b0, b1)
+
+    def _conditional_mass(self, point: Array, nodes: Array) -> Array:
+        """Return the log probability of (b0, b1] given u at nodes of (a0, a1]."""
+        a0, a1, b0, b1, d = point
         log_width = log_interval(a0, a1)
-        below = np.logaddexp(-softplus(-a0), log_width - softplus(-_NODES))
-        above = np.logaddexp(-softplus(a1), log_width - softplus(_NODES))
+        below = np.logaddexp(-softplus(-a0), log_width - softplus(-nodes))
+        above = np.logaddexp(-softplus(a1), log_width - softplus(nodes))
         bounded = np.clip([b0, b1], -1e15, 1e15)[:, None]
         given = self.copula._conditional((below - above)[None], bounded, d)
         low = np.where(b0 < -1e15, -FAR, given[0])
-        high = np.where(b1 > 1e15, FAR, given[1])
-        logs = log_interval(low, high)
-        peak = logs.max(axis=0)
-        mean = peak + np.log((_WEIGHTS * np.exp(logs - peak)).sum(axis=0))
-        return mean - log_interval(b0, b1)
+        return log_interval(low, np.where(b1 > 1e15, FAR, given[1]))
+
+
+def _comprehensive(copula: Copula) -> bool:
+    """Say whether a user's family nears a Frechet bound at each infinite end."""
+    u, v, sizes = np.array(0.3), np.array(0.8), np.array([1e2, 1e4, 1e8])
+    return copula.bounds[1] == np.inf and all(
+        (np.abs(copula._joint(u, v, sign * sizes) - _frechet(u, v, sign)) < 1e-3).any()
+        for sign in np.sign(copula.bounds)[np.isinf(copula.bounds)]
+    )
 
 
 def _frechet(u: Array, v: Array, sign: Array) -> Array:

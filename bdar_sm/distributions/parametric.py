@@ -113,7 +113,10 @@ class Parametric(Regression, Margin):
 
     def _logit_cdf(self, codes: Array, eta: Array, alpha: Array) -> Curve:
         k, eta, alpha = np.broadcast_arrays(np.clip(codes, 0, self.top - 1), eta, alpha)
-        below, above = (self._log_tail(k, eta, alpha, upper) for upper in (False, True))
+        below = self._log_tail(k, eta, alpha, upper=False)
+        above = np.log1p(-np.exp(np.minimum(below, -0.1)))
+        if (high := below > -0.1).any():
+            above[high] = self._log_tail(k[high], eta[high], alpha[high], upper=True)
         log_pmf, pmf_slope, _ = self._log_pmf(k, eta, alpha)
         drift, drift_slope = self._log_drift(k, eta, alpha)
         inside = (codes >= 0) & (codes < self.top)
@@ -207,8 +210,12 @@ class NegativeBinomial(Poisson):
     def _tail(self, k: Array, eta: Array, alpha: Array, upper: bool) -> Array:
         excess = alpha * np.exp(eta)
         size, poisson = 1 / np.maximum(alpha, 1e-14), alpha < 1e-14
-        beta = special.betainc if upper else special.betaincc
-        tail = beta(k + 1, size, excess / (1 + excess))
+        if upper:
+            tail = special.betainc(k + 1, size, excess / (1 + excess))
+        elif np.min(excess) > 1e-3:
+            tail = special.betainc(size, k + 1, 1 / (1 + excess))
+        else:  # far slower, but exact next to the Poisson limit
+            tail = special.betaincc(k + 1, size, excess / (1 + excess))
         if np.any(poisson):
             return np.where(poisson, super()._tail(k, eta, alpha, upper), tail)
         return tail

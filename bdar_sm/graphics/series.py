@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bdar_sm.data import dataset
+from bdar_sm.data import intake
 from bdar_sm.diagnostics.dependence import ordinal_kappa
 from bdar_sm.graphics import canvas
 from bdar_sm.kernels.law import MISSING
@@ -31,7 +31,7 @@ def plot_states(data: Any, *, states: Any = None, fig: Figure | None = None) -> 
     -------
     Figure
     """
-    read = dataset.read(data, states=states, nominal=True)
+    read = intake.read(data, states=states, nominal=True)
     if len(read.rows.lengths) > 1:
         raise ValueError("The data are a panel. Plot one unit, such as data.loc[unit].")
     heights = [canvas.panel_height(scale.labels) for scale in read.scales]

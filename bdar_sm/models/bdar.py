@@ -8,8 +8,8 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 
-from bdar_sm.data import dataset
 from bdar_sm.data import formula as formulas
+from bdar_sm.data import intake
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
 from bdar_sm.data.errors import choice, flag, listing
@@ -249,7 +249,7 @@ class BDAR1Model(DiscreteModel):
         options = PairOptions(
             variant, copula, mechanism_copula, equal_phi, pair, feedback, missing
         )
-        data = dataset.read(
+        data = intake.read(
             endog,
             count=2,
             states=states,
@@ -285,7 +285,7 @@ class BDAR1Model(DiscreteModel):
         -------
         BDAR1Model
         """
-        data, units = dataset.split_groups(
+        data, units = intake.split_groups(
             pd.DataFrame(data), options.pop("groups", None)
         )
         if units is not None and units.name is not None:

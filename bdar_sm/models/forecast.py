@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +15,6 @@ from bdar_sm.data.errors import level
 from bdar_sm.data.scale import Scale, decode
 from bdar_sm.distributions.derivatives import Array
 from bdar_sm.graphics import forecasts as figures
-from bdar_sm.kernels.law import Covariates, Law, Origin, check_memory
 from bdar_sm.models.report import Displayed, Report, Table
 
 if TYPE_CHECKING:
@@ -277,114 +275,3 @@ def _of_unit(table: pd.DataFrame, unit: Any) -> pd.DataFrame:
             f"unit={units.tolist()[0]!r}."
         )
     return table.xs(unit)
-
-
-def check_paths(repetitions: int, periods: int, series: int) -> None:
-    """Refuse a simulation whose paths would not fit in memory."""
-    check_memory(
-        16.0 * repetitions * periods * series,
-        f"A simulation of {repetitions:,} paths of {periods:,} periods",
-        "Ask for fewer repetitions or steps, or use method='exact'.",
-    )
-
-
-def exact(
-    law: Law,
-    origin: Origin,
-    future: Covariates,
-    scales: Sequence[Scale],
-    index: pd.Index,
-    cover: Array | None = None,
-) -> tuple[Distributions, Callable[[], Array]]:
-    """Return the exact marginal forecasts, and a function for the joint one.
-
-    Tables of counts reach the (rows, series) codes in `cover`, if it holds the origins.
-    """
-    grids = law.grids(future.exog, origin.states if cover is None else cover)
-    size = 32.0 * len(index) * sum(map(len, grids))
-    check_memory(
-        size,
-        f"A table of {len(index):,} periods",
-        "Ask for fewer, or rescale large counts.",
-    )
-    marginals = [
-        p.reshape(len(index), -1) for p in law.marginals(origin, future, grids)
-    ]
-    return Distributions(scales, index, grids, marginals), _Joint(
-        law, origin, future, grids
-    )
-
-
-@dataclass
-class _Joint:
-    """Computes the exact joint forecast when called, since for counts it is large."""
-
-    law: Law
-    origin: Origin
-    future: Covariates
-    grids: Sequence[Array]
-
-    def __call__(self) -> Array:
-        return self.law.joint(self.origin, self.future, self.grids)
-
-
-@dataclass
-class _Shares:
-    """Counts the share of (r, periods, series) paths in each cell when called."""
-
-    codes: Array
-    grids: Sequence[Array]
-
-    def __call__(self) -> Array:
-        repetitions, periods, _ = self.codes.shape
-        cells = periods * math.prod(map(len, self.grids))
-        check_memory(
-            24.0 * cells,
-            "The table of all pairs of values",
-            "Use the marginal forecasts.",
-        )
-        place = np.arange(periods)
-        for i, grid in enumerate(self.grids):
-            place = place * len(grid) + (self.codes[:, :, i] - grid[0])
-        return (
-            np.bincount(place.ravel(), minlength=cells).reshape(periods, -1)
-            / repetitions
-        )
-
-
-def simulated(
-    paths: Array, scales: Sequence[Scale], index: pd.Index
-) -> tuple[Distributions, Callable[[], Array], Array]:
-    """Return the frequencies in (r, origins, steps, series) paths, and those paths."""
-    codes = paths.reshape(len(paths), len(index), len(scales))
-    grids = [
-        np.arange(len(scale.labels))
-        if scale.labels
-        else np.arange(codes[:, :, i].min(), codes[:, :, i].max() + 1)
-        for i, scale in enumerate(scales)
-    ]
-    marginals = [
-        _Shares(codes[:, :, i : i + 1], [grid])() for i, grid in enumerate(grids)
-    ]
-    return Distributions(scales, index, grids, marginals), _Shares(codes, grids), codes
-
-
-def make(
-    law: Law,
-    origin: Origin,
-    future: Covariates,
-    scales: Sequence[Scale],
-    index: pd.Index,
-    method: str,
-    repetitions: int,
-    rng: Any,
-    history: Dataset | None = None,
-    notes: Sequence[str] = (),
-) -> Forecast:
-    """Forecast with known parameters, exactly or by simulation."""
-    if method == "exact":
-        distributions, joint = exact(law, origin, future, scales, index)
-        return Forecast(distributions, method, joint, None, history, notes)
-    paths = law.continuations(origin, future, repetitions, np.random.default_rng(rng))
-    distributions, joint, codes = simulated(paths, scales, index)
-    return Forecast(distributions, method, joint, codes, history, notes)

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import pandas as pd
 
-from bdar_sm.data import dataset
 from bdar_sm.data import formula as formulas
+from bdar_sm.data import intake
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.errors import choice, whole
 from bdar_sm.distributions.margins import Support
@@ -126,7 +126,7 @@ class NDARMAModel(DiscreteModel):
         options = SingleOptions(
             p, q, p if hold_back is None else hold_back, (margins,), missing
         )
-        data = dataset.read(
+        data = intake.read(
             endog,
             count=1,
             states=states,
@@ -153,7 +153,7 @@ class NDARMAModel(DiscreteModel):
         -------
         model
         """
-        data, units = dataset.split_groups(
+        data, units = intake.split_groups(
             pd.DataFrame(data), options.pop("groups", None)
         )
         endog, right = formulas.responses(

@@ -13,7 +13,7 @@ from bdar_sm.data.scale import decode
 from bdar_sm.distributions.derivatives import Array
 from bdar_sm.estimation.resampling import Sampler
 from bdar_sm.kernels.law import Covariates, Origin, Rows, check_memory
-from bdar_sm.models import forecast as forecasts
+from bdar_sm.models import forecasting
 from bdar_sm.models.forecast import Distributions, Forecast
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def one_step(model: DiscreteModel, x: Array) -> Distributions:
         sample.covariates.at(rows).reshape(len(rows), 1),
     )
     law, index = model._likelihood.law(x), sample.timeline.index(rows)
-    return forecasts.exact(law, origin, now, sample.scales, index, sample.codes)[0]
+    return forecasting.exact(law, origin, now, sample.scales, index, sample.codes)[0]
 
 
 def forecast(
@@ -75,7 +75,7 @@ def forecast(
         "Ask for fewer steps.",
     )
     if method != "exact":
-        forecasts.check_paths(repetitions, units * steps, len(sample.scales))
+        forecasting.check_paths(repetitions, units * steps, len(sample.scales))
     index = sample.timeline.future(np.full(units, steps))
     future = design.new_covariates(sample.designs, exog, index, steps)
     for own, values in zip(sample.designs, future, strict=True):
@@ -86,7 +86,7 @@ def forecast(
             "The parameters are taken as known. "
             "method='bootstrap' adds their uncertainty."
         )
-        return forecasts.make(
+        return forecasting.make(
             results._law,
             results._origin,
             future,
@@ -111,7 +111,7 @@ def forecast(
         )
         for x, share in zip(draws, shares, strict=True)
     ]
-    distributions, joint, codes = forecasts.simulated(
+    distributions, joint, codes = forecasting.simulated(
         np.concatenate(paths), sample.scales, index
     )
     notes = [

@@ -17,7 +17,7 @@ from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.margins import Support
 from bdar_sm.estimation.likelihood import Likelihood
 from bdar_sm.kernels.law import MISSING, Covariates, Rows, check_memory
-from bdar_sm.models import forecast as forecasts
+from bdar_sm.models import forecasting
 from bdar_sm.models.forecast import Forecast
 from bdar_sm.models.prediction import check_sample_size
 from bdar_sm.models.report import Displayed, Report, Table
@@ -166,7 +166,7 @@ class Process(Displayed):
             200.0 * steps, f"A forecast of {steps:,} periods", "Ask for fewer steps."
         )
         if choice(method, "method", ("simulation", "exact")) != "exact":
-            forecasts.check_paths(repetitions, steps, len(self._scales))
+            forecasting.check_paths(repetitions, steps, len(self._scales))
         codes = self._encode(last)
         rows, times = (
             Rows.single(len(codes)),
@@ -182,7 +182,7 @@ class Process(Displayed):
             rows.covariates,
         )
         index = pd.RangeIndex(1, steps + 1, name="step")
-        return forecasts.make(
+        return forecasting.make(
             self._law,
             origin,
             Covariates.none(1, steps),
