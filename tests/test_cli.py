@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import design
 
 import bdar_sm
 from bdar_sm.cli.main import main
@@ -181,3 +182,12 @@ def test_a_name_that_stdout_cannot_encode(save, states, monkeypatch):
     monkeypatch.setattr(sys, "stdout", stdout)
     assert main([save(states)]) == 0
     assert b"?esko" in stdout.buffer.getvalue()
+
+
+def test_iso_weeks_are_time(tmp_path, capsys):
+    weeks = pd.date_range("2017-03-06", periods=60, freq="7D").strftime("%G-W%V")
+    design().simulate(60, rng=0).set_axis(weeks.rename("week")).to_csv(
+        tmp_path / "weeks.csv"
+    )
+    assert main([str(tmp_path / "weeks.csv"), "--steps", "1"]) == 0
+    assert "2018-04-30" in capsys.readouterr().out

@@ -432,3 +432,39 @@ def test_dated_future_covariates_go_by_their_dates():
     yearly = fit(BDAR1Model.from_formula("a + b ~ x", DATA.set_axis(range(1710, 2010))))
     with pytest.raises(ValueError, match="no single row for 2011"):
         yearly.forecast(2, exog=FUTURE.set_axis([2009, 2010]))
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+def test_robust_errors_and_effects_do_not_depend_on_the_origin(cov_type):
+    near, far = (
+        BDAR1Model(DATA[["a", "b"]], DATA["x"] + shift, variant=2).fit(
+            cov_type=cov_type
+        )
+        for shift in (0, 1.7e9)
+    )
+    slopes = ~near.params.index.str.startswith("threshold")
+    for errors in ("bse", "bsejhj", "bsejac"):
+        assert_allclose(
+            getattr(far, errors)[slopes], getattr(near, errors)[slopes], rtol=1e-4
+        )
+    assert_allclose(
+        far.get_margeff().margeff_se, near.get_margeff().margeff_se, rtol=2e-3
+    )
+
+
+def test_future_covariates_with_the_row_numbers_ahead_go_by_them():
+    results = fit(BDAR1Model.from_formula("a + b ~ x", DATA.reset_index(drop=True)))
+    forecasts = (
+        results.forecast(2, method="exact", exog=exog).joint
+        for exog in (FUTURE, FUTURE.set_axis([300, 301]).iloc[::-1])
+    )
+    assert_allclose(*forecasts)
+
+
+def test_one_table_serves_to_append_to_a_formula_panel():
+    panel = DATA.reset_index(drop=True).assign(firm=np.arange(300) % 2)
+    early, whole = (
+        fit(BDAR1Model.from_formula("a + b ~ x", rows, groups="firm", variant=3))
+        for rows in (panel.iloc[:280], panel)
+    )
+    assert_allclose(early.append(panel.iloc[280:], refit=True).llf, whole.llf)

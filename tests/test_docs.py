@@ -44,5 +44,5 @@ def test_the_readme_example(tmp_path, monkeypatch, capsys):
     exec(code, {})
     pyplot.close("all")
     assert capsys.readouterr().out == output
-    assert len(code.splitlines()) == 5
+    assert len([line for line in code.splitlines() if line]) == 5
     assert (tmp_path / "forecast.png").exists()

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm import BDAR1Model
 
@@ -222,3 +223,9 @@ def test_real_data_with_gaps_and_units(real_data):
         assert full.llf > independent.llf
         assert_allclose(full.forecast(2, method="exact").joint.sum(axis=1), 1)
     assert full.nobs == 1446 * 6
+
+
+def test_rows_dropped_from_a_panel_without_times_are_pointed_out():
+    data = punch(design().simulate(90, rng=0), 0.05, seed=0).dropna()
+    with pytest.warns(ValueWarning, match="dropna"):
+        BDAR1Model(data, groups=data.index // 30)

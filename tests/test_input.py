@@ -253,6 +253,7 @@ def test_time_may_be_the_first_level_of_a_panel():
         (1990 + np.arange(120) / 12).round(3),
         pd.to_timedelta(np.arange(120), "h"),
         pd.date_range("2015-06-01", periods=120, freq="7D").strftime("%G-W%V"),
+        pd.date_range("2015-06-01", periods=120, freq="7D").strftime("%G-%V"),
         pd.date_range("2015-06-01", periods=120, freq="7D")
         .strftime("%G%V")
         .astype(int),

@@ -283,3 +283,10 @@ def test_robust_covariances_that_cannot_be_trusted_are_refused(growth, growth_fi
         model.fit(cov_type="HAC", cov_kwds={"maxlags": 500})
     with pytest.raises(ValueError, match="other data"):
         _ = growth_fit.apply(growth.iloc[:30]).bsejhj
+
+
+def test_what_a_kink_holds_equal_has_no_wald_test():
+    states = np.repeat(np.random.default_rng(0).integers(0, 3, 100), 3)
+    results = fit(BDAR1Model((states, states)))
+    assert np.isnan(results.t_test("phi[y1] = phi[y2]").pvalue)
+    assert np.isfinite(results.t_test("phi[y1] = 0.5").pvalue)

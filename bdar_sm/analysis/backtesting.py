@@ -94,7 +94,7 @@ class Backtest(Displayed):
                 "is nominal."
             )
         return Report(
-            f"Backtest ({len(self.details) // len(FORECASTERS):,} forecasts)",
+            f"Backtest ({self.details.index.unique('origin').size:,} origins)",
             tables,
             notes + self._notes,
         )

@@ -64,7 +64,7 @@ def find_time(
         first, second = table.index[index == repeated][:2]
         raise ValueError(
             f"Lines {first} and {second} have the same {index.name!r}, {repeated}. "
-            "Keep one row for each period."
+            "Keep one row for each period; a panel needs groups= in Python."
         )
     return index, used + [cells.name for cells in unread]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from bdar_sm.data.dates import parse_dates
 from bdar_sm.distributions.derivatives import Array
 
 _DAY = np.timedelta64(1, "D")
-_WEEK = r"[12]\d{3}-?W\d\d"
 _CALENDAR_UNITS = ("year", "quarter", "month", "week", "day")
 _TIME_NAMES = (*_CALENDAR_UNITS, "date", "time", "period", "t", "wave")
 
@@ -72,12 +70,7 @@ def _decimal_years(index: pd.Index) -> pd.Index | None:
 
 def _parsed(index: pd.Index) -> pd.Index | None:
     place, labels = pd.factorize(index.astype(str))
-    if re.fullmatch(_WEEK, labels[0]) and labels.str.fullmatch(_WEEK).all():
-        mondays = labels.str[:4] + "-" + labels.str[-2:] + "-1"
-        dates = pd.to_datetime(mondays, format="%G-%V-%u", errors="coerce")
-        dates = None if dates.hasnans or not dates.is_unique else dates
-    else:
-        dates = parse_dates(labels.tolist())
+    dates = parse_dates(labels.tolist())
     return None if dates is None else dates[place].rename(index.name)
 
 
@@ -104,8 +97,8 @@ def unit_level(index: pd.MultiIndex, name: Any = None) -> int:
     names = [str(own).lower() for own in index.names]
     if index.nlevels != 2 or (names[0] == "year" and names[1] in _CALENDAR_UNITS):
         raise ValueError(
-            f"The index has the levels {list(index.names)}. Use one level for time, or "
-            "two for a panel: (unit, time)."
+            f"The index has the levels {list(index.names)}. Make one level of dates "
+            "or periods out of them; two levels are read as a panel, (unit, time)."
         )
     if name is not None and name in index.names:
         return int(index.names.index(name))

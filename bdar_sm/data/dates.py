@@ -17,6 +17,7 @@ _MONTH_NUMBERS = {
     for length in range(3, len(name) + 1)
 }
 
+_WEEK = r"[12]\d{3}(?:-|-?w)[0-5]\d"
 _SEP = r"[-/.,:_' ]*"
 _YEAR = r"(?P<year>[12]\d{3})"
 _ANY_YEAR = r"(?P<year>[12]\d{3}|\d\d)"
@@ -89,8 +90,8 @@ def parse_dates(labels: Sequence[str]) -> pd.Index | None:
     -------
     pandas.Index or None
         A PeriodIndex for quarters and months, an integer Index for years and a
-        DatetimeIndex without a time zone for full dates. None if the labels are
-        not dates.
+        DatetimeIndex without a time zone for full dates and for weeks. None if the
+        labels are not dates.
 
     Raises
     ------
@@ -105,6 +106,12 @@ def parse_dates(labels: Sequence[str]) -> pd.Index | None:
     """
     given = np.asarray(labels, dtype=object)
     sample = _tidy(given[:: max(1, len(given) // _SAMPLE_SIZE)])
+    if (
+        len(sample)
+        and sample.str.fullmatch(_WEEK).all()
+        and (weeks := _weeks(_tidy(given))) is not None
+    ):
+        return weeks
     hits = {kind: sum(_is(kind, label) for label in sample) for kind in _PATTERNS}
     kind = max(hits, key=hits.__getitem__)
     if 2 * sum(hits.values()) <= len(sample):
@@ -129,6 +136,19 @@ def parse_dates(labels: Sequence[str]) -> pd.Index | None:
     if kind == "month":
         return _months(fields, text)
     return _dates(fields, given) + _clock(fields)
+
+
+def _weeks(text: pd.Series) -> pd.Index | None:
+    """Return the Mondays of ISO weeks; without a W, only numbers above 12 tell."""
+    if not text.str.fullmatch(_WEEK).all():
+        return None
+    if not (text.str.contains("w").all() or (text.str[-2:] > "12").mean() > 0.25):
+        return None
+    written = text.str[:4] + "-" + text.str[-2:]
+    mondays = pd.DatetimeIndex(
+        pd.to_datetime(written + "-1", format="%G-%V-%u", errors="coerce")
+    )
+    return mondays if (mondays.strftime("%G-%V") == written).all() else None
 
 
 def looks_like_date(label: str) -> bool:

@@ -105,9 +105,17 @@ def aligned(table: Any, index: pd.Index, what: str, labelled: bool = True) -> An
             return table.iloc[place]
         index = index[place < 0]
     raise ValueError(
-        f"The index of {what} has no single row for {label(index[0])}. Give it the "
-        "same labels as the rows that it belongs to, or none to match rows by "
-        "position."
+        f"The index of {what} has no single row for {label(index[0])}. It is of "
+        f"{_kind(table.index)}, and the rows that it belongs to are of "
+        f"{_kind(index)}. Give it the same labels, or none to match rows by position."
+    )
+
+
+def _kind(index: pd.Index) -> str:
+    return (
+        f"the levels {list(index.names)}"
+        if index.nlevels > 1
+        else f"type {index.dtype}"
     )
 
 
@@ -137,8 +145,8 @@ def check_finite(values: Array, names: Sequence[str], index: pd.Index) -> None:
         row, column = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(
             f"The covariate {names[column]!r} is missing or infinite at "
-            f"{label(index[row])}. Covariates are needed in every period, gaps "
-            "included: fill it in, or leave the covariate out."
+            f"{label(index[row])}. Covariates are needed in every period: fill it in, "
+            "and give the series a row of NaN for any period that they skip."
         )
 
 
@@ -183,9 +191,14 @@ def new_covariates(
             )
         return Covariates.none(len(index))
     if exog is None:
+        needed = [
+            name
+            for own in designs
+            for name in (own.formula.training if own.formula else own.names)
+        ]
         raise ValueError(
-            f"The model has the covariates {listing(names)}. Pass their values for the "
-            f"{len(index):,} new rows as exog=DataFrame."
+            f"The model has the covariates {listing(dict.fromkeys(needed))}. Pass "
+            f"their values for the {len(index):,} new rows as exog=DataFrame."
         )
     table = as_table(exog, names)
     if per_unit:
@@ -209,8 +222,13 @@ def _ahead(table: pd.DataFrame, index: pd.Index, steps: int) -> pd.DataFrame:
             units, times = times, pd.RangeIndex(len(table))
     if wanted.name in table and wanted.name != "step":
         times = pd.Index(table[wanted.name])
-    # Unnamed numbers are what slicing a table leaves behind, not times.
-    times = clock.as_time(times, panel=True)
+    # Unnamed numbers are what slicing leaves behind, unless they are the very ones.
+    named = (
+        not isinstance(index, pd.MultiIndex)
+        and times.dtype == wanted.dtype
+        and wanted.isin(times).all()
+    )
+    times = times if named else clock.as_time(times, panel=True)
     if (
         times is None
         or wanted.name == "step"

@@ -32,6 +32,16 @@ def extend(
     With `new_states`, a series whose states were not declared may gain some.
     """
     labelled = design.has_labels(endog)
+    if isinstance(endog, pd.DataFrame):
+        # One table may hold everything, as for a formula.
+        if (
+            groups is None
+            and old.timeline.units is not None
+            and old.timeline.units.name in endog
+        ):
+            groups = old.timeline.units.name
+        if exog is None and old.covariates.varying and endog.shape[1] > len(old.names):
+            exog = endog
     frame, units = intake.split_groups(_as_rows(endog, old), groups, labelled)
     frame = _same_columns(frame, old)
     index = frame.index

@@ -95,6 +95,14 @@ def arrange(index: pd.Index, groups: pd.Index | None) -> tuple[Timeline, Array |
     offsets = np.append(0, np.cumsum(np.bincount(unit)))
     if times is None:
         order = np.argsort(unit, kind="stable")
+        if groups is not None and _rows_were_dropped(index, unit):
+            warn(
+                "The index skips numbers within a unit, as after dropna(), but the "
+                "rows count as consecutive periods. To keep the gaps, use a (unit, "
+                "time) index or keep the rows as NaN; to silence this, use "
+                "data.reset_index(drop=True).",
+                ValueWarning,
+            )
         return Timeline(index[order], offsets, names), order
     if times.hasnans:
         raise ValueError("The index has a missing date. Fill it in, or drop that row.")
@@ -125,6 +133,19 @@ def arrange(index: pd.Index, groups: pd.Index | None) -> tuple[Timeline, Array |
         offsets = np.append(place[offsets[:-1]], len(source))
         times, order = clock.onward(starts, np.diff(offsets), period), source
     return Timeline(times, offsets, names, period, True), order
+
+
+def _rows_were_dropped(index: pd.Index, unit: Array) -> bool:
+    """Say whether row numbers have holes inside units that each form one block."""
+    if index.dtype.kind != "i" or isinstance(index, pd.RangeIndex):
+        return False
+    steps, within = np.diff(index), np.diff(unit) == 0
+    return bool(
+        (~within).sum() == unit.max()
+        and (steps > 0).all()
+        and 1 in steps[within]
+        and (steps[within] > 1).any()
+    )
 
 
 def _units(groups: pd.Index | None, length: int) -> tuple[Array, pd.Index | None]:

@@ -19,12 +19,12 @@ _SINGULAR = 1e-12
 class Curvature:
     """What the Hessians of b fits say about their k parameters.
 
-    `inverse`, shape (b, k, k), inverts the information along the face of the
-    parameter space that each estimate lies on, and is 0 across it. The flags have
-    shape (b, k); `kinked`, shape (b,), says that the face includes a kink.
+    `root`, shape (b, k, coordinates), times its transpose inverts the information along
+    the face of the parameter space that each estimate lies on, and is 0 across it. The
+    flags have shape (b, k); `kinked`, shape (b,), says that the face includes a kink.
     """
 
-    inverse: Array
+    root: Array
     at_bound: Array
     unidentified: Array
     flat: Array
@@ -63,9 +63,7 @@ def curvature(problems: Problems, estimate: Estimate) -> Curvature:
     moves = (
         (layout.reduce * layout.warp(y)[1][:, None, :]) @ directions @ face @ vectors
     )
-    inverse = (
-        moves * np.where(singular, 0, 1 / values.clip(_SINGULAR))[:, None]
-    ) @ moves.swapaxes(1, 2)
+    root = moves * np.where(singular, 0, values.clip(_SINGULAR) ** -0.5)[:, None]
     squares = moves**2
     unidentified = (squares * singular[:, None]).sum(axis=2) > 1e-6 * squares.sum(
         axis=2
@@ -74,7 +72,7 @@ def curvature(problems: Problems, estimate: Estimate) -> Curvature:
     fixed = ~np.isnan(problems.fixed)
     at_bound = layout.at_bound(pressed, fixed)
     flat = layout.at_bound(estimate.flat, fixed)
-    return Curvature(inverse, at_bound, unidentified & ~at_bound & ~fixed, flat, kinked)
+    return Curvature(root, at_bound, unidentified & ~at_bound & ~fixed, flat, kinked)
 
 
 def hac_meat(scores: Array, weights: Array, unit: Array) -> Array:

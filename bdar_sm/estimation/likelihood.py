@@ -84,6 +84,21 @@ class Likelihood(ABC):
             return pieces[0]
         return Evaluation(*map(np.concatenate, zip(*pieces, strict=True)))
 
+    def plausible(self, x: Array, tally: Tally, members: Array) -> Array:
+        """Say which points leave every counted cell within plain arithmetic's reach."""
+        flags = []
+        for chunk in self._chunks(tally, len(x)):
+            blocks, cells = self.layout.blocks(x[chunk], False), tally.cells
+            chances = nodes.mixture(
+                cells.weights(blocks), cells.terms(blocks), len(cells.possible)
+            ).value
+            flags.append(
+                ((chances > _NOISE) | (tally.weights[:, members[chunk]] == 0)).all(
+                    axis=0
+                )
+            )
+        return np.concatenate(flags)
+
     def by_row(self, x: Array, tally: Tally, scores: bool) -> Array:
         """Return each row's log-likelihood given the past, or its (rows, k) score."""
         cells, logs, extreme = self._cells(

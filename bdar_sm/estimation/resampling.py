@@ -102,7 +102,7 @@ def refit(candidate: Candidate, codes: Array, rows: Rows) -> Replicates:
     failed = ~np.isfinite(estimate.llf)
     estimate.hessian[failed] = 0
     shape = curvature(problems, estimate)
-    bse = np.sqrt(np.einsum("bii->bi", shape.inverse).clip(0))
+    bse = np.linalg.norm(shape.root, axis=2)
     bse[shape.at_bound | shape.unidentified | ~np.isnan(problems.fixed)] = np.nan
     lacks, still = np.zeros((2, len(codes)), dtype=bool)
     for support, counts in zip(likelihood.supports, tally.frequencies, strict=True):

@@ -86,9 +86,19 @@ class Problems:
         sure = best.converged & self.likelihood.settled(self.tally, self.members, best)
         if (doubt := np.flatnonzero(~sure)).size:
             more, held = self.likelihood.restarts(self.first[doubt])
-            _improve(
-                best, doubt, self._climb(self.admit(more, doubt), doubt, maxiter, held)
-            )
+            more = self.admit(more, doubt)
+            if any(margin.thin_tails for margin in self.likelihood.margins):
+                # Climbing out of the far tails is slow, and leads to no new maximum.
+                members = self.members[doubt]
+                useful = [
+                    self.likelihood.plausible(x, self.tally, members) for x in more
+                ]
+                more = np.where(
+                    np.array(useful)[:, :, None],
+                    more,
+                    self.layout.warp(best.y[doubt])[0],
+                )
+            _improve(best, doubt, self._climb(more, doubt, maxiter, held))
         if starts is not None:
             starts = self.admit(starts, self.all)
             _improve(best, self.all, self._climb(starts, self.all, maxiter))

@@ -49,22 +49,14 @@ class MarginalEffects(Displayed):
 
         # Differences along the covariance's own axes never cross an active bound.
         fit, x = results._fit, results._x
-        scale = np.sqrt(np.diag(fit.cov).clip(1e-300)) * ~fit.separated
-        cov = fit.cov * np.outer(~fit.separated, ~fit.separated)
-        values, vectors = np.linalg.eigh(cov / np.outer(*[scale.clip(1e-150)] * 2))
-        axes = (
-            1e-4
-            * model._layout.expand
-            @ (scale[:, None] * vectors * np.sqrt(values.clip(0)))
-        )
-        effects = self._effects(x)
-        variance = sum(
-            ((self._effects(x + axis) - effects) / 1e-4) ** 2
-            for axis in axes.T
-            if axis.any()
-        )
-        if (fit.separated | fit.unidentified).any():
-            variance = np.nan
+        effects, variance = self._effects(x), np.nan
+        if not (fit.separated | fit.unidentified).any():
+            axes = 1e-4 * (model._layout.expand @ fit.cov_root).T
+            variance = sum(
+                ((self._effects(x + axis) - effects) / 1e-4) ** 2
+                for axis in axes
+                if axis.any()
+            )
         labels = [
             (scale.name, state)
             for scale in sample.scales

@@ -14,7 +14,10 @@ from bdar_sm.kernels.law import MISSING
 
 @dataclass(frozen=True)
 class Facts:
-    """A description of the data; `digest` is equal for the same observations."""
+    """A description of the data; `digest` is equal for the same observations.
+
+    Results saved without their data hold the digest, so its recipe must not change.
+    """
 
     nobs: int
     rows: int

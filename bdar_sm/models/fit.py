@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,15 +42,17 @@ _RUNAWAY = 100
 class Fit:
     """Everything that results hold beyond the model; arrays are by parameter.
 
-    `inverse` inverts the information, and `cov` is the covariance asked for. Both are
-    0 in the directions that a bound, a kink or a fixed value closes off.
+    `root` times its transpose inverts the information, and `cov_root` does the same for
+    the covariance asked for. Both are 0 in the directions that a bound, a kink or a
+    fixed value closes off. Roots keep the digits that a far-off covariate costs their
+    squares.
     """
 
     params: Array
     llf: float
     fixed: Array
-    inverse: Array
-    cov: Array
+    root: Array
+    cov_root: Array
     at_bound: Array
     flat: Array
     unidentified: Array
@@ -58,6 +61,11 @@ class Fit:
     retvals: dict[str, Any]
     settings: dict[str, Any]
     borrowed: bool = False
+
+    @cached_property
+    def cov(self) -> Array:
+        """The covariance asked for."""
+        return self.cov_root @ self.cov_root.T
 
     @property
     def undefined(self) -> Array:
@@ -198,18 +206,25 @@ def _clusters(model: DiscreteModel, options: Mapping[str, Any]) -> Array:
     return clusters
 
 
+def whitened_scores(model: DiscreteModel, x: Array, root: Array) -> Array:
+    """Return each row's score along the columns of a root of the covariance."""
+    return model._likelihood.by_row(x, model._tally, True) @ (
+        model._layout.expand @ root
+    )
+
+
 def _sandwich(
     model: DiscreteModel,
     x: Array,
-    inverse: Array,
+    root: Array,
     settings: Mapping[str, Any],
     free: int,
 ) -> Array:
     cov_type, options = settings["cov_type"], settings["cov_kwds"]
     if cov_type == "nonrobust":
-        return inverse
+        return root
     # Rows with nothing observed have no score, but they keep the lags right.
-    scores = model._likelihood.by_row(x, model._tally, True) @ model._layout.expand
+    scores = whitened_scores(model, x, root)
     n = model.nobs
     if cov_type == "cluster":
         clusters = _clusters(model, options)
@@ -221,7 +236,8 @@ def _sandwich(
         meat = hac_meat(scores, weights, model._sample.rows.unit)
         if options.get("use_correction", False):
             meat *= n / (n - free)
-    return inverse @ meat @ inverse
+    values, vectors = np.linalg.eigh(meat)
+    return root @ (vectors * np.sqrt(values.clip(0)))
 
 
 def record(
@@ -233,25 +249,25 @@ def record(
 ) -> Fit:
     """Complete the estimate of one problem with its covariance and its flags."""
     shape = curvature(problems, estimate)
-    x, inverse, fixed = estimate.x[0], shape.inverse[0], problems.fixed[0]
+    x, root, fixed = estimate.x[0], shape.root[0], problems.fixed[0]
     free = np.isnan(fixed)
     return Fit(
         params=np.where(free, model._layout.to_params(x), fixed),
         llf=float(estimate.llf[0]),
         fixed=fixed,
-        inverse=inverse,
-        cov=_sandwich(model, x, inverse, settings, int(free.sum())),
+        root=root,
+        cov_root=_sandwich(model, x, root, settings, int(free.sum())),
         at_bound=shape.at_bound[0],
         flat=shape.flat[0],
         unidentified=shape.unidentified[0],
-        separated=_separated(model, inverse, shape.unidentified[0]),
+        separated=_separated(model, root, shape.unidentified[0]),
         kinked=bool(shape.kinked[0]),
         retvals=retvals,
         settings=settings,
     )
 
 
-def _separated(model: DiscreteModel, inverse: Array, unidentified: Array) -> Array:
+def _separated(model: DiscreteModel, root: Array, unidentified: Array) -> Array:
     """Flag the regression parameters that have run off towards infinity."""
     declared = model._layout.parameters
     flags = np.zeros(len(declared), dtype=bool)
@@ -269,18 +285,13 @@ def _separated(model: DiscreteModel, inverse: Array, unidentified: Array) -> Arr
             spread.update(
                 zip(own.names, sizes / np.sqrt(np.diag(precision)), strict=True)
             )
-    errors = np.sqrt(np.diag(inverse).clip(0))
     for part, place in model._layout.places.items():
         if isinstance(part, Regression) and len(part.centre):
-            centred = np.diag(part.centred @ inverse[place, place] @ part.centred.T)
+            errors = np.linalg.norm([root[place], part.centred @ root[place]], axis=2)
             units = [spread.get(p.covariate or "", 1.0) for p in part.parameters]
             # A constant that is well determined at the centre, or at 0, has not run
             # off.
-            least = np.where(
-                unidentified[place],
-                np.inf,
-                np.minimum(errors[place], np.sqrt(np.abs(centred))),
-            )
+            least = np.where(unidentified[place], np.inf, errors.min(axis=0))
             flags[place] = (least * units > _RUNAWAY) & [
                 p.covariate is not None for p in part.parameters
             ]

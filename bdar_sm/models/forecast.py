@@ -115,7 +115,7 @@ class Forecast(Displayed):
 
     @property
     def omitted(self) -> pd.DataFrame:
-        """The probability that each series' table leaves out; 0 except for counts."""
+        """The probability that each table leaves out; 0 except for exact counts."""
         left = {
             scale.name: (1 - table.sum(axis=1)).clip(lower=0) * (not scale.labels)
             for scale, table in zip(self._scales, self.marginals.values(), strict=True)
@@ -207,7 +207,11 @@ class Forecast(Displayed):
                 f"From lower to upper lies at least {100 * (1 - alpha):g}% of the "
                 "probability."
             )
-        if not finite:
+        if not finite and self._codes is not None:
+            notes.append(
+                "The tables of counts leave out the values that no path reached."
+            )
+        elif not finite:
             notes.append(
                 "The tables of counts leave out a probability of at most "
                 f"{self.omitted.max(axis=None):.1e}."

@@ -72,6 +72,8 @@ class HypothesisTest(Displayed):
             ("Degrees of freedom", str(self.df)),
             (f"P-value ({how})", number(self.pvalue)),
         ]
+        if self.simulated is not None:  # its p-value does not use them
+            del facts[2]
         return Report(self.title, [Table.facts(facts)], self.notes)
 
 

@@ -44,7 +44,7 @@ class DiscreteResults(Checks, WaldResults):
         self.endog, self.exog, self.nobs = model.endog, model.exog, model.nobs
         self.df_model = int(np.isnan(fit.fixed).sum())
         self.df_resid = self.nobs - self.df_model
-        self.normalized_cov_params = self._masked(fit.inverse)
+        self.normalized_cov_params = self._masked(fit.root @ fit.root.T)
         self.cov_params_default = self._masked(fit.cov)
         self.mle_retvals, self.mle_settings = fit.retvals, fit.settings
         self.cov_type, self.cov_kwds = (
@@ -334,9 +334,9 @@ class DiscreteResults(Checks, WaldResults):
         ----------
         endog : DataFrame or array_like
         exog : DataFrame, optional
-            All covariates of the new rows.
+            All covariates of the new rows, unless `endog` has them as columns.
         groups : array_like or str, optional
-            Their units, unless the index has them.
+            Their units, unless the index or a column of `endog` has them.
         refit : bool, default False
             Estimate again, with the same options and fixed values. Otherwise the
             parameters keep their standard errors.

@@ -57,7 +57,7 @@ def error_text(results: DiscreteResults, i: int, digits: int) -> str:
         return "fixed"
     if fit.undefined[i]:
         return "flat" if fit.flat[i] else "at bound" if fit.at_bound[i] else "none"
-    return number(float(np.sqrt(fit.cov[i, i].clip(0))), digits)
+    return number(float(np.sqrt(fit.cov[i, i])), digits)
 
 
 def _parameters(results: DiscreteResults, names: Sequence[str], alpha: float) -> Table:
@@ -82,7 +82,7 @@ def _parameters(results: DiscreteResults, names: Sequence[str], alpha: float) ->
             )
         if isinstance(part, Simplex):
             rest = max(1 - results.params[place].sum(), 0)
-            error = np.sqrt(results._fit.cov[place, place].sum().clip(0))
+            error = float(np.linalg.norm(results._fit.cov_root[place].sum(axis=0)))
             known = error > 1e-7 and not results._fit.unidentified[place].any()
             reach = results._critical(alpha) * error if known else np.nan
             cells = [number(value, 3) for value in (rest - reach, rest + reach)]
@@ -147,8 +147,9 @@ def delta_notes(everything: Sequence[DiscreteResults]) -> list[str]:
     notes = []
     if any(((np.abs(r.params) == LIMIT) & ~r._fit.flat).any() for r in everything):
         notes.append(
-            f"A delta of {LIMIT:.0e} stands for infinity: perfect dependence fits at "
-            "least as well as any other value."
+            f"A delta of {LIMIT:.0e} or {-LIMIT:.0e} stands for infinity: perfect "
+            "positive or negative dependence fits at least as well as any other "
+            "value."
         )
     flat = {
         r.model.param_names[i] for r in everything for i in np.flatnonzero(r._fit.flat)

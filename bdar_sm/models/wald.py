@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults
 
 from bdar_sm.distributions.derivatives import Array
-from bdar_sm.models.fit import Fit
+from bdar_sm.models.fit import Fit, whitened_scores
 
 if TYPE_CHECKING:
     from bdar_sm.models.model import DiscreteModel
@@ -22,6 +22,7 @@ class WaldResults(GenericLikelihoodModelResults):
 
     model: DiscreteModel
     _fit: Fit
+    _x: Array
 
     def _masked(self, cov: Array) -> Array:
         """Return a covariance with NaN for the parameters that have none."""
@@ -40,7 +41,7 @@ class WaldResults(GenericLikelihoodModelResults):
     @cached_property
     def bse(self) -> Array:
         """The standard errors; NaN for a parameter that is fixed or at a bound."""
-        return np.sqrt(np.diag(self.cov_params_default).clip(0))
+        return np.sqrt(np.diag(self.cov_params_default))
 
     @cached_property
     def tvalues(self) -> Array:
@@ -68,16 +69,17 @@ class WaldResults(GenericLikelihoodModelResults):
         """
         if r_matrix is None or cov_p is not None:
             return super().cov_params(r_matrix, column, scale, cov_p, other)
-        cov = self._fit.cov
-        sides = []
+        root, sides = self._fit.cov_root, []
         for side in (r_matrix, r_matrix if other is None else other):
             side = np.asarray(side, dtype=float)
-            variance, bound = np.sum(side @ cov * side, axis=-1), side**2 @ np.diag(cov)
+            spread = side @ root
+            # The second test finds what a kink holds, such as a difference of two phis.
+            size = np.linalg.norm(np.abs(side) @ np.abs(root), axis=-1)
             void = side[..., self._fit.undefined].any(axis=-1) | (
-                variance <= 1e-12 * bound
+                np.linalg.norm(spread, axis=-1) <= 1e-10 * size
             )
-            sides.append(np.where(void[..., None], np.nan, side))
-        return sides[0] @ cov @ sides[1].T
+            sides.append(np.where(void[..., None], np.nan, spread))
+        return sides[0] @ sides[1].T
 
     def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
         """Read restrictions with patsy, which copes with brackets in names."""
@@ -146,20 +148,18 @@ class WaldResults(GenericLikelihoodModelResults):
             raise ValueError(
                 "The parameters were estimated on other data. Use bse, or refit=True."
             )
-        return np.asarray(self.score_obsv)
+        return whitened_scores(self.model, self._x, self._fit.root)
 
     @property
     def covjac(self) -> Array:
         """The covariance from the outer product of the scores."""
-        values, vectors = np.linalg.eigh(self._fit.inverse)
-        face = (vectors * np.sqrt(values.clip(0)))[:, values > 1e-14 * values.max()]
-        scores = self._own_scores() @ face
-        return self._masked(face @ np.linalg.pinv(scores.T @ scores) @ face.T)
+        scores, root = self._own_scores(), self._fit.root
+        return self._masked(root @ np.linalg.pinv(scores.T @ scores) @ root.T)
 
     @property
     def covjhj(self) -> Array:
         """The sandwich covariance, which is that of ``cov_type="HC0"``."""
-        shifts = self._own_scores() @ self._fit.inverse
+        shifts = self._own_scores() @ self._fit.root.T
         return self._masked(shifts.T @ shifts)
 
     def _not_offered(self, name: str, remedy: str) -> NoReturn:
