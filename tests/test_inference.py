@@ -318,3 +318,15 @@ def test_ctrl_c_stops_the_remaining_chunks():
     with pytest.raises(KeyboardInterrupt):
         parallel.run(task, [(1,)] * 9, n_jobs=1, progress=False, label="")
     assert len(done) == 2
+
+
+def test_profile_intervals_do_not_depend_on_the_covariance(growth):
+    model = BDAR1Model(growth, variant=2)
+    # Two equal clusters have scores that cancel, so their errors are all but 0.
+    twice = BDAR1Model(pd.concat({"a": growth, "b": growth}), variant=2)
+    ends = [
+        twice.fit(cov_type=kind).conf_int(method="profile")
+        for kind in ("nonrobust", "cluster")
+    ]
+    assert_allclose(*ends, atol=1e-3)
+    assert (ends[0][0] > model.fit().conf_int(method="profile")[0]).all()

@@ -84,16 +84,10 @@ def aligned(table: Any, index: pd.Index, what: str, labelled: bool = True) -> An
     """
     if table.index.equals(index):
         return table
-    numbered = is_default(table.index) or is_default(index)
-    if not labelled or (
-        numbered
-        and not (
-            index.is_unique
-            and index.nlevels == table.index.nlevels == 1
-            and index.isin(table.index).all()
-            and len(table) == len(index)
-        )
-    ):
+    if labelled and (is_default(table.index) or is_default(index)):
+        alike = index.nlevels == table.index.nlevels and len(table) == len(index)
+        labelled = alike and index.is_unique and index.isin(table.index).all()
+    if not labelled:
         if len(table) == len(index):
             return table
         raise ValueError(

@@ -28,11 +28,6 @@ class Timeline:
     period: Any = None
     timed: bool = False
 
-    @classmethod
-    def counting(cls, length: int) -> Timeline:
-        """Return the timeline of one unit whose rows are numbered from 0."""
-        return cls(pd.RangeIndex(length), np.array([0, length]), None, 1, True)
-
     def index(self, rows: Array | slice = slice(None)) -> pd.Index:
         """Return the labels of some rows; in a panel, (unit, time)."""
         if self.units is None:

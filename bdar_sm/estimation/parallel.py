@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 Result = TypeVar("Result")
-Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 
 def split(

@@ -12,9 +12,6 @@ from bdar_sm.estimation.likelihood import Likelihood
 from bdar_sm.estimation.search import Problems
 from bdar_sm.estimation.tally import Tally
 
-# A parameter without a bound is followed this many first steps out, at most.
-_HORIZON = 2.0**10
-
 
 @dataclass
 class Profiler:
@@ -76,7 +73,8 @@ class Profiler:
         first = np.where(
             spread > 0, target * spread, np.where(np.isfinite(reach), reach / 8, 1 / 8)
         )
-        reach = np.minimum(reach, np.maximum(_HORIZON * first, 1e5 * ~(spread > 0)))
+        # A parameter with no bound counts as unlimited once it is this far out.
+        reach = np.where(np.isfinite(reach), reach, np.maximum(1e3 * first, 1e5))
 
         # Distances from the estimate, and the root of the LR statistic less its target.
         near, far = np.zeros(len(index)), np.full(len(index), np.inf)
@@ -91,15 +89,10 @@ class Profiler:
             llf, x = self.curve(index[live], values, starts[live])
             excess = np.sqrt(2 * np.maximum(self.llf - llf, 0)) - target
             inside = excess < 0
-            for rows, distances, excesses in [
-                (inside, near, below),
-                (~inside, far, above),
-            ]:
-                distances[live[rows]], excesses[live[rows]] = (
-                    trial[live[rows]],
-                    excess[rows],
-                )
-            starts[live[inside]] = x[inside]
+            inner, outer = live[inside], live[~inside]
+            near[inner], below[inner] = trial[inner], excess[inside]
+            far[outer], above[outer] = trial[outer], excess[~inside]
+            starts[inner] = x[inside]
             open_end[live] = near[live] >= reach[live]
             narrow = far[live] - near[live] < 1e-9 * trial[live]
             live = live[~(open_end[live] | narrow | (np.abs(excess) < 1e-4))]

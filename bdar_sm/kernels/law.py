@@ -17,6 +17,8 @@ MISSING = -1
 # Tables of counts stop where each tail holds less than this.
 TAIL = 1e-9
 MAX_BYTES = 4 * 2**30
+# The one row of a design that has no covariates.
+NO_DESIGN = np.empty((1, 0))
 
 
 def check_memory(size: float, what: str, remedy: str) -> None:
@@ -190,9 +192,7 @@ class Law(ABC):
         ):
             low, high = 0, size - 1
             if not size:
-                design = (
-                    exog.reshape(-1, exog.shape[-1]) if exog.size else np.empty((1, 0))
-                )
+                design = exog.reshape(-1, exog.shape[-1]) if exog.size else NO_DESIGN
                 tails = np.tile([TAIL, 1 - TAIL], (len(design), 1))
                 ends = margin.quantile(x, design[:, None], tails).ravel()
                 if states is not None:

@@ -9,9 +9,7 @@ import numpy as np
 
 from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.margins import Margin
-from bdar_sm.kernels.law import Covariates, Law, Origin, Rows
-
-_NO_DESIGN = np.empty((1, 0))
+from bdar_sm.kernels.law import NO_DESIGN, Covariates, Law, Origin, Rows
 
 
 @dataclass
@@ -37,7 +35,7 @@ class NDARMALaw(Law):
         self, origin: Origin, future: Covariates, grids: Sequence[Array]
     ) -> list[Array]:
         (margin, x), (grid,), p = self.margins[0], grids, self.memory
-        fresh = margin.pmf(x, _NO_DESIGN, grid)
+        fresh = margin.pmf(x, NO_DESIGN, grid)
         slots = []
         for codes in origin.states.T:
             table = origin.table(

@@ -11,7 +11,15 @@ from bdar_sm.distributions.coupling import Independent
 from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.margins import Margin
 from bdar_sm.distributions.mechanism import Persistence
-from bdar_sm.kernels.law import MISSING, Covariates, Law, Origin, Rows, check_memory
+from bdar_sm.kernels.law import (
+    MISSING,
+    NO_DESIGN,
+    Covariates,
+    Law,
+    Origin,
+    Rows,
+    check_memory,
+)
 
 _TOO_MANY_PAIRS = "Use the marginal forecasts, or fewer steps or units."
 
@@ -177,7 +185,7 @@ class PairLaw(Law):
 
     def stationary(self) -> Array:
         """Return the stationary law of the pair, without covariates."""
-        design = np.empty((1, 0))
+        design = NO_DESIGN
         first, second, joint = self.innovation_tables(design, self.grids(design))
         _, pi10, pi01, pi00 = self.mechanism_table(design)[:, 0]
         return ((pi10 + pi01) * first.T * second + pi00 * joint[0]) / (
@@ -186,7 +194,7 @@ class PairLaw(Law):
 
     def transition_matrix(self, steps: int) -> Array:
         """Return the probabilities of going from pair to pair in some steps."""
-        design = np.empty((1, 0))
+        design = NO_DESIGN
         grids = self.grids(design)
         first, second, joint = self.innovation_tables(design, grids)
         pairs = joint[0].size
@@ -207,7 +215,7 @@ class PairLaw(Law):
 
     def autocovariances(self, scores: Sequence[Array], nlags: int) -> Array:
         """Return the covariances of series r with series s k periods before."""
-        decay = self.phi(np.empty((1, 0))) ** np.arange(nlags + 1)[:, None, None]
+        decay = self.phi(NO_DESIGN) ** np.arange(nlags + 1)[:, None, None]
         joint = self.stationary()
         centred = self._centred(joint, scores)
         return decay * ((centred * joint.ravel()) @ centred.T)

@@ -289,8 +289,7 @@ def _separated(model: DiscreteModel, root: Array, unidentified: Array) -> Array:
         if isinstance(part, Regression) and len(part.centre):
             errors = np.linalg.norm([root[place], part.centred @ root[place]], axis=2)
             units = [spread.get(p.covariate or "", 1.0) for p in part.parameters]
-            # A constant that is well determined at the centre, or at 0, has not run
-            # off.
+            # A constant that is known at the centre, or at 0, has not run off.
             least = np.where(unidentified[place], np.inf, errors.min(axis=0))
             flags[place] = (least * units > _RUNAWAY) & [
                 p.covariate is not None for p in part.parameters

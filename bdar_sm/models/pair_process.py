@@ -14,13 +14,12 @@ from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.families import get_copula
 from bdar_sm.estimation.pair import PairLikelihood, Variant
 from bdar_sm.graphics import forecasts as figures
+from bdar_sm.kernels.law import NO_DESIGN
 from bdar_sm.models import parameters
 from bdar_sm.models.process import Process, read_margins
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_NO_DESIGN = np.empty((1, 0))
 
 
 class PairProcess(Process):
@@ -29,7 +28,7 @@ class PairProcess(Process):
     @property
     def mechanism_pmf(self) -> pd.DataFrame:
         """The joint law of the mechanisms, where 1 keeps the state and 0 draws anew."""
-        table = self._law.mechanism_table(_NO_DESIGN)[::-1, 0].reshape(2, 2)
+        table = self._law.mechanism_table(NO_DESIGN)[::-1, 0].reshape(2, 2)
         return pd.DataFrame(
             table, *(pd.Index([0, 1], name=scale.name) for scale in self._scales)
         )
@@ -159,7 +158,7 @@ class BDAR1Process(PairProcess):
     def innovation_pmf(self) -> pd.DataFrame:
         """The joint law of the innovations; the first series is in the rows."""
         return pd.DataFrame(
-            self._law.innovation_tables(_NO_DESIGN, self._grids)[2][0], *self._states
+            self._law.innovation_tables(NO_DESIGN, self._grids)[2][0], *self._states
         )
 
     def plot(self, *, fig: Figure | None = None) -> Figure:

@@ -16,7 +16,7 @@ from bdar_sm.data.timeline import Timeline
 from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.margins import Support
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.kernels.law import MISSING, Covariates, Rows, check_memory
+from bdar_sm.kernels.law import MISSING, NO_DESIGN, Covariates, Rows, check_memory
 from bdar_sm.models import forecasting
 from bdar_sm.models.forecast import Forecast
 from bdar_sm.models.prediction import check_sample_size
@@ -80,7 +80,7 @@ class Process(Displayed):
 
     @cached_property
     def _grids(self) -> list[Array]:
-        return list(self._law.grids(np.empty((1, 0))))
+        return list(self._law.grids(NO_DESIGN))
 
     @property
     def _states(self) -> list[pd.Index]:

@@ -11,6 +11,7 @@ from bdar_sm.data.errors import whole
 from bdar_sm.distributions.derivatives import Array
 from bdar_sm.estimation.single import SingleLikelihood
 from bdar_sm.estimation.tally import MAX_HIDDEN_STATES
+from bdar_sm.kernels.law import NO_DESIGN
 from bdar_sm.models import parameters
 from bdar_sm.models.process import Process, read_margins
 
@@ -70,9 +71,7 @@ class NDARMAProcess(Process):
     def stationary_distribution(self) -> pd.Series:
         """The long-run probability of each state, which is that of the innovations."""
         margin, x = self._law.margins[0]
-        return pd.Series(
-            margin.pmf(x, np.empty((1, 0)), self._grids[0])[0], self._states[0]
-        )
+        return pd.Series(margin.pmf(x, NO_DESIGN, self._grids[0])[0], self._states[0])
 
     def acorr(self, nlags: int = 10) -> Array:
         """Return the autocorrelations, which are also Cohen's kappa at each lag.
