@@ -39,7 +39,7 @@ def shortfalls(data: pd.DataFrame, copula: str, seed: int) -> tuple[float, float
 
 def rows() -> Iterator[list[str]]:
     for copula in ("frank", "gumbel"):
-        data = samples(APPLICATION, 104, 500, seed=2024)
+        data = samples(APPLICATION, 104, 300, seed=2024)
         found = np.array(
             Parallel(n_jobs=-1)(
                 delayed(shortfalls)(d, copula, i) for i, d in enumerate(data)

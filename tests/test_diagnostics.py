@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import design, fit, punch, quietly
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 from bdar_sm import (
     BDAR1Model,
@@ -109,15 +109,34 @@ def test_transitions_and_runs_by_hand():
     assert runs["model"].sum() == pytest.approx(1 + 9 * 0.25, abs=0.06)
 
 
-def test_the_goodness_of_fit_statistic_is_the_deviance(growth, growth_fit):
+def test_the_goodness_of_fit_statistic_is_the_relative_deviance(growth, growth_fit):
     pair = (3 * growth["gdp"].cat.codes + growth["consumption"].cat.codes).to_numpy()
-    counts = pd.crosstab(pair[:-1], pair[1:]).to_numpy()
-    shares = (counts / counts.sum(axis=1, keepdims=True))[counts > 0]
+    counts = np.zeros((9, 9))
+    np.add.at(counts, (pair[:-1], pair[1:]), 1)
+    means = (
+        counts.sum(axis=1, keepdims=True)
+        * growth_fit.process.transition_matrix().to_numpy()
+    )
+    deviance = 2 * special.kl_div(counts, means).sum()
+    free = np.sort(means)[:, :-1].ravel()
+    draws = np.random.default_rng(0).poisson(free, (20_000, len(free)))
     test = growth_fit.test_goodness_of_fit(19, rng=0)
     assert_allclose(
-        test.statistic, 2 * (counts[counts > 0] @ np.log(shares) - growth_fit.llf)
+        test.statistic,
+        deviance / (2 * special.kl_div(draws, free).sum(axis=1).mean()),
+        rtol=5e-3,
     )
     assert test.df == 72 - 8
+
+
+def test_goodness_of_fit_of_counts():
+    counts = np.random.default_rng(0).poisson(2, (150, 2))
+    assert (
+        fit(BDAR1Model(counts, variant=1, margins="poisson"))
+        .test_goodness_of_fit(19, rng=0)
+        .pvalue
+        > 0.05
+    )
 
 
 def test_goodness_of_fit_accepts_the_truth_and_rejects_moves_to_neighbours(right):

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from bdar_sm.distributions.derivatives import Array
 from bdar_sm.estimation.tally import distinct
@@ -49,3 +51,23 @@ def markov_loglike(codes: Array, flagged: Array, order: int) -> Array:
         return np.bincount(owner, special.xlogy(counts, counts))
 
     return entropy(range(order + 1)) - entropy(range(1, order + 1))
+
+
+def expected_deviance(means: Array) -> float:
+    """Approximate the mean deviance of a sparse table with these expected counts.
+
+    Each cell counts as a Poisson variable, except the largest of each row, which the
+    row's total determines.
+    """
+    free = np.sort(means, axis=1)[:, :-1]
+    logs, values = _poisson_deviances()
+    return float(np.interp(np.log(free[free > 0]), logs, values).sum())
+
+
+@cache
+def _poisson_deviances() -> tuple[Array, Array]:
+    """Tabulate the mean deviance of a Poisson count by its log mean; it tends to 1."""
+    logs, counts = np.linspace(-30, 5, 700), np.arange(300)[:, None]
+    mean = np.exp(logs)
+    deviance = 2 * special.kl_div(counts, mean)
+    return logs, (stats.poisson.pmf(counts, mean) * deviance).sum(axis=0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,12 +12,10 @@ from bdar_sm.data.errors import level, whole
 from bdar_sm.data.scale import Scale
 from bdar_sm.diagnostics import dependence, patterns, scoring
 from bdar_sm.distributions.derivatives import Array
-from bdar_sm.estimation import parallel, resampling
-from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.estimation import parallel
 from bdar_sm.graphics import checks as figures
-from bdar_sm.kernels.law import MISSING, Rows, check_memory
-from bdar_sm.models import hypothesis, prediction
-from bdar_sm.models.bootstrap import sample_notes
+from bdar_sm.kernels.law import MISSING, check_memory
+from bdar_sm.models import goodness, prediction
 from bdar_sm.models.hypothesis import HypothesisTest
 
 if TYPE_CHECKING:
@@ -290,8 +287,9 @@ class Checks:
     ) -> HypothesisTest:
         """Test the model against an unrestricted Markov chain.
 
-        The statistic is twice the gain in log-likelihood on the complete transitions.
-        The table of transitions is sparse, so its p-value comes from the parametric
+        The deviance is twice the chain's gain in log-likelihood on the complete
+        transitions. The table of transitions is sparse, so the statistic is the
+        deviance over its expected value, and its p-value comes from the parametric
         bootstrap. For one series the chain has the order p + q.
 
         Parameters
@@ -304,51 +302,8 @@ class Checks:
         -------
         HypothesisTest
         """
-        model, sampler = self.model, prediction.sampler(self)
-        sample, likelihood = model._sample, model._likelihood
-        self._require_maximum("A goodness-of-fit test")
-        if sample.covariates.varying:
-            raise ValueError(
-                "The goodness-of-fit test does not go with covariates (exog), which "
-                "a Markov chain ignores. Use pit(), transitions() or dependence()."
-            )
-        order = max(likelihood.memory + getattr(likelihood, "q", 0), 1)
-        flagged = patterns.complete_windows(sample.codes, sample.rows, order)
-        if not flagged.any():
-            raise ValueError(
-                "The goodness-of-fit test needs complete transitions, and there are "
-                "none."
-            )
-        deviance = partial(_deviance, likelihood, sample.rows, flagged, order)
-        statistic = float(
-            deviance(sample.codes[None], self._x[None], np.array([self.llf]))[0]
-        )
-        fits = resampling.replicate(
-            sampler,
-            [self._candidate],
-            whole(repetitions, "repetitions"),
-            rng=np.random.default_rng(rng),
-            n_jobs=n_jobs,
-            progress=progress,
-            label="goodness of fit",
-            statistic=deviance,
-        )
-        failed, notes = sample_notes(fits, hypothesis.FAILED)
-        simulated = np.where(failed, np.nan, fits[0].statistic)
-        states = int(np.prod([len(support.seen) for support in likelihood.supports]))
-        df = max(states**order * (states - 1) - self.df_model, 0)
-        null = f"{self._name} within a Markov chain of order {order}"
-        pvalue = hypothesis.bootstrap_pvalue(statistic, simulated)
-        return HypothesisTest(
-            "Goodness-of-fit test",
-            null,
-            statistic,
-            df,
-            pvalue,
-            "bootstrap",
-            False,
-            simulated,
-            notes,
+        return goodness.test(
+            self, whole(repetitions, "repetitions"), rng, n_jobs, progress
         )
 
     def plot_diagnostics(
@@ -393,24 +348,3 @@ class Checks:
                 "residuals": self.quantile_residuals(generator),
             }
         return figures.diagnostics(sample.names, tables, fig)
-
-
-def _deviance(
-    likelihood: Likelihood,
-    rows: Rows,
-    flagged: Array,
-    order: int,
-    codes: Array,
-    x: Array,
-    llf: Array,
-) -> Array:
-    """Return twice what a Markov chain gains over the fits on the flagged rows."""
-    if flagged.sum() < len(rows) - likelihood.memory * len(rows.lengths):
-        tallies = (likelihood.tally(sample[None], rows) for sample in codes)
-        llf = np.array(
-            [
-                likelihood.by_row(own, t, False)[flagged].sum()
-                for own, t in zip(x, tallies, strict=True)
-            ]
-        )
-    return 2 * (patterns.markov_loglike(codes, flagged, order) - llf)
