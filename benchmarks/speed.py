@@ -71,7 +71,7 @@ def with_covariates(nobs: int) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def fits() -> Iterator[list[str]]:
-    for nobs, count in [(1000, 100), (100_000, 10)]:
+    for nobs, count in [(1000, 100), (100_000, 20)]:
         yield race(
             f"Model 5, T = {nobs:,}",
             samples(DESIGN, nobs, count, seed=0),

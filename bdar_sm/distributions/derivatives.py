@@ -54,7 +54,7 @@ class Node:
     @property
     def span(self) -> slice:
         """The parameters that this node depends on."""
-        return slice(self.offset, self.offset + len(self.slopes))
+        return slice(self.offset, self.offset + self.slopes.shape[0])
 
     def full_jacobian(self, size: int) -> Array:
         """Return the derivatives by all parameters, shape (size, n, b)."""
@@ -178,9 +178,10 @@ def apply(
         return array.sum(-2, keepdims=True) if len(parent.value) == 1 else array
 
     def backward(adjoint: Array, half: Array) -> list[Array]:
+        halved = adjoint / 2
         for (i, j), bend in second.items():
             left, right = parents[i], parents[j]
-            weighted = (adjoint * (bend / 2 if i == j else bend)) * right.slopes
+            weighted = ((halved if i == j else adjoint) * bend) * right.slopes
             half[left.span, right.span] += gram(left.slopes, fold(weighted, left))
         return [
             fold(adjoint * slope, parent) if parent.backward else adjoint

@@ -167,7 +167,7 @@ def maximize(
     for iteration in range(maxiter + 1):
         if not len(live):
             break
-        if (stuck := trust < 1e-4).any():
+        if iteration > 5 and (stuck := trust < 1e-4).any():
             # On a bound a copula's slope may hold for no real distance: stay there.
             resting = (climb.y <= region.lower) | (climb.y >= region.upper)
             resting &= stuck[:, None] & (region.lower < region.upper)

@@ -121,8 +121,12 @@ class PairLikelihood(Likelihood):
             chained, direct = direct & pending & ~known, direct & known
         patterns, pattern = _patterns(rows.covariates)
 
-        now = [side[direct] for side in series]
-        last = [side[direct] for side in before]
+        # One unit without gaps needs no mask, which would cost as much as the counting.
+        whole = chained is None and len(rows.offsets) == 2
+        now, last = (
+            [side[:, 1:].ravel() if whole else side[direct] for side in sides]
+            for sides in (series, before)
+        )
         nothing = np.zeros(len(now[0]), dtype=bool)
         columns = [
             *now,

@@ -124,6 +124,7 @@ def distinct(columns: Sequence[Array]) -> tuple[list[Array], Array]:
     """Return the distinct rows of integer columns, and the place of each row."""
     if not len(columns[0]):
         return [column.astype(int) for column in columns], np.zeros(0, dtype=int)
+    columns = [c.view(np.int8) if c.dtype == bool else c for c in columns]
     lows = [int(column.min()) for column in columns]
     shape = [int(c.max()) - low + 1 for c, low in zip(columns, lows, strict=True)]
     span = math.prod(shape)
@@ -137,9 +138,10 @@ def distinct(columns: Sequence[Array]) -> tuple[list[Array], Array]:
             key *= size
             np.add(key, column - low if low else column, out=key, casting="unsafe")
     if span <= 4 * len(key) + 4096:
-        present = np.bincount(key, minlength=span) > 0
-        keys, places = np.flatnonzero(present), np.cumsum(present, dtype=np.int32) - 1
-        place = places.take(key)
+        key = key.astype(np.intp)  # once, as both of the next passes need it
+        found = np.bincount(key, minlength=span) > 0
+        keys = np.flatnonzero(found)
+        place = key if len(keys) == span else (np.cumsum(found) - 1).take(key)
     else:
         keys, place = np.unique(key, return_inverse=True)
     offsets = np.unravel_index(keys, shape)
@@ -169,28 +171,22 @@ def frequencies(codes: Array, rows: Rows) -> Frequencies:
     stays = follows & (codes == np.roll(codes, 1, axis=1))
     if len(codes) == 1 and (size := int(codes.max()) + 1) <= 16:
         values = present(codes, size)
-        hits = codes == values[:, None].astype(codes.dtype)
-        table = np.array(
-            [
-                [[np.count_nonzero(row) for row in hits & kind]]
-                for kind in (np.ones_like(stays), follows, stays)
-            ],
-            dtype=float,
-        )
+        hits = [codes == value for value in values.tolist()]
+        counts = [
+            [np.count_nonzero(z) for z in (hit, hit & follows, hit & stays)]
+            for hit in hits
+        ]
+        seen, paired, stayed = np.transpose(counts)[:, None].astype(float)
     else:
-        (kinds, *flags), place = distinct(
-            [codes.ravel(), follows.ravel(), stays.ravel()]
-        )
-        counts = count(place, np.ones(codes.shape, dtype=bool), len(kinds))
+        (kinds, *flags), place = distinct([z.ravel() for z in (codes, follows, stays)])
+        totals = count(place, np.ones(codes.shape, dtype=bool), len(kinds))
         values, position = np.unique(kinds, return_inverse=True)
         table = np.zeros((3, len(values), len(codes)))
-        for own, kind in zip(table, [1 + 0 * kinds, *flags], strict=True):
-            np.add.at(own, position, counts * kind[:, None])
-        values, table = (
-            values[values != MISSING],
-            table[:, values != MISSING].swapaxes(1, 2),
-        )
-    return Frequencies(values, table[0], table[2], table[1] - table[2])
+        for own, kind in zip(table, [np.ones_like(kinds), *flags], strict=True):
+            np.add.at(own, position, totals * kind[:, None])
+        seen, paired, stayed = table[:, values != MISSING].swapaxes(1, 2)
+        values = values[values != MISSING]
+    return Frequencies(values, seen, stayed, paired - stayed)
 
 
 def next_seen(observed: Array, rows: Rows) -> Array:
