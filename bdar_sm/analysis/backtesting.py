@@ -273,7 +273,7 @@ def backtest(
     batches = parallel.run(
         task, chunks, n_jobs=n_jobs, progress=progress, label="backtest"
     )
-    fits = Replicates(*map(np.concatenate, zip(*batches, strict=True)))
+    fits = Replicates.join(batches)
 
     # An origin needs the rows that the model conditions on, and a later row in its
     # unit.

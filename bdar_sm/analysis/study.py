@@ -58,7 +58,7 @@ class SimulationStudy(Displayed):
                 f"nobs = {nobs}: {note}"
                 for note in sample_notes([own], "are left out")[1]
             ]
-        pooled = Replicates(*map(np.concatenate, zip(*fits.values(), strict=True)))
+        pooled = Replicates.join(fits.values())
         index = pd.MultiIndex.from_product(
             [fits, range(len(pooled.x) // len(fits))], names=["nobs", "repetition"]
         )

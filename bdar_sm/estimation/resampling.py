@@ -6,7 +6,7 @@ that it lacks gets probability 0, and a series that never moves gets the highest
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -92,6 +92,11 @@ class Replicates(NamedTuple):
     never_moves: Array
     statistic: Array
 
+    @classmethod
+    def join(cls, batches: Iterable[Replicates]) -> Replicates:
+        """Lay the fits of several batches end to end."""
+        return cls(*map(np.concatenate, zip(*batches, strict=True)))
+
 
 def refit(candidate: Candidate, codes: Array, rows: Rows) -> Replicates:
     """Fit a batch of samples, given as (n, rows, series) codes."""
@@ -171,7 +176,4 @@ def replicate(
     )
     task = partial(_simulate_and_fit, sampler, candidates, statistic)
     results = parallel.run(task, chunks, n_jobs=n_jobs, progress=progress, label=label)
-    return [
-        Replicates(*map(np.concatenate, zip(*pieces, strict=True)))
-        for pieces in zip(*results, strict=True)
-    ]
+    return [Replicates.join(pieces) for pieces in zip(*results, strict=True)]

@@ -17,13 +17,17 @@ from bdar_sm.kernels.law import Covariates, Law, Origin, check_memory
 from bdar_sm.models.forecast import Distributions, Forecast
 
 
-def check_paths(repetitions: int, periods: int, series: int) -> None:
-    """Refuse a simulation whose paths would not fit in memory."""
+def check_size(method: str, repetitions: int, periods: int, series: int) -> None:
+    """Refuse a forecast whose tables or paths would not fit in memory."""
     check_memory(
-        16.0 * repetitions * periods * series,
-        f"A simulation of {repetitions:,} paths of {periods:,} periods",
-        "Ask for fewer repetitions or steps, or use method='exact'.",
+        200.0 * periods, f"A forecast of {periods:,} periods", "Ask for fewer steps."
     )
+    if method != "exact":
+        check_memory(
+            16.0 * repetitions * periods * series,
+            f"A simulation of {repetitions:,} paths of {periods:,} periods",
+            "Ask for fewer repetitions or steps, or use method='exact'.",
+        )
 
 
 def exact(

@@ -69,13 +69,7 @@ def forecast(
     )
     choice(method, "method", ("simulation", "exact", "bootstrap"))
     units = len(sample.rows.lengths)
-    check_memory(
-        200.0 * units * steps,
-        f"A forecast of {units * steps:,} periods",
-        "Ask for fewer steps.",
-    )
-    if method != "exact":
-        forecasting.check_paths(repetitions, units * steps, len(sample.scales))
+    forecasting.check_size(method, repetitions, units * steps, len(sample.scales))
     index = sample.timeline.future(np.full(units, steps))
     future = design.new_covariates(sample.designs, exog, index, steps)
     for own, values in zip(sample.designs, future, strict=True):
@@ -146,11 +140,8 @@ def simulate(
     covariates: Covariates = sample.covariates
     if exog is not None or not covariates.varying or len(index) != len(sample.codes):
         covariates = design.new_covariates(sample.designs, exog, index, labelled=False)
-        index = (
-            getattr(exog, "index", index)
-            if isinstance(exog, pd.DataFrame | pd.Series)
-            else index
-        )
+        if isinstance(exog, pd.DataFrame | pd.Series):
+            index = exog.index
         for own, values in zip(sample.designs, covariates, strict=True):
             design.check_finite(values, own.names, index)
     codes = results._law.sample(Rows.single(len(index), covariates), 1, generator)[0]

@@ -16,7 +16,7 @@ from bdar_sm.data.timeline import Timeline
 from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.margins import Support
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.kernels.law import MISSING, NO_DESIGN, Covariates, Rows, check_memory
+from bdar_sm.kernels.law import MISSING, NO_DESIGN, Covariates, Rows
 from bdar_sm.models import forecasting
 from bdar_sm.models.forecast import Forecast
 from bdar_sm.models.prediction import check_sample_size
@@ -162,11 +162,8 @@ class Process(Displayed):
             Its periods are numbered from 1.
         """
         steps, repetitions = whole(steps, "steps"), whole(repetitions, "repetitions")
-        check_memory(
-            200.0 * steps, f"A forecast of {steps:,} periods", "Ask for fewer steps."
-        )
-        if choice(method, "method", ("simulation", "exact")) != "exact":
-            forecasting.check_paths(repetitions, steps, len(self._scales))
+        choice(method, "method", ("simulation", "exact"))
+        forecasting.check_size(method, repetitions, steps, len(self._scales))
         codes = self._encode(last)
         rows, times = (
             Rows.single(len(codes)),
