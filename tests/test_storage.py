@@ -14,6 +14,7 @@ from scipy.special import expit
 
 from bdar_sm import BDAR1Model, BDAR1Results, load, lr_test
 from bdar_sm.models import storage
+from bdar_sm.models.storage import FORMAT
 
 
 @pytest.fixture(scope="module")
@@ -41,9 +42,41 @@ def test_files_of_every_format_open_whole(path):
         assert_allclose(results.model.loglike(results.params), results.llf, atol=1e-7)
 
 
+class PlainState(pickle.Unpickler):
+    """Opens a file as the built-in values that it holds."""
+
+    def find_class(self, module, name):
+        assert (module, name) == ("bdar_sm", "_restore")
+        return dict
+
+
+def keys(state, path=()):
+    """Yield the path to every key of the dicts within a saved state."""
+    if isinstance(state, dict):
+        for key, value in state.items():
+            yield (*path, key)
+            yield from keys(value, (*path, key))
+    elif isinstance(state, list):
+        for item in state:
+            yield from keys(item, path)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob(f"format{FORMAT}-*.pickle")), ids=lambda path: path.stem
+)
+def test_files_are_written_with_the_keys_of_their_format(path):
+    stored, written = (
+        PlainState(io.BytesIO(content)).load()
+        for content in (path.read_bytes(), pickle.dumps(load(path), protocol=4))
+    )
+    assert set(keys(written)) == set(keys(stored))
+    assert written["fit"] == stored["fit"]
+    assert written["options"] == stored["options"]
+
+
 def test_every_format_has_saved_files():
     formats = {path.stem.split("-")[0] for path in FOLDER.glob("*.pickle")}
-    assert formats == {f"format{number + 1}" for number in range(storage.FORMAT)}
+    assert formats == {f"format{number + 1}" for number in range(FORMAT)}
 
 
 @pytest.mark.parametrize("name", ["plain", "formula", "counts", "ndarma"])
@@ -94,7 +127,7 @@ def test_models_and_forecasts_pickle(fits):
 
 def test_a_later_format_asks_for_an_upgrade():
     with pytest.raises(ValueError, match="Upgrade"):
-        storage._restore({"format": storage.FORMAT + 1})
+        storage._restore({"format": FORMAT + 1})
 
 
 def test_a_saved_formula_finds_its_functions_or_says_that_it_cannot(

@@ -7,7 +7,7 @@ import importlib
 import re
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
 from typing import Any
@@ -199,8 +199,8 @@ class Formula:
         table = pd.DataFrame(values, index=data.index, columns=self.info.column_names)
         return table.drop(columns="Intercept", errors="ignore")
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Return the fields, with all but plain values as things to import again."""
+    def portable(self) -> Formula:
+        """Return a copy that holds only plain values, and imports the rest again."""
         values, imports = {}, dict(self.imports)
         for name, value in self.names.items():
             if isinstance(value, ModuleType):
@@ -211,8 +211,10 @@ class Formula:
                 values[name] = value
             else:
                 imports[name] = _home(value, name)
-        state = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {**state, "names": values, "imports": imports}
+        return replace(self, names=values, imports=imports)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self.portable())
 
 
 def _home(value: Any, name: str) -> list[str]:
