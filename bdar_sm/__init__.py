@@ -5,8 +5,8 @@ from bdar_sm.analysis.backtesting import backtest
 from bdar_sm.analysis.comparison import compare_copulas, compare_models, select_order
 from bdar_sm.analysis.lr import lr_test
 from bdar_sm.analysis.study import simulation_study
+from bdar_sm.core.messages import BoundaryWarning
 from bdar_sm.data.discretize import discretize
-from bdar_sm.data.errors import BoundaryWarning
 from bdar_sm.diagnostics.dependence import kendall_tau, ordinal_kappa, ordinal_moments
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.graphics.series import plot_kappa, plot_states

@@ -14,7 +14,7 @@ from common import APPLICATION, samples, show
 from joblib import Parallel, delayed
 
 from bdar_sm import BDAR1Model
-from bdar_sm.estimation.search import Problems
+from bdar_sm.estimation.search import MultiStart
 
 NESTED = [(1, 3), (1, 4), (2, 5), (3, 5), (4, 5)]
 
@@ -30,8 +30,8 @@ def shortfalls(data: pd.DataFrame, copula: str, seed: int) -> tuple[float, float
     starts = rng.uniform(0.05, 0.95, (40, layout.size))
     starts[:, -2:] = np.sin(rng.uniform(-1.4 * (copula == "frank"), 1.4, (40, 2)))
     best = (
-        Problems(model._likelihood, model._tally)
-        .solve(layout.warp(starts)[0][:, None])
+        MultiStart(model._likelihood, model._counts)
+        .solve(layout.transform(starts)[0][:, None])
         .llf[0]
     )
     return best - llf[5], max(llf[small] - llf[large] for small, large in NESTED)

@@ -1,6 +1,6 @@
 """Speed as a ratio to the textbook subclass, and how time and memory grow.
 
-Usage: python benchmarks/speed.py [fits] [batches] [growth] [memory]
+Usage: python benchmarks/speed.py [fits] [batches] [growth] [order]
 
 Both sides of a ratio run in turn on the same samples, from raw data to standard errors.
 With BDAR_TEST_DATA set, the hard samples and the paper's states are read from there.

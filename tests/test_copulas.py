@@ -106,7 +106,7 @@ def test_conditional_law_is_the_slope_of_the_cdf(name, delta):
 )
 def test_no_rectangle_has_negative_mass(name, strength, ends):
     family = FAMILIES[name]
-    delta = family._warp(np.array(strength))[0]
+    delta = family._transform(np.array(strength))[0]
     cdf = family.cdf(np.sort(ends[:2])[:, None], np.sort(ends[2:]), delta)
     assert cdf[1, 1] - cdf[0, 1] - cdf[1, 0] + cdf[0, 0] > -1e-14
 

@@ -19,7 +19,8 @@ from bdar_sm import (
     lr_test,
     simulation_study,
 )
-from bdar_sm.estimation import parallel, resampling
+from bdar_sm.core import parallel
+from bdar_sm.estimation import resampling
 from bdar_sm.models.nesting import embedding
 
 

@@ -13,10 +13,12 @@ LAYERS = [
     "models",
     "graphics",
     "diagnostics",
+    "io",
     "data",
     "estimation",
     "kernels",
     "distributions",
+    "core",
 ]
 ROOT = Path(bdar_sm.__file__).parent
 
@@ -40,7 +42,7 @@ def test_imports_point_down(layer):
     used = {
         name.split(".")[1] for name in imports(layer) if name.startswith("bdar_sm.")
     }
-    assert used <= set(LAYERS[LAYERS.index(layer) :])
+    assert used - {"tables"} <= set(LAYERS[LAYERS.index(layer) :])
 
 
 @pytest.mark.parametrize("layer", LAYERS[LAYERS.index("estimation") :])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bdar_sm.cli.reading import read_series
+from bdar_sm.io.reading import read_series
 
 NAMES = ["Österreich", "Côte"]
 QUARTERS = pd.period_range("1998Q3", periods=6, freq="Q", name="quarter")

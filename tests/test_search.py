@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bdar_sm import BDAR1Model, BDAR1Process, BoundaryWarning, compare_models
 from bdar_sm.estimation import external, resampling
-from bdar_sm.kernels.law import Rows
+from bdar_sm.kernels.rows import Rows
 
 NESTED = [(1, 3), (1, 4), (2, 5), (3, 5), (4, 5)]
 
@@ -38,7 +38,7 @@ def test_hard_samples_alone_and_in_a_batch(real_data):
 
 def test_a_batch_fits_samples_that_lack_a_state_as_fit_does():
     process, rows = application(), Rows.single(104)
-    samples = process._law.sample(rows, 300, np.random.default_rng(5))
+    samples = process._kernel.sample(rows, 300, np.random.default_rng(5))
     lacking = [np.unique(sample[:, 0]).size < 4 for sample in samples]
     samples = samples[np.argsort(lacking, kind="stable")[::-1][:20]]
     batch = resampling.refit(resampling.Candidate(process._likelihood), samples, rows)

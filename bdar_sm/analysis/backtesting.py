@@ -11,15 +11,18 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bdar_sm.analysis import rivals
-from bdar_sm.data.errors import choice, warn, whole
+from bdar_sm.core import parallel
+from bdar_sm.core.arguments import check_choice, check_int
+from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.memory import check_memory
+from bdar_sm.core.messages import warn
 from bdar_sm.diagnostics import scoring
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.estimation import parallel, resampling
+from bdar_sm.estimation import resampling
 from bdar_sm.estimation.resampling import Candidate, Replicates
 from bdar_sm.graphics import inference as figures
-from bdar_sm.kernels.law import MISSING, Rows, check_memory
+from bdar_sm.kernels.rows import Rows
 from bdar_sm.models.model import DiscreteModel
-from bdar_sm.models.report import Displayed, Report, Table
+from bdar_sm.tables import Displayed, Report, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,7 +116,7 @@ class Backtest(Displayed):
         -------
         Figure
         """
-        score = choice(
+        score = check_choice(
             score or ("rps" if self._scales[0].ordered else "brier"),
             "score",
             scoring.SCORES,
@@ -178,10 +181,10 @@ def _scored(
         rows.offsets[rows.unit[last] + 1, None],
     )
     inside, targets = targets < end, np.minimum(targets, end - 1)
-    origin = likelihood.origin(
+    origin = likelihood.filter(
         x, sample.codes, rows, rows.unit[last], rows.depth[last] + 1
     )
-    own = likelihood.law(x).marginals(
+    own = likelihood.kernel(x).marginals(
         origin, sample.covariates.at(targets), others.grids
     )
     forecasts = [own, *others.forecast(last, steps)]
@@ -254,7 +257,7 @@ def backtest(
         model._counted,
         _periods(model),
     )
-    start, steps = whole(start, "start"), whole(steps, "steps")
+    start, steps = check_int(start, "start"), check_int(steps, "steps")
     earliest = np.sort(period[counted])[len(model.param_names)] + 1
     if not earliest <= start <= period[counted].max():
         raise ValueError(
@@ -262,10 +265,12 @@ def backtest(
             f"it from {earliest} to {period[counted].max()}."
         )
     steps = min(steps, period.max() + 1 - start)
-    every = period.max() if refit_every is None else whole(refit_every, "refit_every")
+    every = (
+        period.max() if refit_every is None else check_int(refit_every, "refit_every")
+    )
     ends = np.arange(start, period.max() + 1, every)
 
-    size = resampling.batch_size(model._tally, sample.rows, likelihood)
+    size = resampling.batch_size(model._counts, sample.rows, likelihood)
     chunks = [(len(own), own) for own in np.split(ends, range(size, len(ends), size))]
     task = partial(
         _refit, candidate or Candidate(likelihood), sample.codes, sample.rows, period
@@ -277,11 +282,11 @@ def backtest(
 
     # An origin needs the rows that the model conditions on, and a later row in its
     # unit.
-    usable = (sample.rows.depth + 1 >= likelihood.memory) & np.roll(
+    usable = (sample.rows.depth + 1 >= likelihood.order) & np.roll(
         sample.rows.depth > 0, -1
     )
     grids = [
-        likelihood.law(x).grids(sample.covariates.exog, sample.codes) for x in fits.x
+        likelihood.kernel(x).grids(sample.covariates.exog, sample.codes) for x in fits.x
     ]
     cover = [
         np.arange(min(g[0] for g in own), max(g[-1] for g in own) + 1)

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.analysis.lr import METHODS, lr_test
-from bdar_sm.data.errors import BoundaryWarning, choice, warn, whole
+from bdar_sm.core.arguments import check_choice, check_int
+from bdar_sm.core.messages import BoundaryWarning, warn
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.families import FAMILIES, get_copula
 from bdar_sm.estimation.pair import VARIANTS
@@ -21,7 +22,7 @@ from bdar_sm.models.bdar import BDAR1Model
 from bdar_sm.models.model import DiscreteModel
 from bdar_sm.models.ndarma import DARModel, NDARMAModel
 from bdar_sm.models.nesting import NotNestedError, embedding, on_boundary
-from bdar_sm.models.report import Displayed, Report, Table, number
+from bdar_sm.tables import Displayed, Report, Table, number
 
 _CRITERIA = ("aic", "bic", "hqic")
 
@@ -51,7 +52,7 @@ class Comparison(Displayed):
             raise ValueError(f"There is nothing to compare. Give at least one {kind}.")
         self._headings, self._method = (
             headings,
-            choice(options.get("method", "chi2"), "method", METHODS),
+            check_choice(options.get("method", "chi2"), "method", METHODS),
         )
         fitting = {
             key: options[key] for key in ("cov_type", "cov_kwds") if key in options
@@ -132,7 +133,7 @@ class Comparison(Displayed):
         results
         """
         return self.results[
-            self._best(choice(str(criterion).lower(), "criterion", _CRITERIA))
+            self._best(check_choice(str(criterion).lower(), "criterion", _CRITERIA))
         ]
 
     def _best(self, criterion: str) -> Any:
@@ -313,7 +314,9 @@ def compare_models(
             "compare_models fits several variants. Use variants=(...) in place of "
             "variant=."
         )
-    variants = [choice(variant, "variant", VARIANTS) for variant in _several(variants)]
+    variants = [
+        check_choice(variant, "variant", VARIANTS) for variant in _several(variants)
+    ]
     shared = _split(options)
     model = _template(endog, options, variant=1)
     models = {variant: model._with(variant=variant) for variant in variants}
@@ -395,7 +398,7 @@ def select_order(
     2
     """
     shared = _split(options)
-    highest = whole(max_p, "max_p", 0), whole(max_q, "max_q", 0)
+    highest = check_int(max_p, "max_p", 0), check_int(max_q, "max_q", 0)
     model = (
         NDARMAModel(endog, highest, **options)
         if max_q

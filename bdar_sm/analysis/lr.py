@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bdar_sm.data.errors import choice, whole
+from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.estimation import resampling
 from bdar_sm.models import hypothesis, nesting, prediction
 from bdar_sm.models.bootstrap import sample_notes
@@ -58,7 +58,7 @@ def lr_test(
     >>> test.df, round(test.pvalue, 4)
     (1, 0.0011)
     """
-    choice(method, "method", METHODS)
+    check_choice(method, "method", METHODS)
     test = nesting.chi2_test(restricted, full)
     if method == "chi2":
         return test
@@ -72,7 +72,7 @@ def lr_test(
             "the same states=."
         )
     # A longer lag starts each unit earlier, on rows that stay as they were observed.
-    lead = full.model._likelihood.memory - restricted.model._likelihood.memory
+    lead = full.model._likelihood.order - restricted.model._likelihood.order
     sampler = prediction.sampler(restricted)
     candidates = [
         restricted._candidate,
@@ -85,7 +85,7 @@ def lr_test(
     fits = resampling.replicate(
         sampler,
         candidates,
-        whole(repetitions, "repetitions"),
+        check_int(repetitions, "repetitions"),
         rng=np.random.default_rng(rng),
         n_jobs=n_jobs,
         progress=progress,

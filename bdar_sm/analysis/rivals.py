@@ -7,10 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from bdar_sm.core.arrays import MISSING, Array, unique_rows
 from bdar_sm.diagnostics.patterns import complete_windows
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.estimation.tally import distinct
-from bdar_sm.kernels.law import MISSING, Rows
+from bdar_sm.kernels.rows import Rows
 
 NAMES = ("persistence", "frequencies", "markov_chain")
 
@@ -36,7 +35,7 @@ class Rivals:
             np.where(flags, np.arange(len(codes))[:, None], -1)
         )
         self.latest = np.where(latest >= rows.offsets[rows.unit, None], latest, -1)
-        kinds, self.state = distinct(list(codes.T))
+        kinds, self.state = unique_rows(list(codes.T))
         self.members = [
             sparse.csr_array(
                 (kind != MISSING, (np.arange(len(kind)), (kind - grid[0]).clip(0))),

@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bdar_sm.data.errors import level, whole
+from bdar_sm.core.arguments import check_alpha, check_int
+from bdar_sm.core.memory import check_memory
 from bdar_sm.distributions.copula import LIMIT
 from bdar_sm.estimation import resampling
 from bdar_sm.estimation.resampling import Replicates
 from bdar_sm.graphics import inference as figures
-from bdar_sm.kernels.law import Rows, check_memory
+from bdar_sm.kernels.rows import Rows
 from bdar_sm.models.bootstrap import sample_notes
 from bdar_sm.models.prediction import check_sample_size
 from bdar_sm.models.process import Process
-from bdar_sm.models.report import Displayed, Report, Table
+from bdar_sm.tables import Displayed, Report, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -157,13 +158,13 @@ class SimulationStudy(Displayed):
 def _as_reported(process: Process) -> pd.Series:
     """Return the parameters that a fit prefers, among those with the process's law."""
     likelihood, rows, x = process._likelihood, Rows.single(200), process._x[None]
-    tally = likelihood.tally(
-        process._law.sample(rows, 1, np.random.default_rng(0)), rows
+    counts = likelihood.count_transitions(
+        process._kernel.sample(rows, 1, np.random.default_rng(0)), rows
     )
     for propose in likelihood.layout.alternatives():
         both = np.vstack([x, propose(x)])
         if (
-            abs(np.subtract(*likelihood.loglike(both, tally, np.zeros(2, dtype=int))))
+            abs(np.subtract(*likelihood.loglike(both, counts, np.zeros(2, dtype=int))))
             < 1e-10
         ):
             x = both[1:]
@@ -215,15 +216,15 @@ def simulation_study(
             "A study needs a process, such as results.process, not "
             f"{type(process).__name__}."
         )
-    size, alpha = len(process.params), level(alpha)
+    size, alpha = len(process.params), check_alpha(alpha)
     sizes = [
-        whole(check_sample_size(n), "nobs", size + process._likelihood.memory + 1)
+        check_int(check_sample_size(n), "nobs", size + process._likelihood.order + 1)
         for n in np.atleast_1d(nobs).tolist()
     ]
     if not sizes or len(set(sizes)) < len(sizes):
         raise ValueError(f"nobs must list different sample sizes, not {nobs!r}.")
     repetitions, generator = (
-        whole(repetitions, "repetitions"),
+        check_int(repetitions, "repetitions"),
         np.random.default_rng(rng),
     )
     check_memory(
@@ -233,7 +234,7 @@ def simulation_study(
     )
     fits = {
         n: resampling.replicate(
-            resampling.Sampler(process._law, Rows.single(n)),
+            resampling.Sampler(process._kernel, Rows.single(n)),
             [resampling.Candidate(process._likelihood)],
             repetitions,
             rng=generator,

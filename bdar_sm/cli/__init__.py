@@ -1,1 +1,1 @@
-"""The command line and the reading of its files."""
+"""The command: arguments in, text out."""

@@ -145,7 +145,7 @@ def _run(options: argparse.Namespace) -> None:
 def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
     """Return the two ordinal series, and words that say how they were made."""
     from bdar_sm import datasets, discretize
-    from bdar_sm.cli.reading import choose_columns, read_series
+    from bdar_sm.io.reading import choose_columns, read_series
 
     quantiles = options.quantiles
     if options.file is None:
@@ -174,7 +174,7 @@ def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
 
 def _states(column: pd.Series, typed: list[str]) -> list[Any]:
     """Give the typed states the type of a column's values."""
-    from bdar_sm.cli.cells import readings
+    from bdar_sm.io.cells import readings
 
     if column.dtype.kind == "b":
         return [{"true": True, "false": False}.get(s.lower(), s) for s in typed]

@@ -9,15 +9,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bdar_sm.core.arrays import MISSING, Array, unique_codes
+from bdar_sm.core.messages import listing
 from bdar_sm.data.design import Design
-from bdar_sm.data.errors import listing
 from bdar_sm.data.scale import Scale, decode
 from bdar_sm.data.timeline import Timeline
-from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.margins import Support
 from bdar_sm.distributions.parts import Regressor
-from bdar_sm.estimation.tally import present
-from bdar_sm.kernels.law import MISSING, Covariates, Rows
+from bdar_sm.kernels.rows import Covariates, Rows
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ class Dataset:
         codes = self.codes[:, series]
         if not self.scales[series].labels:
             return np.unique(codes[codes != MISSING])
-        return present(codes, len(self.scales[series].labels))
+        return unique_codes(codes, len(self.scales[series].labels))
 
     def supports(self) -> list[Support]:
         """Return what the margins need to know, refusing a constant series."""
@@ -99,8 +98,8 @@ class Dataset:
             source=self.sources()[rows],
         )
 
-    def usable(self, memory: int, hold_back: int) -> Dataset:
-        """Start each unit `memory` rows before the end of its first complete rows.
+    def usable(self, order: int, hold_back: int) -> Dataset:
+        """Start each unit `order` rows before the end of its first complete rows.
 
         `hold_back` is the number of consecutive complete rows that a unit needs.
         """
@@ -118,7 +117,7 @@ class Dataset:
                 )
                 + 1
             )
-        return self.between(np.where(after <= end, after - memory, end), end)
+        return self.between(np.where(after <= end, after - order, end), end)
 
 
 def support(scale: Scale, seen: Array) -> Support:

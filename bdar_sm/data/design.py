@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdar_sm.data import clock
-from bdar_sm.data.errors import listing
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import listing
+from bdar_sm.data import frequency
 from bdar_sm.data.formula import Formula
 from bdar_sm.data.timeline import label
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.kernels.law import Covariates
+from bdar_sm.kernels.rows import Covariates
 
 
 @dataclass(frozen=True)
@@ -187,8 +187,8 @@ def new_covariates(
     if exog is None:
         needed = [
             name
-            for own in designs
-            for name in (own.formula.training if own.formula else own.names)
+            for design in designs
+            for name in (design.formula.training if design.formula else design.names)
         ]
         raise ValueError(
             f"The model has the covariates {listing(dict.fromkeys(needed))}. Pass "
@@ -208,7 +208,7 @@ def _ahead(table: pd.DataFrame, index: pd.Index, steps: int) -> pd.DataFrame:
     units, times = None, table.index.get_level_values(-1)
     if isinstance(index, pd.MultiIndex):
         if isinstance(table.index, pd.MultiIndex):
-            level = clock.unit_level(table.index, index.names[0])
+            level = frequency.unit_level(table.index, index.names[0])
             units, times = (table.index.get_level_values(i) for i in (level, 1 - level))
         elif index.names[0] in table:
             units = pd.Index(table[index.names[0]])
@@ -222,11 +222,11 @@ def _ahead(table: pd.DataFrame, index: pd.Index, steps: int) -> pd.DataFrame:
         and times.dtype == wanted.dtype
         and wanted.isin(times).all()
     )
-    times = times if named else clock.as_time(times, panel=True)
+    times = times if named else frequency.as_time(times, panel=True)
     if (
         times is None
         or wanted.name == "step"
-        or (clock.is_dated(wanted) and not clock.is_dated(times))
+        or (frequency.is_dated(wanted) and not frequency.is_dated(times))
     ):
         if units is None:
             rows = len(index) if len(table) == len(index) else steps

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdar_sm.data.errors import flag, listing, whole
+from bdar_sm.core.arguments import check_bool, check_int
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import listing
 from bdar_sm.data.intake import as_frame
 from bdar_sm.data.scale import states_by_series
-from bdar_sm.distributions.derivatives import Array
 
 
 def discretize(
@@ -65,7 +66,7 @@ def discretize(
     if not frame.columns.is_unique:
         raise ValueError(f"The columns {listing(names)} must have different names.")
     columns = {name: _measurements(column, name) for name, column in frame.items()}
-    if flag(pooled, "pooled") and cuts is not None:
+    if check_bool(pooled, "pooled") and cuts is not None:
         raise ValueError(
             "pooled=True applies to quantiles only. Leave it out with cuts=."
         )
@@ -76,17 +77,17 @@ def discretize(
             for n, v in columns.items()
         }
     states, used = {}, {}
-    for name, own in zip(names, states_by_series(labels, names), strict=True):
+    for name, given in zip(names, states_by_series(labels, names), strict=True):
         edges = _cuts(cuts, name)
-        if own is not None and len(own) != len(edges) + 1:
+        if given is not None and len(given) != len(edges) + 1:
             raise ValueError(
-                f"Column {name!r} has {len(edges) + 1} states and {len(own)} labels. "
+                f"Column {name!r} has {len(edges) + 1} states and {len(given)} labels. "
                 "Give one label more than there are cuts."
             )
         codes = np.where(
             np.isnan(columns[name]), -1, np.searchsorted(edges, columns[name])
         )
-        categories = list(own or range(1, len(edges) + 2))
+        categories = list(given or range(1, len(edges) + 2))
         states[name] = pd.Categorical.from_codes(codes, categories, ordered=True)
         used[name] = edges.tolist()
     result = pd.DataFrame(states, index=frame.index)
@@ -116,7 +117,7 @@ def _measurements(column: pd.Series, name: Hashable) -> Array:
 
 def _quantiles(values: Array, quantiles: Any, name: Hashable) -> Array:
     if np.ndim(quantiles) == 0:
-        count = whole(quantiles, "quantiles", 2)
+        count = check_int(quantiles, "quantiles", 2)
         shares = np.arange(1, count) / count
     else:
         shares = np.asarray(quantiles, dtype=float)

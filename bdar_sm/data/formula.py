@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from bdar_sm.data.errors import listing
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import listing
 
 _KEEP_MISSING = patsy.NAAction(NA_types=[])
 
@@ -114,7 +114,8 @@ class Formula:
         }
         complete = data[used].dropna().reset_index(drop=True)
         training = pd.DataFrame(
-            {name: _for_patsy(own) for name, own in complete.items()}, complete.index
+            {name: _for_patsy(column) for name, column in complete.items()},
+            complete.index,
         )
         formula = cls(text, training, outside)
         forwards, backwards = (
@@ -219,8 +220,8 @@ class Formula:
 
 def _home(value: Any, name: str) -> list[str]:
     """Return the module and name of an object, or else the user's name for it."""
-    own = getattr(value, "__name__", name)
+    attribute = getattr(value, "__name__", name)
     for module in (getattr(value, "__module__", ""), "numpy", "scipy.special"):
-        if getattr(sys.modules.get(module), own, None) is value:
-            return [module, own]
+        if getattr(sys.modules.get(module), attribute, None) is value:
+            return [module, attribute]
     return ["__main__", name]

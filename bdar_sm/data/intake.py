@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from bdar_sm.data import clock, design
+from bdar_sm.core.arguments import check_choice
+from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.messages import listing
+from bdar_sm.data import design, frequency
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
-from bdar_sm.data.errors import choice, listing
 from bdar_sm.data.scale import Scale, encode, states_by_series
 from bdar_sm.data.timeline import arrange, label
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.kernels.law import MISSING, Covariates
+from bdar_sm.kernels.rows import Covariates
 
 
 def as_frame(endog: Any) -> pd.DataFrame:
@@ -55,7 +56,9 @@ def _side_by_side(series: Sequence[Any], names: Sequence[Hashable]) -> pd.DataFr
     elif design.is_default(other) and index.nlevels == 1 and index.isin(other).all():
         index = index if not isinstance(series[-1], pd.Series) else other
     if all(
-        clock.is_dated(c.index) and c.index.is_unique and c.index.dtype == index.dtype
+        frequency.is_dated(c.index)
+        and c.index.is_unique
+        and c.index.dtype == index.dtype
         for c in columns
     ):
         # Series that cover different dates leave gaps in each other.
@@ -88,7 +91,9 @@ def split_groups(
     if groups is None:
         return frame, None
     if not pd.api.types.is_list_like(groups):
-        groups = choice(groups, "groups", [*frame, *filter(None, frame.index.names)])
+        groups = check_choice(
+            groups, "groups", [*frame, *filter(None, frame.index.names)]
+        )
         if groups in frame:
             return frame.drop(columns=groups), pd.Index(frame[groups])
         units = frame.index.get_level_values(groups)
@@ -159,8 +164,8 @@ def read(
             for s, m in zip(declared, margins, strict=True)
         ]
     encoded = [
-        encode(column, name, own, margin, nominal)
-        for (_, column), name, own, margin in zip(
+        encode(column, name, labels, margin, nominal)
+        for (_, column), name, labels, margin in zip(
             frame.items(), names, declared, margins, strict=True
         )
     ]
@@ -197,7 +202,7 @@ def assemble(
     missing: str,
 ) -> Dataset:
     """Put encoded rows in order, and apply the rule for missing values."""
-    choice(missing, "missing", ("none", "drop", "raise"))
+    check_choice(missing, "missing", ("none", "drop", "raise"))
     timeline, source = arrange(index, units)
     if source is not None:
         codes, covariates = codes[source], covariates.at(source)

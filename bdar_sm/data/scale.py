@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdar_sm.data.errors import ContinuousError, UnorderedError, listing
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import MISSING, Array, unique_codes
+from bdar_sm.core.messages import listing
+from bdar_sm.data.errors import ContinuousError, UnorderedError
 from bdar_sm.distributions.parametric import COUNT_MARGINS
-from bdar_sm.estimation import tally
-from bdar_sm.kernels.law import MISSING
 
 MAX_STATES = 100
 
@@ -147,27 +146,27 @@ def encode(
             f"the dates, use data.set_index({name!r})."
         )
     place, values = _factorize(column)
-    present = [v for v in values if not (isinstance(v, str) and not v.strip())]
+    observed = [v for v in values if not (isinstance(v, str) and not v.strip())]
     if margin in COUNT_MARGINS:
         if states is not None:
             raise ValueError(
                 f"Column {name!r} has a {margin} margin, which takes no states."
             )
-        _check_counts(present, name, margin)
-        scale, lookup = Scale(name, ()), {value: int(value) for value in present}
+        _check_counts(observed, name, margin)
+        scale, lookup = Scale(name, ()), {value: int(value) for value in observed}
     else:
         if states is None:
-            _check_spelling(present, name)
+            _check_spelling(observed, name)
             if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
                 states = tuple(
                     _plain(label) for label in column.dtype.categories.tolist()
                 )
         if states is None:
-            scale = _infer(present, name, margin, nominal, len(column))
+            scale = _infer(observed, name, margin, nominal, len(column))
         else:
             scale = Scale(name, states)
         lookup = {label: code for code, label in enumerate(scale.labels)}
-        _check_states(present, scale)
+        _check_states(observed, scale)
     small = np.int8 if scale.labels else np.int64
     table = np.array(
         [*(lookup.get(value, MISSING) for value in values), MISSING], small
@@ -184,7 +183,7 @@ def _factorize(column: pd.Series) -> tuple[Array, list[Any]]:
         low, high = int(integers.min()), int(integers.max())
         if high - low < 16:
             place = integers.astype(np.int8) - np.int64(low).astype(np.int8)
-            if len(tally.present(place, high - low + 1)) == high - low + 1:
+            if len(unique_codes(place, high - low + 1)) == high - low + 1:
                 return place, list(range(low, high + 1))
     place, found = pd.factorize(column.array if column.dtype.kind == "O" else column)
     return place, [_plain(value) for value in found.tolist()]

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bdar_sm.data import clock
-from bdar_sm.data.errors import warn
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import warn
+from bdar_sm.data import frequency
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,9 @@ class Timeline:
         """Return the labels of the next `counts` periods of each unit."""
         if self.period is None:
             ones = pd.Index(np.ones(len(counts), dtype=int), name="step")
-            times = clock.onward(ones, counts, 1)
+            times = frequency.onward(ones, counts, 1)
         else:
-            times = clock.onward(
+            times = frequency.onward(
                 self.times[self.offsets[1:] - 1], counts, self.period, 1
             )
         return replace(
@@ -71,7 +71,7 @@ def arrange(index: pd.Index, groups: pd.Index | None) -> tuple[Timeline, Array |
     There are no sources when the rows already are in order and complete.
     """
     if isinstance(index, pd.MultiIndex):
-        level = clock.unit_level(index, None if groups is None else groups.name)
+        level = frequency.unit_level(index, None if groups is None else groups.name)
         units = index.get_level_values(level)
         if groups is not None and not np.array_equal(
             pd.factorize(groups)[0], pd.factorize(units)[0]
@@ -82,7 +82,7 @@ def arrange(index: pd.Index, groups: pd.Index | None) -> tuple[Timeline, Array |
             )
         groups, index = units, index.get_level_values(1 - level)
         index = index.rename("time") if index.name is None else index
-    times = clock.as_time(index, panel=groups is not None)
+    times = frequency.as_time(index, panel=groups is not None)
     if groups is None and isinstance(times, pd.RangeIndex) and times.step > 0:
         return Timeline(times, np.array([0, len(times)]), None, times.step, True), None
 
@@ -113,7 +113,7 @@ def arrange(index: pd.Index, groups: pd.Index | None) -> tuple[Timeline, Array |
             f"than once{where}. Keep one row for each date, or name each row's unit "
             "with groups=."
         )
-    steps, period = clock.measure(times, within)
+    steps, period = frequency.measure(times, within)
     if steps is None:
         warn(
             "The index is irregular, as trading days are, so the rows count as "
@@ -126,7 +126,7 @@ def arrange(index: pd.Index, groups: pd.Index | None) -> tuple[Timeline, Array |
         source = np.full(place[-1] + 1, -1)
         source[place], starts = order, times[offsets[:-1]]
         offsets = np.append(place[offsets[:-1]], len(source))
-        times, order = clock.onward(starts, np.diff(offsets), period), source
+        times, order = frequency.onward(starts, np.diff(offsets), period), source
     return Timeline(times, offsets, names, period, True), order
 
 

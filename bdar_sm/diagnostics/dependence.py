@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bdar_sm.core.arguments import check_alpha, check_int
+from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.data import intake
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.errors import level, whole
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.kernels.law import MISSING, Rows
+from bdar_sm.kernels.rows import Rows
 
 
 def _lagged(
@@ -66,7 +66,7 @@ def cross_correlations(first: Array, second: Array, rows: Rows, nlags: int) -> A
 
 def check_lags(nlags: Any, rows: Rows, least: int) -> int:
     """Check a number of lags against the length of the data."""
-    if whole(nlags, "nlags", least) >= rows.lengths.max():
+    if check_int(nlags, "nlags", least) >= rows.lengths.max():
         raise ValueError(
             f"nlags is {nlags}, but the data have {rows.lengths.max()} periods. Ask "
             "for fewer."
@@ -125,7 +125,10 @@ def ordinal_kappa(
     [0.66, 0.48]
     """
     read = _read(data, states, groups)
-    nlags, reach = check_lags(nlags, read.rows, 1), stats.norm.isf(level(alpha) / 2)
+    nlags, reach = (
+        check_lags(nlags, read.rows, 1),
+        stats.norm.isf(check_alpha(alpha) / 2),
+    )
     columns = {}
     for i, name in enumerate(read.names):
         codes, f = read.codes[:, i], _cumulative(read, i)

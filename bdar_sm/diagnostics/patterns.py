@@ -7,9 +7,8 @@ from functools import cache
 import numpy as np
 from scipy import special, stats
 
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.estimation.tally import distinct
-from bdar_sm.kernels.law import MISSING, Rows
+from bdar_sm.core.arrays import MISSING, Array, unique_rows
+from bdar_sm.kernels.rows import Rows
 
 
 def run_counts(codes: Array, rows: Rows, longest: int) -> Array:
@@ -46,7 +45,7 @@ def markov_loglike(codes: Array, flagged: Array, order: int) -> Array:
             for lag in lags
             for side in np.moveaxis(codes, 2, 0)
         ]
-        (owner, *_), place = distinct([member, *columns])
+        (owner, *_), place = unique_rows([member, *columns])
         counts = np.bincount(place)
         return np.bincount(owner, special.xlogy(counts, counts))
 

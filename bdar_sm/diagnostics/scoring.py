@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import Array
 
 SCORES = ("rps", "log", "brier", "hit_rate")
 # The log score counts a smaller probability as this, so that one surprise is finite.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import Array
 
 # Stands for an infinite delta: within 1e-12 of the Frechet bound, yet finite.
 LIMIT = 1e12
@@ -65,9 +65,9 @@ class Copula(ABC):
     bounds: tuple[float, float] = (-np.inf, np.inf)
     independence: float = 0.0
 
-    # Sets the warp below so that it is close to Kendall's tau.
+    # Sets the transform below so that it is close to Kendall's tau.
     _stretch = 4.0
-    # The closest that the search may come to an end of the warped range.
+    # The closest that the search may come to an end of the transformed range.
     _resolution = 1e-6
 
     @abstractmethod
@@ -162,7 +162,7 @@ class Copula(ABC):
         """Return the bounds with infinite ones made finite."""
         return max(self.bounds[0], -LIMIT), min(self.bounds[1], LIMIT)
 
-    def _warp(self, t: Array) -> tuple[Array, Array, Array]:
+    def _transform(self, t: Array) -> tuple[Array, Array, Array]:
         """Return delta and two derivatives at the search coordinate t in [-1, 1].
 
         Independence is at 0. Near an infinite end ``1 - |t|`` is proportional to the
@@ -185,7 +185,7 @@ class Copula(ABC):
         return down or up, up or down
 
     def _stretched(self, t: Array, reach: float) -> tuple[Array, Array, Array]:
-        """Return the warp for a side of independence with that length."""
+        """Return the transform for a side of independence with that length."""
         low, high = self._range()
         if reach < np.inf:
             scale, slope, bend = reach + 0 * t, reach + 0 * t, 0 * t
@@ -196,7 +196,7 @@ class Copula(ABC):
         delta = np.minimum(np.maximum(self.independence + scale * t, low), high)
         return delta, slope, bend
 
-    def _unwarp(self, delta: Array) -> Array:
+    def _untransform(self, delta: Array) -> Array:
         """Return the search coordinate of delta."""
         excess = delta - self.independence
         far = 2 * excess / (self._stretch + np.hypot(self._stretch, 2 * excess))

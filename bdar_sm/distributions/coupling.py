@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.derivatives import Block, Node, apply, differenced
+from bdar_sm.core.logspace import FAR, log_interval, softplus
 from bdar_sm.distributions.copula import EDGE, LIMIT, Copula
-from bdar_sm.distributions.derivatives import Array, Block, Node, apply, differenced
 from bdar_sm.distributions.families import FAMILIES
-from bdar_sm.distributions.logspace import FAR, log_interval, softplus
 from bdar_sm.distributions.parts import Parameter, Part
 
 # Tanh-sinh nodes on (0, 1), as logits: they crowd at the ends, where copulas bend.

@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bdar_sm.distributions.copula import LIMIT, Copula, Partials
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.distributions.logspace import (
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.logspace import (
     log_expm1,
     log_saturation,
     log_softplus,
     probit,
     softplus,
 )
+from bdar_sm.distributions.copula import LIMIT, Copula, Partials
 
 Slopes = tuple[Array, Array, Array, Array]
 
@@ -252,16 +252,16 @@ class Gaussian(_Family):
         score = self._standardise(probit(a), probit(b), np.clip(delta, -1, 1))[1]
         return special.log_ndtr(score) - special.log_ndtr(-score)
 
-    def _warp(self, t: Array) -> tuple[Array, Array, Array]:
+    def _transform(self, t: Array) -> tuple[Array, Array, Array]:
         quarter = np.pi / 2
         rho = np.sin(quarter * t)
         return rho, quarter * np.cos(quarter * t), -(quarter**2) * rho
 
-    def _unwarp(self, delta: Array) -> Array:
+    def _untransform(self, delta: Array) -> Array:
         return np.arcsin(delta) / (np.pi / 2)
 
     def kendall_tau(self, delta: float) -> float:
-        return float(self._unwarp(np.asarray(delta)))
+        return float(self._untransform(np.asarray(delta)))
 
 
 FAMILIES: dict[str, Copula] = {

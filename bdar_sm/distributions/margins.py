@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bdar_sm.distributions import derivatives as nodes
-from bdar_sm.distributions.derivatives import Array, Block, Node
-from bdar_sm.distributions.logspace import FAR, log_interval
+from bdar_sm.core import derivatives as nodes
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.derivatives import Block, Node
+from bdar_sm.core.logspace import FAR, log_interval
 from bdar_sm.distributions.parts import (
     Parameter,
     Part,

@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from bdar_sm.distributions import derivatives as nodes
-from bdar_sm.distributions.derivatives import Array, Block, Node
+from bdar_sm.core import derivatives as nodes
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.derivatives import Block, Node
 from bdar_sm.distributions.parts import (
     Parameter,
     Regression,

@@ -8,9 +8,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import special
 
-from bdar_sm.distributions import derivatives as nodes
-from bdar_sm.distributions.derivatives import Array, Block, Node
-from bdar_sm.distributions.logspace import FAR, softplus
+from bdar_sm.core import derivatives as nodes
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.derivatives import Block, Node
+from bdar_sm.core.logspace import FAR, softplus
 from bdar_sm.distributions.margins import Categorical, CumulativeLogit, Margin, Support
 from bdar_sm.distributions.parts import Parameter, Regression, Regressor, regression
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import Array
 
 
 class Parameter(NamedTuple):
@@ -91,9 +91,9 @@ class Part:
         """Return functions that propose points to report wherever they fit as well."""
         return []
 
-    def at_bound(self, pressed: Array, fixed: Array) -> Array:
+    def at_bound(self, active: Array, fixed: Array) -> Array:
         """Return the parameters at a bound, given the coordinates that are."""
-        return pressed
+        return active
 
     def problem(self, x: Array) -> str | None:
         """Say why parameters that are each in range do not go together."""
@@ -125,12 +125,12 @@ class Simplex(Part):
     def ranges(self, fixed: Array) -> Array:
         return super().ranges(fixed) * (1 - np.nansum(fixed))
 
-    def at_bound(self, pressed: Array, fixed: Array) -> Array:
+    def at_bound(self, active: Array, fixed: Array) -> Array:
         # When the implied one is 0, the last free one is as large as it can be.
-        flags = pressed[:, :-1].copy()
+        flags = active[:, :-1].copy()
         free = ~flags & ~fixed
         last = free & (np.cumsum(free[:, ::-1], axis=1)[:, ::-1] == 1)
-        return flags | (last & pressed[:, -1:])
+        return flags | (last & active[:, -1:])
 
     def problem(self, x: Array) -> str | None:
         if x[-1] >= -1e-12:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from statsmodels.base.optimizer import Optimizer
 
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.newton import Evaluation, basis
-from bdar_sm.estimation.search import Problems
+from bdar_sm.estimation.search import MultiStart
 
 METHODS = (
     "newton",
@@ -41,8 +41,8 @@ OPTIONS = (
 )
 
 
-def climb(
-    problems: Problems,
+def optimize(
+    search: MultiStart,
     start: Array,
     method: str,
     maxiter: int,
@@ -54,22 +54,22 @@ def climb(
     Most of these optimisers know no bounds. So they see the likelihood at the nearest
     allowed point, less the squared distance to it.
     """
-    layout, region = problems.layout, problems.region
-    origin = layout.unwarp(problems.admit(start[None, None], problems.all)[0])
+    layout, region = search.layout, search.region
+    origin = layout.untransform(search.project(start[None, None], search.all)[0])
     directions, idle = basis(origin, region)
     directions = directions[0][:, ~idle[0]]
     lower, upper = region.lower[0].copy(), region.upper[0].copy()
     for ends in (lower, upper):
-        ends[problems.warped] = ends[problems.warped].clip(-0.999, 0.999)
-    size = problems.tally.lengths[0]
+        ends[search.transformed] = ends[search.transformed].clip(-0.999, 0.999)
+    size = search.counts.lengths[0]
 
     def allowed(z: Array) -> Array:
         y = np.clip(origin + directions @ np.nan_to_num(z), lower, upper)
-        return problems.admit(layout.warp(y)[0][None], problems.all)[0]
+        return search.project(layout.transform(y)[0][None], search.all)[0]
 
     def evaluate(z: Array) -> Evaluation:
-        y = layout.unwarp(allowed(z))
-        value, score, hessian = problems.objective(y, problems.all)
+        y = layout.untransform(allowed(z))
+        value, score, hessian = search.objective(y, search.all)
         outside = (origin + directions @ z - y)[0]
         if not np.isfinite(value[0]):
             return Evaluation(1e6 + z @ z, 2 * z, 2 * np.eye(len(z)))

@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.estimation.tally import Chain
+from bdar_sm.core.arrays import Array
+from bdar_sm.estimation.counts import Chain
 
 _NOTHING = -1e250
 
@@ -44,7 +44,7 @@ class Filter:
 
     @property
     def loglike(self) -> Array:
-        """The log-likelihood of each member."""
+        """The log-likelihood of each sample."""
         total = self.cumulative[:, -1]
         return np.where(total > _NOTHING / 2, total, -np.inf)
 
@@ -74,14 +74,14 @@ class Filter:
         last[:, 0, : self.filtered.shape[2], 0] = self.filtered[:, -1]
         smoothed = _affine(np.roll(back[:, ::-1], 1, axis=1), last)[:, ::-1]
         moves = back * smoothed.swapaxes(2, 3)
-        counts = np.bincount(self.edges.ravel(), moves.ravel(), len(flat))
+        expected = np.bincount(self.edges.ravel(), moves.ravel(), len(flat))
         leaving = _weigh(moves, self.edges, flat)
         cross = tangent[:, :-1].reshape(batch, -1, size).swapaxes(1, 2) @ (
             leaving[:, 1:].reshape(batch, -1, size)
         )
         score = leaving.sum(axis=(1, 2))
         hessian = cross + cross.swapaxes(1, 2) - score[:, :, None] * score[:, None]
-        return counts.reshape(self.shape)[:, :-2].T, hessian
+        return expected.reshape(self.shape)[:, :-2].T, hessian
 
     def _flatten(self, scores: Array) -> Array:
         table = np.zeros((*self.shape, len(scores)))

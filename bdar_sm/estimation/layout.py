@@ -8,15 +8,16 @@ from functools import partial
 
 import numpy as np
 
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.derivatives import Block
 from bdar_sm.distributions.coupling import Dependent
-from bdar_sm.distributions.derivatives import Array, Block
 from bdar_sm.distributions.parts import Part, Region
 
 
 class Layout:
     """Maps a model's parameters to coordinates, and those to search coordinates.
 
-    The search sees each copula's delta warped onto [-1, 1]; the other search
+    The search sees each copula's delta transformed onto [-1, 1]; the other search
     coordinates are the coordinates themselves.
     """
 
@@ -66,7 +67,7 @@ class Layout:
         }
 
     def region(self, batch: int) -> Region:
-        """Return the whole parameter space, once for each member of a batch."""
+        """Return the whole parameter space, once for each sample of a batch."""
         group = [
             np.where(part.group < 0, -1, part.group + place.start)
             for part, place in self.coordinates.items()
@@ -94,24 +95,24 @@ class Layout:
             for own in part.alternatives():
                 yield partial(proposal, own, place)
 
-    def at_bound(self, pressed: Array, fixed: Array) -> Array:
+    def at_bound(self, active: Array, fixed: Array) -> Array:
         """Return the free parameters at a bound, given the coordinates that are."""
         flags = [
-            part.at_bound(pressed[:, place], fixed[:, self.places[part]])
+            part.at_bound(active[:, place], fixed[:, self.places[part]])
             for part, place in self.coordinates.items()
         ]
         return np.concatenate(flags, axis=1) & ~fixed
 
-    def warp(self, y: Array) -> tuple[Array, Array, Array]:
+    def transform(self, y: Array) -> tuple[Array, Array, Array]:
         """Return the coordinates at search coordinates y, and two derivatives."""
         x, slope, bend = y.copy(), np.ones_like(y), np.zeros_like(y)
         for i, copula in self.copulas.items():
-            x[:, i], slope[:, i], bend[:, i] = copula._warp(y[:, i])
+            x[:, i], slope[:, i], bend[:, i] = copula._transform(y[:, i])
         return x, slope, bend
 
-    def unwarp(self, x: Array) -> Array:
+    def untransform(self, x: Array) -> Array:
         """Return the search coordinates of x."""
         y = x.copy()
         for i, copula in self.copulas.items():
-            y[..., i] = copula._unwarp(x[..., i])
+            y[..., i] = copula._untransform(x[..., i])
         return y

@@ -7,14 +7,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bdar_sm.distributions import derivatives as nodes
-from bdar_sm.distributions.derivatives import Array, LinearMap, Node
+from bdar_sm.core import derivatives as nodes
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.derivatives import LinearMap, Node
 from bdar_sm.distributions.margins import Margin, Support
+from bdar_sm.estimation.counts import Blocks, Cells, TransitionCounts
 from bdar_sm.estimation.filtering import Filter
 from bdar_sm.estimation.layout import Layout
-from bdar_sm.estimation.newton import Climb, Evaluation
-from bdar_sm.estimation.tally import Blocks, Cells, Tally
-from bdar_sm.kernels.law import Law, Origin, Rows
+from bdar_sm.estimation.newton import Evaluation, SearchState
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.kernel import Kernel
+from bdar_sm.kernels.rows import Rows
 
 # Differences of cdfs lose their relative accuracy below this, and all of it at _NOISE.
 _SMALL, _NOISE = 1e-7, 1e-15
@@ -27,31 +30,31 @@ _CHUNK_ENTRIES = 120_000
 class Likelihood(ABC):
     """A model's structure: its parts, and how data reduce to cells.
 
-    Coordinates `x` have shape (b, k), and `members` names the sample of each row.
+    Coordinates `x` have shape (b, k), and `samples` names the sample of each row.
     """
 
     layout: Layout
     margins: Sequence[Margin]
     supports: Sequence[Support]
     # The number of complete rows that each unit starts with.
-    memory: int
+    order: int
 
     @abstractmethod
-    def tally(self, codes: Array, rows: Rows) -> Tally:
+    def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
         """Reduce a batch of samples, given as (b, rows, series) codes."""
 
     @abstractmethod
-    def law(self, x: Array) -> Law:
+    def kernel(self, x: Array) -> Kernel:
         """Return the process at one vector of coordinates."""
 
     @abstractmethod
-    def origin(
+    def filter(
         self, x: Array, codes: Array, rows: Rows, units: Array, lengths: Array
-    ) -> Origin:
+    ) -> FilteredState:
         """Return what is known of the units after their first `lengths` rows."""
 
     @abstractmethod
-    def start(self, tally: Tally) -> Array:
+    def start(self, counts: TransitionCounts) -> Array:
         """Return a moment estimate for each sample, shape (b, k)."""
 
     @abstractmethod
@@ -59,89 +62,96 @@ class Likelihood(ABC):
         """Return more starts, (s, b, k), and (s, k) coordinates to hold at first."""
 
     @abstractmethod
-    def settled(self, tally: Tally, members: Array, climb: Climb) -> Array:
+    def settled(
+        self, counts: TransitionCounts, samples: Array, state: SearchState
+    ) -> Array:
         """Say for each sample whether a local maximum is safe from higher ones."""
 
     def loglike(
-        self, x: Array, tally: Tally, members: Array, precise: bool = False
+        self, x: Array, counts: TransitionCounts, samples: Array, precise: bool = False
     ) -> Array:
         """Return the log-likelihoods alone."""
         pieces = [
-            self._total(x[chunk], tally, members[chunk], False, precise).value
-            for chunk in self._chunks(tally, len(x))
+            self._total(x[chunk], counts, samples[chunk], False, precise).value
+            for chunk in self._chunks(counts, len(x))
         ]
         return np.concatenate(pieces)
 
     def evaluate(
-        self, x: Array, tally: Tally, members: Array, precise: bool = False
+        self, x: Array, counts: TransitionCounts, samples: Array, precise: bool = False
     ) -> Evaluation:
         """Return the log-likelihoods with their derivatives."""
         pieces = [
-            self._total(x[chunk], tally, members[chunk], True, precise)
-            for chunk in self._chunks(tally, len(x))
+            self._total(x[chunk], counts, samples[chunk], True, precise)
+            for chunk in self._chunks(counts, len(x))
         ]
         if len(pieces) == 1:
             return pieces[0]
         return Evaluation(*map(np.concatenate, zip(*pieces, strict=True)))
 
-    def plausible(self, x: Array, tally: Tally, members: Array) -> Array:
+    def plausible(self, x: Array, counts: TransitionCounts, samples: Array) -> Array:
         """Say which points leave every counted cell within plain arithmetic's reach."""
         flags = []
-        for chunk in self._chunks(tally, len(x)):
-            blocks, cells = self.layout.blocks(x[chunk], False), tally.cells
+        for chunk in self._chunks(counts, len(x)):
+            blocks, cells = self.layout.blocks(x[chunk], False), counts.cells
             chances = nodes.mixture(
                 cells.weights(blocks), cells.terms(blocks), len(cells.possible)
             ).value
             flags.append(
-                ((chances > _NOISE) | (tally.weights[:, members[chunk]] == 0)).all(
+                ((chances > _NOISE) | (counts.weights[:, samples[chunk]] == 0)).all(
                     axis=0
                 )
             )
         return np.concatenate(flags)
 
-    def by_row(self, x: Array, tally: Tally, scores: bool) -> Array:
+    def by_row(self, x: Array, counts: TransitionCounts, scores: bool) -> Array:
         """Return each row's log-likelihood given the past, or its (rows, k) score."""
         cells, logs, extreme = self._cells(
-            x[None], tally.cells, tally.used, scores, True
+            x[None], counts.cells, counts.used, scores, True
         )
         result = np.zeros(
-            (tally.direct.shape[1], *([self.layout.size] if scores else []))
+            (counts.direct.shape[1], *([self.layout.size] if scores else []))
         )
         if scores:
             slopes = self._scores(cells)
             logs = _floored(logs)
-        result[tally.direct[0]] = (slopes[:, :, 0].T if scores else logs[:, 0])[
-            tally.cell_of_row
+        result[counts.direct[0]] = (slopes[:, :, 0].T if scores else logs[:, 0])[
+            counts.cell_of_row
         ]
-        if tally.chain is not None and tally.chained is not None:
-            run = Filter(tally.chain, logs, extreme)
-            result[tally.chained[0]] = (
+        if counts.chain is not None and counts.chained is not None:
+            run = Filter(counts.chain, logs, extreme)
+            result[counts.chained[0]] = (
                 run.score_obs(slopes) if scores else run.loglikeobs()
             )[0]
         return result
 
-    def filtered(self, x: Array, tally: Tally) -> Array:
+    def filtered(self, x: Array, counts: TransitionCounts) -> Array:
         """Return the hidden states' probabilities after each step of one chain."""
-        assert tally.chain is not None
-        _, logs, extreme = self._cells(x[None], tally.cells, tally.used, False, True)
-        return Filter(tally.chain, _floored(logs), extreme).filtered[0]
+        assert counts.chain is not None
+        _, logs, extreme = self._cells(x[None], counts.cells, counts.used, False, True)
+        return Filter(counts.chain, _floored(logs), extreme).filtered[0]
 
-    def _chunks(self, tally: Tally, batch: int) -> list[slice]:
-        entries = (len(tally.weights) + self.layout.size) * self.layout.size
-        if tally.chain is not None:
-            entries += tally.chain.cells[0].size
+    def _chunks(self, counts: TransitionCounts, batch: int) -> list[slice]:
+        entries = (len(counts.weights) + self.layout.size) * self.layout.size
+        if counts.chain is not None:
+            entries += counts.chain.cells[0].size
         size = max(_CHUNK_ENTRIES // entries, 1)
         return [slice(begin, begin + size) for begin in range(0, batch, size)]
 
     def _total(
-        self, x: Array, tally: Tally, members: Array, derivatives: bool, precise: bool
+        self,
+        x: Array,
+        counts: TransitionCounts,
+        samples: Array,
+        derivatives: bool,
+        precise: bool,
     ) -> Evaluation:
-        weights = tally.weights[:, members]
-        used = tally.used[:, members]
-        cells, logs, extreme = self._cells(x, tally.cells, used, derivatives, precise)
+        weights = counts.weights[:, samples]
+        used = counts.used[:, samples]
+        cells, logs, extreme = self._cells(x, counts.cells, used, derivatives, precise)
         value = np.einsum("cb,cb->b", weights, np.where(weights > 0, logs, 0))
-        if tally.chain is not None:
-            chain = tally.chain._replace(cells=tally.chain.cells[members])
+        if counts.chain is not None:
+            chain = counts.chain._replace(cells=counts.chain.cells[samples])
             run = Filter(chain, _floored(logs) if derivatives else logs, extreme)
             value += run.loglike
         value[np.isnan(value)] = -np.inf
@@ -149,7 +159,7 @@ class Likelihood(ABC):
             return Evaluation(value, value[:0], value[:0])
         slopes = self._scores(cells)
         hessian = -nodes.gram(slopes * weights, slopes)
-        if tally.chain is not None:
+        if counts.chain is not None:
             expected, products = run.smooth(slopes)
             weights = weights + expected
             hessian += products.transpose(1, 2, 0)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.parts import Region
 
 
@@ -30,8 +30,8 @@ _APPROACH = 0.9
 
 
 @dataclass
-class Climb:
-    """The state of b searches; `began` is the value at the start."""
+class SearchState:
+    """The state of b searches."""
 
     y: Array
     value: Array
@@ -39,12 +39,12 @@ class Climb:
     hessian: Array
     converged: Array
     iterations: Array
-    began: Array
+    start_value: Array
 
-    def __getitem__(self, key: Array) -> Climb:
-        return Climb(*(field[key] for field in vars(self).values()))
+    def __getitem__(self, key: Array) -> SearchState:
+        return SearchState(*(field[key] for field in vars(self).values()))
 
-    def __setitem__(self, key: Array, other: Climb) -> None:
+    def __setitem__(self, key: Array, other: SearchState) -> None:
         for name, field in vars(self).items():
             field[key] = getattr(other, name)
 
@@ -131,12 +131,14 @@ def _eliminate(matrix: Array, target: Array) -> tuple[Array, Array]:
     return system[:, size].T.copy(), doubtful
 
 
-def _longest(y: Array, step: Array, region: Region, warped: list[int]) -> Array:
+def _longest(y: Array, step: Array, region: Region, transformed: list[int]) -> Array:
     """Return the largest share of each step, up to 1, that stays in the region."""
     room = np.where(step > 0, region.upper - y, y - region.lower)
     # Near a limit the likelihood can be flat, so a leap there might never return.
-    ahead = 1 - np.sign(step[:, warped]) * y[:, warped]
-    room[:, warped] = np.minimum(room[:, warped], _APPROACH * np.minimum(ahead, 0.7))
+    ahead = 1 - np.sign(step[:, transformed]) * y[:, transformed]
+    room[:, transformed] = np.minimum(
+        room[:, transformed], _APPROACH * np.minimum(ahead, 0.7)
+    )
     size = np.abs(step)
     short = room < size
     return np.where(short, room / np.where(short, size, 1), 1).min(axis=1).clip(0)
@@ -151,9 +153,9 @@ def advance(y: Array, step: Array, region: Region) -> Array:
 
 
 def maximize(
-    objective: Objective, y: Array, region: Region, warped: list[int], maxiter: int
-) -> Climb:
-    """Climb from each row of y to a local maximum.
+    objective: Objective, y: Array, region: Region, transformed: list[int], maxiter: int
+) -> SearchState:
+    """SearchState from each row of y to a local maximum.
 
     `warped` lists the coordinates whose limits are -1 and 1. A start at which the
     likelihood is 0 stays there and does not converge.
@@ -161,39 +163,39 @@ def maximize(
     batch = len(y)
     start = objective(y, np.arange(batch))
     converged, iterations = np.zeros(batch, dtype=bool), np.zeros(batch, dtype=int)
-    climb = Climb(y.copy(), *start, converged, iterations, start.value.copy())
-    live = np.flatnonzero(np.isfinite(climb.value))
+    state = SearchState(y.copy(), *start, converged, iterations, start.value.copy())
+    live = np.flatnonzero(np.isfinite(state.value))
     trust, region = np.ones(batch), region[np.arange(batch)]
     for iteration in range(maxiter + 1):
         if not len(live):
             break
         if iteration > 5 and (stuck := trust < 1e-4).any():
             # On a bound a copula's slope may hold for no real distance: stay there.
-            resting = (climb.y <= region.lower) | (climb.y >= region.upper)
+            resting = (state.y <= region.lower) | (state.y >= region.upper)
             resting &= stuck[:, None] & (region.lower < region.upper)
-            region.pin(resting, climb.y)
+            region.pin(resting, state.y)
             trust[resting.any(axis=1)] = 1
-        here, bounds = climb[live], region[live]
+        here, bounds = state[live], region[live]
         step = newton_step(here.y, here.score, here.hessian, bounds)
         gain = np.einsum("bi,bi->b", step, here.score)
         noise = 1e-14 * np.abs(here.value)
         finished, stalled = gain < _TOLERANCE + noise, trust[live] < 1e-6
-        climb.converged[live] = finished | (stalled & (gain < 1e-4))
+        state.converged[live] = finished | (stalled & (gain < 1e-4))
         going = ~(finished | stalled)
         if iteration == maxiter or not going.any():
             break
-        share = _longest(here.y, step, bounds, warped) * trust[live]
+        share = _longest(here.y, step, bounds, transformed) * trust[live]
         trial = advance(here.y, step * share[:, None], bounds)[going]
         needed = (here.value + 1e-4 * share * gain - noise)[going]
         live = live[going]
         new = objective(trial, live)
         better = new.value >= needed
         moved = live[better]
-        climb.y[moved], climb.value[moved] = trial[better], new.value[better]
-        climb.score[moved], climb.hessian[moved] = (
+        state.y[moved], state.value[moved] = trial[better], new.value[better]
+        state.score[moved], state.hessian[moved] = (
             new.score[better],
             new.hessian[better],
         )
-        climb.iterations[live] += 1
+        state.iterations[live] += 1
         trust[live] = np.where(better, np.minimum(4 * trust[live], 1), trust[live] / 4)
-    return climb
+    return state

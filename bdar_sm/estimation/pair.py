@@ -8,23 +8,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bdar_sm.core.arrays import MISSING, Array, unique_rows
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.coupling import Common, Dependent, Independent
-from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.margins import Support
 from bdar_sm.distributions.mechanism import Persistence
 from bdar_sm.distributions.parametric import MARGINS
 from bdar_sm.distributions.parts import Regressor
 from bdar_sm.estimation import pair_gaps, pair_starts
-from bdar_sm.estimation import tally as tallies
+from bdar_sm.estimation.counts import (
+    NEVER,
+    TransitionCounts,
+    check_chain,
+    count_by_sample,
+    next_seen,
+    split_by_sample,
+    state_frequencies,
+)
 from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.newton import Climb
+from bdar_sm.estimation.newton import SearchState
 from bdar_sm.estimation.pair_cells import Moves, PairCells, PairParts
-from bdar_sm.estimation.tally import Tally
-from bdar_sm.kernels.feedback import FeedbackLaw, with_lags
-from bdar_sm.kernels.law import MISSING, Covariates, Origin, Rows
-from bdar_sm.kernels.pair import PairLaw
+from bdar_sm.kernels.feedback import FeedbackKernel, with_lags
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.pair import PairKernel
+from bdar_sm.kernels.rows import Covariates, Rows
 
 
 class Variant(NamedTuple):
@@ -47,7 +55,7 @@ VARIANTS = {
 class PairLikelihood(Likelihood):
     """Two series that each keep their state or draw a new one."""
 
-    memory = 1
+    order = 1
 
     def __init__(
         self,
@@ -85,9 +93,9 @@ class PairLikelihood(Likelihood):
         self.parts = PairParts(self.margins, phis, *couplings)
         self.layout = Layout([*self.margins, *phis, *couplings])
 
-    def law(self, x: Array) -> PairLaw:
+    def kernel(self, x: Array) -> PairKernel:
         place, parts = self.layout.coordinates, self.parts
-        return (FeedbackLaw if self.feedback else PairLaw)(
+        return (FeedbackKernel if self.feedback else PairKernel)(
             [(part, x[place[part]]) for part in parts.margins],
             self.sizes,
             [(part, x[place[part]]) for part in parts.persistence],
@@ -95,21 +103,23 @@ class PairLikelihood(Likelihood):
             (parts.mechanism, x[place[parts.mechanism]]),
         )
 
-    def origin(
+    def filter(
         self, x: Array, codes: Array, rows: Rows, units: Array, lengths: Array
-    ) -> Origin:
-        return self.law(x).filter(codes, rows, rows.offsets[units] + lengths - 1)
+    ) -> FilteredState:
+        return self.kernel(x).filter(codes, rows, rows.offsets[units] + lengths - 1)
 
-    def start(self, tally: Tally) -> Array:
-        return pair_starts.moments(self.parts, self.layout, tally)
+    def start(self, counts: TransitionCounts) -> Array:
+        return pair_starts.moments(self.parts, self.layout, counts)
 
     def restarts(self, first: Array) -> tuple[Array, Array]:
         return pair_starts.restarts(self.parts, self.layout, first)
 
-    def settled(self, tally: Tally, members: Array, climb: Climb) -> Array:
-        return pair_starts.settled(self.parts, self.layout, tally, members, climb)
+    def settled(
+        self, counts: TransitionCounts, samples: Array, state: SearchState
+    ) -> Array:
+        return pair_starts.settled(self.parts, self.layout, counts, samples, state)
 
-    def tally(self, codes: Array, rows: Rows) -> Tally:
+    def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
         series = np.ascontiguousarray(np.moveaxis(codes, -1, 0))
         before = np.roll(series, 1, axis=2)
         direct = np.ones(codes.shape[:2], dtype=bool)
@@ -117,7 +127,7 @@ class PairLikelihood(Likelihood):
         chained = None
         if series.min() == MISSING:
             known = (np.minimum(series, before) != MISSING).all(axis=0)
-            pending = tallies.next_seen((series != MISSING).any(axis=0), rows) >= 0
+            pending = next_seen((series != MISSING).any(axis=0), rows) >= 0
             chained, direct = direct & pending & ~known, direct & known
         patterns, pattern = _patterns(rows.covariates)
 
@@ -148,9 +158,9 @@ class PairLikelihood(Likelihood):
             ]
         else:
             chained = None
-        kinds, place = tallies.distinct(columns)
+        kinds, place = unique_rows(columns)
 
-        (which, *previous), context = tallies.distinct(kinds[6:])
+        (which, *previous), context = unique_rows(kinds[6:])
         covariates = patterns.at(which)
         if self.feedback:
             exog = with_lags(covariates.exog, np.transpose(previous), self.sizes)
@@ -159,22 +169,22 @@ class PairLikelihood(Likelihood):
             np.array(kinds[:2]), *np.array([kinds[2:4], kinds[4:6]], dtype=bool)
         )
         counted = place[: len(nothing)]
-        tally = Tally(
+        counts = TransitionCounts(
             PairCells(self.parts, moves, context, covariates),
-            tallies.count(counted, direct, len(context)),
+            count_by_sample(counted, direct, len(context)),
             direct,
             counted,
-            [tallies.frequencies(side, rows) for side in series],
+            [state_frequencies(side, rows) for side in series],
         )
         if chained is not None:
-            steps = np.full(valid.shape, tallies.NEVER, dtype=np.int32)
+            steps = np.full(valid.shape, NEVER, dtype=np.int32)
             steps[valid] = place[len(nothing) :]
             readout = valid.shape[1] if self.feedback else 1
-            tally.chained, tally.chain = (
+            counts.chained, counts.chain = (
                 chained,
-                tallies.assemble(steps, chained, readout),
+                split_by_sample(steps, chained, readout),
             )
-        return tally
+        return counts
 
     def _edges(
         self, series: Array, before: Array, chained: Array, rows: Rows
@@ -187,14 +197,14 @@ class PairLikelihood(Likelihood):
                     pair_gaps.listed(last[chained], now[chained], support.seen)
                 )
             else:
-                following = tallies.next_seen(now != MISSING, rows)
+                following = next_seen(now != MISSING, rows)
                 target = np.where(
                     following < 0, MISSING, np.take_along_axis(now, following, 1)
                 )
                 sides.append(
                     pair_gaps.lumped(last[chained], now[chained], target[chained])
                 )
-        tallies.check_chain(
+        check_chain(
             chained.sum(axis=1).max(),
             math.prod(side.valid.shape[1] for side in sides),
             "Merge some states, use fewer rows with gaps, or leave out feedback.",

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdar_sm.distributions import derivatives as nodes
+from bdar_sm.core import derivatives as nodes
+from bdar_sm.core.arrays import Array, unique_rows
+from bdar_sm.core.derivatives import LinearMap, Node
 from bdar_sm.distributions.coupling import Dependent, Independent
-from bdar_sm.distributions.derivatives import Array, LinearMap, Node
 from bdar_sm.distributions.margins import Margin
 from bdar_sm.distributions.mechanism import Persistence
-from bdar_sm.estimation.tally import Blocks, Cells, distinct
-from bdar_sm.kernels.law import Covariates
+from bdar_sm.estimation.counts import Blocks, Cells
+from bdar_sm.kernels.rows import Covariates
 
 # Stands for a draw whose value does not matter.
 ANY = -1
@@ -83,7 +84,7 @@ class PairCells(Cells):
             inner = (codes >= margin.bottom) & (codes < margin.top)
             contexts = np.broadcast_to(context, codes.shape)
             # One point is always listed, so that no node is empty.
-            (rows, points), found = distinct(
+            (rows, points), found = unique_rows(
                 [
                     np.append(contexts[inner], context[0]),
                     np.append(codes[inner], margin.bottom),
@@ -96,7 +97,7 @@ class PairCells(Cells):
         u, v = np.broadcast_arrays(places[0][:, None], places[1][None, :])
         counted = (u != -1) & (v != -1) & self.possible
         inner = (u >= 0) & (v >= 0) & counted
-        corners, found = distinct([np.append(u[inner], 0), np.append(v[inner], 0)])
+        corners, found = unique_rows([np.append(u[inner], 0), np.append(v[inner], 0)])
         index = np.where(u >= 0, 1 + u, np.where(v >= 0, 1 + sizes[0] + v, 0))
         index[inner] = 1 + sum(sizes) + found[:-1]
         signs = np.array([[1, -1], [-1, 1]])[:, :, None, None] * counted

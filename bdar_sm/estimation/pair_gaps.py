@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.estimation.pair_cells import ANY
-from bdar_sm.kernels.law import MISSING
 
 
 class Side(NamedTuple):

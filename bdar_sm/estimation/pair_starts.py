@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.coupling import Dependent
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.estimation.counts import TransitionCounts
 from bdar_sm.estimation.layout import Layout
-from bdar_sm.estimation.newton import Climb
+from bdar_sm.estimation.newton import SearchState
 from bdar_sm.estimation.pair_cells import PairCells, PairParts
-from bdar_sm.estimation.tally import Tally
 
 # Further starts, as search coordinates of the innovations' and the mechanisms' copula.
 _STRENGTHS = np.array(
@@ -18,11 +18,11 @@ _STRENGTHS = np.array(
 )
 
 
-def moments(parts: PairParts, layout: Layout, tally: Tally) -> Array:
+def moments(parts: PairParts, layout: Layout, counts: TransitionCounts) -> Array:
     """Return coordinates from each series alone and from their rough correlations."""
-    x = np.zeros((tally.weights.shape[1], layout.size))
+    x = np.zeros((counts.weights.shape[1], layout.size))
     phis, odds = [], []
-    for margin, frequencies in zip(parts.margins, tally.frequencies, strict=True):
+    for margin, frequencies in zip(parts.margins, counts.frequencies, strict=True):
         phi, draws = frequencies.dar_moments()
         x[:, layout.coordinates[margin]] = margin.start(frequencies.codes, draws)
         phis.append(phi)
@@ -30,23 +30,23 @@ def moments(parts: PairParts, layout: Layout, tally: Tally) -> Array:
         odds.append(
             (stayed.sum(axis=1) + 1) / (moved.sum(axis=1) + 1) * (1 - phi) / phi
         )
-    assert isinstance(tally.cells, PairCells)
-    codes, keep, _ = tally.cells.moves
+    assert isinstance(counts.cells, PairCells)
+    codes, keep, _ = counts.cells.moves
     ranks = np.array(
         [
             np.searchsorted(f.codes, own)
-            for f, own in zip(tally.frequencies, codes, strict=True)
+            for f, own in zip(counts.frequencies, codes, strict=True)
         ]
     )
     # Draws that repeat the state hide some of the mechanisms' dependence.
     hidden = np.minimum(np.sqrt(odds[0] * odds[1]), 2.5)
     for coupling, scores, weights, factor in [
-        (parts.innovation, ranks, tally.weights * ~(keep[0] | keep[1])[:, None], 0.7),
-        (parts.mechanism, keep, tally.weights, 0.85 * hidden),
+        (parts.innovation, ranks, counts.weights * ~(keep[0] | keep[1])[:, None], 0.7),
+        (parts.mechanism, keep, counts.weights, 0.85 * hidden),
     ]:
         if isinstance(coupling, Dependent):
             t = np.clip(factor * _correlation(scores, weights), *_reach(coupling, 0.7))
-            x[:, layout.coordinates[coupling].start] = coupling.copula._warp(t)[0]
+            x[:, layout.coordinates[coupling].start] = coupling.copula._transform(t)[0]
     if parts.persistence[0] is parts.persistence[1]:
         phis = [(phis[0] + phis[1]) / 2] * 2
     for part, phi in zip(parts.persistence, phis, strict=True):
@@ -88,7 +88,7 @@ def restarts(parts: PairParts, layout: Layout, first: Array) -> tuple[Array, Arr
     for coupling, t in zip(couplings, strengths.T, strict=True):
         if isinstance(coupling, Dependent):
             place = layout.coordinates[coupling].start
-            starts[:, :, place] = coupling.copula._warp(t)[0][:, None]
+            starts[:, :, place] = coupling.copula._transform(t)[0][:, None]
     held = np.zeros((len(starts) + 1, layout.size), dtype=bool)
     held[:-1, layout.coordinates[parts.innovation]] = strengths[:, :1] == 0
     if not isinstance(parts.mechanism, Dependent):
@@ -96,31 +96,35 @@ def restarts(parts: PairParts, layout: Layout, first: Array) -> tuple[Array, Arr
     common, place = first.copy(), layout.coordinates[parts.mechanism].start
     one, two = (layout.coordinates[part] for part in parts.persistence)
     common[:, one] = common[:, two] = (first[:, one] + first[:, two]) / 2
-    common[:, place] = parts.mechanism.copula._warp(np.array(0.9999))[0]
+    common[:, place] = parts.mechanism.copula._transform(np.array(0.9999))[0]
     held[-1, one] = held[-1, two] = held[-1, place] = True
     return np.concatenate([starts, common[None]]), held
 
 
 def settled(
-    parts: PairParts, layout: Layout, tally: Tally, members: Array, climb: Climb
+    parts: PairParts,
+    layout: Layout,
+    counts: TransitionCounts,
+    samples: Array,
+    state: SearchState,
 ) -> Array:
     """Rule out the cases in which the likelihood tends to have several maxima."""
     if not layout.copulas:
-        return np.ones(len(members), dtype=bool)
-    assert isinstance(tally.cells, PairCells)
-    values, keep, _ = tally.cells.moves
+        return np.ones(len(samples), dtype=bool)
+    assert isinstance(counts.cells, PairCells)
+    values, keep, _ = counts.cells.moves
     both = ~(keep[0] | keep[1])
-    moves = tally.weights[both][:, members]
+    moves = counts.weights[both][:, samples]
     # The sample is short, or the series seldom move together.
-    sure = (tally.lengths[members] >= 80) & (moves.sum(axis=0) >= 12)
+    sure = (counts.lengths[samples] >= 80) & (moves.sum(axis=0) >= 12)
     # A probability or a phi of 0 can hide a delta.
     for part in [*parts.margins, *parts.persistence]:
-        sure &= (climb.y[:, layout.coordinates[part]] != 0).all(axis=1)
+        sure &= (state.y[:, layout.coordinates[part]] != 0).all(axis=1)
     # Moment estimates far from the maximum suggest that the model does not suit.
-    if not tally.cells.covariates.varying and tally.chain is None:
-        sure &= climb.value < climb.began + 10 + tally.lengths[members] / 250
+    if not counts.cells.covariates.varying and counts.chain is None:
+        sure &= state.value < state.start_value + 10 + counts.lengths[samples] / 250
     if isinstance(parts.innovation, Dependent):
-        sure &= _sharp(climb, layout.coordinates[parts.innovation].start)
+        sure &= _sharp(state, layout.coordinates[parts.innovation].start)
         if len(moves) <= 200:
             # If no two joint moves cross, perfect dependence may be a second maximum.
             a, b = (np.sign(side[:, None] - side) for side in values[:, both])
@@ -128,13 +132,13 @@ def settled(
                 sure &= (crossing @ moves * moves).any(axis=0)
     if isinstance(parts.mechanism, Dependent):
         i = layout.coordinates[parts.mechanism].start
-        t = climb.y[:, i]
+        t = state.y[:, i]
         # The likelihood is concave in the mechanism's table, so a slope that still
         # points at the limit leaves nothing to find further back.
-        sure &= _sharp(climb, i) | (climb.score[:, i] * t > 0) | (t % 1 == 0)
+        sure &= _sharp(state, i) | (state.score[:, i] * t > 0) | (t % 1 == 0)
     return sure
 
 
-def _sharp(climb: Climb, i: int) -> Array:
+def _sharp(state: SearchState, i: int) -> Array:
     """Say whether a delta is clear of the flat stretch before its limit."""
-    return -climb.hessian[:, i, i] * (1 - np.abs(climb.y[:, i])) ** 2 > 0.5
+    return -state.hessian[:, i, i] * (1 - np.abs(state.y[:, i])) ** 2 > 0.5

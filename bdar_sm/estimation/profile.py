@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import Array
+from bdar_sm.estimation.counts import TransitionCounts
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.search import Problems
-from bdar_sm.estimation.tally import Tally
+from bdar_sm.estimation.search import MultiStart
 
 
 @dataclass
@@ -22,7 +22,7 @@ class Profiler:
     """
 
     likelihood: Likelihood
-    tally: Tally
+    counts: TransitionCounts
     x: Array
     llf: float
     fixed: Array
@@ -40,10 +40,10 @@ class Profiler:
         """Return the maximum with each parameter held at its value, and where it is."""
         fixed = np.tile(self.fixed, (len(which), 1))
         fixed[np.arange(len(which)), which] = values
-        problems = Problems(
-            self.likelihood, self.tally, np.zeros(len(which), dtype=int), fixed
+        search = MultiStart(
+            self.likelihood, self.counts, np.zeros(len(which), dtype=int), fixed
         )
-        estimate = problems.solve(
+        estimate = search.solve(
             (np.tile(self.x, (len(which), 1)) if starts is None else starts)[None]
         )
         return estimate.llf, estimate.x
@@ -109,14 +109,14 @@ class Profiler:
         """Return parameters on the scale that their profile is traced on."""
         values = np.array(values, dtype=float)
         for i, copula in self.copulas.items():
-            values[which == i] = copula._unwarp(values[which == i])
+            values[which == i] = copula._untransform(values[which == i])
         return values
 
     def untraced(self, which: Array, values: Array) -> Array:
         """Undo `traced`."""
         values = np.array(values, dtype=float)
         for i, copula in self.copulas.items():
-            values[which == i] = copula._warp(values[which == i].clip(-1, 1))[0]
+            values[which == i] = copula._transform(values[which == i].clip(-1, 1))[0]
         return values
 
 

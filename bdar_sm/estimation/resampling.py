@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.estimation import parallel
-from bdar_sm.estimation.covariance import curvature
+from bdar_sm.core import parallel
+from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.estimation.counts import TransitionCounts
+from bdar_sm.estimation.information import invert_information
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.search import Problems
-from bdar_sm.estimation.tally import Tally
-from bdar_sm.kernels.law import MISSING, Law, Rows
+from bdar_sm.estimation.search import MultiStart
+from bdar_sm.kernels.kernel import Kernel
+from bdar_sm.kernels.rows import Rows
 
 _MOST_SAMPLES, _MOST_ROWS = 250, 500_000
 # A function of samples, their estimates and their maxima.
@@ -34,16 +35,16 @@ class Sampler:
     each starts in the stationary law.
     """
 
-    law: Law
+    kernel: Kernel
     rows: Rows
     codes: Array | None = None
 
     def draw(self, repetitions: int, rng: np.random.Generator) -> Array:
         """Return samples as codes, shape (repetitions, rows, series)."""
         if self.codes is None:
-            return self.law.sample(self.rows, repetitions, rng)
-        state = self.law.state(self.codes[self.rows.heads(self.law.memory)])
-        paths = self.law.paths(
+            return self.kernel.sample(self.rows, repetitions, rng)
+        state = self.kernel.state(self.codes[self.rows.heads(self.kernel.order)])
+        paths = self.kernel.paths(
             np.broadcast_to(state, (repetitions, *state.shape)), self.rows, rng
         )
         paths[:, self.codes == MISSING] = MISSING
@@ -68,13 +69,13 @@ class Candidate(NamedTuple):
     fixed: Array | None = None
     template: Template | None = None
 
-    def tally(self, codes: Array, rows: Rows) -> Tally:
+    def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
         """Reduce a batch of samples, given as (n, rows, series) codes."""
         if self.template is not None:
             rows, data, simulated = self.template
             codes, drawn = np.tile(data.astype(codes.dtype), (len(codes), 1, 1)), codes
             codes[:, simulated] = drawn
-        return self.likelihood.tally(codes, rows)
+        return self.likelihood.count_transitions(codes, rows)
 
 
 class Replicates(NamedTuple):
@@ -101,19 +102,19 @@ class Replicates(NamedTuple):
 def refit(candidate: Candidate, codes: Array, rows: Rows) -> Replicates:
     """Fit a batch of samples, given as (n, rows, series) codes."""
     likelihood = candidate.likelihood
-    tally = candidate.tally(codes, rows)
-    problems = Problems(likelihood, tally, fixed=candidate.fixed)
-    estimate = problems.solve()
+    counts = candidate.count_transitions(codes, rows)
+    search = MultiStart(likelihood, counts, fixed=candidate.fixed)
+    estimate = search.solve()
     failed = ~np.isfinite(estimate.llf)
     estimate.hessian[failed] = 0
-    shape = curvature(problems, estimate)
+    shape = invert_information(search, estimate)
     bse = np.linalg.norm(shape.root, axis=2)
-    bse[shape.at_bound | shape.unidentified | ~np.isnan(problems.fixed)] = np.nan
+    bse[shape.at_bound | shape.unidentified | ~np.isnan(search.fixed)] = np.nan
     lacks, still = np.zeros((2, len(codes)), dtype=bool)
-    for support, counts in zip(likelihood.supports, tally.frequencies, strict=True):
+    for support, series in zip(likelihood.supports, counts.frequencies, strict=True):
         if support.labels:
-            lacks |= (counts.seen > 0).sum(axis=1) < len(support.seen)
-        still |= (counts.moved.sum(axis=1) == 0) & (counts.stayed.sum(axis=1) > 0)
+            lacks |= (series.seen > 0).sum(axis=1) < len(support.seen)
+        still |= (series.moved.sum(axis=1) == 0) & (series.stayed.sum(axis=1) > 0)
     return Replicates(
         estimate.x,
         estimate.llf,
@@ -126,16 +127,16 @@ def refit(candidate: Candidate, codes: Array, rows: Rows) -> Replicates:
     )
 
 
-def batch_size(tally: Tally, rows: Rows, likelihood: Likelihood) -> int:
+def batch_size(counts: TransitionCounts, rows: Rows, likelihood: Likelihood) -> int:
     """Return how many samples like the tallied one to fit together."""
     size = min(
         _MOST_SAMPLES, _MOST_ROWS // len(rows), 100_000 // likelihood.layout.size**2
     )
-    if tally.chain is not None:
-        size = min(size, _MOST_ROWS // tally.chain.cells.size)
+    if counts.chain is not None:
+        size = min(size, _MOST_ROWS // counts.chain.cells.size)
     # Samples share one list of cells, which is wasteful if few cells recur.
-    if len(tally.weights) > 150:
-        size = min(size, 2000 // len(tally.weights))
+    if len(counts.weights) > 150:
+        size = min(size, 2000 // len(counts.weights))
     return max(size, 1)
 
 
@@ -168,7 +169,7 @@ def replicate(
 ) -> list[Replicates]:
     """Fit each candidate to the same simulated samples."""
     likelihood = candidates[-1].likelihood
-    pilot = candidates[-1].tally(
+    pilot = candidates[-1].count_transitions(
         sampler.draw(1, np.random.default_rng(0)), sampler.rows
     )
     chunks = parallel.split(

@@ -7,11 +7,17 @@ from functools import partial
 
 import numpy as np
 
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.parts import Region
+from bdar_sm.estimation.counts import TransitionCounts
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.newton import Climb, Evaluation, advance, maximize, newton_step
-from bdar_sm.estimation.tally import Tally
+from bdar_sm.estimation.newton import (
+    Evaluation,
+    SearchState,
+    advance,
+    maximize,
+    newton_step,
+)
 
 MAXITER = 200
 # Log-likelihoods this close count as equal.
@@ -34,12 +40,12 @@ class Estimate:
     flat: Array
 
 
-class Problems:
+class MultiStart:
     """A batch of maximisations: each has a sample, and perhaps fixed parameters.
 
     Parameters
     ----------
-    members : ndarray, shape (b,), optional
+    samples : ndarray, shape (b,), optional
         The sample of each problem. By default each sample makes one problem.
     fixed : ndarray, shape (b, parameters) or (parameters,), optional
         The values of fixed parameters, and NaN for the free ones.
@@ -48,32 +54,38 @@ class Problems:
     def __init__(
         self,
         likelihood: Likelihood,
-        tally: Tally,
-        members: Array | None = None,
+        counts: TransitionCounts,
+        samples: Array | None = None,
         fixed: Array | None = None,
     ) -> None:
-        self.likelihood, self.tally, self.layout = likelihood, tally, likelihood.layout
-        self.members = np.arange(tally.weights.shape[1]) if members is None else members
-        self.all = np.arange(len(self.members))
+        self.likelihood, self.counts, self.layout = (
+            likelihood,
+            counts,
+            likelihood.layout,
+        )
+        self.samples = (
+            np.arange(counts.weights.shape[1]) if samples is None else samples
+        )
+        self.all = np.arange(len(self.samples))
         self.fixed = np.full((len(self.all), len(self.layout.names)), np.nan)
         if fixed is not None:
             self.fixed[:] = fixed
-        self.warped = list(self.layout.copulas)
+        self.transformed = list(self.layout.copulas)
 
-        self.first = likelihood.start(tally)[self.members]
+        self.first = likelihood.start(counts)[self.samples]
         self.space = self.layout.region(len(self.all))
         for margin, (codes, seen, *_) in zip(
-            likelihood.margins, tally.frequencies, strict=True
+            likelihood.margins, counts.frequencies, strict=True
         ):
             place = self.layout.coordinates[margin]
             margin.exclude(
-                self.first[:, place], self.space[:, place], codes, seen[self.members]
+                self.first[:, place], self.space[:, place], codes, seen[self.samples]
             )
         excluded = self.space.lower == self.space.upper
         if excluded.any() or not np.isnan(self.fixed).all():
             self.layout.fix(self.first, self.space, self.fixed)
         # The same region in search coordinates.
-        ends = self.layout.unwarp(np.array([self.space.lower, self.space.upper]))
+        ends = self.layout.untransform(np.array([self.space.lower, self.space.upper]))
         self.region = Region(ends[0], ends[1], self.space.group, self.space.weight)
 
     def solve(self, starts: Array | None = None, *, maxiter: int = MAXITER) -> Estimate:
@@ -82,30 +94,30 @@ class Problems:
         With `starts`, shape (s, b, k), the search also leaves from those points and
         never ends below them.
         """
-        best = self._climb(self.first[None], self.all, maxiter)
-        sure = best.converged & self.likelihood.settled(self.tally, self.members, best)
+        best = self._maximize(self.first[None], self.all, maxiter)
+        sure = best.converged & self.likelihood.settled(self.counts, self.samples, best)
         if (doubt := np.flatnonzero(~sure)).size:
             more, held = self.likelihood.restarts(self.first[doubt])
-            more = self.admit(more, doubt)
+            more = self.project(more, doubt)
             if any(margin.thin_tails for margin in self.likelihood.margins):
                 # Climbing out of the far tails is slow, and leads to no new maximum.
-                members = self.members[doubt]
+                samples = self.samples[doubt]
                 useful = [
-                    self.likelihood.plausible(x, self.tally, members) for x in more
+                    self.likelihood.plausible(x, self.counts, samples) for x in more
                 ]
                 more = np.where(
                     np.array(useful)[:, :, None],
                     more,
-                    self.layout.warp(best.y[doubt])[0],
+                    self.layout.transform(best.y[doubt])[0],
                 )
-            _improve(best, doubt, self._climb(more, doubt, maxiter, held))
+            _improve(best, doubt, self._maximize(more, doubt, maxiter, held))
         if starts is not None:
-            starts = self.admit(starts, self.all)
-            _improve(best, self.all, self._climb(starts, self.all, maxiter))
+            starts = self.project(starts, self.all)
+            _improve(best, self.all, self._maximize(starts, self.all, maxiter))
             for start in starts:
-                self._prefer(best, self.all, self.layout.unwarp(start), -_EQUAL)
+                self._prefer(best, self.all, self.layout.untransform(start), -_EQUAL)
         flat = self._report_edges(best)
-        x = self.layout.warp(best.y)[0]
+        x = self.layout.transform(best.y)[0]
         # Warping there and back would change the last digits of a bound.
         x = np.where(best.y == self.region.lower, self.space.lower, x)
         x = np.where(best.y == self.region.upper, self.space.upper, x)
@@ -115,16 +127,16 @@ class Problems:
 
     def at(self, x: Array) -> Estimate:
         """Describe (b, k) points as if a search had ended there."""
-        x = self.admit(x[None], self.all)[0]
-        climb = maximize(
-            self.objective, self.layout.unwarp(x), self.region, self.warped, 0
+        x = self.project(x[None], self.all)[0]
+        state = maximize(
+            self.objective, self.layout.untransform(x), self.region, self.transformed, 0
         )
         flat = np.zeros(x.shape, dtype=bool)
         return Estimate(
-            x, climb.value, climb.converged, climb.iterations, climb.hessian, flat
+            x, state.value, state.converged, state.iterations, state.hessian, flat
         )
 
-    def admit(self, starts: Array, which: Array) -> Array:
+    def project(self, starts: Array, which: Array) -> Array:
         """Move (s, b, k) starts into the regions of some problems."""
         x = starts.reshape(-1, self.layout.size).copy()
         rows = np.tile(which, len(starts))
@@ -133,30 +145,30 @@ class Problems:
 
     def objective(self, y: Array, which: Array) -> Evaluation:
         """Evaluate some problems in search coordinates."""
-        x, slope, bend = self.layout.warp(y)
+        x, slope, bend = self.layout.transform(y)
         with np.errstate(all="ignore"):  # a wild trial is rejected below
             value, score, hessian = self.likelihood.evaluate(
-                x, self.tally, self.members[which]
+                x, self.counts, self.samples[which]
             )
             hessian *= slope[:, :, None] * slope[:, None, :]
             hessian.reshape(len(y), -1)[:, :: y.shape[1] + 1] += score * bend
             value[~np.isfinite(hessian.sum(axis=(1, 2)))] = -np.inf
             return Evaluation(value, score * slope, hessian)
 
-    def _climb(
+    def _maximize(
         self, starts: Array, which: Array, maxiter: int, held: Array | None = None
-    ) -> Climb:
-        """Climb from (s, b, k) starts, and keep the best end of each problem.
+    ) -> SearchState:
+        """SearchState from (s, b, k) starts, and keep the best end of each problem.
 
         The coordinates flagged in `held`, shape (s, k), move only after the others.
         """
         rows = np.tile(which, len(starts))
-        y = self.layout.unwarp(starts.reshape(-1, self.layout.size))
-        strengths = np.abs(y[:, self.warped])
-        pinned = (self.region.lower == self.region.upper)[rows][:, self.warped]
+        y = self.layout.untransform(starts.reshape(-1, self.layout.size))
+        strengths = np.abs(y[:, self.transformed])
+        pinned = (self.region.lower == self.region.upper)[rows][:, self.transformed]
         # A climb needs room to find the ridge that leads to a limit. So a start at a
         # limit steps back, and a delta that is fixed near one gets there in stages.
-        y[:, self.warped] *= np.where(strengths > 0.99995, 0.99, 1)
+        y[:, self.transformed] *= np.where(strengths > 0.99995, 0.99, 1)
         sharpest = strengths[pinned].max(initial=0)
         gaps = [gap for gap in (1e-1, 1e-2, 1e-3, 1e-4) if 1 - gap < sharpest]
         stages = [self._short_of_limits(rows, gap * pinned) for gap in [*gaps, 0]]
@@ -167,27 +179,27 @@ class Problems:
         iterations = np.zeros(len(rows), dtype=int)
         for inner in stages:
             y = y.clip(inner.lower, inner.upper)
-            climb = maximize(
-                partial(self._objective_of, rows), y, inner, self.warped, maxiter
+            state = maximize(
+                partial(self._objective_of, rows), y, inner, self.transformed, maxiter
             )
-            y, iterations = climb.y, iterations + climb.iterations
-        climb.iterations = iterations
-        self._reach_limits(climb, rows, inner)
-        values = climb.value.reshape(len(starts), -1)
+            y, iterations = state.y, iterations + state.iterations
+        state.iterations = iterations
+        self._reach_limits(state, rows, inner)
+        values = state.value.reshape(len(starts), -1)
         # Of equal ends the first is kept, and a converged one before any other.
         good = values >= values.max(axis=0) - _EQUAL
-        rank = good * (1 + climb.converged.reshape(values.shape))
-        return climb[rank.argmax(axis=0) * len(which) + np.arange(len(which))]
+        rank = good * (1 + state.converged.reshape(values.shape))
+        return state[rank.argmax(axis=0) * len(which) + np.arange(len(which))]
 
     def _short_of_limits(self, rows: Array, gaps: Array) -> Region:
         """Return regions that keep away from the limits, where there are kinks."""
         inner = self.region[rows]
-        closest = np.minimum(1e-3 / self.tally.lengths[self.members[rows]], 1e-5)
+        closest = np.minimum(1e-3 / self.counts.lengths[self.samples[rows]], 1e-5)
         for (i, copula), gap in zip(self.layout.copulas.items(), gaps.T, strict=True):
             edge = 1 - np.maximum(np.maximum(closest, copula._resolution), gap)
             # The edge must be a point at which delta is exact.
             side = 1 if copula.bounds[1] > copula.independence else -1
-            edge = np.abs(copula._unwarp(copula._warp(side * edge)[0]))
+            edge = np.abs(copula._untransform(copula._transform(side * edge)[0]))
             for end in (inner.lower, inner.upper):
                 end[:, i] = end[:, i].clip(-edge, edge)
         return inner
@@ -195,17 +207,17 @@ class Problems:
     def _objective_of(self, rows: Array, y: Array, runs: Array) -> Evaluation:
         return self.objective(y, rows[runs])
 
-    def _reach_limits(self, climb: Climb, rows: Array, inner: Region) -> None:
+    def _reach_limits(self, state: SearchState, rows: Array, inner: Region) -> None:
         """Continue climbs that stopped short of a limit along their straight ridge."""
         region = self.region[rows]
-        target = np.where(climb.y >= inner.upper, region.upper, climb.y)
-        target = np.where(climb.y <= inner.lower, region.lower, target)
+        target = np.where(state.y >= inner.upper, region.upper, state.y)
+        target = np.where(state.y <= inner.lower, region.lower, target)
         pinned = region.lower == region.upper
-        forced = np.where(pinned, region.lower, target) - climb.y
-        forced[:, [i for i in range(self.layout.size) if i not in self.warped]] = 0
-        runs = np.flatnonzero(forced.any(axis=1) & np.isfinite(climb.value))
+        forced = np.where(pinned, region.lower, target) - state.y
+        forced[:, [i for i in range(self.layout.size) if i not in self.transformed]] = 0
+        runs = np.flatnonzero(forced.any(axis=1) & np.isfinite(state.value))
         if len(runs):
-            part = climb[runs]
+            part = state[runs]
             step = newton_step(
                 part.y, part.score, part.hessian, inner[runs], forced[runs]
             )
@@ -215,19 +227,19 @@ class Problems:
             bound = (pinned & (forced != 0))[runs].any(axis=1)
             slack = np.where(bound, np.inf, _EQUAL)
             self._prefer(part, rows[runs], advance(part.y, step, region[runs]), slack)
-            climb[runs] = part
+            state[runs] = part
 
     def _prefer(
-        self, climb: Climb, rows: Array, y: Array, slack: Array | float
+        self, state: SearchState, rows: Array, y: Array, slack: Array | float
     ) -> Array:
         """Move to y wherever that loses no more than `slack`, and say where."""
         new = self.objective(y, rows)
-        taken = new.value >= climb.value - slack - 1e-14 * np.abs(climb.value)
-        climb.y[taken], climb.value[taken] = y[taken], new.value[taken]
-        climb.score[taken], climb.hessian[taken] = new.score[taken], new.hessian[taken]
+        taken = new.value >= state.value - slack - 1e-14 * np.abs(state.value)
+        state.y[taken], state.value[taken] = y[taken], new.value[taken]
+        state.score[taken], state.hessian[taken] = new.score[taken], new.hessian[taken]
         return taken
 
-    def _report_edges(self, best: Climb) -> Array:
+    def _report_edges(self, best: SearchState) -> Array:
         """Move to an edge wherever it fits as well, and flag the flat coordinates."""
 
         def attempt(y: Array, wanted: Array) -> Array:
@@ -261,7 +273,7 @@ class Problems:
         return flat
 
 
-def _improve(best: Climb, which: Array, other: Climb) -> None:
+def _improve(best: SearchState, which: Array, other: SearchState) -> None:
     """Take over the other climbs where they are higher, or as high and converged."""
     slack = np.where(other.converged & ~best.converged[which], -_EQUAL, _EQUAL)
     better = other.value > best.value[which] + slack

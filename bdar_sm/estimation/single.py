@@ -6,19 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdar_sm.distributions import derivatives as nodes
-from bdar_sm.distributions.derivatives import Array, LinearMap, Node
+from bdar_sm.core import derivatives as nodes
+from bdar_sm.core.arrays import MISSING, Array, unique_rows
+from bdar_sm.core.derivatives import LinearMap, Node
 from bdar_sm.distributions.margins import Margin, Support
 from bdar_sm.distributions.mechanism import LagWeights
 from bdar_sm.distributions.parametric import MARGINS
-from bdar_sm.estimation import tally as tallies
-from bdar_sm.estimation.hidden import REMEDY, Automaton
+from bdar_sm.estimation.counts import (
+    Blocks,
+    Cells,
+    TransitionCounts,
+    check_chain,
+    count_by_sample,
+    next_seen,
+    split_by_sample,
+    state_frequencies,
+)
 from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.newton import Climb
-from bdar_sm.estimation.tally import Blocks, Cells, Tally
-from bdar_sm.kernels.law import MISSING, Origin, Rows
-from bdar_sm.kernels.ndarma import NDARMALaw
+from bdar_sm.estimation.newton import SearchState
+from bdar_sm.estimation.single_hidden import REMEDY, Automaton
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.ndarma import NDARMAKernel
+from bdar_sm.kernels.rows import Rows
 
 
 class SingleCells(Cells):
@@ -33,9 +43,7 @@ class SingleCells(Cells):
             np.array([keep, draw])[:, None] >> np.arange(lags.size)[:, None]
         ) & 1
         self.possible = (keeps | self.draws) > 0
-        (points,), place = tallies.distinct(
-            [np.concatenate([self.value - 1, self.value])]
-        )
+        (points,), place = unique_rows([np.concatenate([self.value - 1, self.value])])
         self._cdf = margin.cdf_at(np.empty((len(points), 0)), points)
         below, upto = np.tile(1 + place.reshape(2, -1), lags.size)
         self._terms = LinearMap(
@@ -60,7 +68,7 @@ class SingleCells(Cells):
 
 
 class _Reduction(NamedTuple):
-    tally: Tally
+    counts: TransitionCounts
     automaton: Automaton
     steps: Array
 
@@ -69,59 +77,57 @@ class SingleLikelihood(Likelihood):
     """One series that repeats a recent value or innovation, or draws a new one."""
 
     def __init__(self, support: Support, margin: str, p: int, q: int) -> None:
-        self.supports, self.memory, self.q = [support], p, q
+        self.supports, self.order, self.q = [support], p, q
         self.margins = [MARGINS[margin](support, ())]
         self.lags = LagWeights(p, q)
         self.layout = Layout([self.margins[0], self.lags])
 
-    def law(self, x: Array) -> NDARMALaw:
+    def kernel(self, x: Array) -> NDARMAKernel:
         own, weights = np.split(x, [self.margins[0].size])
         sizes = [len(self.supports[0].labels)]
-        return NDARMALaw([(self.margins[0], own)], sizes, weights, self.memory)
+        return NDARMAKernel([(self.margins[0], own)], sizes, weights, self.order)
 
-    def tally(self, codes: Array, rows: Rows) -> Tally:
+    def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
         series = codes[:, :, 0]
         pending = (
-            tallies.next_seen(series != MISSING, rows) >= 0
-            if series.min() == MISSING
-            else True
+            next_seen(series != MISSING, rows) >= 0 if series.min() == MISSING else True
         )
-        return self._reduce(series, rows, pending).tally
+        return self._reduce(series, rows, pending).counts
 
-    def origin(
+    def filter(
         self, x: Array, codes: Array, rows: Rows, units: Array, lengths: Array
-    ) -> Origin:
+    ) -> FilteredState:
         ends = rows.offsets[units] + lengths
-        heads = codes[ends[:, None] + np.arange(-self.memory, 0)].astype(int)
-        plain = (lengths == self.memory) | (
+        heads = codes[ends[:, None] + np.arange(-self.order, 0)].astype(int)
+        plain = (lengths == self.order) | (
             (heads != MISSING).all(axis=(1, 2)) & (self.q == 0)
         )
-        known = Origin.known(self.law(x).state(heads[plain]))._replace(
+        known = FilteredState.known(self.kernel(x).state(heads[plain]))._replace(
             owner=np.flatnonzero(plain)
         )
         if plain.all():
             return known
-        tally, automaton, steps = self._reduce(codes.T, rows, True)
-        assert tally.chained is not None
-        step = np.cumsum(tally.chained[0])[ends[~plain] - 1] - 1
-        weights = self.filtered(x, tally)[step]
+        counts, automaton, steps = self._reduce(codes.T, rows, True)
+        assert counts.chained is not None
+        step = np.cumsum(counts.chained[0])[ends[~plain] - 1] - 1
+        weights = self.filtered(x, counts)[step]
         n, i = np.nonzero(weights)
         states = automaton.states_after(steps[step])[n, i]
-        return Origin.merge(
-            [known, Origin(np.flatnonzero(~plain)[n], states, weights[n, i])]
+        return FilteredState.merge(
+            [known, FilteredState(np.flatnonzero(~plain)[n], states, weights[n, i])]
         )
 
-    def start(self, tally: Tally) -> Array:
-        phi, draws = tally.frequencies[0].dar_moments()
+    def start(self, counts: TransitionCounts) -> Array:
+        phi, draws = counts.frequencies[0].dar_moments()
         shares = np.concatenate(
-            [0.4 ** np.arange(self.memory), 0.3 ** np.arange(1, self.q + 1)]
+            [0.4 ** np.arange(self.order), 0.3 ** np.arange(1, self.q + 1)]
         )
         old = (
-            np.minimum(phi, 1 if self.memory else 0.4)[:, None]
+            np.minimum(phi, 1 if self.order else 0.4)[:, None]
             * shares
             / (shares.sum() or 1)
         )
-        own = self.margins[0].start(tally.frequencies[0].codes, draws)
+        own = self.margins[0].start(counts.frequencies[0].codes, draws)
         return np.column_stack([own, old, 1 - old.sum(axis=1)])
 
     def restarts(self, first: Array) -> tuple[Array, Array]:
@@ -132,13 +138,15 @@ class SingleLikelihood(Likelihood):
         starts[:, :, -size:] = weights[:, None]
         return starts, np.zeros((len(starts), self.layout.size), dtype=bool)
 
-    def settled(self, tally: Tally, members: Array, climb: Climb) -> Array:
+    def settled(
+        self, counts: TransitionCounts, samples: Array, state: SearchState
+    ) -> Array:
         # A DAR's likelihood is concave in phi and the products psi_0 * p.
-        return np.full(len(members), self.q == 0)
+        return np.full(len(samples), self.q == 0)
 
     def _reduce(self, series: Array, rows: Rows, pending: Array | bool) -> _Reduction:
         """Count the rows whose state is known, and chain the others."""
-        p = self.memory
+        p = self.order
         live = np.ones(series.shape, dtype=bool) & pending
         live[:, rows.heads(p)] = False
         direct = live & (series != MISSING) & (self.q == 0)
@@ -162,26 +170,26 @@ class SingleLikelihood(Likelihood):
         if chained.any():
             fresh = chained & ~np.roll(chained, 1, axis=1)
             fresh[:, rows.offsets[:-1]] = chained[:, rows.offsets[:-1]]
-            member, row = np.nonzero(fresh)
-            heads = series[member[:, None], row[:, None] - 1 - np.arange(p)]
+            sample, row = np.nonzero(fresh)
+            heads = series[sample[:, None], row[:, None] - 1 - np.arange(p)]
             steps = automaton.run(series[chained], fresh[chained], heads)
-            tallies.check_chain(chained.sum(axis=1).max(), automaton.width, REMEDY)
+            check_chain(chained.sum(axis=1).max(), automaton.width, REMEDY)
             edges = automaton.edges()
             columns = [
                 np.concatenate(pair) for pair in zip(columns, edges[3:], strict=True)
             ]
-        kinds, place = tallies.distinct(columns)
-        tally = Tally(
+        kinds, place = unique_rows(columns)
+        counts = TransitionCounts(
             SingleCells(self.margins[0], self.lags, *kinds),
-            tallies.count(place[:counted], direct, len(kinds[0])),
+            count_by_sample(place[:counted], direct, len(kinds[0])),
             direct,
             place[:counted],
-            [tallies.frequencies(series, rows)],
+            [state_frequencies(series, rows)],
         )
         if chained.any():
             matrices = automaton.matrices(edges, place[counted:])[steps]
-            tally.chained, tally.chain = (
+            counts.chained, counts.chain = (
                 chained,
-                tallies.assemble(matrices, chained, automaton.width),
+                split_by_sample(matrices, chained, automaton.width),
             )
-        return _Reduction(tally, automaton, steps)
+        return _Reduction(counts, automaton, steps)

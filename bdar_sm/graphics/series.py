@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bdar_sm.core.arrays import MISSING
 from bdar_sm.data import intake
 from bdar_sm.diagnostics.dependence import ordinal_kappa
 from bdar_sm.graphics import canvas
-from bdar_sm.kernels.law import MISSING
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,17 +82,17 @@ def plot_kappa(
     fig = canvas.new_figure(fig, 4 * len(names), 3)
     axes = fig.subplots(1, len(names), sharey=True, squeeze=False)[0]
     for ax, name in zip(axes, names, strict=True):
-        own = table[name]
+        kappas = table[name]
         band = ax.fill_between(
-            own.index,
-            own["lower"],
-            own["upper"],
+            kappas.index,
+            kappas["lower"],
+            kappas["upper"],
             color=canvas.GREY,
             alpha=0.2,
             linewidth=0,
         )
-        ax.vlines(own.index, 0, own["kappa"], color=canvas.BLUE)
-        ax.plot(own.index, own["kappa"], "o", color=canvas.BLUE)
+        ax.vlines(kappas.index, 0, kappas["kappa"], color=canvas.BLUE)
+        ax.plot(kappas.index, kappas["kappa"], "o", color=canvas.BLUE)
         ax.axhline(0, color=canvas.GREY, linewidth=0.8)
         ax.set(title=canvas.text(name), xlabel="Lag")
         ax.locator_params(axis="x", integer=True)

@@ -9,9 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.kernels.law import Covariates, Origin, Rows
-from bdar_sm.kernels.pair import PairLaw, transition
+from bdar_sm.core.arrays import Array
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.pair import PairKernel, transition
+from bdar_sm.kernels.rows import Covariates, Rows
 
 
 def with_lags(exog: Array, previous: Array, sizes: Sequence[int]) -> Array:
@@ -19,8 +20,8 @@ def with_lags(exog: Array, previous: Array, sizes: Sequence[int]) -> Array:
     return np.hstack([exog, previous - (np.array(sizes) - 1) / 2])
 
 
-class FeedbackLaw(PairLaw):
-    """A `PairLaw` whose margins take the previous pair as two more covariates."""
+class FeedbackKernel(PairKernel):
+    """A `PairKernel` whose margins take the previous pair as two more covariates."""
 
     def matrices(self, now: Covariates) -> Array:
         """Return the transition matrix of each row, shape (rows, pairs, pairs)."""
@@ -42,7 +43,7 @@ class FeedbackLaw(PairLaw):
         return np.concatenate(moved).reshape(joint.shape)
 
     def marginals(
-        self, origin: Origin, future: Covariates, grids: Sequence[Array]
+        self, origin: FilteredState, future: Covariates, grids: Sequence[Array]
     ) -> list[Array]:
         if future.exog.shape[1] > 1:
             joint = self.joint(origin, future, grids)
@@ -55,7 +56,9 @@ class FeedbackLaw(PairLaw):
         firsts = np.searchsorted(origin.owner, np.arange(origin.size))
         return [
             np.add.reduceat(forecast * origin.weights[:, None, None], firsts)
-            for forecast in super().marginals(Origin.known(origin.states), now, grids)
+            for forecast in super().marginals(
+                FilteredState.known(origin.states), now, grids
+            )
         ]
 
     def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.margins import Margin
-from bdar_sm.kernels.law import NO_DESIGN, Covariates, Law, Origin, Rows
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.kernel import Kernel
+from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
 
 @dataclass
-class NDARMALaw(Law):
+class NDARMAKernel(Kernel):
     """Each value repeats one of the last p values or the last q + 1 innovations.
 
     `weights` lists phi_1..phi_p, psi_1..psi_q and psi_0. A state lists the last p
@@ -24,17 +26,17 @@ class NDARMALaw(Law):
     margins: Sequence[tuple[Margin, Array]]
     sizes: Sequence[int]
     weights: Array
-    memory: int
+    order: int
 
     @property
     def q(self) -> int:
         """The number of past innovations."""
-        return len(self.weights) - 1 - self.memory
+        return len(self.weights) - 1 - self.order
 
     def marginals(
-        self, origin: Origin, future: Covariates, grids: Sequence[Array]
+        self, origin: FilteredState, future: Covariates, grids: Sequence[Array]
     ) -> list[Array]:
-        (margin, x), (grid,), p = self.margins[0], grids, self.memory
+        (margin, x), (grid,), p = self.margins[0], grids, self.order
         fresh = margin.pmf(x, NO_DESIGN, grid)
         slots = []
         for codes in origin.states.T:
@@ -55,7 +57,7 @@ class NDARMALaw(Law):
         return np.hstack([heads[:, ::-1, 0], unseen])
 
     def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
-        p, q, repetitions = self.memory, self.q, len(start)
+        p, q, repetitions = self.order, self.q, len(start)
         unseen = self._draw(start.shape, rng)
         start = np.where(
             start < 0, np.take_along_axis(unseen, (-1 - start).clip(0), 2), start
@@ -81,7 +83,7 @@ class NDARMALaw(Law):
         return values.ravel()[source].reshape(repetitions, -1, 1).astype(self.dtype)
 
     def sample(self, rows: Rows, repetitions: int, rng: np.random.Generator) -> Array:
-        p, q = self.memory, self.q
+        p, q = self.order, self.q
         copying = self.weights[:p].sum()
         # DAR(1) and DMA start in their stationary law; the others forget the start.
         burn = 0
@@ -92,7 +94,7 @@ class NDARMALaw(Law):
 
     def autocorrelations(self, nlags: int) -> Array:
         """Return the chance that values k periods apart come from the same draw."""
-        p, q = self.memory, self.q
+        p, q = self.order, self.q
         phi, psi = self.weights[:p], np.roll(self.weights[p:], 1)
         # reuse[i] is the chance that a value is the innovation of i periods before.
         reuse = np.zeros(q + 1)

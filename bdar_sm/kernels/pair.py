@@ -7,25 +7,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.memory import check_memory
 from bdar_sm.distributions.coupling import Independent
-from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.margins import Margin
 from bdar_sm.distributions.mechanism import Persistence
-from bdar_sm.kernels.law import (
-    MISSING,
-    NO_DESIGN,
-    Covariates,
-    Law,
-    Origin,
-    Rows,
-    check_memory,
-)
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.kernel import Kernel
+from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
 _TOO_MANY_PAIRS = "Use the marginal forecasts, or fewer steps or units."
 
 
 @dataclass
-class PairLaw(Law):
+class PairKernel(Kernel):
     """Each series keeps its state or draws a new one; every part has its coordinates.
 
     A mechanism table lists pi11, pi10, pi01 and pi00, where 1 stands for keeping.
@@ -37,7 +32,7 @@ class PairLaw(Law):
     innovation: tuple[Independent, Array]
     mechanism: tuple[Independent, Array]
 
-    memory = 1
+    order = 1
 
     def phi(self, design: Array) -> Array:
         """Return both probabilities of keeping, shape (2, rows)."""
@@ -75,7 +70,7 @@ class PairLaw(Law):
         return transition(joint, table, *self.innovation_tables(now.exog, grids))
 
     def marginals(
-        self, origin: Origin, future: Covariates, grids: Sequence[Array]
+        self, origin: FilteredState, future: Covariates, grids: Sequence[Array]
     ) -> list[Array]:
         steps = future.exog.shape[1]
         ahead = future.compact()
@@ -93,7 +88,7 @@ class PairLaw(Law):
         return forecasts
 
     def joint(
-        self, origin: Origin, future: Covariates, grids: Sequence[Array]
+        self, origin: FilteredState, future: Covariates, grids: Sequence[Array]
     ) -> Array:
         steps = future.exog.shape[1]
         last = _dense(origin, grids, copies=steps + 5)
@@ -102,11 +97,11 @@ class PairLaw(Law):
             last = forecast[:, h] = self.step(last, future.at((slice(None), h)), grids)
         return forecast
 
-    def filter(self, codes: Array, rows: Rows, wanted: Array) -> Origin:
+    def filter(self, codes: Array, rows: Rows, wanted: Array) -> FilteredState:
         """Return what is known of the pair in the wanted rows, given the past."""
         complete = (codes != MISSING).all(axis=1)
         known = complete[wanted]
-        certain = Origin.known(codes[wanted[known]].astype(int))
+        certain = FilteredState.known(codes[wanted[known]].astype(int))
         pieces = [certain._replace(owner=np.flatnonzero(known))]
         if known.all():
             return pieces[0]
@@ -117,7 +112,7 @@ class PairLaw(Law):
         reach = np.zeros(len(starts), dtype=int)
         np.maximum.at(reach, gap, depth)
         grids = self.grids(rows.covariates.exog, codes)
-        joint = _dense(Origin.known(codes[starts].astype(int)), grids, copies=6)
+        joint = _dense(FilteredState.known(codes[starts].astype(int)), grids, copies=6)
         for ahead in range(1, reach.max() + 1):
             open_ = reach >= ahead
             row = starts[open_] + ahead
@@ -127,8 +122,8 @@ class PairLaw(Law):
             tables = joint[gap[due]]
             n, i, j = np.nonzero(tables)
             states = np.column_stack([grids[0][i], grids[1][j]])
-            pieces.append(Origin(owners[due][n], states, tables[n, i, j]))
-        return Origin.merge(pieces)
+            pieces.append(FilteredState(owners[due][n], states, tables[n, i, j]))
+        return FilteredState.merge(pieces)
 
     def state(self, heads: Array) -> Array:
         return heads[:, 0]
@@ -243,7 +238,7 @@ def transition(
     )
 
 
-def _dense(origin: Origin, grids: Sequence[Array], copies: int) -> Array:
+def _dense(origin: FilteredState, grids: Sequence[Array], copies: int) -> Array:
     """Return each origin's distribution of the pair, shape (origins, d1, d2)."""
     d1, d2 = map(len, grids)
     size = 8.0 * copies * origin.size * d1 * d2

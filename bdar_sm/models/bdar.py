@@ -8,11 +8,12 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 
+from bdar_sm.core.arguments import check_bool, check_choice
+from bdar_sm.core.messages import listing
 from bdar_sm.data import formula as formulas
 from bdar_sm.data import intake
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
-from bdar_sm.data.errors import choice, flag, listing
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.coupling import Dependent
 from bdar_sm.distributions.families import get_copula
@@ -44,15 +45,15 @@ class PairOptions:
     hold_back: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
-        choice(self.variant, "variant", VARIANTS)
-        flag(self.equal_phi, "equal_phi")
+        check_choice(self.variant, "variant", VARIANTS)
+        check_bool(self.equal_phi, "equal_phi")
         if len(self.margins) != 2:
             raise ValueError(
                 f"margins must be one name or a pair of names, not {self.margins!r}."
             )
         for margin in self.margins:
-            choice(margin, "margin", MARGINS)
-            if flag(self.feedback, "feedback") and margin in COUNT_MARGINS:
+            check_choice(margin, "margin", MARGINS)
+            if check_bool(self.feedback, "feedback") and margin in COUNT_MARGINS:
                 raise ValueError(
                     f"feedback=True does not go with a {margin} margin: counts have "
                     "no scale to centre, and the process could explode. Use "
@@ -119,7 +120,9 @@ class BDAR1Results(DiscreteResults):
         MarginalEffects
         """
         return MarginalEffects(
-            self, choice(of, "of", ("state", "innovation")), flag(dummy, "dummy")
+            self,
+            check_choice(of, "of", ("state", "innovation")),
+            check_bool(dummy, "dummy"),
         )
 
     def test_causality(self, caused: Any) -> HypothesisTest:
@@ -142,7 +145,7 @@ class BDAR1Results(DiscreteResults):
                 "A Granger test needs the other series' past. Fit with feedback=True."
             )
         names = self.model._data.names
-        causing = names[1 - names.index(choice(caused, "series", names))]
+        causing = names[1 - names.index(check_choice(caused, "series", names))]
         test = self.wald_test({f"beta[{caused}:{causing}.L1]": 0}, use_f=False)
         null = f"{causing} does not Granger-cause {caused}"
         return HypothesisTest(

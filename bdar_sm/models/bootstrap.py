@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from bdar_sm.data.errors import level, warn
+from bdar_sm.core.arguments import check_alpha
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import warn
 from bdar_sm.distributions.copula import LIMIT
-from bdar_sm.distributions.derivatives import Array
 from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.resampling import Replicates
-from bdar_sm.models.report import Displayed, Report, Table
+from bdar_sm.tables import Displayed, Report, Table
 
 
 def sample_notes(fits: Sequence[Replicates], fate: str) -> tuple[Array, list[str]]:
@@ -85,7 +86,7 @@ class Bootstrap(Displayed):
         DataFrame
             The ends are in the columns 0 and 1. The limit of a delta shows as ``inf``.
         """
-        tail = level(alpha) / 2
+        tail = check_alpha(alpha) / 2
         # Interpolating towards a limit would give a large number that no sample had.
         lower = self.params.quantile(tail, interpolation="lower")
         upper = self.params.quantile(1 - tail, interpolation="higher")

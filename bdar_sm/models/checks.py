@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bdar_sm.data.errors import level, whole
+from bdar_sm.core import parallel
+from bdar_sm.core.arguments import check_alpha, check_int
+from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.memory import check_memory
 from bdar_sm.data.scale import Scale
 from bdar_sm.diagnostics import dependence, patterns, scoring
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.estimation import parallel
 from bdar_sm.graphics import checks as figures
-from bdar_sm.kernels.law import MISSING, check_memory
 from bdar_sm.models import goodness, prediction
 from bdar_sm.models.hypothesis import HypothesisTest
 
@@ -62,9 +62,9 @@ class Checks:
         rng: Any,
     ) -> pd.DataFrame:
         """Set a statistic of (b, rows, series) codes beside its law under the fit."""
-        sampler, tail = prediction.sampler(self), level(alpha) / 2
+        sampler, tail = prediction.sampler(self), check_alpha(alpha) / 2
         chunks = parallel.split(
-            whole(repetitions, "repetitions"),
+            check_int(repetitions, "repetitions"),
             max(500_000 // len(sampler.rows), 1),
             np.random.default_rng(rng),
         )
@@ -158,7 +158,7 @@ class Checks:
         DataFrame
             Rows by (series, length), and the columns of `dependence`.
         """
-        sample, longest = self.model._sample, whole(longest, "longest")
+        sample, longest = self.model._sample, check_int(longest, "longest")
 
         def statistic(codes: Array) -> Array:
             return np.hstack(
@@ -185,7 +185,7 @@ class Checks:
         DataFrame
             Each series' density in each bin; it is 1 for a calibrated model.
         """
-        bins = whole(bins, "bins", 2)
+        bins = check_int(bins, "bins", 2)
         heights = {
             scale.name: scoring.pit_histogram(p, y, bins)
             for scale, _, _, p, y in self._outcomes("The PIT")
@@ -303,7 +303,7 @@ class Checks:
         HypothesisTest
         """
         return goodness.test(
-            self, whole(repetitions, "repetitions"), rng, n_jobs, progress
+            self, check_int(repetitions, "repetitions"), rng, n_jobs, progress
         )
 
     def plot_diagnostics(
@@ -339,7 +339,7 @@ class Checks:
             "runs": self.run_lengths(repetitions=repetitions, rng=generator),
         }
         if all(scale.ordered for scale in sample.scales):
-            nlags = min(whole(nlags, "nlags"), sample.rows.lengths.max() - 1)
+            nlags = min(check_int(nlags, "nlags"), sample.rows.lengths.max() - 1)
             tables["dependence"] = self.dependence(
                 nlags, repetitions=repetitions, rng=generator
             )

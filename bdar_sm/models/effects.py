@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bdar_sm.data.errors import level
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arguments import check_alpha
+from bdar_sm.core.arrays import Array
 from bdar_sm.kernels.feedback import with_lags
-from bdar_sm.kernels.law import Covariates
+from bdar_sm.kernels.rows import Covariates
 from bdar_sm.models import prediction
-from bdar_sm.models.report import Displayed, Report, Table
+from bdar_sm.tables import Displayed, Report, Table
 
 if TYPE_CHECKING:
     from bdar_sm.models.results import DiscreteResults
@@ -44,7 +44,7 @@ class MarginalEffects(Displayed):
         rows = np.flatnonzero(model._counted)
         self._model, self._of, self._now = model, of, sample.covariates.at(rows)
         self._origin = prediction.origins(model, results._x, rows)
-        self._grids = results._law.grids(self._now.exog, self._origin.states)
+        self._grids = results._kernel.grids(self._now.exog, self._origin.states)
         self._contrasts = [self._contrast(name, dummy) for name in names]
 
         # Differences along the covariance's own axes never cross an active bound.
@@ -98,7 +98,7 @@ class MarginalEffects(Displayed):
 
     def _mean(self, x: Array, now: Covariates) -> Array:
         """Return the average probabilities, or mean counts, at some covariates."""
-        law, origin = self._model._likelihood.law(x), self._origin
+        law, origin = self._model._likelihood.kernel(x), self._origin
         if self._of == "state":
             tables = law.marginals(origin, now.reshape(origin.size, 1), self._grids)
             means = [table.mean(axis=(0, 1)) for table in tables]
@@ -134,7 +134,7 @@ class MarginalEffects(Displayed):
         )
         z, reach = (
             effect / error.where(error > 0),
-            stats.norm.isf(level(alpha) / 2) * error,
+            stats.norm.isf(check_alpha(alpha) / 2) * error,
         )
         columns = {
             "dy/dx": effect,

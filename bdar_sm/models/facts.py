@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bdar_sm.core.arrays import MISSING
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.timeline import label
-from bdar_sm.kernels.law import MISSING
 
 
 @dataclass(frozen=True)
-class Facts:
+class SampleInfo:
     """A description of the data; `digest` is equal for the same observations.
 
     Results saved without their data hold the digest, so its recipe must not change.
@@ -29,7 +29,9 @@ class Facts:
     digest: str
 
     @classmethod
-    def of(cls, data: Dataset, sample: Dataset, nobs: int, hold_back: int) -> Facts:
+    def of(
+        cls, data: Dataset, sample: Dataset, nobs: int, hold_back: int
+    ) -> SampleInfo:
         """Describe data of which `sample` is the part that the likelihood uses."""
         times, panel = sample.timeline.times, sample.timeline.units is not None
         span = f"{label(times[0])} to {label(times[-1])}"

@@ -16,13 +16,14 @@ from statsmodels.tools.sm_exceptions import (
     PerfectSeparationWarning,
 )
 
+from bdar_sm.core.arguments import check_choice, check_int
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import BoundaryWarning, listing, warn
 from bdar_sm.data import design
-from bdar_sm.data.errors import BoundaryWarning, choice, listing, warn, whole
-from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.parts import Regression
 from bdar_sm.estimation import external
-from bdar_sm.estimation.covariance import cluster_meat, curvature, hac_meat
-from bdar_sm.estimation.search import MAXITER, Estimate, Problems
+from bdar_sm.estimation.information import cluster_meat, hac_meat, invert_information
+from bdar_sm.estimation.search import MAXITER, Estimate, MultiStart
 from bdar_sm.models import parameters
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ class Fit:
     kinked: bool
     retvals: dict[str, Any]
     settings: dict[str, Any]
-    borrowed: bool = False
+    from_other_data: bool = False
 
     @cached_property
     def cov(self) -> Array:
@@ -97,14 +98,14 @@ def estimate(
         raise ValueError(
             "callback follows one of statsmodels' optimisers. Give method= too."
         )
-    maxiter = whole(maxiter, "maxiter", 0)
+    maxiter = check_int(maxiter, "maxiter", 0)
     settings = covariance_settings(model, cov_type, cov_kwds)
     settings |= {
         "optimizer": method or "projected newton",
         "maxiter": maxiter,
         "use_t": bool(use_t),
     }
-    problems = Problems(model._likelihood, model._tally, fixed=fixed)
+    problems = MultiStart(model._likelihood, model._counts, fixed=fixed)
     start = (
         None
         if start_params is None
@@ -112,13 +113,13 @@ def estimate(
     )
     retvals: dict[str, Any] = {}
     if method is not None:
-        choice(method, "method", external.METHODS)
+        check_choice(method, "method", external.METHODS)
     if maxiter == 0:
         found = problems.at(problems.first if start is None else start[None])
     else:
         if method is not None and np.isnan(problems.fixed).any():
             begin = problems.first[0] if start is None else start
-            start, own = external.climb(
+            start, own = external.optimize(
                 problems, begin, method, maxiter, callback, options
             )
             retvals[f"{method}_converged"] = bool(own["converged"])
@@ -154,7 +155,9 @@ def covariance_settings(
             f"cov_type {cov_type!r} is defined for linear regression only. Use 'HC0'."
         )
     known = {name.lower(): name for name in _COV_KWDS}
-    cov_type = choice(known.get(str(cov_type).lower(), cov_type), "cov_type", _COV_KWDS)
+    cov_type = check_choice(
+        known.get(str(cov_type).lower(), cov_type), "cov_type", _COV_KWDS
+    )
     options = dict(cov_kwds or {})
     if unknown := [key for key in options if key not in _COV_KWDS[cov_type]]:
         raise ValueError(
@@ -166,7 +169,7 @@ def covariance_settings(
             raise ValueError(
                 "cov_type 'HAC' needs a number of lags: cov_kwds={'maxlags': 4}."
             )
-        options["maxlags"] = whole(options["maxlags"], "maxlags", 0)
+        options["maxlags"] = check_int(options["maxlags"], "maxlags", 0)
         if options["maxlags"] >= model.nobs:
             raise ValueError(
                 f"maxlags must be far below the {model.nobs} observations."
@@ -208,7 +211,7 @@ def _clusters(model: DiscreteModel, options: Mapping[str, Any]) -> Array:
 
 def whitened_scores(model: DiscreteModel, x: Array, root: Array) -> Array:
     """Return each row's score along the columns of a root of the covariance."""
-    return model._likelihood.by_row(x, model._tally, True) @ (
+    return model._likelihood.by_row(x, model._counts, True) @ (
         model._layout.expand @ root
     )
 
@@ -242,13 +245,13 @@ def _sandwich(
 
 def record(
     model: DiscreteModel,
-    problems: Problems,
+    problems: MultiStart,
     estimate: Estimate,
     retvals: dict[str, Any],
     settings: dict[str, Any],
 ) -> Fit:
     """Complete the estimate of one problem with its covariance and its flags."""
-    shape = curvature(problems, estimate)
+    shape = invert_information(problems, estimate)
     x, root, fixed = estimate.x[0], shape.root[0], problems.fixed[0]
     free = np.isnan(fixed)
     return Fit(

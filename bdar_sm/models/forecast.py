@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bdar_sm.core.arguments import check_alpha
+from bdar_sm.core.arrays import Array
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.errors import level
 from bdar_sm.data.scale import Scale, decode
-from bdar_sm.distributions.derivatives import Array
 from bdar_sm.graphics import forecasts as figures
-from bdar_sm.models.report import Displayed, Report, Table
+from bdar_sm.tables import Displayed, Report, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -149,7 +149,7 @@ class Forecast(Displayed):
         DataFrame
             The columns are (series, "lower") and (series, "upper").
         """
-        tail = level(alpha) / 2
+        tail = check_alpha(alpha) / 2
         lower, upper = (
             self._quantile(q, "An interval") for q in (tail + 1e-12, 1 - tail - 1e-12)
         )

@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.memory import check_memory
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.scale import Scale
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.kernels.law import Covariates, Law, Origin, check_memory
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.kernel import Kernel
+from bdar_sm.kernels.rows import Covariates
 from bdar_sm.models.forecast import Distributions, Forecast
 
 
@@ -31,8 +34,8 @@ def check_size(method: str, repetitions: int, periods: int, series: int) -> None
 
 
 def exact(
-    law: Law,
-    origin: Origin,
+    kernel: Kernel,
+    origin: FilteredState,
     future: Covariates,
     scales: Sequence[Scale],
     index: pd.Index,
@@ -42,7 +45,7 @@ def exact(
 
     Tables of counts reach the (rows, series) codes in `cover`, if it holds the origins.
     """
-    grids = law.grids(future.exog, origin.states if cover is None else cover)
+    grids = kernel.grids(future.exog, origin.states if cover is None else cover)
     size = 32.0 * len(index) * sum(map(len, grids))
     check_memory(
         size,
@@ -50,10 +53,10 @@ def exact(
         "Ask for fewer, or rescale large counts.",
     )
     marginals = [
-        p.reshape(len(index), -1) for p in law.marginals(origin, future, grids)
+        p.reshape(len(index), -1) for p in kernel.marginals(origin, future, grids)
     ]
     return Distributions(scales, index, grids, marginals), _Joint(
-        law, origin, future, grids
+        kernel, origin, future, grids
     )
 
 
@@ -61,13 +64,13 @@ def exact(
 class _Joint:
     """Computes the exact joint forecast when called, since for counts it is large."""
 
-    law: Law
-    origin: Origin
+    kernel: Kernel
+    origin: FilteredState
     future: Covariates
     grids: Sequence[Array]
 
     def __call__(self) -> Array:
-        return self.law.joint(self.origin, self.future, self.grids)
+        return self.kernel.joint(self.origin, self.future, self.grids)
 
 
 @dataclass
@@ -112,8 +115,8 @@ def simulated(
 
 
 def make(
-    law: Law,
-    origin: Origin,
+    kernel: Kernel,
+    origin: FilteredState,
     future: Covariates,
     scales: Sequence[Scale],
     index: pd.Index,
@@ -125,8 +128,10 @@ def make(
 ) -> Forecast:
     """Forecast with known parameters, exactly or by simulation."""
     if method == "exact":
-        distributions, joint = exact(law, origin, future, scales, index)
+        distributions, joint = exact(kernel, origin, future, scales, index)
         return Forecast(distributions, method, joint, None, history, notes)
-    paths = law.continuations(origin, future, repetitions, np.random.default_rng(rng))
+    paths = kernel.simulate_ahead(
+        origin, future, repetitions, np.random.default_rng(rng)
+    )
     distributions, joint, codes = simulated(paths, scales, index)
     return Forecast(distributions, method, joint, codes, history, notes)

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from bdar_sm.core.arrays import Array, unique_rows
 from bdar_sm.diagnostics import patterns
-from bdar_sm.distributions.derivatives import Array
 from bdar_sm.estimation import resampling
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.tally import distinct
-from bdar_sm.kernels.law import NO_DESIGN, Covariates, Rows
+from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 from bdar_sm.models import hypothesis, prediction
 from bdar_sm.models.bootstrap import sample_notes
 from bdar_sm.models.hypothesis import HypothesisTest
@@ -30,7 +29,7 @@ def test(
             "The goodness-of-fit test does not go with covariates (exog), which "
             "a Markov chain ignores. Use pit(), transitions() or dependence()."
         )
-    order = max(likelihood.memory + getattr(likelihood, "q", 0), 1)
+    order = max(likelihood.order + getattr(likelihood, "q", 0), 1)
     flagged = patterns.complete_windows(sample.codes, sample.rows, order)
     if not flagged.any():
         raise ValueError(
@@ -84,30 +83,32 @@ def _ratio(
     The deviance itself grows with the number of likely transitions, which estimates at
     a bound understate. Its bootstrap would then reject too often.
     """
-    if flagged.sum() < len(rows) - likelihood.memory * len(rows.lengths):
-        tallies = (likelihood.tally(sample[None], rows) for sample in codes)
+    if flagged.sum() < len(rows) - likelihood.order * len(rows.lengths):
+        by_sample = (
+            likelihood.count_transitions(sample[None], rows) for sample in codes
+        )
         llf = np.array(
             [
-                likelihood.by_row(own, tally, False)[flagged].sum()
-                for own, tally in zip(x, tallies, strict=True)
+                likelihood.by_row(own, counts, False)[flagged].sum()
+                for own, counts in zip(x, by_sample, strict=True)
             ]
         )
     deviance = 2 * (patterns.markov_loglike(codes, flagged, order) - llf)
     at, expected = np.flatnonzero(flagged), []
     for sample, own in zip(codes, x, strict=True):
         # One row stands for all that follow the same history.
-        history = distinct(
+        history = unique_rows(
             [side[at - lag - 1] for lag in range(order) for side in sample.T]
         )[1]
-        _, first, counts = np.unique(history, return_index=True, return_counts=True)
-        origin = likelihood.origin(
+        _, first, visits = np.unique(history, return_index=True, return_counts=True)
+        origin = likelihood.filter(
             own, sample, rows, rows.unit[at[first]], rows.depth[at[first]]
         )
-        law = likelihood.law(own)
+        law = likelihood.kernel(own)
         ahead = law.joint(
             origin, Covariates.none(len(first), 1), law.grids(NO_DESIGN, origin.states)
         )
         expected.append(
-            patterns.expected_deviance(counts[:, None] * ahead.reshape(len(first), -1))
+            patterns.expected_deviance(visits[:, None] * ahead.reshape(len(first), -1))
         )
     return deviance / np.maximum(expected, 1)

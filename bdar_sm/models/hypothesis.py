@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.models.report import Displayed, Report, Table, number
+from bdar_sm.core.arrays import Array
+from bdar_sm.tables import Displayed, Report, Table, number
 
 
 @dataclass(frozen=True, repr=False, eq=False)

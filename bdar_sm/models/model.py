@@ -12,19 +12,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
+from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.messages import listing
 from bdar_sm.data import design
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.errors import listing
-from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.margins import Support
+from bdar_sm.estimation.counts import TransitionCounts
 from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.search import MAXITER, Problems
-from bdar_sm.estimation.tally import Tally
-from bdar_sm.kernels.law import MISSING
+from bdar_sm.estimation.search import MAXITER, MultiStart
 from bdar_sm.models import fit as fits
 from bdar_sm.models import parameters, prediction
-from bdar_sm.models.facts import Facts
+from bdar_sm.models.facts import SampleInfo
 from bdar_sm.models.results import DiscreteResults, DiscreteResultsWrapper
 
 _FIRST = np.zeros(1, dtype=int)
@@ -57,7 +56,7 @@ class DiscreteModel(GenericLikelihoodModel):
         data: Dataset,
         options: Any,
         supports: Sequence[Support] | None = None,
-        facts: Facts | None = None,
+        facts: SampleInfo | None = None,
     ) -> Self:
         """Set the model up on checked data.
 
@@ -72,8 +71,8 @@ class DiscreteModel(GenericLikelihoodModel):
             )
         self._options, self._data, self._removed = options, data, facts is not None
         self._likelihood = self._structure(supports or data.supports())
-        memory = self._likelihood.memory
-        self._sample = data if facts else data.usable(memory, options.hold_back)
+        order = self._likelihood.order
+        self._sample = data if facts else data.usable(order, options.hold_back)
         names = self._layout.names
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
@@ -114,7 +113,7 @@ class DiscreteModel(GenericLikelihoodModel):
         data: Dataset,
         options: Any,
         supports: Sequence[Support] | None = None,
-        facts: Facts | None = None,
+        facts: SampleInfo | None = None,
     ) -> Self:
         """Return a model of data that have been read already."""
         return cls.__new__(cls)._attach(data, options, supports, facts)
@@ -139,7 +138,7 @@ class DiscreteModel(GenericLikelihoodModel):
 
     def _check_covariates(self, estimable: bool) -> None:
         sample = self._sample
-        later = sample.rows.depth >= self._likelihood.memory
+        later = sample.rows.depth >= self._likelihood.order
         for own, values in zip(sample.designs, sample.covariates, strict=True):
             if not np.isfinite(values[later]).all():
                 design.check_finite(
@@ -158,20 +157,24 @@ class DiscreteModel(GenericLikelihoodModel):
         counted = np.logical_or.reduce(
             [codes != MISSING for codes in self._sample.codes.T]
         )
-        counted[self._sample.rows.heads(self._likelihood.memory)] = False
+        counted[self._sample.rows.heads(self._likelihood.order)] = False
         return counted
 
     @cached_property
-    def _tally(self) -> Tally:
+    def _counts(self) -> TransitionCounts:
         self._require_data()
-        return self._likelihood.tally(self._sample.codes[None], self._sample.rows)
+        return self._likelihood.count_transitions(
+            self._sample.codes[None], self._sample.rows
+        )
 
     @cached_property
-    def _facts(self) -> Facts:
-        return Facts.of(self._data, self._sample, self.nobs, self._options.hold_back)
+    def _facts(self) -> SampleInfo:
+        return SampleInfo.of(
+            self._data, self._sample, self.nobs, self._options.hold_back
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_tally"}
+        return {name: value for name, value in vars(self).items() if name != "_counts"}
 
     def __repr__(self) -> str:
         facts = "; ".join(value for _, value in self._description())
@@ -190,7 +193,9 @@ class DiscreteModel(GenericLikelihoodModel):
     @property
     def start_params(self) -> Array:
         """Moment estimates, from which the search starts."""
-        return self._layout.to_params(Problems(self._likelihood, self._tally).first[0])
+        return self._layout.to_params(
+            MultiStart(self._likelihood, self._counts).first[0]
+        )
 
     def loglike(self, params: Any) -> float:
         """Return the log-likelihood, conditional on the first rows.
@@ -206,7 +211,7 @@ class DiscreteModel(GenericLikelihoodModel):
         """
         x = parameters.coordinates(self._layout, params)
         return float(
-            self._likelihood.loglike(x[None], self._tally, _FIRST, precise=True)[0]
+            self._likelihood.loglike(x[None], self._counts, _FIRST, precise=True)[0]
         )
 
     def loglikeobs(self, params: Any) -> Array:
@@ -221,7 +226,7 @@ class DiscreteModel(GenericLikelihoodModel):
         ndarray, shape (nobs,)
         """
         x = parameters.coordinates(self._layout, params)
-        return self._likelihood.by_row(x, self._tally, False)[self._counted]
+        return self._likelihood.by_row(x, self._counts, False)[self._counted]
 
     def nloglikeobs(self, params: Any) -> Array:
         """Return the negative of `loglikeobs`."""
@@ -240,9 +245,9 @@ class DiscreteModel(GenericLikelihoodModel):
         """
         x = parameters.coordinates(self._layout, params)
         return (
-            self._likelihood.evaluate(x[None], self._tally, _FIRST, precise=True).score[
-                0
-            ]
+            self._likelihood.evaluate(
+                x[None], self._counts, _FIRST, precise=True
+            ).score[0]
             @ self._layout.expand
         )
 
@@ -259,7 +264,7 @@ class DiscreteModel(GenericLikelihoodModel):
         """
         x = parameters.coordinates(self._layout, params)
         return (
-            self._likelihood.by_row(x, self._tally, True)[self._counted]
+            self._likelihood.by_row(x, self._counts, True)[self._counted]
             @ self._layout.expand
         )
 
@@ -278,7 +283,7 @@ class DiscreteModel(GenericLikelihoodModel):
         return (
             expand.T
             @ self._likelihood.evaluate(
-                x[None], self._tally, _FIRST, precise=True
+                x[None], self._counts, _FIRST, precise=True
             ).hessian[0]
             @ expand
         )

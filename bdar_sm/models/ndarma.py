@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import pandas as pd
 
+from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.data import formula as formulas
 from bdar_sm.data import intake
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.errors import choice, whole
 from bdar_sm.distributions.margins import Support
 from bdar_sm.distributions.parametric import MARGINS
 from bdar_sm.estimation.single import SingleLikelihood
@@ -32,8 +32,8 @@ class SingleOptions:
 
     def __post_init__(self) -> None:
         check_order(self.p, self.q)
-        whole(self.hold_back, "hold_back", self.p)
-        choice(self.margins[0], "margin", MARGINS)
+        check_int(self.hold_back, "hold_back", self.p)
+        check_choice(self.margins[0], "margin", MARGINS)
 
     def name(self, data: Dataset) -> Iterator[str]:
         """Yield the words that tell this model from others of the same data."""
@@ -122,7 +122,7 @@ class NDARMAModel(DiscreteModel):
     ) -> None:
         if not pd.api.types.is_list_like(order) or len(order) != 2:
             raise ValueError(f"order must be a pair (p, q), not {order!r}.")
-        p, q = (whole(lags, "order", 0) for lags in order)
+        p, q = (check_int(lags, "order", 0) for lags in order)
         options = SingleOptions(
             p, q, p if hold_back is None else hold_back, (margins,), missing
         )
@@ -136,7 +136,7 @@ class NDARMAModel(DiscreteModel):
             nominal=True,
         )
         self._attach(data, options)
-        self._tally  # noqa: B018 - a filter that is too large is refused at once
+        self._counts  # noqa: B018 - a filter that is too large is refused at once
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **options: Any) -> Self:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from bdar_sm.data.errors import warn
+from bdar_sm.core.messages import warn
 from bdar_sm.distributions.coupling import Common, Dependent, Independent
 from bdar_sm.estimation.pair import PairLikelihood
 from bdar_sm.estimation.single import SingleLikelihood
@@ -67,10 +67,10 @@ def on_boundary(restricted: DiscreteResults, full: DiscreteResults) -> bool:
         assert isinstance(inner, SingleLikelihood)
         assert isinstance(outer, SingleLikelihood)
         _require(
-            inner.memory <= outer.memory and inner.q <= outer.q,
+            inner.order <= outer.order and inner.q <= outer.q,
             "the restricted one has a higher order",
         )
-        edges.append((inner.memory, inner.q) != (outer.memory, outer.q))
+        edges.append((inner.order, inner.q) != (outer.order, outer.q))
     return any(edges)
 
 

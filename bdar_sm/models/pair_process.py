@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from bdar_sm.data.errors import whole
+from bdar_sm.core.arguments import check_int
+from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.coupling import Common, Dependent, Independent
-from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.families import get_copula
 from bdar_sm.estimation.pair import PairLikelihood, Variant
 from bdar_sm.graphics import forecasts as figures
-from bdar_sm.kernels.law import NO_DESIGN
+from bdar_sm.kernels.rows import NO_DESIGN
 from bdar_sm.models import parameters
 from bdar_sm.models.process import Process, read_margins
 
@@ -28,7 +28,7 @@ class PairProcess(Process):
     @property
     def mechanism_pmf(self) -> pd.DataFrame:
         """The joint law of the mechanisms, where 1 keeps the state and 0 draws anew."""
-        table = self._law.mechanism_table(NO_DESIGN)[::-1, 0].reshape(2, 2)
+        table = self._kernel.mechanism_table(NO_DESIGN)[::-1, 0].reshape(2, 2)
         return pd.DataFrame(
             table, *(pd.Index([0, 1], name=scale.name) for scale in self._scales)
         )
@@ -36,7 +36,7 @@ class PairProcess(Process):
     @property
     def stationary_distribution(self) -> pd.DataFrame:
         """The long-run probability of each pair; the first series is in the rows."""
-        return pd.DataFrame(self._law.stationary(), *self._states)
+        return pd.DataFrame(self._kernel.stationary(), *self._states)
 
     def transition_matrix(self, steps: int = 1) -> pd.DataFrame:
         """Return the probabilities of going from pair to pair in some steps.
@@ -51,7 +51,7 @@ class PairProcess(Process):
             From the pair in the row to that in the column; the first series is
             outermost.
         """
-        matrix = self._law.transition_matrix(whole(steps, "steps", 0))
+        matrix = self._kernel.transition_matrix(check_int(steps, "steps", 0))
         pairs = pd.MultiIndex.from_product(self._states)
         return pd.DataFrame(matrix, pairs, pairs)
 
@@ -73,7 +73,9 @@ class PairProcess(Process):
             scale.scores(grid)
             for scale, grid in zip(self._scales, self._grids, strict=True)
         ]
-        return np.asarray(self._law.autocovariances(scores, whole(nlags, "nlags", 0)))
+        return np.asarray(
+            self._kernel.autocovariances(scores, check_int(nlags, "nlags", 0))
+        )
 
     def acorr(self, nlags: int = 10) -> Array:
         """Return the auto- and cross-correlations, laid out as in `acov`.
@@ -158,7 +160,7 @@ class BDAR1Process(PairProcess):
     def innovation_pmf(self) -> pd.DataFrame:
         """The joint law of the innovations; the first series is in the rows."""
         return pd.DataFrame(
-            self._law.innovation_tables(NO_DESIGN, self._grids)[2][0], *self._states
+            self._kernel.innovation_tables(NO_DESIGN, self._grids)[2][0], *self._states
         )
 
     def plot(self, *, fig: Figure | None = None) -> Figure:

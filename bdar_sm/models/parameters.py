@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdar_sm.data.errors import choice, listing
+from bdar_sm.core.arguments import check_choice
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import listing
 from bdar_sm.distributions.copula import LIMIT
-from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.parts import Simplex
 from bdar_sm.estimation.layout import Layout
 
@@ -72,7 +73,7 @@ def fixed(layout: Layout, constraints: Mapping[str, float]) -> Array:
         np.zeros(len(layout.names), dtype=bool),
     )
     for name, value in constraints.items():
-        i = layout.names.index(choice(name, "parameter", layout.names))
+        i = layout.names.index(check_choice(name, "parameter", layout.names))
         values[i], given[i] = value, True
     if given.any():
         values = in_range(layout, values, given)

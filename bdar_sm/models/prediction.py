@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bdar_sm.core.arguments import check_choice, check_int
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.memory import check_memory
 from bdar_sm.data import design
-from bdar_sm.data.errors import choice, whole
 from bdar_sm.data.scale import decode
-from bdar_sm.distributions.derivatives import Array
 from bdar_sm.estimation.resampling import Sampler
-from bdar_sm.kernels.law import Covariates, Origin, Rows, check_memory
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.rows import Covariates, Rows
 from bdar_sm.models import forecasting
 from bdar_sm.models.forecast import Distributions, Forecast
 
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 _REFITS = 999
 
 
-def origins(model: DiscreteModel, x: Array, rows: Array | None = None) -> Origin:
+def origins(model: DiscreteModel, x: Array, rows: Array | None = None) -> FilteredState:
     """Return what is known just before some rows; by default, after each unit."""
     model._require_data()
     sample = model._sample
@@ -32,12 +34,12 @@ def origins(model: DiscreteModel, x: Array, rows: Array | None = None) -> Origin
         units, lengths = np.arange(len(sample.rows.lengths)), sample.rows.lengths
     else:
         units, lengths = sample.rows.unit[rows], sample.rows.depth[rows]
-    return model._likelihood.origin(x, sample.codes, sample.rows, units, lengths)
+    return model._likelihood.filter(x, sample.codes, sample.rows, units, lengths)
 
 
 def predicted_rows(model: DiscreteModel) -> Array:
     """Return the rows of the sample after those that are conditioned on."""
-    return np.flatnonzero(model._sample.rows.depth >= model._likelihood.memory)
+    return np.flatnonzero(model._sample.rows.depth >= model._likelihood.order)
 
 
 def one_step(model: DiscreteModel, x: Array) -> Distributions:
@@ -47,7 +49,7 @@ def one_step(model: DiscreteModel, x: Array) -> Distributions:
         origins(model, x, rows),
         sample.covariates.at(rows).reshape(len(rows), 1),
     )
-    law, index = model._likelihood.law(x), sample.timeline.index(rows)
+    law, index = model._likelihood.kernel(x), sample.timeline.index(rows)
     return forecasting.exact(law, origin, now, sample.scales, index, sample.codes)[0]
 
 
@@ -64,10 +66,10 @@ def forecast(
     model = results.model
     sample, steps, repetitions = (
         model._sample,
-        whole(steps, "steps"),
-        whole(repetitions, "repetitions"),
+        check_int(steps, "steps"),
+        check_int(repetitions, "repetitions"),
     )
-    choice(method, "method", ("simulation", "exact", "bootstrap"))
+    check_choice(method, "method", ("simulation", "exact", "bootstrap"))
     units = len(sample.rows.lengths)
     forecasting.check_size(method, repetitions, units * steps, len(sample.scales))
     index = sample.timeline.future(np.full(units, steps))
@@ -81,7 +83,7 @@ def forecast(
             "method='bootstrap' adds their uncertainty."
         )
         return forecasting.make(
-            results._law,
+            results._kernel,
             results._origin,
             future,
             sample.scales,
@@ -100,7 +102,7 @@ def forecast(
     # Unless the last state is certain, each draw sees it differently.
     certain = len(results._origin.owner) == units
     paths = [
-        model._likelihood.law(x).continuations(
+        model._likelihood.kernel(x).simulate_ahead(
             results._origin if certain else origins(model, x), future, share, generator
         )
         for x, share in zip(draws, shares, strict=True)
@@ -117,7 +119,7 @@ def forecast(
 
 def check_sample_size(nobs: Any) -> int:
     """Check the length of a sample that is to be simulated."""
-    nobs = whole(nobs, "nobs")
+    nobs = check_int(nobs, "nobs")
     check_memory(64.0 * nobs, f"A simulation of {nobs:,} periods", "Ask for fewer.")
     return nobs
 
@@ -126,7 +128,7 @@ def sampler(results: Any) -> Sampler:
     """Return a source of samples with the data's rows, first states and gaps."""
     results.model._require_data()
     sample = results.model._sample
-    return Sampler(results._law, sample.rows, sample.codes)
+    return Sampler(results._kernel, sample.rows, sample.codes)
 
 
 def simulate(
@@ -144,5 +146,5 @@ def simulate(
             index = exog.index
         for own, values in zip(sample.designs, covariates, strict=True):
             design.check_finite(values, own.names, index)
-    codes = results._law.sample(Rows.single(len(index), covariates), 1, generator)[0]
+    codes = results._kernel.sample(Rows.single(len(index), covariates), 1, generator)[0]
     return decode(sample.scales, codes, index)

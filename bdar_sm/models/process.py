@@ -9,18 +9,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from bdar_sm.core.arguments import check_choice, check_int
+from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.messages import listing
 from bdar_sm.data.dataset import Dataset, support
-from bdar_sm.data.errors import choice, listing, whole
 from bdar_sm.data.scale import Scale, decode, encode, states_by_series
 from bdar_sm.data.timeline import Timeline
-from bdar_sm.distributions.derivatives import Array
 from bdar_sm.distributions.margins import Support
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.kernels.law import MISSING, NO_DESIGN, Covariates, Rows
+from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 from bdar_sm.models import forecasting
 from bdar_sm.models.forecast import Forecast
 from bdar_sm.models.prediction import check_sample_size
-from bdar_sm.models.report import Displayed, Report, Table
+from bdar_sm.tables import Displayed, Report, Table
 
 
 def read_margins(
@@ -75,12 +76,12 @@ class Process(Displayed):
         return process
 
     @cached_property
-    def _law(self) -> Any:
-        return self._likelihood.law(self._x)
+    def _kernel(self) -> Any:
+        return self._likelihood.kernel(self._x)
 
     @cached_property
     def _grids(self) -> list[Array]:
-        return list(self._law.grids(NO_DESIGN))
+        return list(self._kernel.grids(NO_DESIGN))
 
     @property
     def _states(self) -> list[pd.Index]:
@@ -131,7 +132,7 @@ class Process(Displayed):
         """
         rows = Rows.single(check_sample_size(nobs))
         return decode(
-            self._scales, self._law.sample(rows, 1, np.random.default_rng(rng))[0]
+            self._scales, self._kernel.sample(rows, 1, np.random.default_rng(rng))[0]
         )
 
     def forecast(
@@ -161,15 +162,18 @@ class Process(Displayed):
         Forecast
             Its periods are numbered from 1.
         """
-        steps, repetitions = whole(steps, "steps"), whole(repetitions, "repetitions")
-        choice(method, "method", ("simulation", "exact"))
+        steps, repetitions = (
+            check_int(steps, "steps"),
+            check_int(repetitions, "repetitions"),
+        )
+        check_choice(method, "method", ("simulation", "exact"))
         forecasting.check_size(method, repetitions, steps, len(self._scales))
         codes = self._encode(last)
         rows, times = (
             Rows.single(len(codes)),
             pd.RangeIndex(1 - len(codes), 1, name="step"),
         )
-        origin = self._likelihood.origin(
+        origin = self._likelihood.filter(
             self._x, codes, rows, np.zeros(1, dtype=int), rows.lengths
         )
         history = Dataset(
@@ -180,7 +184,7 @@ class Process(Displayed):
         )
         index = pd.RangeIndex(1, steps + 1, name="step")
         return forecasting.make(
-            self._law,
+            self._kernel,
             origin,
             Covariates.none(1, steps),
             self._scales,
@@ -199,10 +203,10 @@ class Process(Displayed):
         ):
             last = np.array([last[name] for name in names], dtype=object).T
         values, width = np.array(last, dtype=object), len(self._scales)
-        memory = self._likelihood.memory
-        if values.size < memory * width or (width > 1 and values.shape[-1] != width):
+        order = self._likelihood.order
+        if values.size < order * width or (width > 1 and values.shape[-1] != width):
             wanted = (
-                "a state of each series" if width > 1 else f"at least {memory} values"
+                "a state of each series" if width > 1 else f"at least {order} values"
             )
             raise ValueError(f"last must hold {wanted}, not {last!r}.")
         columns = [
@@ -217,8 +221,8 @@ class Process(Displayed):
             )
         ]
         codes = np.column_stack(columns)
-        if (codes[:memory] == MISSING).any():
+        if (codes[:order] == MISSING).any():
             raise ValueError(
-                f"last must start with {memory} complete rows, not {last!r}."
+                f"last must start with {order} complete rows, not {last!r}."
             )
         return codes

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bdar_sm.data.errors import choice, level
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arguments import check_alpha, check_choice
+from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.profile import Profiler
 from bdar_sm.graphics import inference as figures
 from bdar_sm.models import parameters
-from bdar_sm.models.report import Displayed, Report, Table, number
+from bdar_sm.tables import Displayed, Report, Table, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +27,7 @@ def profiler(results: DiscreteResults) -> Profiler:
     results._require_maximum("A profile likelihood")
     model = results.model
     return Profiler(
-        model._likelihood, model._tally, results._x, results.llf, results._fit.fixed
+        model._likelihood, model._counts, results._x, results.llf, results._fit.fixed
     )
 
 
@@ -56,7 +56,7 @@ class Profile(Displayed):
         self, results: DiscreteResults, name: str, values: Any, alpha: float
     ) -> None:
         layout = results.model._layout
-        i = layout.names.index(choice(name, "parameter", layout.names))
+        i = layout.names.index(check_choice(name, "parameter", layout.names))
         if name in results.fixed_params:
             raise ValueError(
                 f"{name} is fixed in this fit. Profile it in a fit that frees it."
@@ -64,7 +64,7 @@ class Profile(Displayed):
         tracer, which = profiler(results), np.array([i])
         self.name, self._alpha, self._estimate = (
             name,
-            level(alpha),
+            check_alpha(alpha),
             float(results.params[i]),
         )
         lower, upper = tracer.intervals(which, alpha, results.bse)[0]

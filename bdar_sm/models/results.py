@@ -14,19 +14,20 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.iolib.openfile import get_file_obj
 
-from bdar_sm.data import extension
+from bdar_sm.core.arguments import check_alpha, check_bool, check_choice, check_int
+from bdar_sm.core.arrays import Array
+from bdar_sm.data import new_rows
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.errors import choice, flag, level, whole
-from bdar_sm.distributions.derivatives import Array
 from bdar_sm.estimation import resampling
-from bdar_sm.kernels.law import Law, Origin
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.kernel import Kernel
 from bdar_sm.models import nesting, prediction, profile, summary
 from bdar_sm.models.bootstrap import Bootstrap
 from bdar_sm.models.checks import Checks
 from bdar_sm.models.fit import Fit
 from bdar_sm.models.forecast import Forecast
-from bdar_sm.models.report import Report
 from bdar_sm.models.wald import WaldResults
+from bdar_sm.tables import Report
 
 if TYPE_CHECKING:
     from bdar_sm.models.model import DiscreteModel
@@ -62,11 +63,11 @@ class DiscreteResults(Checks, WaldResults):
         return storage.reduced(self)
 
     @cached_property
-    def _law(self) -> Law:
-        return self.model._likelihood.law(self._x)
+    def _kernel(self) -> Kernel:
+        return self.model._likelihood.kernel(self._x)
 
     @cached_property
-    def _origin(self) -> Origin:
+    def _origin(self) -> FilteredState:
         return prediction.origins(self.model, self._x)
 
     @property
@@ -83,7 +84,7 @@ class DiscreteResults(Checks, WaldResults):
         yield from ()
 
     def _require_maximum(self, what: str) -> None:
-        if self._fit.borrowed or not self.mle_retvals["converged"]:
+        if self._fit.from_other_data or not self.mle_retvals["converged"]:
             raise ValueError(
                 f"{what} needs estimates at the maximum for their own data. Use "
                 "refit=True with apply or append, and a fit that converged."
@@ -168,10 +169,10 @@ class DiscreteResults(Checks, WaldResults):
             The ends are in the columns 0 and 1. Where the data set no limit, the end
             is that of the parameter's range, which may be ``inf``.
         """
-        if choice(method, "method", ("wald", "profile")) == "profile":
-            return profile.intervals(self, level(alpha))
+        if check_choice(method, "method", ("wald", "profile")) == "profile":
+            return profile.intervals(self, check_alpha(alpha))
         return self.params[:, None] + np.outer(self.bse, [-1, 1]) * self._critical(
-            level(alpha)
+            check_alpha(alpha)
         )
 
     def profile(
@@ -219,12 +220,12 @@ class DiscreteResults(Checks, WaldResults):
         -------
         Bootstrap
         """
-        if self._fit.borrowed:
+        if self._fit.from_other_data:
             self._require_maximum("A bootstrap")
         (replicates,) = resampling.replicate(
             prediction.sampler(self),
             [self._candidate],
-            whole(nrep, "nrep"),
+            check_int(nrep, "nrep"),
             rng=np.random.default_rng(rng),
             n_jobs=n_jobs,
             progress=progress,
@@ -345,7 +346,9 @@ class DiscreteResults(Checks, WaldResults):
         -------
         results
         """
-        return self._extend(endog, exog, groups, flag(refit, "refit"), append=False)
+        return self._extend(
+            endog, exog, groups, check_bool(refit, "refit"), append=False
+        )
 
     def append(
         self, endog: Any, exog: Any = None, *, groups: Any = None, refit: bool = False
@@ -359,13 +362,15 @@ class DiscreteResults(Checks, WaldResults):
         results
         """
         self.model._require_data()
-        return self._extend(endog, exog, groups, flag(refit, "refit"), append=True)
+        return self._extend(
+            endog, exog, groups, check_bool(refit, "refit"), append=True
+        )
 
     def _extend(
         self, endog: Any, exog: Any, groups: Any, refit: bool, append: bool
     ) -> DiscreteResultsWrapper:
         old, options = self.model, self.model._options
-        data = extension.extend(
+        data = new_rows.extend(
             old._data,
             endog,
             exog,
@@ -388,7 +393,9 @@ class DiscreteResults(Checks, WaldResults):
         self._check_seen(data)
         model = old._on(data, options, old._likelihood.supports)
         return model._results(
-            replace(self._fit, llf=model.loglike(self._fit.params), borrowed=True)
+            replace(
+                self._fit, llf=model.loglike(self._fit.params), from_other_data=True
+            )
         )
 
     def _check_seen(self, data: Dataset) -> None:
@@ -397,7 +404,7 @@ class DiscreteResults(Checks, WaldResults):
         ):
             if self.model._options.margins[i] == "categorical":
                 new = np.setdiff1d(data.seen(i), support.seen)
-                extension.check_known(scale.index(new).tolist(), scale)
+                new_rows.check_known(scale.index(new).tolist(), scale)
 
     def remove_data(self) -> None:
         """Drop the data, and keep what summaries, tests and forecasts need."""

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdar_sm.data.errors import whole
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arguments import check_int
+from bdar_sm.core.arrays import Array
+from bdar_sm.estimation.counts import MAX_HIDDEN_STATES
 from bdar_sm.estimation.single import SingleLikelihood
-from bdar_sm.estimation.tally import MAX_HIDDEN_STATES
-from bdar_sm.kernels.law import NO_DESIGN
+from bdar_sm.kernels.rows import NO_DESIGN
 from bdar_sm.models import parameters
 from bdar_sm.models.process import Process, read_margins
 
@@ -70,7 +70,7 @@ class NDARMAProcess(Process):
     @property
     def stationary_distribution(self) -> pd.Series:
         """The long-run probability of each state, which is that of the innovations."""
-        margin, x = self._law.margins[0]
+        margin, x = self._kernel.margins[0]
         return pd.Series(margin.pmf(x, NO_DESIGN, self._grids[0])[0], self._states[0])
 
     def acorr(self, nlags: int = 10) -> Array:
@@ -84,7 +84,7 @@ class NDARMAProcess(Process):
         -------
         ndarray, shape (nlags + 1,)
         """
-        return np.asarray(self._law.autocorrelations(whole(nlags, "nlags", 0)))
+        return np.asarray(self._kernel.autocorrelations(check_int(nlags, "nlags", 0)))
 
     def acov(self, nlags: int = 10) -> Array:
         """Return the autocovariances.

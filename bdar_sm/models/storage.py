@@ -14,14 +14,15 @@ from statsmodels.iolib.smpickle import load_pickle
 from bdar_sm.data.dataset import Dataset, support
 from bdar_sm.data.design import Design
 from bdar_sm.data.formula import Formula
-from bdar_sm.data.plain import pack, unpack
 from bdar_sm.data.scale import Scale
 from bdar_sm.data.timeline import Timeline
-from bdar_sm.kernels.law import Covariates, Origin
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.rows import Covariates
 from bdar_sm.models.bdar import BDAR1Model, PairOptions
-from bdar_sm.models.facts import Facts
+from bdar_sm.models.facts import SampleInfo
 from bdar_sm.models.fit import Fit
 from bdar_sm.models.ndarma import DARModel, NDARMAModel, SingleOptions
+from bdar_sm.models.packing import pack, unpack
 from bdar_sm.models.results import DiscreteResults, DiscreteResultsWrapper
 
 FORMAT = 1
@@ -68,7 +69,7 @@ _FIT = {
     "kinked": "kinked",
     "retvals": "retvals",
     "settings": "settings",
-    "borrowed": "borrowed",
+    "borrowed": "from_other_data",
 }
 _SAMPLE_INFO = {
     "nobs": "nobs",
@@ -187,11 +188,11 @@ def _restore(saved: dict[str, Any]) -> DiscreteResultsWrapper:
         data,
         _open_options(state["model"], state["options"]),
         list(map(support, data.scales, state["seen"])),
-        removed and Facts(**_read(removed["facts"], _SAMPLE_INFO)),
+        removed and SampleInfo(**_read(removed["facts"], _SAMPLE_INFO)),
     )
     results: DiscreteResultsWrapper = model._results(Fit(**_read(state["fit"], _FIT)))
     if removed:
-        last = Origin(**_read(removed["origin"], _FILTERED_STATE))
+        last = FilteredState(**_read(removed["origin"], _FILTERED_STATE))
         results._results.__dict__["_origin"] = last
     return results
 

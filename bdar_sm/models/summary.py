@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from bdar_sm.data.errors import level
+from bdar_sm.core.arguments import check_alpha
 from bdar_sm.distributions.copula import LIMIT
 from bdar_sm.distributions.coupling import Dependent
 from bdar_sm.distributions.parts import Simplex
 from bdar_sm.models.fit import cautions
-from bdar_sm.models.report import Report, Table, number
+from bdar_sm.tables import Report, Table, number
 
 if TYPE_CHECKING:
     from bdar_sm.models.results import DiscreteResults
@@ -40,7 +40,7 @@ def _facts(
             (name.upper(), f"{getattr(results, name):.3f}")
             for name in ("aic", "bic", "hqic")
         ),
-        ("Converged", "not refitted" if results._fit.borrowed else converged),
+        ("Converged", "not refitted" if results._fit.from_other_data else converged),
     ]
     return left, right
 
@@ -166,7 +166,7 @@ def _notes(results: DiscreteResults, alpha: float) -> list[str]:
     model, fit = results.model, results._fit
     layout = model._layout
     notes = list(results._explanations())
-    if fit.borrowed:
+    if fit.from_other_data:
         notes.append(
             "The parameters and their standard errors were estimated on other data."
         )
@@ -212,7 +212,7 @@ def report(
         raise ValueError(f"xname needs {len(names)} names, one for each parameter.")
     tables = [
         Table.facts(*_facts(results, yname)),
-        _parameters(results, xname or names, level(alpha)),
+        _parameters(results, xname or names, check_alpha(alpha)),
     ]
     return Report(
         title or f"{type(results.model).__name__} Results",

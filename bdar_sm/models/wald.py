@@ -10,7 +10,7 @@ import patsy
 from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults
 
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import Array
 from bdar_sm.models.fit import Fit, whitened_scores
 
 if TYPE_CHECKING:
@@ -144,7 +144,7 @@ class WaldResults(GenericLikelihoodModelResults):
         )
 
     def _own_scores(self) -> Array:
-        if self._fit.borrowed:
+        if self._fit.from_other_data:
             raise ValueError(
                 "The parameters were estimated on other data. Use bse, or refit=True."
             )

@@ -13,10 +13,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse, special
 
-Array = NDArray[Any]
+from bdar_sm.core.arrays import Array
+
 Backward = Callable[[Array, Array], Sequence[Array]]
 
 _serial = itertools.count()
@@ -122,6 +122,7 @@ class LinearMap:
             self.matrix.eliminate_zeros()
 
     def __call__(self, node: Node) -> Node:
+        """Apply the map to the points of a node."""
         matrix = self.matrix
         value = matrix @ node.value
         if node.jacobian is None:

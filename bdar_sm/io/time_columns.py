@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 import pandas as pd
 
-from bdar_sm.data.dates import parse_dates
+from bdar_sm.data.date_labels import parse_dates
 
 _TIME_NAME = re.compile(
     r"(observation[ _]|time[ _])?(date|period)|date[ _]?time|time(stamp)?|datum"

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdar_sm.distributions import derivatives as nodes
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core import derivatives as nodes
+from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.newton import basis
-from bdar_sm.estimation.search import Estimate, Problems
+from bdar_sm.estimation.search import Estimate, MultiStart
 
 # Eigenvalues of the information, scaled to a unit diagonal, that count as 0.
 _SINGULAR = 1e-12
 
 
 @dataclass
-class Curvature:
+class InverseInformation:
     """What the Hessians of b fits say about their k parameters.
 
     `root`, shape (b, k, coordinates), times its transpose inverts the information along
@@ -31,13 +31,13 @@ class Curvature:
     kinked: Array
 
 
-def curvature(problems: Problems, estimate: Estimate) -> Curvature:
+def invert_information(search: MultiStart, estimate: Estimate) -> InverseInformation:
     """Invert the information at each estimate, holding the active bounds."""
-    layout, x, space = problems.layout, estimate.x, problems.space
-    y = layout.unwarp(x)
-    pressed = (x <= space.lower) | (x >= space.upper)
+    layout, x, space = search.layout, estimate.x, search.space
+    y = layout.untransform(x)
+    active = (x <= space.lower) | (x >= space.upper)
     directions, held = basis(x, space)
-    held |= pressed
+    held |= active
     information = -(directions.swapaxes(1, 2) @ estimate.hessian @ directions)
     diagonal = np.abs(np.einsum("bii->bi", information))
     scale = ~held / np.sqrt(np.maximum(diagonal, 1e-14))
@@ -47,10 +47,12 @@ def curvature(problems: Problems, estimate: Estimate) -> Curvature:
     identity = np.eye(layout.size)
     face = identity * ~held[:, None, :]
     kinked = np.zeros(len(x), dtype=bool)
-    if (rows := np.flatnonzero((np.abs(y[:, problems.warped]) == 1).any(axis=1))).size:
+    if (
+        rows := np.flatnonzero((np.abs(y[:, search.transformed]) == 1).any(axis=1))
+    ).size:
         # On a kink two cumulative probabilities are equal, which is one more bound.
         across = np.zeros((len(rows), *identity.shape))
-        for tied, normals in problems.tally.cells.kinks(layout.blocks(x[rows], True)):
+        for tied, normals in search.counts.cells.kinks(layout.blocks(x[rows], True)):
             across += nodes.gram(normals * tied, normals).transpose(2, 0, 1)
         across = directions[rows].swapaxes(1, 2) @ across @ directions[rows]
         values, vectors = np.linalg.eigh(across)
@@ -61,7 +63,10 @@ def curvature(problems: Problems, estimate: Estimate) -> Curvature:
     singular = values < _SINGULAR
     # Each eigenvector, as a change of the parameters.
     moves = (
-        (layout.reduce * layout.warp(y)[1][:, None, :]) @ directions @ face @ vectors
+        (layout.reduce * layout.transform(y)[1][:, None, :])
+        @ directions
+        @ face
+        @ vectors
     )
     root = moves * np.where(singular, 0, values.clip(_SINGULAR) ** -0.5)[:, None]
     squares = moves**2
@@ -69,10 +74,12 @@ def curvature(problems: Problems, estimate: Estimate) -> Curvature:
         axis=2
     )
 
-    fixed = ~np.isnan(problems.fixed)
-    at_bound = layout.at_bound(pressed, fixed)
+    fixed = ~np.isnan(search.fixed)
+    at_bound = layout.at_bound(active, fixed)
     flat = layout.at_bound(estimate.flat, fixed)
-    return Curvature(root, at_bound, unidentified & ~at_bound & ~fixed, flat, kinked)
+    return InverseInformation(
+        root, at_bound, unidentified & ~at_bound & ~fixed, flat, kinked
+    )
 
 
 def hac_meat(scores: Array, weights: Array, unit: Array) -> Array:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdar_sm.data import clock, design, intake
+from bdar_sm.core.messages import listing
+from bdar_sm.data import design, frequency, intake
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.errors import listing
 from bdar_sm.data.scale import Scale, encode
 from bdar_sm.data.timeline import label
-from bdar_sm.kernels.law import Covariates
+from bdar_sm.kernels.rows import Covariates
 
 
 def extend(
@@ -62,7 +62,7 @@ def extend(
         anew = not scale.labels or (new_states and not scale.declared)
         if not (anew or scale.declared):
             check_known(set(column.dropna()) - {"", *scale.labels}, scale)
-        found, own = encode(
+        found, series_codes = encode(
             column,
             scale.name,
             None if anew else scale.labels,
@@ -70,7 +70,7 @@ def extend(
             not scale.ordered,
         )
         scales.append(found if anew else scale)
-        codes.append(own)
+        codes.append(series_codes)
     return intake.assemble(
         tuple(scales),
         np.column_stack(codes),
@@ -130,7 +130,7 @@ def _joined_labels(
     """Return the times and units of the old rows followed by the new."""
     timeline = old.timeline
     if isinstance(index, pd.MultiIndex):
-        level = clock.unit_level(
+        level = frequency.unit_level(
             index, None if timeline.units is None else timeline.units.name
         )
         units, index = index.get_level_values(level), index.get_level_values(1 - level)
@@ -154,7 +154,7 @@ def _joined_labels(
     times = (
         None
         if design.is_default(index)
-        else clock.as_time(index, panel=units is not None)
+        else frequency.as_time(index, panel=units is not None)
     )
     if times is None:
         if timeline.period is None or units is not None:
@@ -162,7 +162,7 @@ def _joined_labels(
                 "The new rows need an index of times, as the model's data have."
             )
         times = timeline.future(np.array([len(index)]))
-    elif clock.is_dated(times) != clock.is_dated(last) or (
+    elif frequency.is_dated(times) != frequency.is_dated(last) or (
         (isinstance(times, pd.PeriodIndex) or isinstance(last, pd.PeriodIndex))
         and times.dtype != last.dtype
     ):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import Array
 
 # Stands for an infinite logit, so that a zero coefficient still cancels it.
 FAR = 1e30

@@ -1,4 +1,4 @@
-"""How an index tells time: its step, the periods that it skips, and what follows."""
+"""The frequency of a time index: its step, the periods it skips, and what follows."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.tseries import offsets
 
-from bdar_sm.data.dates import parse_dates
-from bdar_sm.distributions.derivatives import Array
+from bdar_sm.core.arrays import Array
+from bdar_sm.data.date_labels import parse_dates
 
 _DAY = np.timedelta64(1, "D")
 _CALENDAR_UNITS = ("year", "quarter", "month", "week", "day")
@@ -58,11 +58,11 @@ def _years(numbers: pd.Index) -> bool:
 
 def _decimal_years(index: pd.Index) -> pd.Index | None:
     """Read numbers such as 1998.25 as quarters or months, as R writes them."""
-    for count, frequency in [(4, "Q"), (12, "M")]:
+    for count, freq in [(4, "Q"), (12, "M")]:
         ordinals = (index.to_numpy(float) - 1970) * count
         if _years(index) and np.abs(ordinals - ordinals.round()).max() < 0.07:
             periods = pd.arrays.PeriodArray(
-                ordinals.round().astype(np.int64), dtype=pd.PeriodDtype(frequency)
+                ordinals.round().astype(np.int64), dtype=pd.PeriodDtype(freq)
             )
             return pd.PeriodIndex(periods, name=index.name)
     return None
@@ -94,7 +94,7 @@ def _digit_dates(numbers: pd.Index) -> pd.Index | None:
 
 def unit_level(index: pd.MultiIndex, name: Any = None) -> int:
     """Return which of two levels holds the units: that of their `name`, if known."""
-    names = [str(own).lower() for own in index.names]
+    names = [str(level).lower() for level in index.names]
     if index.nlevels != 2 or (names[0] == "year" and names[1] in _CALENDAR_UNITS):
         raise ValueError(
             f"The index has the levels {list(index.names)}. Make one level of dates "
@@ -103,10 +103,10 @@ def unit_level(index: pd.MultiIndex, name: Any = None) -> int:
     if name is not None and name in index.names:
         return int(index.names.index(name))
     first, second = (
-        own in _TIME_NAMES
+        level_name in _TIME_NAMES
         or is_dated(level)
         or (level.dtype.kind not in "iuf" and as_time(level, True) is not None)
-        for own, level in zip(names, index.levels, strict=True)
+        for level_name, level in zip(names, index.levels, strict=True)
     )
     if (
         not (first or second)

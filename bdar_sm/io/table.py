@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bdar_sm.cli.cells import is_missing, readings
-from bdar_sm.cli.timeline import is_time_name
-from bdar_sm.data.dates import looks_like_date
+from bdar_sm.data.date_labels import looks_like_date
+from bdar_sm.io.cells import is_missing, readings
+from bdar_sm.io.time_columns import is_time_name
 
 _SAMPLE_SIZE = 500
 _DECLARATION = re.compile(r'\A"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdar_sm.distributions.derivatives import Array
-from bdar_sm.estimation.tally import NEVER, check_chain
-from bdar_sm.kernels.law import MISSING
+from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.estimation.counts import NEVER, check_chain
 
 State = tuple[int, ...]
 REMEDY = "Use a lower order, fewer rows, or data with fewer gaps."

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bdar_sm.cli.cells import convert, decimal_marks
-from bdar_sm.cli.decoding import decode
-from bdar_sm.cli.layout import split_table
-from bdar_sm.cli.timeline import find_time
+from bdar_sm.io.cells import convert, decimal_marks
+from bdar_sm.io.decoding import decode
+from bdar_sm.io.table import split_table
+from bdar_sm.io.time_columns import find_time
 
 _SAMPLE_SIZE = 500
 

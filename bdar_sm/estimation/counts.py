@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdar_sm.distributions.derivatives import Array, Block, Node
+from bdar_sm.core.arrays import MISSING, Array, unique_codes, unique_rows
+from bdar_sm.core.derivatives import Block, Node
 from bdar_sm.distributions.parts import Part
-from bdar_sm.kernels.law import MISSING, Rows
+from bdar_sm.kernels.rows import Rows
 
 Blocks = Mapping[Part, Block]
 
@@ -47,7 +47,7 @@ class Cells(ABC):
         """Return the logs of some cells' possible terms, however small."""
 
     def kinks(self, blocks: Blocks) -> list[tuple[Array, Array]]:
-        """Return the kinks that members sit on: (n, b) flags, (k, n, b) normals."""
+        """Return the kinks that samples sit on: (n, b) flags, (k, n, b) normals."""
         return []
 
 
@@ -89,7 +89,7 @@ class Frequencies(NamedTuple):
 
 
 @dataclass
-class Tally:
+class TransitionCounts:
     """A batch of b samples, reduced.
 
     `direct` and `chained`, shape (b, rows), flag the rows that are counted in
@@ -109,8 +109,8 @@ class Tally:
         """Whether each sample needs each cell, shape (cells, b)."""
         used = np.vstack([self.weights > 0, np.zeros((2, self.weights.shape[1]), bool)])
         if self.chain is not None:
-            members = np.arange(len(self.chain.cells))[:, None, None, None]
-            used[self.chain.cells, members] = True
+            samples = np.arange(len(self.chain.cells))[:, None, None, None]
+            used[self.chain.cells, samples] = True
         return used[:-2]
 
     @cached_property
@@ -120,57 +120,22 @@ class Tally:
         return self.weights.sum(axis=0) + steps
 
 
-def distinct(columns: Sequence[Array]) -> tuple[list[Array], Array]:
-    """Return the distinct rows of integer columns, and the place of each row."""
-    if not len(columns[0]):
-        return [column.astype(int) for column in columns], np.zeros(0, dtype=int)
-    columns = [c.view(np.int8) if c.dtype == bool else c for c in columns]
-    lows = [int(column.min()) for column in columns]
-    shape = [int(c.max()) - low + 1 for c, low in zip(columns, lows, strict=True)]
-    span = math.prod(shape)
-    place: Array
-    if span > 2**62:
-        rows, place = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
-        return list(rows.T), place.ravel()
-    key: Array = np.zeros(len(columns[0]), dtype=np.min_scalar_type(-2 * span))
-    for column, low, size in zip(columns, lows, shape, strict=True):
-        if size > 1:
-            key *= size
-            np.add(key, column - low if low else column, out=key, casting="unsafe")
-    if span <= 4 * len(key) + 4096:
-        key = key.astype(np.intp)  # once, as both of the next passes need it
-        found = np.bincount(key, minlength=span) > 0
-        keys = np.flatnonzero(found)
-        place = key if len(keys) == span else (np.cumsum(found) - 1).take(key)
-    else:
-        keys, place = np.unique(key, return_inverse=True)
-    offsets = np.unravel_index(keys, shape)
-    return [offset + low for offset, low in zip(offsets, lows, strict=True)], place
-
-
-def count(place: Array, flags: Array, size: int) -> Array:
-    """Count the places of the flagged rows by member, shape (size, b)."""
+def count_by_sample(place: Array, flags: Array, size: int) -> Array:
+    """Count the places of the flagged rows by sample, shape (size, b)."""
     if len(flags) > 1:
         place = place + np.repeat(size * np.arange(len(flags)), flags.sum(axis=1))
     counts = np.bincount(place, minlength=size * len(flags))
     return np.ascontiguousarray(counts.reshape(len(flags), size).T, dtype=float)
 
 
-def present(codes: Array, size: int) -> Array:
-    """Return the codes below `size` that occur."""
-    if size <= 16:  # a few comparisons of bytes are faster than one count
-        return np.flatnonzero([(codes == code).any() for code in range(size)])
-    return np.flatnonzero(np.bincount(codes.ravel() + 1)[1:])
-
-
-def frequencies(codes: Array, rows: Rows) -> Frequencies:
+def state_frequencies(codes: Array, rows: Rows) -> Frequencies:
     """Summarise one series of a batch, given as (b, rows) codes."""
     follows = np.zeros(codes.shape, dtype=bool)
     follows[:, 1:] = codes[:, :-1] != MISSING
     follows[:, rows.offsets[:-1]] = False
     stays = follows & (codes == np.roll(codes, 1, axis=1))
     if len(codes) == 1 and (size := int(codes.max()) + 1) <= 16:
-        values = present(codes, size)
+        values = unique_codes(codes, size)
         hits = [codes == value for value in values.tolist()]
         counts = [
             [np.count_nonzero(z) for z in (hit, hit & follows, hit & stays)]
@@ -178,8 +143,10 @@ def frequencies(codes: Array, rows: Rows) -> Frequencies:
         ]
         seen, paired, stayed = np.transpose(counts)[:, None].astype(float)
     else:
-        (kinds, *flags), place = distinct([z.ravel() for z in (codes, follows, stays)])
-        totals = count(place, np.ones(codes.shape, dtype=bool), len(kinds))
+        (kinds, *flags), place = unique_rows(
+            [z.ravel() for z in (codes, follows, stays)]
+        )
+        totals = count_by_sample(place, np.ones(codes.shape, dtype=bool), len(kinds))
         values, position = np.unique(kinds, return_inverse=True)
         table = np.zeros((3, len(values), len(codes)))
         for own, kind in zip(table, [np.ones_like(kinds), *flags], strict=True):
@@ -210,8 +177,8 @@ def check_chain(steps: int, states: int, remedy: str) -> None:
         )
 
 
-def assemble(steps: Array, chained: Array, readout: int) -> Chain:
-    """Deal (n, s, s) steps out to the members; shorter chains idle at the end."""
+def split_by_sample(steps: Array, chained: Array, readout: int) -> Chain:
+    """Deal (n, s, s) steps out to the samples; shorter chains idle at the end."""
     lengths = chained.sum(axis=1)
     cells = np.full((len(chained), lengths.max(), *steps.shape[1:]), NEVER, np.int32)
     cells[:, :, :readout, 0] = ALWAYS

@@ -1,0 +1,1 @@
+"""From text files, as people save them, to tables."""

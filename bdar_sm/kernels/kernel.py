@@ -1,0 +1,105 @@
+"""What every law of motion offers, and the arrays that it works on."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.memory import check_memory
+from bdar_sm.distributions.margins import Margin
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
+
+# Tables of counts stop where each tail holds less than this.
+TAIL = 1e-9
+
+
+class Kernel(ABC):
+    """A process with known parameters, on integer codes.
+
+    `future` holds the covariates of the periods ahead, shape (origins, steps, k).
+    """
+
+    # Each series' margin with its coordinates.
+    margins: Sequence[tuple[Margin, Array]]
+    # The number of states of each series, or 0 for counts.
+    sizes: Sequence[int]
+    # The number of rows that a unit starts with and the likelihood conditions on.
+    order: int
+
+    @abstractmethod
+    def marginals(
+        self, origin: FilteredState, future: Covariates, grids: Sequence[Array]
+    ) -> list[Array]:
+        """Return each series' exact forecast, shape (origins, steps, states)."""
+
+    def joint(
+        self, origin: FilteredState, future: Covariates, grids: Sequence[Array]
+    ) -> Array:
+        """Return the exact forecast of all series, (origins, steps, *states)."""
+        return self.marginals(origin, future, grids)[0]
+
+    @abstractmethod
+    def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
+        """Simulate from (r, units, width) states; the result is (r, rows, series).
+
+        The first `order` rows of each unit repeat its starting state.
+        """
+
+    @abstractmethod
+    def state(self, heads: Array) -> Array:
+        """Return the state after the first rows, given as (n, order, series)."""
+
+    @abstractmethod
+    def sample(self, rows: Rows, repetitions: int, rng: np.random.Generator) -> Array:
+        """Simulate one unit from the stationary law, shape (r, rows, series)."""
+
+    def grids(self, exog: Array, states: Array | None = None) -> list[Array]:
+        """Return the codes that tables list; for counts, the likely and the given."""
+        grids = []
+        for i, ((margin, x), size) in enumerate(
+            zip(self.margins, self.sizes, strict=True)
+        ):
+            low, high = 0, size - 1
+            if not size:
+                design = exog.reshape(-1, exog.shape[-1]) if exog.size else NO_DESIGN
+                tails = np.tile([TAIL, 1 - TAIL], (len(design), 1))
+                ends = margin.quantile(x, design[:, None], tails).ravel()
+                if states is not None:
+                    given = states[:, i] if len(self.sizes) > 1 else states
+                    ends = np.append(ends, given[given >= 0])
+                low, high = ends.min(), ends.max()
+                check_memory(
+                    80.0 * (high - low), "A table of these counts", "Rescale them."
+                )
+            grids.append(np.arange(low, high + 1))
+        return grids
+
+    def simulate_ahead(
+        self,
+        origin: FilteredState,
+        future: Covariates,
+        repetitions: int,
+        rng: np.random.Generator,
+    ) -> Array:
+        """Simulate the periods ahead, shape (repetitions, origins, steps, series)."""
+        origins, steps, _ = future.exog.shape
+        length = self.order + steps
+        padding = (0, 0), (self.order, 0), (0, 0)
+        padded = Covariates(*(np.pad(z, padding) for z in future))
+        rows = Rows(length * np.arange(origins + 1), padded.reshape(origins * length))
+        chunk = max(2_000_000 // len(rows), 1)
+        pieces = [
+            self.paths(origin.draw(min(chunk, repetitions - done), rng), rows, rng)
+            for done in range(0, repetitions, chunk)
+        ]
+        paths = np.concatenate(pieces).reshape(repetitions, origins, length, -1)
+        return paths[:, :, self.order :]
+
+    @property
+    def dtype(self) -> type:
+        """An integer type that holds every code."""
+        return np.int16 if all(0 < size < 2**15 for size in self.sizes) else np.int64

@@ -1,0 +1,81 @@
+"""The rows of a sample, without their labels: units, periods and covariates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bdar_sm.core.arrays import Array
+
+# The one row of a design that has no covariates.
+NO_DESIGN = np.empty((1, 0))
+
+
+class Covariates(NamedTuple):
+    """Covariates of the margins and of persistence; the last axis may be empty."""
+
+    exog: Array
+    persistence: Array
+
+    @classmethod
+    def none(cls, *shape: int) -> Covariates:
+        """Return no covariates, for rows of the given shape."""
+        return cls(np.empty((*shape, 0)), np.empty((*shape, 0)))
+
+    @property
+    def varying(self) -> bool:
+        """Whether there are any covariates."""
+        return bool(self.exog.shape[-1] or self.persistence.shape[-1])
+
+    def at(self, key: Array | slice | tuple[slice, int]) -> Covariates:
+        """Select rows."""
+        return Covariates(self.exog[key], self.persistence[key])
+
+    def reshape(self, *shape: int) -> Covariates:
+        """Arrange the rows in another shape."""
+        return Covariates(*(z.reshape(*shape, z.shape[-1]) for z in self))
+
+    def compact(self) -> Covariates:
+        """Keep one row of each kind of covariate that is absent."""
+        return Covariates(*(z if z.shape[-1] else z[:1] for z in self))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Consecutive periods of one or more units, laid end to end.
+
+    Unit i has the rows ``offsets[i]`` to ``offsets[i + 1]``.
+    """
+
+    offsets: Array
+    covariates: Covariates
+
+    @classmethod
+    def single(cls, length: int, covariates: Covariates | None = None) -> Rows:
+        """Return the rows of one unit."""
+        return cls(np.array([0, length]), covariates or Covariates.none(length))
+
+    def __len__(self) -> int:
+        return int(self.offsets[-1])
+
+    @property
+    def lengths(self) -> Array:
+        """The number of rows of each unit."""
+        return np.diff(self.offsets)
+
+    @cached_property
+    def unit(self) -> Array:
+        """The unit of each row."""
+        return np.repeat(np.arange(len(self.offsets) - 1), self.lengths)
+
+    @cached_property
+    def depth(self) -> Array:
+        """The position of each row in its unit."""
+        return np.arange(len(self)) - self.offsets[self.unit]
+
+    def heads(self, count: int) -> Array:
+        """Return the first rows of each unit, shape (units, count)."""
+        return self.offsets[:-1, None] + np.arange(count)
