@@ -26,11 +26,11 @@ def shortfalls(data: pd.DataFrame, copula: str, seed: int) -> tuple[float, float
             v: BDAR1Model(data, variant=v, copula=copula).fit().llf for v in range(1, 6)
         }
     model, rng = BDAR1Model(data, copula=copula), np.random.default_rng(seed)
-    layout = model._layout
+    layout = model._spec.layout
     starts = rng.uniform(0.05, 0.95, (40, layout.size))
     starts[:, -2:] = np.sin(rng.uniform(-1.4 * (copula == "frank"), 1.4, (40, 2)))
     best = (
-        MultiStart(model._likelihood, model._counts)
+        MultiStart(model._spec.likelihood, model._spec.counts)
         .solve(layout.transform(starts)[0][:, None])
         .llf[0]
     )

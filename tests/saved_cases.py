@@ -12,7 +12,7 @@ import pandas as pd
 from helpers import design, fit, punch, quietly
 
 from bdar_sm import BDAR1Model, NDARMAModel
-from bdar_sm.models.storage import FORMAT
+from bdar_sm.models.saved_format import FORMAT
 
 FOLDER = Path(__file__).parent / "saved"
 FUTURE = pd.DataFrame({"x": [0.5, 2.0], "season": ["u", "w"]})
@@ -65,7 +65,7 @@ def cases():
 
 def fingerprint(results):
     """Return numbers and labels that the results must give, once loaded."""
-    exog = FUTURE if results.model._data.designs[0].names else None
+    exog = FUTURE if results.model._spec.data.designs[0].names else None
     joint = results.forecast(2, method="exact", exog=exog).joint
     numbers = [
         results.llf,

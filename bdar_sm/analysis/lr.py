@@ -1,19 +1,13 @@
-"""The likelihood ratio test."""
+"""The likelihood ratio test of two results."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from bdar_sm.core.arguments import check_choice, check_int
-from bdar_sm.estimation import resampling
-from bdar_sm.models import hypothesis, nesting, prediction
-from bdar_sm.models.bootstrap import sample_notes
-from bdar_sm.models.hypothesis import HypothesisTest
-
-METHODS = ("chi2", "bootstrap")
+from bdar_sm.core.arguments import check_choice
+from bdar_sm.inference import likelihood_ratio
+from bdar_sm.inference.hypothesis import HypothesisTest
+from bdar_sm.models.results import unwrap
 
 
 def lr_test(
@@ -58,46 +52,10 @@ def lr_test(
     >>> test.df, round(test.pvalue, 4)
     (1, 0.0011)
     """
-    check_choice(method, "method", METHODS)
-    test = nesting.chi2_test(restricted, full)
+    check_choice(method, "method", likelihood_ratio.METHODS)
+    small, large = unwrap(restricted), unwrap(full)
     if method == "chi2":
-        return test
-    full.model._require_data()
-    small, large = restricted.model._sample, full.model._sample
-    if [scale.labels for scale in small.scales] != [
-        scale.labels for scale in large.scales
-    ]:
-        raise ValueError(
-            "A bootstrap test needs both models to have the same states. Give them "
-            "the same states=."
-        )
-    # A longer lag starts each unit earlier, on rows that stay as they were observed.
-    lead = full.model._likelihood.order - restricted.model._likelihood.order
-    sampler = prediction.sampler(restricted)
-    candidates = [
-        restricted._candidate,
-        full._candidate._replace(
-            template=resampling.Template(
-                large.rows, large.codes, large.rows.depth >= lead
-            )
-        ),
-    ]
-    fits = resampling.replicate(
-        sampler,
-        candidates,
-        check_int(repetitions, "repetitions"),
-        rng=np.random.default_rng(rng),
-        n_jobs=n_jobs,
-        progress=progress,
-        label="bootstrap test",
+        return likelihood_ratio.chi2_test(small, large)
+    return likelihood_ratio.bootstrap_test(
+        small, large, repetitions, rng=rng, n_jobs=n_jobs, progress=progress
     )
-    failed, notes = sample_notes(fits, hypothesis.FAILED)
-    simulated = np.where(failed, np.nan, 2 * (fits[1].llf - fits[0].llf).clip(0))
-    if test.on_boundary:
-        notes.insert(
-            0,
-            "The null lies on the boundary of the full model, which the bootstrap "
-            "allows for.",
-        )
-    pvalue = hypothesis.bootstrap_pvalue(test.statistic, simulated)
-    return replace(test, pvalue=pvalue, method=method, simulated=simulated, notes=notes)

@@ -11,14 +11,14 @@ from scipy import stats
 
 from bdar_sm.core.arguments import check_alpha, check_int
 from bdar_sm.core.memory import check_memory
-from bdar_sm.distributions.copula import LIMIT
+from bdar_sm.distributions.family import LIMIT
 from bdar_sm.estimation import resampling
 from bdar_sm.estimation.resampling import Replicates
+from bdar_sm.fitting.caveats import replicate_notes
+from bdar_sm.forecasting.simulation import check_sample_size
 from bdar_sm.graphics import inference as figures
 from bdar_sm.kernels.rows import Rows
-from bdar_sm.models.bootstrap import sample_notes
-from bdar_sm.models.prediction import check_sample_size
-from bdar_sm.models.process import Process
+from bdar_sm.processes.process import KnownModel, Process
 from bdar_sm.tables import Displayed, Report, Table
 
 if TYPE_CHECKING:
@@ -45,19 +45,20 @@ class SimulationStudy(Displayed):
     """
 
     def __init__(
-        self, process: Process, fits: Mapping[int, Replicates], alpha: float
+        self, known: KnownModel, fits: Mapping[int, Replicates], alpha: float
     ) -> None:
-        layout = process._likelihood.layout
-        self.true, self._alpha, self._notes = _as_reported(process), alpha, []
-        if not self.true.equals(process.params):
+        layout = known.likelihood.layout
+        self._deltas = [layout.names[i] for i in layout.deltas]
+        self.true, self._alpha, self._notes = _as_reported(known), alpha, []
+        if not np.array_equal(self.true, layout.to_params(known.x)):
             self._notes.append(
                 "The true weights are those that a fit reports for this process; "
                 "they have the same law."
             )
-        for nobs, own in fits.items():
+        for nobs, replicates in fits.items():
             self._notes += [
                 f"nobs = {nobs}: {note}"
-                for note in sample_notes([own], "are left out")[1]
+                for note in replicate_notes([replicates], "are left out")[1]
             ]
         pooled = Replicates.join(fits.values())
         index = pd.MultiIndex.from_product(
@@ -136,9 +137,7 @@ class SimulationStudy(Displayed):
         -------
         Figure
         """
-        return figures.study(
-            self.estimates, self.true, ("delta_innovation", "delta_mechanism"), fig
-        )
+        return figures.study(self.estimates, self.true, self._deltas, fig)
 
     def plot_mae(self, *, ax: Axes | None = None) -> Figure:
         """Plot `mae` by sample size, as box plots.
@@ -155,11 +154,11 @@ class SimulationStudy(Displayed):
         return figures.errors(self.mae, ax)
 
 
-def _as_reported(process: Process) -> pd.Series:
+def _as_reported(known: KnownModel) -> pd.Series:
     """Return the parameters that a fit prefers, among those with the process's law."""
-    likelihood, rows, x = process._likelihood, Rows.single(200), process._x[None]
+    likelihood, rows, x = known.likelihood, Rows.single(200), known.x[None]
     counts = likelihood.count_transitions(
-        process._kernel.sample(rows, 1, np.random.default_rng(0)), rows
+        known.kernel.stationary_paths(rows, 1, np.random.default_rng(0)), rows
     )
     for propose in likelihood.layout.alternatives():
         both = np.vstack([x, propose(x)])
@@ -216,9 +215,10 @@ def simulation_study(
             "A study needs a process, such as results.process, not "
             f"{type(process).__name__}."
         )
+    known = process._known
     size, alpha = len(process.params), check_alpha(alpha)
     sizes = [
-        check_int(check_sample_size(n), "nobs", size + process._likelihood.order + 1)
+        check_int(check_sample_size(n), "nobs", size + known.likelihood.order + 1)
         for n in np.atleast_1d(nobs).tolist()
     ]
     if not sizes or len(set(sizes)) < len(sizes):
@@ -234,8 +234,8 @@ def simulation_study(
     )
     fits = {
         n: resampling.replicate(
-            resampling.Sampler(process._kernel, Rows.single(n)),
-            [resampling.Candidate(process._likelihood)],
+            resampling.Sampler(known.kernel, Rows.single(n)),
+            [resampling.Candidate(known.likelihood)],
             repetitions,
             rng=generator,
             n_jobs=n_jobs,
@@ -244,4 +244,4 @@ def simulation_study(
         )[0]
         for n in sizes
     }
-    return SimulationStudy(process, fits, alpha)
+    return SimulationStudy(known, fits, alpha)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
 from bdar_sm import __version__
+from bdar_sm.distributions.registry import COPULAS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -94,9 +95,9 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--copula",
         default="frank",
         type=str.lower,
-        choices=("frank", "gumbel", "clayton", "gaussian"),
+        choices=list(COPULAS),
         metavar="F",
-        help="frank (default), gumbel, clayton or gaussian",
+        help=f"{', '.join(COPULAS)} (default: %(default)s)",
     )
     add(
         "--steps",

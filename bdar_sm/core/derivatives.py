@@ -46,7 +46,7 @@ class Node:
     serial: int = field(default_factory=_serial.__next__)
 
     @property
-    def slopes(self) -> Array:
+    def partials(self) -> Array:
         """The Jacobian of a node that has one."""
         assert self.jacobian is not None
         return self.jacobian
@@ -54,17 +54,17 @@ class Node:
     @property
     def span(self) -> slice:
         """The parameters that this node depends on."""
-        return slice(self.offset, self.offset + self.slopes.shape[0])
+        return slice(self.offset, self.offset + self.partials.shape[0])
 
     def full_jacobian(self, size: int) -> Array:
         """Return the derivatives by all parameters, shape (size, n, b)."""
-        if self.slopes.shape == (size, *self.value.shape):
-            return self.slopes
+        if self.partials.shape == (size, *self.value.shape):
+            return self.partials
         full = np.zeros((size, *self.value.shape))
-        full[self.span] = self.slopes
+        full[self.span] = self.partials
         return full
 
-    def curvature(self, weights: Array, size: int) -> Array:
+    def hessian(self, weights: Array, size: int) -> Array:
         """Return the Hessian of ``sum(weights * value)``, shape (size, size, b)."""
         half = np.zeros((size, size, self.value.shape[1]))
         pending = {self.serial: (self, weights)} if self.backward else {}
@@ -172,21 +172,21 @@ def apply(
     if parents[0].jacobian is None:
         return Node(value)
     jacobian, offset, rows = _blank(value, parents)
-    for parent, slope, row in zip(parents, first, rows, strict=True):
-        jacobian[row] += slope * parent.slopes
+    for parent, derivative, row in zip(parents, first, rows, strict=True):
+        jacobian[row] += derivative * parent.partials
 
     def fold(array: Array, parent: Node) -> Array:
         return array.sum(-2, keepdims=True) if len(parent.value) == 1 else array
 
     def backward(adjoint: Array, half: Array) -> list[Array]:
         halved = adjoint / 2
-        for (i, j), bend in second.items():
+        for (i, j), derivative in second.items():
             left, right = parents[i], parents[j]
-            weighted = ((halved if i == j else adjoint) * bend) * right.slopes
-            half[left.span, right.span] += gram(left.slopes, fold(weighted, left))
+            weighted = ((halved if i == j else adjoint) * derivative) * right.partials
+            half[left.span, right.span] += gram(left.partials, fold(weighted, left))
         return [
-            fold(adjoint * slope, parent) if parent.backward else adjoint
-            for parent, slope in zip(parents, first, strict=True)
+            fold(adjoint * derivative, parent) if parent.backward else adjoint
+            for parent, derivative in zip(parents, first, strict=True)
         ]
 
     return Node(value, jacobian, offset, parents, backward)
@@ -202,7 +202,7 @@ def stack(nodes: Sequence[Node]) -> Node:
     places = [slice(*edge) for edge in itertools.pairwise(edges)]
     jacobian, offset, rows = _blank(value, nodes)
     for node, row, place in zip(nodes, rows, places, strict=True):
-        jacobian[row, place] = node.slopes
+        jacobian[row, place] = node.partials
     if not any(node.backward for node in nodes):
         return Node(value, jacobian, offset)
     return Node(value, jacobian, offset, nodes, lambda a, _: [a[p] for p in places])
@@ -221,7 +221,7 @@ def mixture(weights: Node, terms: Node, components: int) -> Node:
     value = np.einsum("mnb,mnb->nb", w, t)
     if weights.jacobian is None:
         return Node(value)
-    dw, dt = split(weights.slopes), split(terms.slopes)
+    dw, dt = split(weights.partials), split(terms.partials)
     jacobian, offset, rows = _blank(value, [weights, terms])
     jacobian[rows[0]] += np.einsum("kmnb,mnb->knb", dw, t)
     jacobian[rows[1]] += np.einsum("kmnb,mnb->knb", dt, w)
@@ -233,7 +233,7 @@ def mixture(weights: Node, terms: Node, components: int) -> Node:
         else:
             across = (dt * adjoint).reshape(len(dt), *terms.value.shape)
             to_weights = (t * adjoint).reshape(terms.value.shape)
-        half[weights.span, terms.span] += gram(weights.slopes, across)
+        half[weights.span, terms.span] += gram(weights.partials, across)
         return [to_weights, (w * adjoint).reshape(terms.value.shape)]
 
     return Node(value, jacobian, offset, [weights, terms], backward)
@@ -244,8 +244,8 @@ def expit(node: Node) -> Node:
     value = special.expit(node.value)
     if node.jacobian is None:
         return Node(value)
-    slope = value * special.expit(-node.value)
-    return apply(value, [node], [slope], {(0, 0): slope * (1 - 2 * value)})
+    derivative = value * special.expit(-node.value)
+    return apply(value, [node], [derivative], {(0, 0): derivative * (1 - 2 * value)})
 
 
 def log(node: Node) -> Node:
@@ -256,9 +256,9 @@ def log(node: Node) -> Node:
 
 def add(nodes: Sequence[Node], factors: Sequence[Array | float]) -> Node:
     """Return the sum of nodes times constant factors."""
-    slopes = [np.asarray(factor, dtype=float) for factor in factors]
-    value = sum(s * node.value for s, node in zip(slopes, nodes, strict=True))
-    return apply(np.asarray(value), nodes, slopes, {})
+    partials = [np.asarray(factor, dtype=float) for factor in factors]
+    value = sum(s * node.value for s, node in zip(partials, nodes, strict=True))
+    return apply(np.asarray(value), nodes, partials, {})
 
 
 def differenced(
@@ -275,14 +275,16 @@ def differenced(
             *(x + sign * steps[i] if i in which else x for i, x in enumerate(point))
         )
 
-    first, bend = [], []
+    first, differences = [], []
     second: dict[tuple[int, int], Array | float] = {}
     for i, step in enumerate(steps):
         up, down = moved(1, i), moved(-1, i)
         first.append((up - down) / (2 * step))
-        bend.append(up + down - 2 * centre)
-        second[i, i] = bend[i] / step**2
+        differences.append(up + down - 2 * centre)
+        second[i, i] = differences[i] / step**2
         for j in range(i):
             both = moved(1, i, j) + moved(-1, i, j) - 2 * centre
-            second[j, i] = (both - bend[i] - bend[j]) / (2 * step * steps[j])
+            second[j, i] = (both - differences[i] - differences[j]) / (
+                2 * step * steps[j]
+            )
     return apply(centre, parents, first, second)

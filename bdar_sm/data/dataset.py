@@ -14,8 +14,8 @@ from bdar_sm.core.messages import listing
 from bdar_sm.data.design import Design
 from bdar_sm.data.scale import Scale, decode
 from bdar_sm.data.timeline import Timeline
-from bdar_sm.distributions.margins import Support
-from bdar_sm.distributions.parts import Regressor
+from bdar_sm.distributions.margin import Support
+from bdar_sm.distributions.regression import Regressor
 from bdar_sm.kernels.rows import Covariates, Rows
 
 
@@ -38,6 +38,11 @@ class Dataset:
     def names(self) -> list[Hashable]:
         """The names of the series."""
         return [scale.name for scale in self.scales]
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """The names of the margins' covariates, then those of persistence."""
+        return [name for design in self.designs for name in design.names]
 
     @cached_property
     def rows(self) -> Rows:
@@ -99,9 +104,10 @@ class Dataset:
         )
 
     def usable(self, order: int, hold_back: int) -> Dataset:
-        """Start each unit `order` rows before the end of its first complete rows.
+        """Return the rows that a likelihood of that order can use.
 
-        `hold_back` is the number of consecutive complete rows that a unit needs.
+        A unit's first observation follows its first run of `hold_back` complete rows.
+        The last `order` rows of that run are kept, to be conditioned on.
         """
         begin, end = self.timeline.offsets[:-1], self.timeline.offsets[1:]
         after = begin + hold_back

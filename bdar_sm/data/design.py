@@ -144,6 +144,14 @@ def check_finite(values: Array, names: Sequence[str], index: pd.Index) -> None:
         )
 
 
+def check_all_finite(
+    designs: Sequence[Design], covariates: Covariates, index: pd.Index
+) -> None:
+    """Apply `check_finite` to the covariates of the margins and of persistence."""
+    for design, values in zip(designs, covariates, strict=True):
+        check_finite(values, design.names, index)
+
+
 def check_rank(values: Array, names: Sequence[str]) -> None:
     """Refuse covariates that a constant and the earlier ones already span."""
     centred = values - values.mean(axis=0)

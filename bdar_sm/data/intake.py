@@ -17,6 +17,8 @@ from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
 from bdar_sm.data.scale import Scale, encode, states_by_series
 from bdar_sm.data.timeline import arrange, label
+from bdar_sm.distributions.categorical import Categorical
+from bdar_sm.distributions.margin import Margin
 from bdar_sm.kernels.rows import Covariates
 
 
@@ -138,7 +140,7 @@ def read(
     *,
     count: int | None = None,
     states: Any = None,
-    margins: Sequence[str] | None = None,
+    margins: Sequence[type[Margin]] | None = None,
     groups: Any = None,
     missing: str = "none",
     covariates: Sequence[Any] = (None, None),
@@ -152,16 +154,15 @@ def read(
     if not len(frame):
         raise ValueError(f"There are too few rows: {listing(names)} have none.")
     declared = states_by_series(states, names)
-    margins = margins or ["categorical"] * len(names)
+    margins = margins or [Categorical] * len(names)
     if (
         isinstance(states, list | tuple)
         and len(set(declared)) == 1
-        and "categorical" in margins
+        and not all(margin.parametric for margin in margins)
     ):
         # One list of states is not meant for a series of counts beside it.
         declared = [
-            s if m in ("categorical", "binomial") else None
-            for s, m in zip(declared, margins, strict=True)
+            None if m.for_counts else s for s, m in zip(declared, margins, strict=True)
         ]
     encoded = [
         encode(column, name, labels, margin, nominal)

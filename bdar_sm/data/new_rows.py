@@ -13,6 +13,7 @@ from bdar_sm.data import design, frequency, intake
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.scale import Scale, encode
 from bdar_sm.data.timeline import label
+from bdar_sm.distributions.margin import Margin
 from bdar_sm.kernels.rows import Covariates
 
 
@@ -22,7 +23,7 @@ def extend(
     exog: Any,
     groups: Any,
     *,
-    margins: Sequence[str],
+    margins: Sequence[type[Margin]],
     missing: str,
     append: bool,
     new_states: bool,

@@ -13,7 +13,8 @@ import pandas as pd
 from bdar_sm.core.arrays import MISSING, Array, unique_codes
 from bdar_sm.core.messages import listing
 from bdar_sm.data.errors import ContinuousError, UnorderedError
-from bdar_sm.distributions.parametric import COUNT_MARGINS
+from bdar_sm.distributions.categorical import Categorical
+from bdar_sm.distributions.margin import Margin
 
 MAX_STATES = 100
 
@@ -136,7 +137,7 @@ def encode(
     column: pd.Series,
     name: Hashable,
     states: tuple[Any, ...] | None,
-    margin: str = "categorical",
+    margin: type[Margin] = Categorical,
     nominal: bool = False,
 ) -> tuple[Scale, Array]:
     """Return a column's scale and codes. With `nominal`, text needs no order."""
@@ -147,12 +148,12 @@ def encode(
         )
     place, values = _factorize(column)
     observed = [v for v in values if not (isinstance(v, str) and not v.strip())]
-    if margin in COUNT_MARGINS:
+    if margin.for_counts:
         if states is not None:
             raise ValueError(
-                f"Column {name!r} has a {margin} margin, which takes no states."
+                f"Column {name!r} has a {margin.name} margin, which takes no states."
             )
-        _check_counts(observed, name, margin)
+        _check_counts(observed, name, margin.name)
         scale, lookup = Scale(name, ()), {value: int(value) for value in observed}
     else:
         if states is None:
@@ -231,7 +232,7 @@ def _check_states(values: list[Any], scale: Scale) -> None:
 
 
 def _infer(
-    values: list[Any], name: Hashable, margin: str, nominal: bool, rows: int
+    values: list[Any], name: Hashable, margin: type[Margin], nominal: bool, rows: int
 ) -> Scale:
     """Return the scale of a column whose states were not declared."""
     if not values:
@@ -239,7 +240,7 @@ def _infer(
     if not all(isinstance(value, numbers.Real) for value in values):
         if (
             nominal
-            and margin == "categorical"
+            and not margin.parametric
             and all(isinstance(v, str) for v in values)
         ):
             return Scale(name, tuple(sorted(values)), ordered=False, declared=False)
@@ -270,7 +271,7 @@ def _infer(
             fractions[:3],
         )
     labels = sorted(values)
-    if margin == "binomial" and not fractions and not isinstance(labels[0], bool):
-        # A binomial scale has no holes, so the numbers skipped are states too.
+    if margin.parametric and not fractions and not isinstance(labels[0], bool):
+        # A parametric margin's scale has no holes, so skipped numbers are states too.
         labels = list(range(labels[0], min(labels[-1], labels[0] + 10**6) + 1))
     return Scale(name, tuple(labels), declared=False)

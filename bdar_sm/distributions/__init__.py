@@ -1,1 +1,1 @@
-"""Copulas and innovation margins."""
+"""The parts of a model: copulas, margins and mechanisms."""

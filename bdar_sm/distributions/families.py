@@ -1,11 +1,10 @@
-"""The Frank, Gumbel, Clayton and Gaussian copulas, accurate at any delta."""
+"""The built-in copula families, accurate at any delta."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from bdar_sm.core.arrays import Array
@@ -16,41 +15,36 @@ from bdar_sm.core.logspace import (
     probit,
     softplus,
 )
-from bdar_sm.distributions.copula import LIMIT, Copula, Partials
+from bdar_sm.distributions.family import LIMIT, Family, Partials
 
-Slopes = tuple[Array, Array, Array, Array]
-
-
-class _Family(Copula):
-    """A built-in family, whose public cdf is exact on the edges and in the limits."""
-
-    _resolution = 1e-10
-
-    def cdf(self, u: ArrayLike, v: ArrayLike, delta: ArrayLike) -> Array:
-        u, v, delta = (np.asarray(z, dtype=float) for z in (u, v, delta))
-        return self._joint(u, v, np.clip(delta, -1e300, 1e300))
+Gradient = tuple[Array, Array, Array, Array]
 
 
-class _Archimedean(_Family):
-    """A family with a generator g: ``g(C) = g(u) + g(v)``."""
+class _Archimedean(Family):
+    """A family with a generator g, such that ``g(C) = g(u) + g(v)``.
+
+    Its second derivatives by u and v follow from the first ones and the generator.
+    """
 
     @abstractmethod
-    def _slopes(self, u: Array, v: Array, delta: Array) -> Slopes:
+    def _gradient(self, u: Array, v: Array, delta: Array) -> Gradient:
         """Return the cdf and its derivatives by u, v and delta."""
 
     @abstractmethod
-    def _aversion(self, z: Array, delta: Array) -> Array:
+    def _generator_curvature(self, z: Array, delta: Array) -> Array:
         """Return ``-g''(z) / g'(z)``."""
 
     def _interior(self, u: Array, v: Array, delta: Array) -> Array:
-        with np.errstate(all="ignore"):  # only the discarded slopes can overflow
-            return self._slopes(u, v, delta)[0]
+        with np.errstate(all="ignore"):  # only the discarded derivatives can overflow
+            return self._gradient(u, v, delta)[0]
 
-    def _partials(self, u: Array, v: Array, delta: Array) -> Partials:
+    def partials(self, u: Array, v: Array, delta: Array) -> Partials:
         # Second derivatives in delta are differences of the exact first ones.
         step = 3e-7 * np.maximum(np.abs(delta), 1)
-        c, cu, cv, cd = self._slopes(u, v, np.array([delta, delta + step]))
-        at_c, at_u, at_v = self._aversion(np.array([c[0].clip(1e-40), u, v]), delta)
+        c, cu, cv, cd = self._gradient(u, v, np.array([delta, delta + step]))
+        at_c, at_u, at_v = self._generator_curvature(
+            np.array([c[0].clip(1e-40), u, v]), delta
+        )
         return Partials(
             c[0],
             cu[0],
@@ -76,19 +70,19 @@ class Frank(_Archimedean):
     name = "frank"
     _stretch = 8.0
 
-    def _slopes(self, u: Array, v: Array, delta: Array) -> Slopes:
+    def _gradient(self, u: Array, v: Array, delta: Array) -> Gradient:
         # Negative dependence is positive dependence with v reversed.
         negative = delta < 0
         w = np.where(negative, 1 - v, v)
         d = np.maximum(np.abs(delta), 1e-30)
         low, high = np.minimum(u, w), np.maximum(u, w)
-        a, b, whole = -np.expm1(-d * low), -np.expm1(d * (high - 1)), -np.expm1(-d)
+        a, b, total = -np.expm1(-d * low), -np.expm1(d * (high - 1)), -np.expm1(-d)
         near = np.exp(d * (low - high))
-        x = near * a * (b / whole)
+        x = near * a * (b / total)
         shortfall = np.log1p(x) / d
-        share = 1 / (whole * (1 + x))
+        share = 1 / (total * (1 + x))
         by_low, by_high = -np.expm1(-d * high) * share, near * a * share
-        x_by_d = x * (low - high - (1 - whole) / whole) + near / whole * (
+        x_by_d = x * (low - high - (1 - total) / total) + near / total * (
             low * (1 - a) * b + (1 - high) * (1 - b) * a
         )
         cd = (shortfall - x_by_d / (1 + x)) / d
@@ -104,11 +98,11 @@ class Frank(_Archimedean):
             cd,
         )
 
-    def _aversion(self, z: Array, delta: Array) -> Array:
+    def _generator_curvature(self, z: Array, delta: Array) -> Array:
         d = np.maximum(np.abs(delta), 1e-30)
         return np.minimum(delta, 0) - d / np.expm1(-d * z)
 
-    def _conditional(self, a: Array, b: Array, delta: Array) -> Array:
+    def conditional(self, a: Array, b: Array, delta: Array) -> Array:
         log_d = np.log(np.maximum(np.abs(delta), 1e-30))
         odds = log_saturation(log_d - softplus(-b)) - log_saturation(
             log_d - softplus(b)
@@ -133,7 +127,7 @@ class Gumbel(_Archimedean):
     independence = 1.0
     _stretch = 2.0
 
-    def _slopes(self, u: Array, v: Array, delta: Array) -> Slopes:
+    def _gradient(self, u: Array, v: Array, delta: Array) -> Gradient:
         x, y = -np.log(u), -np.log(v)
         big, low = np.maximum(x, y), np.minimum(u, v)
         # The log of min(x, y) / max(x, y), kept exact when u and v nearly meet.
@@ -153,10 +147,10 @@ class Gumbel(_Archimedean):
             cd,
         )
 
-    def _aversion(self, z: Array, delta: Array) -> Array:
+    def _generator_curvature(self, z: Array, delta: Array) -> Array:
         return (1 - (delta - 1) / np.log(z)) / z
 
-    def _conditional(self, a: Array, b: Array, delta: Array) -> Array:
+    def conditional(self, a: Array, b: Array, delta: Array) -> Array:
         log_x = log_softplus(-a)
         log_spread = log_softplus(delta * (log_softplus(-b) - log_x))
         tail = np.log(np.maximum(1 - 1 / delta, 1e-300)) + log_spread
@@ -173,7 +167,7 @@ class Clayton(_Archimedean):
     name = "clayton"
     bounds = (0.0, np.inf)
 
-    def _slopes(self, u: Array, v: Array, delta: Array) -> Slopes:
+    def _gradient(self, u: Array, v: Array, delta: Array) -> Gradient:
         d = np.maximum(delta, 1e-30)
         low, high = np.minimum(u, v), np.maximum(u, v)
         apart, y = -np.log1p((high - low) / low), -np.log(high)
@@ -194,10 +188,10 @@ class Clayton(_Archimedean):
         cu, cv = np.where(first, by_low, by_high), np.where(first, by_high, by_low)
         return cdf, cu, cv, cdf * rate
 
-    def _aversion(self, z: Array, delta: Array) -> Array:
+    def _generator_curvature(self, z: Array, delta: Array) -> Array:
         return (1 + delta) / z
 
-    def _conditional(self, a: Array, b: Array, delta: Array) -> Array:
+    def conditional(self, a: Array, b: Array, delta: Array) -> Array:
         d = np.maximum(delta, 1e-30)
         inner = log_expm1(np.log(d) + log_softplus(-b)) - d * softplus(-a)
         return _from_exponent(np.log1p(1 / d) + log_softplus(inner))
@@ -206,12 +200,12 @@ class Clayton(_Archimedean):
         return delta / (delta + 2)
 
 
-class Gaussian(_Family):
+class Gaussian(Family):
     """The Gaussian copula: delta is the correlation."""
 
     name = "gaussian"
     bounds = (-1.0, 1.0)
-    _resolution = 1e-7
+    resolution = 1e-7
 
     @staticmethod
     def _standardise(h: Array, k: Array, rho: Array) -> tuple[Array, Array, Array]:
@@ -230,7 +224,7 @@ class Gaussian(_Family):
         cdf = np.where(np.abs(delta) < 1, cdf, delta)
         return np.clip(cdf, lowest, highest)
 
-    def _partials(self, u: Array, v: Array, delta: Array) -> Partials:
+    def partials(self, u: Array, v: Array, delta: Array) -> Partials:
         h, k = special.ndtri(u), special.ndtri(v)
         sd, a, b = self._standardise(h, k, delta)
         density = np.exp(-(h * h + a * a) / 2) / (2 * np.pi * sd)
@@ -248,40 +242,17 @@ class Gaussian(_Family):
             dd=density * (delta + a * b) / sd**2,
         )
 
-    def _conditional(self, a: Array, b: Array, delta: Array) -> Array:
+    def conditional(self, a: Array, b: Array, delta: Array) -> Array:
         score = self._standardise(probit(a), probit(b), np.clip(delta, -1, 1))[1]
         return special.log_ndtr(score) - special.log_ndtr(-score)
 
-    def _transform(self, t: Array) -> tuple[Array, Array, Array]:
+    def transform(self, t: Array) -> tuple[Array, Array, Array]:
         quarter = np.pi / 2
         rho = np.sin(quarter * t)
         return rho, quarter * np.cos(quarter * t), -(quarter**2) * rho
 
-    def _untransform(self, delta: Array) -> Array:
+    def untransform(self, delta: Array) -> Array:
         return np.arcsin(delta) / (np.pi / 2)
 
     def kendall_tau(self, delta: float) -> float:
-        return float(self._untransform(np.asarray(delta)))
-
-
-FAMILIES: dict[str, Copula] = {
-    family.name: family for family in (Frank(), Gumbel(), Clayton(), Gaussian())
-}
-
-
-def get_copula(copula: str | Copula) -> Copula:
-    """Return the family of that name, or a user's own family unchanged."""
-    if isinstance(copula, Copula):
-        low, high = copula.bounds
-        if not (low <= copula.independence <= high and low < high):
-            raise ValueError(
-                f"{copula!r} has independence = {copula.independence}, which its "
-                f"bounds {copula.bounds} must contain. Set both attributes."
-            )
-        return copula
-    if isinstance(copula, str) and copula.lower() in FAMILIES:
-        return FAMILIES[copula.lower()]
-    raise ValueError(
-        f"Unknown copula {copula!r}. Choose from {', '.join(map(repr, FAMILIES))}, "
-        "or pass an instance of a bdar_sm.Copula subclass."
-    )
+        return float(self.untransform(np.asarray(delta)))

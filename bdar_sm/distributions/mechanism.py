@@ -1,8 +1,12 @@
-"""The random mechanisms that choose between keeping a state and drawing a new one."""
+"""The random mechanisms that choose between keeping a state and drawing a new one.
+
+Each period a mechanism has one *outcome*, which gives every series a *source* for its
+value: a new draw, or the value of some periods before.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -11,14 +15,17 @@ from scipy import special
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
-from bdar_sm.distributions.parts import (
-    Parameter,
+from bdar_sm.distributions.coupling import Coupling
+from bdar_sm.distributions.nesting import Nesting, require_nested
+from bdar_sm.distributions.parts import Parameter, Part, Simplex
+from bdar_sm.distributions.regression import (
     Regression,
     Regressor,
-    Simplex,
-    regression,
+    regression_parameters,
 )
 
+# The source of a series that takes a new draw; other sources are lags, from 1.
+DRAW = 0
 # Stationarity needs phi < 1.
 _HIGHEST_PHI = 1 - 1e-12
 
@@ -26,14 +33,14 @@ _HIGHEST_PHI = 1 - 1e-12
 class Persistence(Regression):
     """The probability phi of keeping the last state; a logit in any covariates.
 
-    An empty series name stands for both series.
+    An empty series name stands for a phi that all series share.
     """
 
     def __init__(self, series: str, covariates: Sequence[Regressor]) -> None:
         name = f"phi[{series}]" if series else "phi"
         plain = [Parameter(name, 0.0, _HIGHEST_PHI)]
         super().__init__(
-            regression("gamma", series, covariates) if covariates else plain
+            regression_parameters("gamma", series, covariates) if covariates else plain
         )
         self._centre(1, covariates, -1)
 
@@ -56,19 +63,81 @@ class Persistence(Regression):
         return x
 
 
+class PairMechanism:
+    """The mechanisms of two series, each with its persistence, tied by a coupling.
+
+    The outcomes are 11, 10, 01 and 00, where 1 stands for keeping the state. Both
+    series may share one `Persistence`.
+    """
+
+    # Each series' source under each outcome, shape (series, outcomes).
+    sources = np.array([[1, 1, DRAW, DRAW], [1, DRAW, 1, DRAW]])
+    # Each outcome's probability, as a sum of 1, u, v and C(u, v), where u and v are the
+    # series' chances of a draw.
+    from_cdf = np.array([[1, -1, -1, 1], [0, 0, 1, -1], [0, 1, 0, -1], [0, 0, 0, 1]])
+
+    def __init__(self, persistence: Sequence[Persistence], coupling: Coupling) -> None:
+        self.persistence, self.coupling = persistence, coupling
+
+    def phi(self, x: Mapping[Part, Array], design: Array) -> Array:
+        """Return each series' probability of keeping its state, (series, rows)."""
+        return np.array([part.phi(x[part], design) for part in self.persistence])
+
+    def probabilities(self, x: Mapping[Part, Array], design: Array) -> Array:
+        """Return the outcomes' probabilities, shape (outcomes, rows)."""
+        u, v = 1 - self.phi(x, design)
+        both = self.coupling.joint(x[self.coupling], u, v)
+        return np.array([1 - u - v + both, v - both, u - both, both]).clip(0)
+
+    def renewals(self, blocks: Mapping[Part, Block], design: Array) -> list[Node]:
+        """Return each series' chance of a draw, with derivatives."""
+        return [part.renewal(blocks[part], design) for part in self.persistence]
+
+    def nest(self, inner: PairMechanism) -> Nesting:
+        """Return the restriction that gives a smaller model's mechanism."""
+        require_nested(
+            len(set(inner.persistence)) <= len(set(self.persistence)),
+            "only the restricted one has a phi for each series",
+        )
+        aliases = {
+            ours.name: theirs.name
+            for large, small in zip(self.persistence, inner.persistence, strict=True)
+            for ours in large.parameters
+            for theirs in small.parameters
+            if ours.covariate == theirs.covariate
+        }
+        return self.coupling.nest(inner.coupling) | Nesting(aliases=aliases)
+
+
 class LagWeights(Simplex):
-    """NDARMA's weights on p values, q past innovations and, implied, the new one."""
+    """NDARMA's mechanism: it takes one of p past values or of q + 1 innovations.
+
+    The outcomes are the values at lags 1 to p, the innovations at lags 1 to q, and
+    the new innovation, whose probability is implied.
+    """
 
     def __init__(self, p: int, q: int) -> None:
         names = [f"phi.L{lag + 1}" for lag in range(p)]
         super().__init__(names + [f"psi.L{lag + 1}" for lag in range(q)], "psi.L0")
-        self.p = p
+        self.p, self.q = p, q
+        # The series' source under each outcome, and the age of a draw that it takes.
+        self.sources = np.r_[1 : p + 1, np.full(q + 1, DRAW)][None]
+        self.draw_lags = np.r_[np.zeros(p, dtype=int), 1 : q + 1, 0]
+
+    def nest(self, inner: LagWeights) -> Nesting:
+        """Return the restriction that gives a lower order."""
+        require_nested(
+            inner.p <= self.p and inner.q <= self.q,
+            "the restricted one has a higher order",
+        )
+        shared = {p.name for p in inner.parameters}
+        further = {p.name: 0.0 for p in self.parameters if p.name not in shared}
+        return Nesting(bool(further), further)
 
     def alternatives(self) -> list[Callable[[Array], Array]]:
         """Prefer weight on newer innovations, among weights that give the same law."""
-        q = self.size - 1 - self.p
-        mirrors = [partial(self._mirrored, lags) for lags in range(q, 0, -1)]
-        return [*[self._shifted] * q, *mirrors]
+        mirrors = [partial(self._mirrored, lags) for lags in range(self.q, 0, -1)]
+        return [*[self._shifted] * self.q, *mirrors]
 
     def _shifted(self, x: Array) -> Array:
         """If the new innovation has no weight, count every innovation as newer."""

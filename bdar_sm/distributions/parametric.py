@@ -1,9 +1,10 @@
-"""Binomial, Poisson and negative binomial margins, accurate far in the tails."""
+"""Margins given by a formula, accurate far in the tails."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -12,62 +13,80 @@ from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
 from bdar_sm.core.logspace import FAR, softplus
-from bdar_sm.distributions.margins import Categorical, CumulativeLogit, Margin, Support
-from bdar_sm.distributions.parts import Parameter, Regression, Regressor, regression
+from bdar_sm.distributions.margin import Margin, Support
+from bdar_sm.distributions.parts import Parameter
+from bdar_sm.distributions.regression import (
+    Regression,
+    Regressor,
+    regression_parameters,
+)
 
 # A value and its first two derivatives by the linear index.
 Curve = tuple[Array, Array, Array]
-_TINY = 1e-10
+# How close a probability or a mean may come to 0.
+TINY = 1e-10
 
 
 class Parametric(Regression, Margin):
-    """A family with one linear index eta, and perhaps a dispersion alpha."""
+    """A family whose location is a linear index, eta, in the covariates.
+
+    Without covariates the location is a parameter itself, such as a mean. A family may
+    have one more parameter, its `shape`, which comes last.
+    """
 
     thin_tails = True
     bottom, top = 0, np.inf
-    # The symbol and range of the parameter that stands for eta without covariates.
-    level = "mu", _TINY, np.inf
-    dispersed = False
+    # These two are named by their symbols; the series' name is added to each.
+    location: ClassVar[Parameter]
+    shape: ClassVar[Parameter | None] = None
 
     def __init__(self, support: Support, covariates: Sequence[Regressor]) -> None:
-        symbol, low, high = self.level
-        parameters = [Parameter(f"{symbol}[{support.series}]", low, high)]
+        self.support, self.covariates = support, covariates
+        parameters = [
+            p._replace(name=f"{p.name}[{support.series}]")
+            for p in (self.location, self.shape)
+            if p is not None
+        ]
         if covariates:
-            parameters = regression("beta", support.series, covariates)
-        self.linear = len(parameters)
-        if self.dispersed:
-            parameters.append(Parameter(f"alpha[{support.series}]", 0.0))
+            parameters[:1] = regression_parameters("beta", support.series, covariates)
         super().__init__(parameters)
         self._centre(1, covariates, -1)
 
-    @abstractmethod
-    def _log_pmf(self, k: Array, eta: Array, alpha: Array) -> Curve:
-        """Return the log probability of k."""
+    @classmethod
+    def build(cls, support: Support, covariates: Sequence[Regressor]) -> Margin:
+        return cls(support, covariates)
 
     @abstractmethod
-    def _log_drift(self, k: Array, eta: Array, alpha: Array) -> tuple[Array, Array]:
+    def _log_pmf(self, k: Array, eta: Array, shape: Array) -> Curve:
+        """Return the log probability of k, and its first two derivatives by eta."""
+
+    @abstractmethod
+    def _log_cdf_derivative(
+        self, k: Array, eta: Array, shape: Array
+    ) -> tuple[Array, Array]:
         """Return the log of ``-(d cdf / d eta) / pmf`` at k, and its slope in eta."""
 
     @abstractmethod
-    def _tail(self, k: Array, eta: Array, alpha: Array, upper: bool) -> Array:
+    def _tail(self, k: Array, eta: Array, shape: Array, upper: bool) -> Array:
         """Return the probability of a value up to k, or of one above k."""
 
-    def _link(self, level: Array) -> Curve:
-        """Return eta as a function of the level."""
-        return np.log(level), 1 / level, -(level**-2)
+    @abstractmethod
+    def _link(self, location: Array) -> Curve:
+        """Return eta, and its first two derivatives, as a function of the location."""
 
-    def _level(self, mean: Array) -> Array:
+    def _start_location(self, mean: Array) -> Array:
+        """Return the location at which the draws have that mean."""
         return mean
 
     def cumulative(self, x: Array, design: Array, codes: Array) -> Array:
-        eta = x[0] + self.index(x, design) if self.linear > 1 else self._link(x[0])[0]
-        inside, alpha = np.clip(codes, 0, self.top - 1), x[-1] * self.dispersed
-        if self.linear == 1 and (highest := inside.max(initial=0)) < inside.size:
+        eta = x[0] + self.index(x, design) if self.covariates else self._link(x[0])[0]
+        inside = np.clip(codes, 0, self.top - 1)
+        if not self.covariates and (highest := inside.max(initial=0)) < inside.size:
             # Simulations ask for the same few values many times.
-            table = self._tail(np.arange(highest + 1), eta, alpha, upper=False)
+            table = self._tail(np.arange(highest + 1), eta, x[-1], upper=False)
             cdf = table[inside.astype(int)]
         else:
-            cdf = self._tail(inside, eta, alpha, upper=False)
+            cdf = self._tail(inside, eta, x[-1], upper=False)
         return np.where(codes < 0, 0.0, np.where(codes >= self.top, 1.0, cdf))
 
     def logit_cdf(self, block: Block, design: Array, codes: Array) -> Node:
@@ -77,64 +96,58 @@ class Parametric(Regression, Margin):
         return self._node(self._log_pmf, block, design, codes)
 
     def start(self, codes: Array, counts: Array) -> Array:
-        shares = counts / counts.sum(axis=1, keepdims=True)
-        mean = np.maximum(shares @ codes, 0.01)
-        level = self._level(mean)
+        mean = np.maximum(counts / counts.sum(axis=1, keepdims=True) @ codes, 0.01)
+        location = self._start_location(mean)
         x = np.zeros((len(counts), self.size))
-        x[:, 0] = self._link(level)[0] if self.linear > 1 else level
-        if self.dispersed:
-            variance = (shares * (codes - mean[:, None]) ** 2).sum(axis=1)
-            x[:, -1] = np.maximum(variance - mean, 0.1 * mean) / mean**2
+        x[:, 0] = self._link(location)[0] if self.covariates else location
         return x
+
+    def _eta(self, block: Block, design: Array) -> Node:
+        """Return the linear index, with derivatives."""
+        if self.covariates:
+            size = 1 + len(self.covariates)
+            coefficients = Block(block.values[:size], block.offset, block.derivatives)
+            return coefficients.linear(self.columns(design))
+        value, first, second = self._link(block.values[:1])
+        return nodes.apply(value, [block.entry(0)], [first], {(0, 0): second})
 
     def _node(
         self, curve: Callable[..., Curve], block: Block, design: Array, codes: Array
     ) -> Node:
-        """Turn a function of the code, eta and alpha into a node."""
-        if self.linear > 1:
-            own = Block(block.values[: self.linear], block.offset, block.derivatives)
-            eta = own.linear(self.columns(design))
-        else:
-            value, slope, bend = self._link(block.values[:1])
-            eta = nodes.apply(value, [block.entry(0)], [slope], {(0, 0): bend})
-        k, index = codes[:, None].astype(float), np.clip(eta.value, -300, 300)
-        alpha = block.entry(self.size - 1)
-        value, slope, bend = curve(k, index, alpha.value * self.dispersed)
-        if not (self.dispersed and block.derivatives):
-            return nodes.apply(value, [eta], [slope], {(0, 0): bend})
-        # The cdf has no closed derivative in alpha. Forward differences allow alpha =
-        # 0.
-        step = 1e-3 * (alpha.value + 1 / (1 + np.exp(index)))
-        ahead = [curve(k, index, alpha.value + i * step)[:2] for i in (1, 2, 3)]
-        one, two, three = np.array(ahead) - np.array([value, slope])
-        first = (18 * one - 9 * two + 2 * three) / (6 * step)
-        twice = (4 * two[0] - 5 * one[0] - three[0]) / step**2
-        second = {(0, 0): bend, (0, 1): first[1], (1, 1): twice}
-        return nodes.apply(value, [eta, alpha], [slope, first[0]], second)
+        """Turn a function of the code, eta and the shape into a node.
 
-    def _logit_cdf(self, codes: Array, eta: Array, alpha: Array) -> Curve:
-        k, eta, alpha = np.broadcast_arrays(np.clip(codes, 0, self.top - 1), eta, alpha)
-        below = self._log_tail(k, eta, alpha, upper=False)
+        Its derivatives are those by eta. A family whose curves depend on its shape
+        overrides this to add the others.
+        """
+        eta, k = self._eta(block, design), codes[:, None].astype(float)
+        value, first, second = curve(
+            k, np.clip(eta.value, -300, 300), block.values[-1:]
+        )
+        return nodes.apply(value, [eta], [first], {(0, 0): second})
+
+    def _logit_cdf(self, codes: Array, eta: Array, shape: Array) -> Curve:
+        k, eta, shape = np.broadcast_arrays(np.clip(codes, 0, self.top - 1), eta, shape)
+        below = self._log_tail(k, eta, shape, upper=False)
         above = np.log1p(-np.exp(np.minimum(below, -0.1)))
         if (high := below > -0.1).any():
-            above[high] = self._log_tail(k[high], eta[high], alpha[high], upper=True)
-        log_pmf, pmf_slope, _ = self._log_pmf(k, eta, alpha)
-        drift, drift_slope = self._log_drift(k, eta, alpha)
+            above[high] = self._log_tail(k[high], eta[high], shape[high], upper=True)
+        log_pmf, pmf_slope, _ = self._log_pmf(k, eta, shape)
+        log_ratio, ratio_slope = self._log_cdf_derivative(k, eta, shape)
         inside = (codes >= 0) & (codes < self.top)
-        slope = -np.exp(np.minimum(log_pmf + drift - below - above, 300)) * inside
-        bend = slope * (pmf_slope + drift_slope + (2 * np.exp(below) - 1) * slope)
+        first = -np.exp(np.minimum(log_pmf + log_ratio - below - above, 300)) * inside
+        second = first * (pmf_slope + ratio_slope + (2 * np.exp(below) - 1) * first)
         outside = np.where(codes < 0, -FAR, FAR)
-        return np.where(inside, below - above, outside), slope, bend
+        return np.where(inside, below - above, outside), first, second
 
-    def _log_tail(self, k: Array, eta: Array, alpha: Array, upper: bool) -> Array:
-        tail = self._tail(k, eta, alpha, upper)
+    def _log_tail(self, k: Array, eta: Array, shape: Array, upper: bool) -> Array:
+        tail = self._tail(k, eta, shape, upper)
         logs = np.log(np.maximum(tail, 1e-300))
         if (lost := tail < 1e-250).any():
             # So far out, terms fall off geometrically: sum some and extrapolate.
             steps = np.arange(100.0)[:, None]
             codes = k[lost] + 1 + steps if upper else k[lost] - steps
             inside = np.clip(codes, 0, self.top)
-            terms = self._log_pmf(inside, eta[lost], alpha[lost])[0]
+            terms = self._log_pmf(inside, eta[lost], shape[lost])[0]
             first = terms[0]
             shares = np.exp(np.where(inside == codes, terms - first, -np.inf))
             ratio = np.minimum(shares[-1] / np.maximum(shares[-2], 1e-300), 1 - 1e-12)
@@ -145,103 +158,33 @@ class Parametric(Regression, Margin):
 class Binomial(Parametric):
     """The position on a scale of n + 1 states is binomial with n trials."""
 
-    level = "prob", _TINY, 1 - _TINY
+    name = "binomial"
+    location = Parameter("prob", TINY, 1 - TINY)
 
     def __init__(self, support: Support, covariates: Sequence[Regressor]) -> None:
         super().__init__(support, covariates)
         self.top = len(support.labels) - 1
         self.thin_tails = self.top > 6
 
-    def _link(self, level: Array) -> Curve:
-        variance = level * (1 - level)
-        return special.logit(level), 1 / variance, (2 * level - 1) / variance**2
+    def _link(self, location: Array) -> Curve:
+        variance = location * (1 - location)
+        return special.logit(location), 1 / variance, (2 * location - 1) / variance**2
 
-    def _level(self, mean: Array) -> Array:
+    def _start_location(self, mean: Array) -> Array:
         return np.minimum(mean / self.top, 0.99)
 
-    def _log_pmf(self, k: Array, eta: Array, alpha: Array) -> Curve:
+    def _log_pmf(self, k: Array, eta: Array, shape: Array) -> Curve:
         n, prob = self.top, special.expit(eta)
         ways = -np.log(n + 1) - special.betaln(k + 1, n - k + 1)
         value = ways - k * softplus(-eta) - (n - k) * softplus(eta)
         return value, k - n * prob, -n * prob * (1 - prob)
 
-    def _log_drift(self, k: Array, eta: Array, alpha: Array) -> tuple[Array, Array]:
+    def _log_cdf_derivative(
+        self, k: Array, eta: Array, shape: Array
+    ) -> tuple[Array, Array]:
         return np.log(self.top - k) - softplus(-eta), special.expit(-eta)
 
-    def _tail(self, k: Array, eta: Array, alpha: Array, upper: bool) -> Array:
+    def _tail(self, k: Array, eta: Array, shape: Array, upper: bool) -> Array:
         if upper:
             return special.betainc(k + 1, self.top - k, special.expit(eta))
         return special.betainc(self.top - k, k + 1, special.expit(-eta))
-
-
-class Poisson(Parametric):
-    """Counts with mean mu."""
-
-    def _log_pmf(self, k: Array, eta: Array, alpha: Array) -> Curve:
-        mu = np.exp(eta)
-        return k * eta - mu - special.gammaln(k + 1), k - mu, -mu
-
-    def _log_drift(self, k: Array, eta: Array, alpha: Array) -> tuple[Array, Array]:
-        return eta, np.ones_like(eta)
-
-    def _tail(self, k: Array, eta: Array, alpha: Array, upper: bool) -> Array:
-        return (special.gammainc if upper else special.gammaincc)(k + 1, np.exp(eta))
-
-
-class NegativeBinomial(Poisson):
-    """Counts with mean mu and variance ``mu + alpha * mu**2``."""
-
-    dispersed = True
-
-    def _log_pmf(self, k: Array, eta: Array, alpha: Array) -> Curve:
-        mu, size = np.exp(eta), 1 / np.maximum(alpha, 1e-100)
-        value = _log_rising(k, size) + k * eta - special.gammaln(k + 1)
-        value -= (k + size) * np.log1p(mu / size)
-        inflation = 1 + alpha * mu
-        return (
-            value,
-            (k - mu) / inflation,
-            -mu / inflation * (1 + alpha * k) / inflation,
-        )
-
-    def _log_drift(self, k: Array, eta: Array, alpha: Array) -> tuple[Array, Array]:
-        excess = alpha * np.exp(eta)
-        return eta + np.log1p(alpha * k) - np.log1p(excess), 1 / (1 + excess)
-
-    def _tail(self, k: Array, eta: Array, alpha: Array, upper: bool) -> Array:
-        excess = alpha * np.exp(eta)
-        size, poisson = 1 / np.maximum(alpha, 1e-14), alpha < 1e-14
-        if upper:
-            tail = special.betainc(k + 1, size, excess / (1 + excess))
-        elif np.min(excess) > 1e-3:
-            tail = special.betainc(size, k + 1, 1 / (1 + excess))
-        else:  # far slower, but exact next to the Poisson limit
-            tail = special.betaincc(k + 1, size, excess / (1 + excess))
-        if np.any(poisson):
-            return np.where(poisson, super()._tail(k, eta, alpha, upper), tail)
-        return tail
-
-
-def _log_rising(k: Array, r: Array) -> Array:
-    """Return ``log(gamma(r + k) / gamma(r) / r**k)``, which tends to 0 as r grows."""
-
-    def stirling(z: Array) -> Array:
-        return (1 / 12 - (1 / 360 - z**-2 / 1260) * z**-2) / z
-
-    big, small = np.maximum(r, 50), np.minimum(r, 50)
-    series = (k + big - 0.5) * np.log1p(k / big) - k + stirling(big + k) - stirling(big)
-    direct = special.gammaln(small + k) - special.gammaln(small) - k * np.log(small)
-    return np.where(r > 50, series, direct)
-
-
-def _categorical(support: Support, covariates: Sequence[Regressor]) -> Margin:
-    return CumulativeLogit(support, covariates) if covariates else Categorical(support)
-
-
-MARGINS: dict[str, Callable[[Support, Sequence[Regressor]], Margin]] = {
-    "categorical": _categorical,
-    "binomial": Binomial,
-    "poisson": Poisson,
-    "negative_binomial": NegativeBinomial,
-}
-COUNT_MARGINS = ("poisson", "negative_binomial")

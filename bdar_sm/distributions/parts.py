@@ -1,12 +1,13 @@
 """The parts of a model, each of which declares its own parameters.
 
-Users see *parameters*. The search moves *coordinates*, a linear image of them in
-which every restriction is a box or a fixed sum.
+A part is a margin, a persistence, a set of lag weights or a coupling. Users see its
+*parameters*. The search moves its *coordinates*: a linear function of the parameters,
+chosen so that every restriction is a pair of bounds or a fixed sum. For example, the
+coordinates of ordered thresholds are the first one and the steps between them.
 """
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.distributions.family import Family
 
 
 class Parameter(NamedTuple):
@@ -30,19 +32,12 @@ class Parameter(NamedTuple):
     covariate: str | None = None
 
 
-class Regressor(NamedTuple):
-    """A covariate's name, and a value in the middle of its range."""
-
-    name: str
-    centre: float = 0.0
-
-
 @dataclass
 class Region:
-    """Where each of b searches may go; all arrays have shape (b, k).
+    """The feasible regions of b searches; all arrays have shape (b, k).
 
-    Coordinates with the same non-negative `group` keep the sum, each times its
-    `weight`, that they start with.
+    Each coordinate stays between `lower` and `upper`. Coordinates that share a `group`
+    number, if it is not negative, also keep the weighted sum that they start with.
     """
 
     lower: Array
@@ -64,6 +59,11 @@ class Region:
 class Part:
     """A part whose coordinates are its parameters, each in an interval."""
 
+    # The family whose delta is this part's one parameter, if it is a copula's.
+    copula: Family | None = None
+    # The name of a last probability that the parameters imply, if there is one.
+    implied: str | None = None
+
     def __init__(self, parameters: Sequence[Parameter]) -> None:
         self.parameters = list(parameters)
         self.lower = np.array([p.lower for p in parameters], dtype=float)
@@ -71,6 +71,8 @@ class Part:
         self.group = np.full(len(parameters), -1)
         # coordinates = expand @ params + shift, and params = reduce @ coordinates
         self.expand = self.reduce = np.eye(len(parameters))
+        # Maps the parameters to the same with any constants at the covariates' centre.
+        self.centred = self.reduce
         self.shift = np.zeros(len(parameters))
 
     @property
@@ -88,15 +90,23 @@ class Part:
         return np.reshape([(p.lower, p.upper) for p in self.parameters], (-1, 2))
 
     def alternatives(self) -> list[Callable[[Array], Array]]:
-        """Return functions that propose points to report wherever they fit as well."""
+        """Return functions that each map (b, k) coordinates to a preferred point.
+
+        A fit reports that point instead if its likelihood is as high. This is how a
+        part chooses among estimates that the data cannot tell apart.
+        """
         return []
 
     def at_bound(self, active: Array, fixed: Array) -> Array:
-        """Return the parameters at a bound, given the coordinates that are."""
+        """Flag the parameters at a bound, given the coordinates' `active` bounds."""
         return active
 
     def problem(self, x: Array) -> str | None:
         """Say why parameters that are each in range do not go together."""
+        return None
+
+    def broken_rule(self, fixed: Array) -> str | None:
+        """Return the rule that fixed values break together; NaN marks the free ones."""
         return None
 
 
@@ -138,77 +148,5 @@ class Simplex(Part):
         names = ", ".join(p.name for p in self.parameters)
         return f"{names} sum to {1 - x[-1]:.6g}, and may sum to at most 1"
 
-
-class Regression(Part):
-    """A part whose first `constants` parameters are followed by slopes, if any.
-
-    The coordinates hold the constants at the covariates' centre. At 0, a calendar year
-    would make them huge and almost collinear with its slope.
-    """
-
-    def _centre(
-        self, constants: int, covariates: Sequence[Regressor], sign: int
-    ) -> None:
-        """Move the constants; a constant at 0 is ``sign * centre @ slopes`` higher."""
-        self.centre = np.array([covariate.centre for covariate in covariates])
-        self.slopes = slice(constants, constants + len(covariates))
-        # Maps the parameters to the same with their constants at the centre.
-        self.centred = np.eye(self.size)
-        self.centred[:constants, self.slopes] = -sign * self.centre
-        self.expand = self.expand @ self.centred
-        self.reduce = (2 * np.eye(self.size) - self.centred) @ self.reduce
-
-    def index(self, x: Array, design: Array) -> Array:
-        """Return the slopes' share of the linear index, for one vector x."""
-        return (design - self.centre) @ x[self.slopes]
-
-    def columns(self, design: Array) -> Array:
-        """Return the (k + 1, n) matrix of a constant and the centred design."""
-        return np.vstack([np.ones(len(design)), (design - self.centre).T])
-
-    def fix(self, x: Array, region: Region, values: Array) -> None:
-        if not len(self.centre):
-            return super().fix(x, region, values)
-        constants = self.slopes.start
-        super().fix(
-            x, region, np.where(np.arange(self.size) < constants, np.nan, values)
-        )
-        for row in np.flatnonzero(~np.isnan(values[:, :constants]).all(axis=1)):
-            first, *later = np.flatnonzero(~np.isnan(values[row, :constants])).tolist()
-            # A fixed constant is a fixed sum of coordinates, slopes included.
-            x[row, 0] += values[row, first] - self.reduce[first] @ x[row]
-            inside = self.reduce[first] != 0
-            region.group[row, inside], region.weight[row, inside] = (
-                0,
-                self.reduce[first, inside],
-            )
-            # Each later threshold fixes the sum of the steps since the one before.
-            for before, i in itertools.pairwise([first, *later]):
-                steps = x[row, before + 1 : i + 1] + 1e-9
-                x[row, before + 1 : i + 1] = (
-                    (values[row, i] - values[row, before]) * steps / steps.sum()
-                )
-                region.group[row, before + 1 : i + 1] = i
-        return None
-
-
-def slopes(
-    symbol: str, series: str, covariates: Sequence[Regressor]
-) -> list[Parameter]:
-    """Declare one regression coefficient for each covariate."""
-    return [
-        Parameter(f"{symbol}[{_qualified(series, name)}]", null=0.0, covariate=name)
-        for name, _ in covariates
-    ]
-
-
-def regression(
-    symbol: str, series: str, covariates: Sequence[Regressor]
-) -> list[Parameter]:
-    """Declare a constant, then a coefficient for each covariate."""
-    constant = Parameter(f"{symbol}[{_qualified(series, 'const')}]", covariate="")
-    return [constant, *slopes(symbol, series, covariates)]
-
-
-def _qualified(series: str, name: str) -> str:
-    return f"{series}:{name}" if series else name
+    def broken_rule(self, fixed: Array) -> str | None:
+        return "may sum to at most 1" if np.nansum(fixed) > 1 + 1e-12 else None

@@ -1,1 +1,1 @@
-"""Likelihoods, their maximisation, profiles and resampling."""
+"""Likelihoods, and the search for their maximum in one sample or many."""

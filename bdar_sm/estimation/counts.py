@@ -1,4 +1,10 @@
-"""Data reduced to what a likelihood needs: counts of cells, and chains of them."""
+"""Data reduced to what a likelihood needs: counts of the kinds of transition.
+
+Transitions that have the same probability under every value of the parameters form one
+*cell*. A fully observed transition adds 1 to the count of its cell. Rows with a hidden
+state, as in a gap, instead become the steps of a hidden Markov *chain*, whose
+transition probabilities are cells too.
+"""
 
 from __future__ import annotations
 
@@ -47,7 +53,12 @@ class Cells(ABC):
         """Return the logs of some cells' possible terms, however small."""
 
     def kinks(self, blocks: Blocks) -> list[tuple[Array, Array]]:
-        """Return the kinks that samples sit on: (n, b) flags, (k, n, b) normals."""
+        """Return the kinks of the likelihood that each of b points may lie on.
+
+        Under perfect dependence a copula is the minimum of two probabilities, so it has
+        a kink where they are equal. For n such pairs of probabilities, this gives flags
+        of equality, shape (n, b), and the gradients of their difference, (k, n, b).
+        """
         return []
 
 
@@ -90,10 +101,20 @@ class Frequencies(NamedTuple):
 
 @dataclass
 class TransitionCounts:
-    """A batch of b samples, reduced.
+    """The sufficient statistics of a batch of b samples.
 
-    `direct` and `chained`, shape (b, rows), flag the rows that are counted in
-    `weights`, shape (cells, b), and the rows that are steps of the chain.
+    Attributes
+    ----------
+    cells : Cells
+        The kinds of transition that occur in any of the samples.
+    weights : ndarray, shape (cells, b)
+        How often each sample has each cell.
+    direct : ndarray, shape (b, rows)
+        Flags the rows that are counted in `weights`; `cell_of_row` gives their cells.
+    frequencies : sequence of Frequencies
+        Each series on its own, for starting values.
+    chained : ndarray, shape (b, rows), or None
+        Flags the rows that are steps of the `chain`.
     """
 
     cells: Cells
@@ -121,7 +142,10 @@ class TransitionCounts:
 
 
 def count_by_sample(place: Array, flags: Array, size: int) -> Array:
-    """Count the places of the flagged rows by sample, shape (size, b)."""
+    """Count how often each of `size` values occurs in each sample, shape (size, b).
+
+    `place` holds the values of the rows that the (b, rows) `flags` select.
+    """
     if len(flags) > 1:
         place = place + np.repeat(size * np.arange(len(flags)), flags.sum(axis=1))
     counts = np.bincount(place, minlength=size * len(flags))
@@ -149,8 +173,8 @@ def state_frequencies(codes: Array, rows: Rows) -> Frequencies:
         totals = count_by_sample(place, np.ones(codes.shape, dtype=bool), len(kinds))
         values, position = np.unique(kinds, return_inverse=True)
         table = np.zeros((3, len(values), len(codes)))
-        for own, kind in zip(table, [np.ones_like(kinds), *flags], strict=True):
-            np.add.at(own, position, totals * kind[:, None])
+        for total, kind in zip(table, [np.ones_like(kinds), *flags], strict=True):
+            np.add.at(total, position, totals * kind[:, None])
         seen, paired, stayed = table[:, values != MISSING].swapaxes(1, 2)
         values = values[values != MISSING]
     return Frequencies(values, seen, stayed, paired - stayed)
@@ -178,7 +202,11 @@ def check_chain(steps: int, states: int, remedy: str) -> None:
 
 
 def split_by_sample(steps: Array, chained: Array, readout: int) -> Chain:
-    """Deal (n, s, s) steps out to the samples; shorter chains idle at the end."""
+    """Split the filter's step matrices, shape (n, s, s), by their sample.
+
+    `chained`, shape (b, rows), flags each sample's steps. A shorter chain is padded at
+    its end with steps that change nothing.
+    """
     lengths = chained.sum(axis=1)
     cells = np.full((len(chained), lengths.max(), *steps.shape[1:]), NEVER, np.int32)
     cells[:, :, :readout, 0] = ALWAYS

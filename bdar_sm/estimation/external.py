@@ -74,14 +74,14 @@ def optimize(
         if not np.isfinite(value[0]):
             return Evaluation(1e6 + z @ z, 2 * z, 2 * np.eye(len(z)))
         inside = np.abs(outside) < 1e-12
-        bend = (
+        curvature = (
             np.diag(2.0 * ~inside + 1e-9) - hessian[0] * np.outer(inside, inside) / size
         )
         slope = 2 * outside - score[0] * inside / size
         return Evaluation(
             outside @ outside - value[0] / size,
             directions.T @ slope,
-            directions.T @ bend @ directions,
+            directions.T @ curvature @ directions,
         )
 
     if method == "basinhopping":

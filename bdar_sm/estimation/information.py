@@ -1,4 +1,4 @@
-"""Covariances of estimates, given that some of them may lie on a bound."""
+"""The inverse of the information, given that some estimates may lie on a bound."""
 
 from __future__ import annotations
 
@@ -19,9 +19,16 @@ _SINGULAR = 1e-12
 class InverseInformation:
     """What the Hessians of b fits say about their k parameters.
 
-    `root`, shape (b, k, coordinates), times its transpose inverts the information along
-    the face of the parameter space that each estimate lies on, and is 0 across it. The
-    flags have shape (b, k); `kinked`, shape (b,), says that the face includes a kink.
+    Attributes
+    ----------
+    root : ndarray, shape (b, k, coordinates)
+        Times its transpose, the covariance of the estimates when every active bound is
+        taken as given. It is 0 in the directions that would leave such a bound.
+    at_bound, unidentified, flat : ndarray, shape (b, k)
+        Flag the estimates on a bound; those that other values would serve as well; and
+        the deltas that fit as well at both ends of their range.
+    kinked : ndarray, shape (b,)
+        Whether perfect dependence also holds two probabilities equal.
     """
 
     root: Array
@@ -80,19 +87,3 @@ def invert_information(search: MultiStart, estimate: Estimate) -> InverseInforma
     return InverseInformation(
         root, at_bound, unidentified & ~at_bound & ~fixed, flat, kinked
     )
-
-
-def hac_meat(scores: Array, weights: Array, unit: Array) -> Array:
-    """Sum the scores' weighted products over all lags, within units."""
-    meat = weights[0] * scores.T @ scores
-    for lag in range(1, min(len(weights), len(scores))):
-        same = unit[lag:] == unit[:-lag]
-        product = (scores[lag:] * same[:, None]).T @ scores[:-lag]
-        meat += weights[lag] * (product + product.T)
-    return meat
-
-
-def cluster_meat(scores: Array, cluster: Array) -> Array:
-    """Sum the products of the clusters' total scores."""
-    totals = np.array([np.bincount(cluster, column) for column in scores.T])
-    return totals @ totals.T

@@ -10,15 +10,14 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block
-from bdar_sm.distributions.coupling import Dependent
 from bdar_sm.distributions.parts import Part, Region
 
 
 class Layout:
     """Maps a model's parameters to coordinates, and those to search coordinates.
 
-    The search sees each copula's delta transformed onto [-1, 1]; the other search
-    coordinates are the coordinates themselves.
+    The search moves each copula's delta on a transformed scale, from -1 to 1. Its other
+    search coordinates are the coordinates themselves.
     """
 
     def __init__(self, parts: Sequence[Part]) -> None:
@@ -38,11 +37,12 @@ class Layout:
             np.concatenate([part.lower for part in self.parts]),
             np.concatenate([part.upper for part in self.parts]),
         )
-        self.copulas = {
-            self.coordinates[part].start: part.copula
-            for part in self.parts
-            if isinstance(part, Dependent)
-        }
+        # Each copula's family, by the place of its delta among the coordinates, and
+        # by its place among the parameters.
+        self.copulas, self.deltas = (
+            {place.start: part.copula for part, place in places.items() if part.copula}
+            for places in (self.coordinates, self.places)
+        )
 
     def _slices(self, sizes: Sequence[int]) -> dict[Part, slice]:
         edges = itertools.pairwise(itertools.accumulate(sizes, initial=0))
@@ -57,6 +57,10 @@ class Layout:
     def from_params(self, params: Array) -> Array:
         """Return the coordinates of the parameters."""
         return params @ self.expand.T + self.shift
+
+    def split(self, x: Array) -> dict[Part, Array]:
+        """Hand each part its share of one vector of coordinates."""
+        return {part: x[place] for part, place in self.coordinates.items()}
 
     def blocks(self, x: Array, derivatives: bool) -> dict[Part, Block]:
         """Hand each part its share of (b, k) coordinates."""
@@ -78,25 +82,25 @@ class Layout:
     def fix(self, x: Array, region: Region, values: Array) -> None:
         """Move x into the region and hold the parameters whose value is not NaN."""
         for part, place in self.coordinates.items():
-            own = region[:, place]
-            before = own.group.copy()
-            part.fix(x[:, place], own, values[:, self.places[part]])
-            own.group[own.group != before] += place.start
+            share = region[:, place]
+            before = share.group.copy()
+            part.fix(x[:, place], share, values[:, self.places[part]])
+            share.group[share.group != before] += place.start
 
     def alternatives(self) -> Iterator[Callable[[Array], Array]]:
-        """Yield functions that propose points to report wherever they fit as well."""
+        """Yield each part's `alternatives`, as functions of all coordinates."""
 
-        def proposal(own: Callable[[Array], Array], place: slice, x: Array) -> Array:
+        def proposal(move: Callable[[Array], Array], place: slice, x: Array) -> Array:
             return np.hstack(
-                [x[:, : place.start], own(x[:, place]), x[:, place.stop :]]
+                [x[:, : place.start], move(x[:, place]), x[:, place.stop :]]
             )
 
         for part, place in self.coordinates.items():
-            for own in part.alternatives():
-                yield partial(proposal, own, place)
+            for move in part.alternatives():
+                yield partial(proposal, move, place)
 
     def at_bound(self, active: Array, fixed: Array) -> Array:
-        """Return the free parameters at a bound, given the coordinates that are."""
+        """Flag the free parameters at a bound, given the coordinates' active bounds."""
         flags = [
             part.at_bound(active[:, place], fixed[:, self.places[part]])
             for part, place in self.coordinates.items()
@@ -104,15 +108,15 @@ class Layout:
         return np.concatenate(flags, axis=1) & ~fixed
 
     def transform(self, y: Array) -> tuple[Array, Array, Array]:
-        """Return the coordinates at search coordinates y, and two derivatives."""
-        x, slope, bend = y.copy(), np.ones_like(y), np.zeros_like(y)
+        """Return the coordinates at search coordinates y, and their two derivatives."""
+        x, first, second = y.copy(), np.ones_like(y), np.zeros_like(y)
         for i, copula in self.copulas.items():
-            x[:, i], slope[:, i], bend[:, i] = copula._transform(y[:, i])
-        return x, slope, bend
+            x[:, i], first[:, i], second[:, i] = copula.transform(y[:, i])
+        return x, first, second
 
     def untransform(self, x: Array) -> Array:
         """Return the search coordinates of x."""
         y = x.copy()
         for i, copula in self.copulas.items():
-            y[..., i] = copula._untransform(x[..., i])
+            y[..., i] = copula.untransform(x[..., i])
         return y

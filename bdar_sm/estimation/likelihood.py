@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import LinearMap, Node
-from bdar_sm.distributions.margins import Margin, Support
+from bdar_sm.distributions.margin import Margin, Support
+from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.estimation.counts import Blocks, Cells, TransitionCounts
 from bdar_sm.estimation.filtering import Filter
 from bdar_sm.estimation.layout import Layout
@@ -23,14 +25,15 @@ from bdar_sm.kernels.rows import Rows
 _SMALL, _NOISE = 1e-7, 1e-15
 # Stands for probability 0 inside a chain, so that its slope still counts.
 _ALMOST_ZERO = 1e-100
-# Members are evaluated in chunks whose Jacobians fit the processor's cache.
+# Points are evaluated in chunks whose Jacobians fit the processor's cache.
 _CHUNK_ENTRIES = 120_000
 
 
 class Likelihood(ABC):
     """A model's structure: its parts, and how data reduce to cells.
 
-    Coordinates `x` have shape (b, k), and `samples` names the sample of each row.
+    Most methods work on a batch: the coordinates `x` have shape (b, k), and `samples`
+    says which of the counted samples each of the b points belongs to.
     """
 
     layout: Layout
@@ -38,6 +41,8 @@ class Likelihood(ABC):
     supports: Sequence[Support]
     # The number of complete rows that each unit starts with.
     order: int
+    # The number of past values and past innovations that a value may repeat.
+    lags: int
 
     @abstractmethod
     def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
@@ -54,18 +59,32 @@ class Likelihood(ABC):
         """Return what is known of the units after their first `lengths` rows."""
 
     @abstractmethod
+    def nest(self, inner: Self) -> Nesting:
+        """Return the restriction of the parts that gives a smaller model.
+
+        Raises
+        ------
+        NotNestedError
+            If there is none.
+        """
+
+    @abstractmethod
     def start(self, counts: TransitionCounts) -> Array:
         """Return a moment estimate for each sample, shape (b, k)."""
 
     @abstractmethod
     def restarts(self, first: Array) -> tuple[Array, Array]:
-        """Return more starts, (s, b, k), and (s, k) coordinates to hold at first."""
+        """Return s more starts for each of b first ones, shape (s, b, k).
+
+        The second result, shape (s, k), flags the coordinates that a search from each
+        start holds until the others have converged.
+        """
 
     @abstractmethod
-    def settled(
+    def is_global(
         self, counts: TransitionCounts, samples: Array, state: SearchState
     ) -> Array:
-        """Say for each sample whether a local maximum is safe from higher ones."""
+        """Say for each sample whether its local maximum can be taken as the highest."""
 
     def loglike(
         self, x: Array, counts: TransitionCounts, samples: Array, precise: bool = False
@@ -90,7 +109,7 @@ class Likelihood(ABC):
         return Evaluation(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def plausible(self, x: Array, counts: TransitionCounts, samples: Array) -> Array:
-        """Say which points leave every counted cell within plain arithmetic's reach."""
+        """Flag the points at which no observed cell is too improbable to compute."""
         flags = []
         for chunk in self._chunks(counts, len(x)):
             blocks, cells = self.layout.blocks(x[chunk], False), counts.cells
@@ -113,15 +132,15 @@ class Likelihood(ABC):
             (counts.direct.shape[1], *([self.layout.size] if scores else []))
         )
         if scores:
-            slopes = self._scores(cells)
+            scores_by_cell = self._scores(cells)
             logs = _floored(logs)
-        result[counts.direct[0]] = (slopes[:, :, 0].T if scores else logs[:, 0])[
-            counts.cell_of_row
-        ]
+        result[counts.direct[0]] = (
+            scores_by_cell[:, :, 0].T if scores else logs[:, 0]
+        )[counts.cell_of_row]
         if counts.chain is not None and counts.chained is not None:
             run = Filter(counts.chain, logs, extreme)
             result[counts.chained[0]] = (
-                run.score_obs(slopes) if scores else run.loglikeobs()
+                run.score_obs(scores_by_cell) if scores else run.loglikeobs()
             )[0]
         return result
 
@@ -157,14 +176,14 @@ class Likelihood(ABC):
         value[np.isnan(value)] = -np.inf
         if not derivatives:
             return Evaluation(value, value[:0], value[:0])
-        slopes = self._scores(cells)
-        hessian = -nodes.gram(slopes * weights, slopes)
+        scores_by_cell = self._scores(cells)
+        hessian = -nodes.gram(scores_by_cell * weights, scores_by_cell)
         if counts.chain is not None:
-            expected, products = run.smooth(slopes)
+            expected, products = run.smooth(scores_by_cell)
             weights = weights + expected
             hessian += products.transpose(1, 2, 0)
-        hessian += cells.curvature(weights / cells.value, self.layout.size)
-        score = np.einsum("kcb,cb->bk", slopes, weights)
+        hessian += cells.hessian(weights / cells.value, self.layout.size)
+        score = np.einsum("kcb,cb->bk", scores_by_cell, weights)
         return Evaluation(
             value, score, np.ascontiguousarray(hessian.transpose(2, 0, 1))
         )
@@ -175,7 +194,11 @@ class Likelihood(ABC):
     def _cells(
         self, x: Array, cells: Cells, used: Array, derivatives: bool, precise: bool
     ) -> tuple[Node, Array, bool]:
-        """Return the cells' probabilities, perhaps rescaled, and their true logs."""
+        """Return the cells' probabilities, their logs, and whether any are extreme.
+
+        A tiny probability is divided by a scale of its own, which leaves the
+        derivatives of its log as they are. The logs are always the true ones.
+        """
         blocks = self.layout.blocks(x, derivatives)
         weights, terms = cells.weights(blocks), cells.terms(blocks)
         weights.value[weights.value < _NOISE] = 0

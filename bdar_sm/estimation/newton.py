@@ -31,7 +31,7 @@ _APPROACH = 0.9
 
 @dataclass
 class SearchState:
-    """The state of b searches."""
+    """Where each of b searches stands: its point y, and the likelihood there."""
 
     y: Array
     value: Array
@@ -155,9 +155,9 @@ def advance(y: Array, step: Array, region: Region) -> Array:
 def maximize(
     objective: Objective, y: Array, region: Region, transformed: list[int], maxiter: int
 ) -> SearchState:
-    """SearchState from each row of y to a local maximum.
+    """Climb from each row of y to a local maximum.
 
-    `warped` lists the coordinates whose limits are -1 and 1. A start at which the
+    `transformed` lists the deltas, whose limits are -1 and 1. A start at which the
     likelihood is 0 stays there and does not converge.
     """
     batch = len(y)

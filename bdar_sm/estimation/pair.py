@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array, unique_rows
-from bdar_sm.distributions.copula import Copula
-from bdar_sm.distributions.coupling import Common, Dependent, Independent
-from bdar_sm.distributions.margins import Support
-from bdar_sm.distributions.mechanism import Persistence
-from bdar_sm.distributions.parametric import MARGINS
-from bdar_sm.distributions.parts import Regressor
+from bdar_sm.distributions.coupling import Common, Coupling, Dependent, Independent
+from bdar_sm.distributions.family import Family
+from bdar_sm.distributions.margin import Margin, Support
+from bdar_sm.distributions.mechanism import PairMechanism, Persistence
+from bdar_sm.distributions.nesting import Nesting
+from bdar_sm.distributions.regression import Regressor
 from bdar_sm.estimation import pair_gaps, pair_starts
 from bdar_sm.estimation.counts import (
     NEVER,
@@ -38,9 +38,16 @@ from bdar_sm.kernels.rows import Covariates, Rows
 class Variant(NamedTuple):
     """How one of the paper's models ties the innovations and the mechanisms."""
 
-    innovation: type[Independent]
-    mechanism: type[Independent]
+    innovation: type[Coupling]
+    mechanism: type[Coupling]
     description: str
+
+    def couplings(self, copulas: Sequence[Family]) -> tuple[Coupling, Coupling]:
+        """Return the couplings of the innovations and of the mechanisms."""
+        return (
+            self.innovation("innovation", copulas[0]),
+            self.mechanism("mechanism", copulas[1]),
+        )
 
 
 VARIANTS = {
@@ -55,53 +62,57 @@ VARIANTS = {
 class PairLikelihood(Likelihood):
     """Two series that each keep their state or draw a new one."""
 
-    order = 1
+    order = lags = 1
 
     def __init__(
         self,
         supports: Sequence[Support],
-        margins: Sequence[str],
+        margins: Sequence[type[Margin]],
         variant: Variant,
-        copulas: Sequence[Copula],
+        copulas: Sequence[Family],
         *,
         equal_phi: bool = False,
         feedback: bool = False,
         exog: Sequence[Regressor] = (),
         persistence: Sequence[Regressor] = (),
     ) -> None:
-        self.supports, self.feedback = supports, feedback
+        self.supports = supports
         self.sizes = [len(support.labels) for support in supports]
-        covariates = [
-            *exog,
-            *(Regressor(f"{s.series}.L1") for s in supports if feedback),
-        ]
+        covariates = list(exog)
+        if feedback:
+            covariates += [
+                Regressor(f"{support.series}.L1", lag_of=i)
+                for i, support in enumerate(supports)
+            ]
         self.margins = [
-            MARGINS[name](support, covariates)
-            for name, support in zip(margins, supports, strict=True)
+            margin.build(support, covariates)
+            for margin, support in zip(margins, supports, strict=True)
         ]
-        if equal_phi or variant.mechanism is Common:
-            phis = [Persistence("", persistence)] * 2
+        self.feedback = any(margin.lagged_series for margin in self.margins)
+        if equal_phi or variant.mechanism.common:
+            phis = [Persistence("", persistence)] * len(supports)
         else:
             phis = [Persistence(support.series, persistence) for support in supports]
-        couplings = [
-            Dependent(name, copula) if kind is Dependent else kind()
-            for name, kind, copula in [
-                ("delta_innovation", variant.innovation, copulas[0]),
-                ("delta_mechanism", variant.mechanism, copulas[1]),
-            ]
-        ]
-        self.parts = PairParts(self.margins, phis, *couplings)
-        self.layout = Layout([*self.margins, *phis, *couplings])
+        innovation, mechanism = variant.couplings(copulas)
+        self.parts = PairParts(self.margins, innovation, PairMechanism(phis, mechanism))
+        self.layout = Layout([*self.margins, *phis, *self.parts.couplings])
 
     def kernel(self, x: Array) -> PairKernel:
-        place, parts = self.layout.coordinates, self.parts
+        by_part = self.layout.split(x)
         return (FeedbackKernel if self.feedback else PairKernel)(
-            [(part, x[place[part]]) for part in parts.margins],
+            [(margin, by_part[margin]) for margin in self.margins],
             self.sizes,
-            [(part, x[place[part]]) for part in parts.persistence],
-            (parts.innovation, x[place[parts.innovation]]),
-            (parts.mechanism, x[place[parts.mechanism]]),
+            self.parts.innovation,
+            self.parts.mechanism,
+            by_part,
         )
+
+    def nest(self, inner: PairLikelihood) -> Nesting:
+        nesting = Nesting()
+        for large, small in zip(self.margins, inner.margins, strict=True):
+            nesting |= large.nest(small)
+        nesting |= self.parts.innovation.nest(inner.parts.innovation)
+        return nesting | self.parts.mechanism.nest(inner.parts.mechanism)
 
     def filter(
         self, x: Array, codes: Array, rows: Rows, units: Array, lengths: Array
@@ -114,10 +125,10 @@ class PairLikelihood(Likelihood):
     def restarts(self, first: Array) -> tuple[Array, Array]:
         return pair_starts.restarts(self.parts, self.layout, first)
 
-    def settled(
+    def is_global(
         self, counts: TransitionCounts, samples: Array, state: SearchState
     ) -> Array:
-        return pair_starts.settled(self.parts, self.layout, counts, samples, state)
+        return pair_starts.is_global(self.parts, self.layout, counts, samples, state)
 
     def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
         series = np.ascontiguousarray(np.moveaxis(codes, -1, 0))
@@ -132,16 +143,17 @@ class PairLikelihood(Likelihood):
         patterns, pattern = _patterns(rows.covariates)
 
         # One unit without gaps needs no mask, which would cost as much as the counting.
-        whole = chained is None and len(rows.offsets) == 2
+        unbroken = chained is None and len(rows.offsets) == 2
         now, last = (
-            [side[:, 1:].ravel() if whole else side[direct] for side in sides]
+            [side[:, 1:].ravel() if unbroken else side[direct] for side in sides]
             for sides in (series, before)
         )
         nothing = np.zeros(len(now[0]), dtype=bool)
+        # A cell is its `Moves`, its row of covariates and any last states it reads.
         columns = [
             *now,
             *(a == b for a, b in zip(now, last, strict=True)),
-            *[~nothing] * 2,
+            *[~nothing] * len(series),
             np.broadcast_to(pattern, direct.shape)[direct]
             if patterns.varying
             else nothing,
@@ -160,14 +172,14 @@ class PairLikelihood(Likelihood):
             chained = None
         kinds, place = unique_rows(columns)
 
-        (which, *previous), context = unique_rows(kinds[6:])
+        k = len(series)
+        (which, *previous), context = unique_rows(kinds[3 * k :])
         covariates = patterns.at(which)
         if self.feedback:
             exog = with_lags(covariates.exog, np.transpose(previous), self.sizes)
             covariates = covariates._replace(exog=exog)
-        moves = Moves(
-            np.array(kinds[:2]), *np.array([kinds[2:4], kinds[4:6]], dtype=bool)
-        )
+        value, keep, draw = np.reshape(kinds[: 3 * k], (3, k, -1))
+        moves = Moves(value, keep.astype(bool), draw.astype(bool))
         counted = place[: len(nothing)]
         counts = TransitionCounts(
             PairCells(self.parts, moves, context, covariates),
@@ -188,7 +200,7 @@ class PairLikelihood(Likelihood):
 
     def _edges(
         self, series: Array, before: Array, chained: Array, rows: Rows
-    ) -> tuple[Array, pair_gaps.Side]:
+    ) -> tuple[Array, pair_gaps.Edges]:
         """List the moves between hidden states in the rows that touch a gap."""
         sides = []
         for now, last, support in zip(series, before, self.supports, strict=True):
@@ -209,7 +221,7 @@ class PairLikelihood(Likelihood):
             math.prod(side.valid.shape[1] for side in sides),
             "Merge some states, use fewer rows with gaps, or leave out feedback.",
         )
-        return pair_gaps.combine(*sides)
+        return pair_gaps.combine(sides)
 
 
 def _patterns(covariates: Covariates) -> tuple[Covariates, Array]:

@@ -11,34 +11,34 @@ import numpy as np
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array, unique_rows
 from bdar_sm.core.derivatives import LinearMap, Node
-from bdar_sm.distributions.coupling import Dependent, Independent
-from bdar_sm.distributions.margins import Margin
-from bdar_sm.distributions.mechanism import Persistence
+from bdar_sm.distributions.coupling import Coupling
+from bdar_sm.distributions.margin import Margin
+from bdar_sm.distributions.mechanism import DRAW, PairMechanism
 from bdar_sm.estimation.counts import Blocks, Cells
 from bdar_sm.kernels.rows import Covariates
 
 # Stands for a draw whose value does not matter.
 ANY = -1
-# Whether each series draws under the outcomes 11, 10, 01 and 00.
-_DRAWS = np.array([[False, False, True, True], [False, True, False, True]])
-# The outcomes' probabilities from 1, u = 1 - phi1, v = 1 - phi2 and C(u, v).
-_TABLE = np.array([[1, -1, -1, 1], [0, 0, 1, -1], [0, 1, 0, -1], [0, 0, 0, 1]])
 # Cumulative probabilities this close, under perfect dependence, sit on a kink.
 _TIE = 1e-6
 
 
 @dataclass(frozen=True)
 class PairParts:
-    """The parts of a bivariate model; one `Persistence` may serve both series."""
+    """The parts of a bivariate model."""
 
     margins: Sequence[Margin]
-    persistence: Sequence[Persistence]
-    innovation: Independent
-    mechanism: Independent
+    innovation: Coupling
+    mechanism: PairMechanism
+
+    @property
+    def couplings(self) -> list[Coupling]:
+        """The couplings of the innovations and of the mechanisms."""
+        return [self.innovation, self.mechanism.coupling]
 
 
 class Moves(NamedTuple):
-    """How each series may reach each cell; all arrays have shape (2, cells).
+    """How each series may reach each cell; all arrays have shape (series, cells).
 
     A series gets there by keeping its state if `keep`, and by drawing `value` if
     `draw`. An observed transition always has `draw`, and `keep` if it stayed.
@@ -57,16 +57,18 @@ class PairCells(Cells):
     ) -> None:
         self.parts, self.moves = parts, moves
         self.context, self.covariates = context, covariates
-        draws = _DRAWS[:, :, None]
+        self._draws = draws = (parts.mechanism.sources == DRAW)[:, :, None]
         ways = np.where(draws, moves.draw[:, None], moves.keep[:, None])
-        self.possible = ways[0] & ways[1]
+        self.possible = np.logical_and.reduce(ways)
         self._plan_terms(np.where(draws, moves.value[:, None], ANY))
 
         n = len(covariates.persistence) if covariates.persistence.shape[1] else 1
         place = context if n > 1 else np.zeros(1, dtype=int)
         index = np.array([0 * place, 1 + place, 1 + n + place, 1 + 2 * n + place])
         self._table = LinearMap(
-            np.tile(index, 4), _TABLE.T.repeat(len(place), axis=1), 1 + 3 * n
+            np.tile(index, 4),
+            parts.mechanism.from_cdf.T.repeat(len(place), axis=1),
+            1 + 3 * n,
         )
 
     def _plan_terms(self, value: Array) -> None:
@@ -108,8 +110,7 @@ class PairCells(Cells):
         self._rectangles = LinearMap(index.reshape(4, -1), signs.reshape(4, -1), width)
 
     def _renewals(self, blocks: Blocks) -> list[Node]:
-        design = self.covariates.persistence
-        return [part.renewal(blocks[part], design) for part in self.parts.persistence]
+        return self.parts.mechanism.renewals(blocks, self.covariates.persistence)
 
     def _cumulative(self, blocks: Blocks) -> tuple[list[Node], list[Node]]:
         """Return both margins' cdfs at their own points, and at the corners."""
@@ -121,7 +122,8 @@ class PairCells(Cells):
 
     def weights(self, blocks: Blocks) -> Node:
         u, v = self._renewals(blocks)
-        both = self.parts.mechanism.cdf(blocks[self.parts.mechanism], u, v)
+        coupling = self.parts.mechanism.coupling
+        both = coupling.cdf(blocks[coupling], u, v)
         return self._table(nodes.stack([u, v, both]))
 
     def terms(self, blocks: Blocks) -> Node:
@@ -138,7 +140,7 @@ class PairCells(Cells):
             edges += [
                 margin.logit_cdf(blocks[margin], design, codes + i) for i in (-1, 0)
             ]
-        drawn = _DRAWS[:, :, None] & (value != ANY)[:, None]
+        drawn = self._draws & (value != ANY)[:, None]
         factors = list(drawn)
         density = self.parts.innovation.log_density(
             blocks[self.parts.innovation], edges
@@ -147,7 +149,11 @@ class PairCells(Cells):
             logs.append(density)
             factors.append(drawn.all(axis=0))
         n = len(cells)
-        index = 1 + n * np.arange(len(logs))[:, None] + np.tile(np.arange(n), 4)
+        index = (
+            1
+            + n * np.arange(len(logs))[:, None]
+            + np.tile(np.arange(n), len(self.possible))
+        )
         summed = LinearMap(index, np.reshape(factors, index.shape), 1 + n * len(logs))
         return summed(nodes.stack(logs))
 
@@ -156,14 +162,16 @@ class PairCells(Cells):
         kinks = []
         for coupling, (u, v) in [
             (self.parts.innovation, self._cumulative(blocks)[1]),
-            (self.parts.mechanism, self._renewals(blocks)),
+            (self.parts.mechanism.coupling, self._renewals(blocks)),
         ]:
-            if isinstance(coupling, Dependent):
+            if coupling.copula:
                 delta = blocks[coupling].values
                 sign = np.sign(delta)
                 apart = np.abs(u.value - sign * v.value - (sign < 0))
                 inside = np.minimum(u.value, 1 - u.value) > _TIE
-                tied = (np.abs(delta) >= coupling.limit) & (apart < _TIE) & inside
+                tied = (
+                    (np.abs(delta) >= coupling.copula.limit) & (apart < _TIE) & inside
+                )
                 kinks.append(
                     (tied, u.full_jacobian(size) - sign * v.full_jacobian(size))
                 )

@@ -1,11 +1,13 @@
 """The hidden states of a pair across missing values.
 
-Each builder takes n incomplete transitions and describes one series' side of them,
-as (n, s, s) arrays from hidden state to hidden state.
+An *edge* leads from one of s hidden states to another. `lumped` and `listed` each take
+n incomplete transitions, and describe one series' edges in them as (n, s, s) arrays.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +16,8 @@ from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.estimation.pair_cells import ANY
 
 
-class Side(NamedTuple):
-    """One series' share of the edges; see `Moves`. `previous` is the state left."""
+class Edges(NamedTuple):
+    """What a series does on each edge, as in `Moves`, from the state `previous`."""
 
     valid: Array
     value: Array
@@ -24,7 +26,7 @@ class Side(NamedTuple):
     previous: Array
 
 
-def lumped(before: Array, now: Array, target: Array) -> Side:
+def lumped(before: Array, now: Array, target: Array) -> Edges:
     """Describe a series whose missing value matters only if it is the next one seen.
 
     State 0 holds the probability of the data so far. State 1 holds that of the data
@@ -41,10 +43,10 @@ def lumped(before: Array, now: Array, target: Array) -> Side:
     valid[np.arange(n), 1, hidden.astype(int)] = (before == MISSING) & (
         target != MISSING
     )
-    return Side(valid, value, keep, draw, np.zeros_like(value))
+    return Edges(valid, value, keep, draw, np.zeros_like(value))
 
 
-def listed(before: Array, now: Array, states: Array) -> Side:
+def listed(before: Array, now: Array, states: Array) -> Edges:
     """Describe a series whose missing value matters in full, as under feedback."""
     if (before != MISSING).all() and (now != MISSING).all():
         states = states[:1]
@@ -56,16 +58,24 @@ def listed(before: Array, now: Array, states: Array) -> Side:
     valid, value, previous = np.broadcast_arrays(
         reachable[:, None], value[:, None], previous[:, :, None]
     )
-    return Side(valid, value, previous == value, np.ones_like(valid), previous)
+    return Edges(valid, value, previous == value, np.ones_like(valid), previous)
 
 
-def combine(first: Side, second: Side) -> tuple[Array, Side]:
-    """Return the valid edges of the pair, (n, s, s), and both sides of each."""
-    valid = first.valid[:, :, None, :, None] & second.valid[:, None, :, None, :]
-    n, i1, i2, j1, j2 = np.nonzero(valid)
-    states = first.valid.shape[1] * second.valid.shape[1]
-    sides = (
-        np.array([a[n, i1, j1], b[n, i2, j2]])
-        for a, b in zip(first, second, strict=True)
+def combine(series: Sequence[Edges]) -> tuple[Array, Edges]:
+    """Combine each series' edges into those between the joint hidden states.
+
+    Return flags of the valid ones, shape (n, s, s), and what each series does on each
+    valid one, as arrays of shape (series, edges).
+    """
+    k = len(series)
+    valid = np.ones((), dtype=bool)
+    for i, edges in enumerate(series):
+        others = [1 + side + j for side in (0, k) for j in range(k) if j != i]
+        valid = valid & np.expand_dims(edges.valid, others)
+    n, *places = np.nonzero(valid)
+    fields = (
+        np.array([z[n, places[i], places[k + i]] for i, z in enumerate(field)])
+        for field in zip(*series, strict=True)
     )
-    return valid.reshape(-1, states, states), Side(*sides)
+    states = math.prod(edges.valid.shape[1] for edges in series)
+    return valid.reshape(-1, states, states), Edges(*fields)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.distributions.coupling import Dependent
 from bdar_sm.estimation.counts import TransitionCounts
 from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.newton import SearchState
@@ -34,23 +33,31 @@ def moments(parts: PairParts, layout: Layout, counts: TransitionCounts) -> Array
     codes, keep, _ = counts.cells.moves
     ranks = np.array(
         [
-            np.searchsorted(f.codes, own)
-            for f, own in zip(counts.frequencies, codes, strict=True)
+            np.searchsorted(f.codes, values)
+            for f, values in zip(counts.frequencies, codes, strict=True)
         ]
     )
     # Draws that repeat the state hide some of the mechanisms' dependence.
-    hidden = np.minimum(np.sqrt(odds[0] * odds[1]), 2.5)
+    hidden = np.minimum(np.sqrt(np.prod(odds, axis=0)), 2.5)
     for coupling, scores, weights, factor in [
-        (parts.innovation, ranks, counts.weights * ~(keep[0] | keep[1])[:, None], 0.7),
-        (parts.mechanism, keep, counts.weights, 0.85 * hidden),
+        (
+            parts.innovation,
+            ranks,
+            counts.weights * ~np.logical_or.reduce(keep)[:, None],
+            0.7,
+        ),
+        (parts.mechanism.coupling, keep, counts.weights, 0.85 * hidden),
     ]:
-        if isinstance(coupling, Dependent):
-            t = np.clip(factor * _correlation(scores, weights), *_reach(coupling, 0.7))
-            x[:, layout.coordinates[coupling].start] = coupling.copula._transform(t)[0]
-    if parts.persistence[0] is parts.persistence[1]:
-        phis = [(phis[0] + phis[1]) / 2] * 2
-    for part, phi in zip(parts.persistence, phis, strict=True):
-        x[:, layout.coordinates[part]] = part.start(phi)
+        if coupling.copula:
+            t = np.clip(
+                factor * _correlation(scores, weights),
+                *np.multiply(0.7, coupling.copula.signs),
+            )
+            x[:, layout.coordinates[coupling].start] = coupling.copula.transform(t)[0]
+    persistence = parts.mechanism.persistence
+    for part in dict.fromkeys(persistence):
+        sharing = [phi for phi, p in zip(phis, persistence, strict=True) if p is part]
+        x[:, layout.coordinates[part]] = part.start(np.mean(sharing, axis=0))
     return x
 
 
@@ -65,43 +72,35 @@ def _correlation(scores: Array, weights: Array) -> Array:
     return (ab - ma * mb) / spread * n / (n + 5)
 
 
-def _reach(coupling: Dependent, t: float) -> tuple[float, float]:
-    """Return -t and t, each replaced by 0 if the family has no such dependence."""
-    copula = coupling.copula
-    return -t * (copula.bounds[0] < copula.independence), t * (
-        copula.bounds[1] > copula.independence
-    )
-
-
 def restarts(parts: PairParts, layout: Layout, first: Array) -> tuple[Array, Array]:
     """Return copies of the first starts, with other strengths of both copulas.
 
     Those with independent innovations or a common mechanism climb within that
     smaller variant first.
     """
-    couplings = [parts.innovation, parts.mechanism]
-    reach = np.array(
-        [_reach(c, 1) if isinstance(c, Dependent) else (0, 0) for c in couplings]
-    )
-    strengths = np.unique(_STRENGTHS.clip(*reach.T), axis=0)
+    signs = np.array([c.copula.signs if c.copula else (0, 0) for c in parts.couplings])
+    strengths = np.unique(_STRENGTHS.clip(*signs.T), axis=0)
     starts = np.tile(first, (len(strengths), 1, 1))
-    for coupling, t in zip(couplings, strengths.T, strict=True):
-        if isinstance(coupling, Dependent):
+    for coupling, t in zip(parts.couplings, strengths.T, strict=True):
+        if coupling.copula:
             place = layout.coordinates[coupling].start
-            starts[:, :, place] = coupling.copula._transform(t)[0][:, None]
+            starts[:, :, place] = coupling.copula.transform(t)[0][:, None]
     held = np.zeros((len(starts) + 1, layout.size), dtype=bool)
     held[:-1, layout.coordinates[parts.innovation]] = strengths[:, :1] == 0
-    if not isinstance(parts.mechanism, Dependent):
+    coupling = parts.mechanism.coupling
+    if not coupling.copula:
         return starts, held[:-1]
-    common, place = first.copy(), layout.coordinates[parts.mechanism].start
-    one, two = (layout.coordinates[part] for part in parts.persistence)
-    common[:, one] = common[:, two] = (first[:, one] + first[:, two]) / 2
-    common[:, place] = parts.mechanism.copula._transform(np.array(0.9999))[0]
-    held[-1, one] = held[-1, two] = held[-1, place] = True
+    common, place = first.copy(), layout.coordinates[coupling].start
+    phis = [layout.coordinates[part] for part in parts.mechanism.persistence]
+    for phi in phis:
+        common[:, phi] = np.mean([first[:, other] for other in phis], axis=0)
+        held[-1, phi] = True
+    common[:, place] = coupling.copula.transform(np.array(0.9999))[0]
+    held[-1, place] = True
     return np.concatenate([starts, common[None]]), held
 
 
-def settled(
+def is_global(
     parts: PairParts,
     layout: Layout,
     counts: TransitionCounts,
@@ -113,25 +112,25 @@ def settled(
         return np.ones(len(samples), dtype=bool)
     assert isinstance(counts.cells, PairCells)
     values, keep, _ = counts.cells.moves
-    both = ~(keep[0] | keep[1])
+    both = ~np.logical_or.reduce(keep)
     moves = counts.weights[both][:, samples]
     # The sample is short, or the series seldom move together.
     sure = (counts.lengths[samples] >= 80) & (moves.sum(axis=0) >= 12)
     # A probability or a phi of 0 can hide a delta.
-    for part in [*parts.margins, *parts.persistence]:
+    for part in [*parts.margins, *parts.mechanism.persistence]:
         sure &= (state.y[:, layout.coordinates[part]] != 0).all(axis=1)
     # Moment estimates far from the maximum suggest that the model does not suit.
     if not counts.cells.covariates.varying and counts.chain is None:
         sure &= state.value < state.start_value + 10 + counts.lengths[samples] / 250
-    if isinstance(parts.innovation, Dependent):
+    if parts.innovation.copula:
         sure &= _sharp(state, layout.coordinates[parts.innovation].start)
         if len(moves) <= 200:
             # If no two joint moves cross, perfect dependence may be a second maximum.
             a, b = (np.sign(side[:, None] - side) for side in values[:, both])
             for crossing in (a * b < 0, a * b > 0):
                 sure &= (crossing @ moves * moves).any(axis=0)
-    if isinstance(parts.mechanism, Dependent):
-        i = layout.coordinates[parts.mechanism].start
+    if parts.mechanism.coupling.copula:
+        i = layout.coordinates[parts.mechanism.coupling].start
         t = state.y[:, i]
         # The likelihood is concave in the mechanism's table, so a slope that still
         # points at the limit leaves nothing to find further back.

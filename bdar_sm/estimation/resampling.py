@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,8 +42,10 @@ class Sampler:
     def draw(self, repetitions: int, rng: np.random.Generator) -> Array:
         """Return samples as codes, shape (repetitions, rows, series)."""
         if self.codes is None:
-            return self.kernel.sample(self.rows, repetitions, rng)
-        state = self.kernel.state(self.codes[self.rows.heads(self.kernel.order)])
+            return self.kernel.stationary_paths(self.rows, repetitions, rng)
+        state = self.kernel.initial_state(
+            self.codes[self.rows.heads(self.kernel.order)]
+        )
         paths = self.kernel.paths(
             np.broadcast_to(state, (repetitions, *state.shape)), self.rows, rng
         )
@@ -52,7 +54,7 @@ class Sampler:
 
 
 class Template(NamedTuple):
-    """A model's own rows and data, of which samples replace the `simulated` rows."""
+    """A model's rows and observed codes; a sample replaces the `simulated` rows."""
 
     rows: Rows
     codes: Array
@@ -161,19 +163,24 @@ def replicate(
     candidates: Sequence[Candidate],
     repetitions: int,
     *,
-    rng: np.random.Generator,
-    n_jobs: int | None,
-    progress: bool | None,
+    rng: Any,
     label: str,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
     statistic: Statistic | None = None,
 ) -> list[Replicates]:
-    """Fit each candidate to the same simulated samples."""
+    """Fit each candidate to the same simulated samples.
+
+    `rng`, `n_jobs` and `progress` are the user's, and `label` names the progress bar.
+    """
     likelihood = candidates[-1].likelihood
     pilot = candidates[-1].count_transitions(
         sampler.draw(1, np.random.default_rng(0)), sampler.rows
     )
     chunks = parallel.split(
-        repetitions, batch_size(pilot, sampler.rows, likelihood), rng
+        repetitions,
+        batch_size(pilot, sampler.rows, likelihood),
+        np.random.default_rng(rng),
     )
     task = partial(_simulate_and_fit, sampler, candidates, statistic)
     results = parallel.run(task, chunks, n_jobs=n_jobs, progress=progress, label=label)

@@ -41,7 +41,12 @@ class Estimate:
 
 
 class MultiStart:
-    """A batch of maximisations: each has a sample, and perhaps fixed parameters.
+    """A batch of b maximisation problems, each solved from one or more starts.
+
+    A problem is a sample, perhaps with some parameters fixed. The search leaves from a
+    moment estimate, `start`, and adds the likelihood's other starts unless it can trust
+    the first maximum. `space` is each problem's feasible region in coordinates, and
+    `region` is the same in search coordinates.
 
     Parameters
     ----------
@@ -72,18 +77,18 @@ class MultiStart:
             self.fixed[:] = fixed
         self.transformed = list(self.layout.copulas)
 
-        self.first = likelihood.start(counts)[self.samples]
+        self.start = likelihood.start(counts)[self.samples]
         self.space = self.layout.region(len(self.all))
         for margin, (codes, seen, *_) in zip(
             likelihood.margins, counts.frequencies, strict=True
         ):
             place = self.layout.coordinates[margin]
             margin.exclude(
-                self.first[:, place], self.space[:, place], codes, seen[self.samples]
+                self.start[:, place], self.space[:, place], codes, seen[self.samples]
             )
         excluded = self.space.lower == self.space.upper
         if excluded.any() or not np.isnan(self.fixed).all():
-            self.layout.fix(self.first, self.space, self.fixed)
+            self.layout.fix(self.start, self.space, self.fixed)
         # The same region in search coordinates.
         ends = self.layout.untransform(np.array([self.space.lower, self.space.upper]))
         self.region = Region(ends[0], ends[1], self.space.group, self.space.weight)
@@ -94,10 +99,12 @@ class MultiStart:
         With `starts`, shape (s, b, k), the search also leaves from those points and
         never ends below them.
         """
-        best = self._maximize(self.first[None], self.all, maxiter)
-        sure = best.converged & self.likelihood.settled(self.counts, self.samples, best)
+        best = self._maximize(self.start[None], self.all, maxiter)
+        sure = best.converged & self.likelihood.is_global(
+            self.counts, self.samples, best
+        )
         if (doubt := np.flatnonzero(~sure)).size:
-            more, held = self.likelihood.restarts(self.first[doubt])
+            more, held = self.likelihood.restarts(self.start[doubt])
             more = self.project(more, doubt)
             if any(margin.thin_tails for margin in self.likelihood.margins):
                 # Climbing out of the far tails is slow, and leads to no new maximum.
@@ -118,7 +125,7 @@ class MultiStart:
                 self._prefer(best, self.all, self.layout.untransform(start), -_EQUAL)
         flat = self._report_edges(best)
         x = self.layout.transform(best.y)[0]
-        # Warping there and back would change the last digits of a bound.
+        # Transforming there and back would change the last digits of a bound.
         x = np.where(best.y == self.region.lower, self.space.lower, x)
         x = np.where(best.y == self.region.upper, self.space.upper, x)
         return Estimate(
@@ -145,20 +152,22 @@ class MultiStart:
 
     def objective(self, y: Array, which: Array) -> Evaluation:
         """Evaluate some problems in search coordinates."""
-        x, slope, bend = self.layout.transform(y)
+        x, derivative, second_derivative = self.layout.transform(y)
         with np.errstate(all="ignore"):  # a wild trial is rejected below
             value, score, hessian = self.likelihood.evaluate(
                 x, self.counts, self.samples[which]
             )
-            hessian *= slope[:, :, None] * slope[:, None, :]
-            hessian.reshape(len(y), -1)[:, :: y.shape[1] + 1] += score * bend
+            hessian *= derivative[:, :, None] * derivative[:, None, :]
+            hessian.reshape(len(y), -1)[:, :: y.shape[1] + 1] += (
+                score * second_derivative
+            )
             value[~np.isfinite(hessian.sum(axis=(1, 2)))] = -np.inf
-            return Evaluation(value, score * slope, hessian)
+            return Evaluation(value, score * derivative, hessian)
 
     def _maximize(
         self, starts: Array, which: Array, maxiter: int, held: Array | None = None
     ) -> SearchState:
-        """SearchState from (s, b, k) starts, and keep the best end of each problem.
+        """Search from (s, b, k) starts, and keep the best end of each problem.
 
         The coordinates flagged in `held`, shape (s, k), move only after the others.
         """
@@ -196,10 +205,10 @@ class MultiStart:
         inner = self.region[rows]
         closest = np.minimum(1e-3 / self.counts.lengths[self.samples[rows]], 1e-5)
         for (i, copula), gap in zip(self.layout.copulas.items(), gaps.T, strict=True):
-            edge = 1 - np.maximum(np.maximum(closest, copula._resolution), gap)
+            edge = 1 - np.maximum(np.maximum(closest, copula.resolution), gap)
             # The edge must be a point at which delta is exact.
             side = 1 if copula.bounds[1] > copula.independence else -1
-            edge = np.abs(copula._untransform(copula._transform(side * edge)[0]))
+            edge = np.abs(copula.untransform(copula.transform(side * edge)[0]))
             for end in (inner.lower, inner.upper):
                 end[:, i] = end[:, i].clip(-edge, edge)
         return inner
@@ -208,7 +217,10 @@ class MultiStart:
         return self.objective(y, rows[runs])
 
     def _reach_limits(self, state: SearchState, rows: Array, inner: Region) -> None:
-        """Continue climbs that stopped short of a limit along their straight ridge."""
+        """Take a delta that stopped just short of its limit all the way there.
+
+        The other coordinates follow in one Newton step, since the ridge is straight.
+        """
         region = self.region[rows]
         target = np.where(state.y >= inner.upper, region.upper, state.y)
         target = np.where(state.y <= inner.lower, region.lower, target)
@@ -240,7 +252,10 @@ class MultiStart:
         return taken
 
     def _report_edges(self, best: SearchState) -> Array:
-        """Move to an edge wherever it fits as well, and flag the flat coordinates."""
+        """Move each estimate to an edge of its range wherever that fits as well.
+
+        Return flags of the deltas that fit as well at both ends.
+        """
 
         def attempt(y: Array, wanted: Array) -> Array:
             taken = np.zeros(len(y), dtype=bool)
@@ -274,7 +289,7 @@ class MultiStart:
 
 
 def _improve(best: SearchState, which: Array, other: SearchState) -> None:
-    """Take over the other climbs where they are higher, or as high and converged."""
+    """Take the other searches' ends where higher, or as high and converged."""
     slack = np.where(other.converged & ~best.converged[which], -_EQUAL, _EQUAL)
     better = other.value > best.value[which] + slack
     best[which[better]] = other[better]

@@ -9,9 +9,9 @@ import numpy as np
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import MISSING, Array, unique_rows
 from bdar_sm.core.derivatives import LinearMap, Node
-from bdar_sm.distributions.margins import Margin, Support
+from bdar_sm.distributions.margin import Margin, Support
 from bdar_sm.distributions.mechanism import LagWeights
-from bdar_sm.distributions.parametric import MARGINS
+from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.estimation.counts import (
     Blocks,
     Cells,
@@ -32,20 +32,28 @@ from bdar_sm.kernels.rows import Rows
 
 
 class SingleCells(Cells):
-    """Values with the sources that can yield them, as bits; see `hidden.Step`."""
+    """Cells of one series: a value, and the sources that can yield it.
+
+    `keep` and `draw` have one bit for each source, as in `single_hidden.Step`.
+    """
 
     def __init__(
-        self, margin: Margin, lags: LagWeights, value: Array, keep: Array, draw: Array
+        self,
+        margin: Margin,
+        mechanism: LagWeights,
+        value: Array,
+        keep: Array,
+        draw: Array,
     ) -> None:
-        self.margin, self.lags = margin, lags
+        self.margin, self.mechanism = margin, mechanism
         self.value = value.clip(margin.bottom)
         keeps, self.draws = (
-            np.array([keep, draw])[:, None] >> np.arange(lags.size)[:, None]
+            np.array([keep, draw])[:, None] >> np.arange(mechanism.size)[:, None]
         ) & 1
         self.possible = (keeps | self.draws) > 0
         (points,), place = unique_rows([np.concatenate([self.value - 1, self.value])])
         self._cdf = margin.cdf_at(np.empty((len(points), 0)), points)
-        below, upto = np.tile(1 + place.reshape(2, -1), lags.size)
+        below, upto = np.tile(1 + place.reshape(2, -1), mechanism.size)
         self._terms = LinearMap(
             np.array([0 * below, below, upto]),
             np.reshape([keeps, -self.draws, self.draws], (3, -1)),
@@ -53,7 +61,7 @@ class SingleCells(Cells):
         )
 
     def weights(self, blocks: Blocks) -> Node:
-        return blocks[self.lags].linear(np.eye(self.lags.size))
+        return blocks[self.mechanism].linear(np.eye(self.mechanism.size))
 
     def terms(self, blocks: Blocks) -> Node:
         return self._terms(nodes.stack([self._cdf(blocks[self.margin])]))
@@ -63,7 +71,7 @@ class SingleCells(Cells):
         logs = self.margin.log_pmf(
             blocks[self.margin], np.empty((n, 0)), self.value[cells]
         )
-        index = np.tile(np.arange(n), self.lags.size)
+        index = np.tile(np.arange(n), self.mechanism.size)
         return LinearMap(index, self.draws[:, cells].ravel(), n)(logs)
 
 
@@ -76,16 +84,20 @@ class _Reduction(NamedTuple):
 class SingleLikelihood(Likelihood):
     """One series that repeats a recent value or innovation, or draws a new one."""
 
-    def __init__(self, support: Support, margin: str, p: int, q: int) -> None:
-        self.supports, self.order, self.q = [support], p, q
-        self.margins = [MARGINS[margin](support, ())]
-        self.lags = LagWeights(p, q)
-        self.layout = Layout([self.margins[0], self.lags])
+    def __init__(self, support: Support, margin: type[Margin], p: int, q: int) -> None:
+        self.supports, self.order, self.q, self.lags = [support], p, q, p + q
+        self.margins = [margin.build(support, ())]
+        self.mechanism = LagWeights(p, q)
+        self.layout = Layout([self.margins[0], self.mechanism])
 
     def kernel(self, x: Array) -> NDARMAKernel:
-        own, weights = np.split(x, [self.margins[0].size])
+        margin, weights = np.split(x, [self.margins[0].size])
         sizes = [len(self.supports[0].labels)]
-        return NDARMAKernel([(self.margins[0], own)], sizes, weights, self.order)
+        return NDARMAKernel([(self.margins[0], margin)], sizes, self.mechanism, weights)
+
+    def nest(self, inner: SingleLikelihood) -> Nesting:
+        margin = self.margins[0].nest(inner.margins[0])
+        return margin | self.mechanism.nest(inner.mechanism)
 
     def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
         series = codes[:, :, 0]
@@ -102,9 +114,9 @@ class SingleLikelihood(Likelihood):
         plain = (lengths == self.order) | (
             (heads != MISSING).all(axis=(1, 2)) & (self.q == 0)
         )
-        known = FilteredState.known(self.kernel(x).state(heads[plain]))._replace(
-            owner=np.flatnonzero(plain)
-        )
+        known = FilteredState.known(
+            self.kernel(x).initial_state(heads[plain])
+        )._replace(origin=np.flatnonzero(plain))
         if plain.all():
             return known
         counts, automaton, steps = self._reduce(codes.T, rows, True)
@@ -127,18 +139,18 @@ class SingleLikelihood(Likelihood):
             * shares
             / (shares.sum() or 1)
         )
-        own = self.margins[0].start(counts.frequencies[0].codes, draws)
-        return np.column_stack([own, old, 1 - old.sum(axis=1)])
+        margin = self.margins[0].start(counts.frequencies[0].codes, draws)
+        return np.column_stack([margin, old, 1 - old.sum(axis=1)])
 
     def restarts(self, first: Array) -> tuple[Array, Array]:
         # Equal weights, then most of the weight on each source in turn.
-        size = self.lags.size
+        size = self.mechanism.size
         weights = np.vstack([np.full(size, 1 / size), 0.7 * np.eye(size) + 0.3 / size])
         starts = np.tile(first, (len(weights), 1, 1))
         starts[:, :, -size:] = weights[:, None]
         return starts, np.zeros((len(starts), self.layout.size), dtype=bool)
 
-    def settled(
+    def is_global(
         self, counts: TransitionCounts, samples: Array, state: SearchState
     ) -> Array:
         # A DAR's likelihood is concave in phi and the products psi_0 * p.
@@ -180,7 +192,7 @@ class SingleLikelihood(Likelihood):
             ]
         kinds, place = unique_rows(columns)
         counts = TransitionCounts(
-            SingleCells(self.margins[0], self.lags, *kinds),
+            SingleCells(self.margins[0], self.mechanism, *kinds),
             count_by_sample(place[:counted], direct, len(kinds[0])),
             direct,
             place[:counted],

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bdar_sm.distributions.copula import LIMIT
+from bdar_sm.distributions.family import LIMIT
 from bdar_sm.graphics import canvas
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""The laws of motion: transition probabilities, moments and paths."""
+"""Transition kernels: the laws of motion, with their moments and paths."""

@@ -1,4 +1,4 @@
-"""The bivariate law whose innovations depend on both previous states.
+"""The bivariate kernel whose innovations depend on the previous states.
 
 It is still a Markov chain on the pairs, so matrices replace the closed forms.
 """
@@ -6,12 +6,13 @@ It is still a Markov chain on the pairs, so matrices replace the closed forms.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.kernels.filtered_state import FilteredState
-from bdar_sm.kernels.pair import PairKernel, transition
+from bdar_sm.kernels.pair import PairKernel
 from bdar_sm.kernels.rows import Covariates, Rows
 
 
@@ -23,16 +24,18 @@ def with_lags(exog: Array, previous: Array, sizes: Sequence[int]) -> Array:
 class FeedbackKernel(PairKernel):
     """A `PairKernel` whose margins take the previous pair as two more covariates."""
 
+    def margin_design(self, exog: Array, states: Array) -> Array:
+        return with_lags(exog, states, self.sizes)
+
     def matrices(self, now: Covariates) -> Array:
         """Return the transition matrix of each row, shape (rows, pairs, pairs)."""
-        d1, d2 = self.sizes
-        n, pairs = len(now.exog), d1 * d2
-        previous = np.tile(np.indices((d1, d2)).reshape(2, -1).T, (n, 1))
-        design = with_lags(np.repeat(now.exog, pairs, axis=0), previous, self.sizes)
-        table = np.repeat(self.mechanism_table(now.persistence), pairs, axis=1)
-        starts = np.tile(np.eye(pairs), (n, 1)).reshape(-1, d1, d2)
-        draws = self.innovation_tables(design, self.grids(design))
-        return transition(starts, table, *draws).reshape(n, pairs, pairs)
+        n, pairs = len(now.exog), len(self._states)
+        previous = np.tile(self._states, (n, 1))
+        design = self.margin_design(np.repeat(now.exog, pairs, axis=0), previous)
+        outcomes = np.repeat(self.outcomes(now.persistence), pairs, axis=1)
+        starts = np.tile(np.eye(pairs), (n, 1)).reshape(-1, *self.sizes)
+        draws = self.innovations(design, self.grids(design))
+        return self.transition(starts, outcomes, draws).reshape(n, pairs, pairs)
 
     def step(self, joint: Array, now: Covariates, grids: Sequence[Array]) -> Array:
         flat = joint.reshape(len(joint), 1, -1)
@@ -43,28 +46,27 @@ class FeedbackKernel(PairKernel):
         return np.concatenate(moved).reshape(joint.shape)
 
     def marginals(
-        self, origin: FilteredState, future: Covariates, grids: Sequence[Array]
+        self, filtered: FilteredState, future: Covariates, grids: Sequence[Array]
     ) -> list[Array]:
         if future.exog.shape[1] > 1:
-            joint = self.joint(origin, future, grids)
-            return [joint.sum(axis=3), joint.sum(axis=2)]
+            joint = self.joint(filtered, future, grids)
+            return [np.moveaxis(joint, 2 + i, 2).sum(axis=3) for i in range(len(grids))]
         # One step from a known pair needs no matrix: the pair is just two covariates.
-        now = future.at(origin.owner)
+        now = future.at(filtered.origin)
         now = now._replace(
-            exog=with_lags(now.exog[:, 0], origin.states, self.sizes)[:, None]
+            exog=self.margin_design(now.exog[:, 0], filtered.states)[:, None]
         )
-        firsts = np.searchsorted(origin.owner, np.arange(origin.size))
+        firsts = np.searchsorted(filtered.origin, np.arange(filtered.size))
         return [
-            np.add.reduceat(forecast * origin.weights[:, None, None], firsts)
+            np.add.reduceat(forecast * filtered.weights[:, None, None], firsts)
             for forecast in super().marginals(
-                FilteredState.known(origin.states), now, grids
+                FilteredState.known(filtered.states), now, grids
             )
         ]
 
     def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
-        d2 = self.sizes[1]
         cells = np.empty((len(start), len(rows)), dtype=np.int32)
-        cells[:, rows.offsets[:-1]] = start[:, :, 0] * d2 + start[:, :, 1]
+        cells[:, rows.offsets[:-1]] = np.ravel_multi_index(tuple(start.T), self.sizes).T
         u = rng.random(cells.shape)
         # All units take their first step together, then their second, and so on.
         order = np.argsort(rows.depth, kind="stable")[len(rows.lengths) :]
@@ -72,7 +74,7 @@ class FeedbackKernel(PairKernel):
         chunk = (
             self._chunk
             if varying
-            else max(4_000_000 // (len(start) * self.sizes[0] * d2), 1)
+            else max(4_000_000 // (len(start) * len(self._states)), 1)
         )
         for begin in range(0, len(order), chunk):
             block = order[begin : begin + chunk]
@@ -84,12 +86,14 @@ class FeedbackKernel(PairKernel):
                 row = block[places]
                 edges = cdf[places * varying, cells[:, row - 1]]
                 cells[:, row] = (edges <= u[:, row, None]).sum(axis=2)
-        return np.stack(np.divmod(cells, d2), axis=-1).astype(self.dtype)
+        return self._states.astype(self.dtype)[cells]
 
-    def sample(self, rows: Rows, repetitions: int, rng: np.random.Generator) -> Array:
+    def stationary_paths(
+        self, rows: Rows, repetitions: int, rng: np.random.Generator
+    ) -> Array:
         law = self._stationary(rows.covariates.at(slice(1)))
         cells = rng.choice(len(law), size=(repetitions, 1), p=law)
-        return self.paths(np.stack(np.divmod(cells, self.sizes[1]), axis=-1), rows, rng)
+        return self.paths(self._states[cells], rows, rng)
 
     def stationary(self) -> Array:
         return self._stationary(Covariates.none(1)).reshape(self.sizes)
@@ -101,7 +105,7 @@ class FeedbackKernel(PairKernel):
         joint, matrix = self.stationary(), self.transition_matrix(1)
         centred = self._centred(joint, scores)
         earlier = centred * joint.ravel()
-        covariances = np.empty((nlags + 1, 2, 2))
+        covariances = np.empty((nlags + 1, len(scores), len(scores)))
         for lag in range(nlags + 1):
             covariances[lag] = centred @ earlier.T
             earlier = earlier @ matrix
@@ -114,7 +118,12 @@ class FeedbackKernel(PairKernel):
         law = law.clip(0) * matrix.any(axis=0)
         return law / law.sum()
 
+    @cached_property
+    def _states(self) -> Array:
+        """The codes of every pair, in the order of a transition matrix's rows."""
+        return np.indices(tuple(self.sizes)).reshape(len(self.sizes), -1).T
+
     @property
     def _chunk(self) -> int:
         """The number of transition matrices to hold at once."""
-        return max(500_000 // (self.sizes[0] * self.sizes[1]) ** 2, 1)
+        return max(500_000 // len(self._states) ** 2, 1)

@@ -11,47 +11,53 @@ from bdar_sm.core.arrays import Array
 
 
 class FilteredState(NamedTuple):
-    """What is known at each of several forecast origins, as weighted alternatives.
+    """The distribution of the state at each of several forecast origins.
 
-    Row i of `states` holds at origin ``owner[i]`` with probability ``weights[i]``.
-    Owners are sorted, and each has at least one row.
+    After a complete row the state is certain; after a gap it has several possible
+    values. Row i of `states` is one for the origin numbered ``origin[i]``, with the
+    probability ``weights[i]``. Origins are sorted, and each has at least one row.
     """
 
-    owner: Array
+    origin: Array
     states: Array
     weights: Array
 
     @classmethod
     def known(cls, states: Array) -> FilteredState:
-        """Return origins whose states are certain."""
+        """Return one certain state for each origin."""
         return cls(np.arange(len(states)), states, np.ones(len(states)))
 
     @classmethod
     def merge(cls, pieces: Sequence[FilteredState]) -> FilteredState:
-        """Join pieces that describe different owners."""
-        owner, states, weights = map(np.concatenate, zip(*pieces, strict=True))
-        order = np.argsort(owner, kind="stable")
-        return cls(owner[order], states[order], weights[order])
+        """Join pieces that describe different origins."""
+        origin, states, weights = map(np.concatenate, zip(*pieces, strict=True))
+        order = np.argsort(origin, kind="stable")
+        return cls(origin[order], states[order], weights[order])
 
     @property
     def size(self) -> int:
         """The number of origins."""
-        return int(self.owner[-1]) + 1
+        return int(self.origin[-1]) + 1
+
+    @property
+    def certain(self) -> bool:
+        """Whether every origin has just one possible state."""
+        return len(self.origin) == self.size
 
     def table(self, cell: Array, cells: int, weights: Array | None = None) -> Array:
         """Sum the weights by origin and cell, shape (origins, cells)."""
         weights = self.weights if weights is None else weights
-        flat = np.bincount(self.owner * cells + cell, weights, self.size * cells)
+        flat = np.bincount(self.origin * cells + cell, weights, self.size * cells)
         return flat.reshape(self.size, cells)
 
     def draw(self, repetitions: int, rng: np.random.Generator) -> Array:
         """Draw states, shape (repetitions, origins, width)."""
-        if len(self.owner) == self.size:
+        if self.certain:
             return np.broadcast_to(self.states, (repetitions, *self.states.shape))
         origins = np.arange(self.size)
         targets = origins + rng.random((repetitions, self.size))
         chosen = np.searchsorted(np.cumsum(self.weights), targets)
         first, end = (
-            np.searchsorted(self.owner, origins, s) for s in ("left", "right")
+            np.searchsorted(self.origin, origins, s) for s in ("left", "right")
         )
         return self.states[np.clip(chosen, first, end - 1)]

@@ -1,4 +1,4 @@
-"""What every law of motion offers, and the arrays that it works on."""
+"""What every transition kernel offers: forecasts and simulated paths."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.memory import check_memory
-from bdar_sm.distributions.margins import Margin
+from bdar_sm.distributions.margin import Margin
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
@@ -18,9 +18,12 @@ TAIL = 1e-9
 
 
 class Kernel(ABC):
-    """A process with known parameters, on integer codes.
+    """The law of motion of a process with known parameters, on integer codes.
 
-    `future` holds the covariates of the periods ahead, shape (origins, steps, k).
+    An *origin* is a point in time from which a forecast is made, and `filtered` says
+    what is known at each. `future` holds the covariates of the periods ahead, shape
+    (origins, steps, k). `grids` lists, for each series, the consecutive codes that a
+    table of probabilities covers.
     """
 
     # Each series' margin with its coordinates.
@@ -32,33 +35,44 @@ class Kernel(ABC):
 
     @abstractmethod
     def marginals(
-        self, origin: FilteredState, future: Covariates, grids: Sequence[Array]
+        self, filtered: FilteredState, future: Covariates, grids: Sequence[Array]
     ) -> list[Array]:
         """Return each series' exact forecast, shape (origins, steps, states)."""
 
     def joint(
-        self, origin: FilteredState, future: Covariates, grids: Sequence[Array]
+        self, filtered: FilteredState, future: Covariates, grids: Sequence[Array]
     ) -> Array:
         """Return the exact forecast of all series, (origins, steps, *states)."""
-        return self.marginals(origin, future, grids)[0]
+        return self.marginals(filtered, future, grids)[0]
 
     @abstractmethod
     def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
-        """Simulate from (r, units, width) states; the result is (r, rows, series).
+        """Simulate r paths of all units, shape (r, rows, series).
 
-        The first `order` rows of each unit repeat its starting state.
+        `start` holds each unit's state, shape (r, units, width), and the unit's first
+        `order` rows repeat it.
         """
 
     @abstractmethod
-    def state(self, heads: Array) -> Array:
+    def initial_state(self, heads: Array) -> Array:
         """Return the state after the first rows, given as (n, order, series)."""
 
     @abstractmethod
-    def sample(self, rows: Rows, repetitions: int, rng: np.random.Generator) -> Array:
+    def stationary_paths(
+        self, rows: Rows, repetitions: int, rng: np.random.Generator
+    ) -> Array:
         """Simulate one unit from the stationary law, shape (r, rows, series)."""
 
+    def margin_design(self, exog: Array, states: Array) -> Array:
+        """Return the margins' covariates in periods that follow the given states."""
+        return exog
+
     def grids(self, exog: Array, states: Array | None = None) -> list[Array]:
-        """Return the codes that tables list; for counts, the likely and the given."""
+        """Return the codes that each series' tables list.
+
+        Counts have no end, so their grid covers the values that are likely at the
+        covariates `exog`, and those in `states`.
+        """
         grids = []
         for i, ((margin, x), size) in enumerate(
             zip(self.margins, self.sizes, strict=True)
@@ -80,7 +94,7 @@ class Kernel(ABC):
 
     def simulate_ahead(
         self,
-        origin: FilteredState,
+        filtered: FilteredState,
         future: Covariates,
         repetitions: int,
         rng: np.random.Generator,
@@ -93,7 +107,7 @@ class Kernel(ABC):
         rows = Rows(length * np.arange(origins + 1), padded.reshape(origins * length))
         chunk = max(2_000_000 // len(rows), 1)
         pieces = [
-            self.paths(origin.draw(min(chunk, repetitions - done), rng), rows, rng)
+            self.paths(filtered.draw(min(chunk, repetitions - done), rng), rows, rng)
             for done in range(0, repetitions, chunk)
         ]
         paths = np.concatenate(pieces).reshape(repetitions, origins, length, -1)

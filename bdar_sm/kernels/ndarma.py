@@ -1,4 +1,4 @@
-"""The NDARMA(p, q) law of one series."""
+"""The transition kernel of NDARMA(p, q), for one series."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.distributions.margins import Margin
+from bdar_sm.distributions.margin import Margin
+from bdar_sm.distributions.mechanism import LagWeights
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
@@ -25,26 +26,24 @@ class NDARMAKernel(Kernel):
 
     margins: Sequence[tuple[Margin, Array]]
     sizes: Sequence[int]
+    lags: LagWeights
     weights: Array
-    order: int
 
-    @property
-    def q(self) -> int:
-        """The number of past innovations."""
-        return len(self.weights) - 1 - self.order
+    def __post_init__(self) -> None:
+        self.order, self.q = self.lags.p, self.lags.q
 
     def marginals(
-        self, origin: FilteredState, future: Covariates, grids: Sequence[Array]
+        self, filtered: FilteredState, future: Covariates, grids: Sequence[Array]
     ) -> list[Array]:
         (margin, x), (grid,), p = self.margins[0], grids, self.order
         fresh = margin.pmf(x, NO_DESIGN, grid)
         slots = []
-        for codes in origin.states.T:
-            table = origin.table(
+        for codes in filtered.states.T:
+            table = filtered.table(
                 np.where(codes < 0, 0, codes - grid[0] + 1), len(grid) + 1
             )
             slots.append(table[:, 1:] + table[:, :1] * fresh)
-        forecast = np.empty((origin.size, future.exog.shape[1], len(grid)))
+        forecast = np.empty((filtered.size, future.exog.shape[1], len(grid)))
         for h in range(forecast.shape[1]):
             forecast[:, h] = sum(
                 w * z for w, z in zip(self.weights, [*slots, fresh], strict=True)
@@ -52,7 +51,7 @@ class NDARMAKernel(Kernel):
             slots = [forecast[:, h], *slots][:p] + [fresh, *slots[p:]][: self.q]
         return [forecast]
 
-    def state(self, heads: Array) -> Array:
+    def initial_state(self, heads: Array) -> Array:
         unseen = np.tile(-1 - np.arange(self.q), (len(heads), 1))
         return np.hstack([heads[:, ::-1, 0], unseen])
 
@@ -70,9 +69,11 @@ class NDARMAKernel(Kernel):
 
         cdf = np.cumsum(self.weights)
         u = rng.random((repetitions, len(rows)))
-        choice = np.searchsorted(cdf[:-1] / cdf[-1], u, side="right")
-        value_lag = np.r_[1 : p + 1, np.zeros(q + 1, dtype=int)][choice]
-        draw_lag = np.r_[np.zeros(p, dtype=int), 1 : q + 1, 0][choice]
+        outcome = np.searchsorted(cdf[:-1] / cdf[-1], u, side="right")
+        value_lag, draw_lag = (
+            self.lags.sources[0][outcome],
+            self.lags.draw_lags[outcome],
+        )
         values = np.take_along_axis(innovations, place - draw_lag, axis=1)
         heads = rows.heads(p)
         values[:, heads], value_lag[:, heads] = start[:, :, :p][:, :, ::-1], 0
@@ -82,7 +83,9 @@ class NDARMAKernel(Kernel):
             source = further
         return values.ravel()[source].reshape(repetitions, -1, 1).astype(self.dtype)
 
-    def sample(self, rows: Rows, repetitions: int, rng: np.random.Generator) -> Array:
+    def stationary_paths(
+        self, rows: Rows, repetitions: int, rng: np.random.Generator
+    ) -> Array:
         p, q = self.order, self.q
         copying = self.weights[:p].sum()
         # DAR(1) and DMA start in their stationary law; the others forget the start.

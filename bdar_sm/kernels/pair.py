@@ -1,17 +1,20 @@
-"""The bivariate DAR(1) law, with or without covariates."""
+"""The transition kernel of the bivariate DAR(1) model, with or without covariates."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.memory import check_memory
-from bdar_sm.distributions.coupling import Independent
-from bdar_sm.distributions.margins import Margin
-from bdar_sm.distributions.mechanism import Persistence
+from bdar_sm.distributions.coupling import Coupling
+from bdar_sm.distributions.margin import Margin
+from bdar_sm.distributions.mechanism import DRAW, PairMechanism
+from bdar_sm.distributions.parts import Part
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
@@ -19,68 +22,98 @@ from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 _TOO_MANY_PAIRS = "Use the marginal forecasts, or fewer steps or units."
 
 
+class Innovations(NamedTuple):
+    """The probabilities of the new draws, in each of some rows.
+
+    `joint` has shape (rows, d1, d2). Each series' own probabilities in `marginals` have
+    length 1 along the other's axis, so they broadcast with it.
+    """
+
+    marginals: Sequence[Array]
+    joint: Array
+
+    @property
+    def independent(self) -> Array:
+        """The joint probabilities of draws from different periods."""
+        return math.prod(self.marginals, start=np.ones(()))
+
+
 @dataclass
 class PairKernel(Kernel):
-    """Each series keeps its state or draws a new one; every part has its coordinates.
+    """Each series keeps its state or draws a new one.
 
-    A mechanism table lists pi11, pi10, pi01 and pi00, where 1 stands for keeping.
+    `x` holds the coordinates of each part of the model.
     """
 
     margins: Sequence[tuple[Margin, Array]]
     sizes: Sequence[int]
-    persistence: Sequence[tuple[Persistence, Array]]
-    innovation: tuple[Independent, Array]
-    mechanism: tuple[Independent, Array]
+    innovation: Coupling
+    mechanism: PairMechanism
+    x: Mapping[Part, Array]
 
     order = 1
 
     def phi(self, design: Array) -> Array:
-        """Return both probabilities of keeping, shape (2, rows)."""
-        return np.array([part.phi(x, design) for part, x in self.persistence])
+        """Return each series' probability of keeping its state, (series, rows)."""
+        return self.mechanism.phi(self.x, design)
 
-    def mechanism_table(self, design: Array) -> Array:
-        """Return the mechanism table of each row, shape (4, rows)."""
-        u, v = 1 - self.phi(design)
-        coupling, x = self.mechanism
-        both = coupling.joint(x, u, v)
-        return np.array([1 - u - v + both, v - both, u - both, both]).clip(0)
+    def outcomes(self, design: Array) -> Array:
+        """Return the probabilities of the mechanism's outcomes, (outcomes, rows)."""
+        return self.mechanism.probabilities(self.x, design)
 
-    def innovation_tables(self, design: Array, grids: Sequence[Array]) -> list[Array]:
-        """Return both margins, (rows, states), and the joint pmf, (rows, d1, d2)."""
-        size = 8.0 * len(design) * len(grids[0]) * len(grids[1])
+    def innovations(self, design: Array, grids: Sequence[Array]) -> Innovations:
+        """Return the law of the new draws in each row of the margins' covariates."""
+        size = 8.0 * len(design) * math.prod(map(len, grids))
         check_memory(25 * size, "The table of all pairs of values", _TOO_MANY_PAIRS)
-        u, v = (
-            margin.edges(x, design, grid)
-            for (margin, x), grid in zip(self.margins, grids, strict=True)
-        )
-        coupling, x = self.innovation
-        cdf = coupling.joint(x, u[:, :, None], v[:, None, :])
-        first, second = np.diff(u).clip(0), np.diff(v).clip(0)
-        joint = np.diff(np.diff(cdf, axis=1), axis=2)
-        return [
-            first,
-            second,
-            joint.clip(0, np.minimum(first[:, :, None], second[:, None])),
+        cdfs = [
+            _along(margin.edges(x, design, grid), i)
+            for i, ((margin, x), grid) in enumerate(
+                zip(self.margins, grids, strict=True)
+            )
         ]
+        joint = self.innovation.joint(self.x[self.innovation], *cdfs)
+        marginals = []
+        for axis, cdf in enumerate(cdfs, start=1):
+            joint = np.diff(joint, axis=axis)
+            marginals.append(np.diff(cdf, axis=axis).clip(0))
+        return Innovations(marginals, joint.clip(0, np.minimum(*marginals)))
+
+    def transition(self, last: Array, outcomes: Array, draws: Innovations) -> Array:
+        """Move distributions of the pair, shape (n, d1, d2), one period ahead.
+
+        Under each outcome of the mechanism, the series that keep their state follow
+        `last`, and the others follow the `draws`.
+        """
+        total = np.zeros(())
+        for chance, sources in zip(outcomes, self.mechanism.sources.T, strict=True):
+            drawing = np.flatnonzero(sources == DRAW)
+            term = chance[:, None, None]
+            if len(drawing) < len(sources):
+                term = term * last.sum(axis=tuple(drawing + 1), keepdims=True)
+            if len(drawing):
+                one = len(drawing) == 1
+                term = term * (draws.marginals[drawing[0]] if one else draws.joint)
+            total = total + term
+        return total
 
     def step(self, joint: Array, now: Covariates, grids: Sequence[Array]) -> Array:
-        """Move distributions of the pair, shape (n, d1, d2), one period ahead."""
+        """Apply `transition` to distributions of the pair, at their covariates."""
         now = now.compact()
-        table = self.mechanism_table(now.persistence)
-        return transition(joint, table, *self.innovation_tables(now.exog, grids))
+        outcomes = self.outcomes(now.persistence)
+        return self.transition(joint, outcomes, self.innovations(now.exog, grids))
 
     def marginals(
-        self, origin: FilteredState, future: Covariates, grids: Sequence[Array]
+        self, filtered: FilteredState, future: Covariates, grids: Sequence[Array]
     ) -> list[Array]:
         steps = future.exog.shape[1]
         ahead = future.compact()
         flat = Covariates(*(z.reshape(len(z) * steps, z.shape[-1]) for z in ahead))
-        phis = self.phi(flat.persistence).reshape(2, -1, steps, 1)
+        phis = self.phi(flat.persistence).reshape(len(grids), -1, steps, 1)
         forecasts = []
         for i, ((margin, x), grid) in enumerate(zip(self.margins, grids, strict=True)):
             draws = margin.pmf(x, flat.exog, grid).reshape(-1, steps, len(grid))
-            last = origin.table(origin.states[:, i] - grid[0], len(grid))
-            forecast = np.empty((origin.size, steps, len(grid)))
+            last = filtered.table(filtered.states[:, i] - grid[0], len(grid))
+            forecast = np.empty((filtered.size, steps, len(grid)))
             for h in range(steps):
                 phi = phis[i, :, h]
                 last = forecast[:, h] = phi * last + (1 - phi) * draws[:, h]
@@ -88,11 +121,11 @@ class PairKernel(Kernel):
         return forecasts
 
     def joint(
-        self, origin: FilteredState, future: Covariates, grids: Sequence[Array]
+        self, filtered: FilteredState, future: Covariates, grids: Sequence[Array]
     ) -> Array:
         steps = future.exog.shape[1]
-        last = _dense(origin, grids, copies=steps + 5)
-        forecast = np.empty((origin.size, steps, *last.shape[1:]))
+        last = _dense(filtered, grids, copies=steps + 5)
+        forecast = np.empty((filtered.size, steps, *last.shape[1:]))
         for h in range(steps):
             last = forecast[:, h] = self.step(last, future.at((slice(None), h)), grids)
         return forecast
@@ -102,13 +135,14 @@ class PairKernel(Kernel):
         complete = (codes != MISSING).all(axis=1)
         known = complete[wanted]
         certain = FilteredState.known(codes[wanted[known]].astype(int))
-        pieces = [certain._replace(owner=np.flatnonzero(known))]
+        pieces = [certain._replace(origin=np.flatnonzero(known))]
         if known.all():
             return pieces[0]
+        # Each gap is filtered from the last complete row before it.
         anchor = np.maximum.accumulate(np.where(complete, np.arange(len(codes)), 0))
-        owners = np.flatnonzero(~known)
-        starts, gap = np.unique(anchor[wanted[owners]], return_inverse=True)
-        depth = wanted[owners] - starts[gap]
+        uncertain = np.flatnonzero(~known)
+        starts, gap = np.unique(anchor[wanted[uncertain]], return_inverse=True)
+        depth = wanted[uncertain] - starts[gap]
         reach = np.zeros(len(starts), dtype=int)
         np.maximum.at(reach, gap, depth)
         grids = self.grids(rows.covariates.exog, codes)
@@ -120,52 +154,54 @@ class PairKernel(Kernel):
             joint[open_] = _condition(predicted, codes[row], grids)
             due = depth == ahead
             tables = joint[gap[due]]
-            n, i, j = np.nonzero(tables)
-            states = np.column_stack([grids[0][i], grids[1][j]])
-            pieces.append(FilteredState(owners[due][n], states, tables[n, i, j]))
+            n, *places = possible = np.nonzero(tables)
+            states = np.column_stack([g[i] for g, i in zip(grids, places, strict=True)])
+            pieces.append(FilteredState(uncertain[due][n], states, tables[possible]))
         return FilteredState.merge(pieces)
 
-    def state(self, heads: Array) -> Array:
+    def initial_state(self, heads: Array) -> Array:
         return heads[:, 0]
 
     def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
         shape = len(start), len(rows)
         now = rows.covariates.compact()
-        values = self._innovations(now.exog, shape, rng)
-        # Outcomes in the order 11, 10, 01, 00.
-        edges = np.cumsum(self.mechanism_table(now.persistence), axis=0)
-        u = rng.random(shape)
-        first = u >= edges[1]
-        second = np.where(first, u >= edges[2], u >= edges[0])
+        values = self._draw(now.exog, shape, rng)
+        outcome, u = np.zeros(shape, dtype=np.int8), rng.random(shape)
+        for edge in np.cumsum(self.outcomes(now.persistence), axis=0)[:-1]:
+            outcome += u >= edge
         heads = rows.offsets[:-1]
-        paths: Array = np.empty((*shape, 2), dtype=self.dtype)
-        for i, renewed in enumerate([first, second]):
+        paths: Array = np.empty((*shape, len(values)), dtype=self.dtype)
+        for i, sources in enumerate(self.mechanism.sources):
+            renewed = (sources == DRAW).take(outcome)
             values[i][:, heads], renewed[:, heads] = start[:, :, i], True
             # Each row shows the latest draw, so no loop over time is needed.
             latest = np.maximum.accumulate(renewed * np.arange(len(rows)), axis=1)
             paths[:, :, i] = np.take_along_axis(values[i], latest, axis=1)
         return paths
 
-    def sample(self, rows: Rows, repetitions: int, rng: np.random.Generator) -> Array:
+    def stationary_paths(
+        self, rows: Rows, repetitions: int, rng: np.random.Generator
+    ) -> Array:
         now = rows.covariates.at(slice(1))
-        table = self.mechanism_table(now.persistence)[:, 0]
-        first, second = self._innovations(now.exog, (repetitions, 2), rng)
+        table = self.outcomes(now.persistence)[:, 0]
+        first, second = self._draw(now.exog, (repetitions, 2), rng)
         # In the stationary law, both values come from one draw or from two.
         together = rng.random(repetitions) * table[1:].sum() < table[3]
         start = np.column_stack([first[:, 0], np.where(together, *second.T)])
         return self.paths(start[:, None], rows, rng)
 
-    def _innovations(
+    def _draw(
         self, design: Array, shape: tuple[int, int], rng: np.random.Generator
     ) -> list[Array]:
         """Draw pairs of innovations; the design has one row, or one for each column."""
         if all(self.sizes) and len(design) == 1:
-            table = self.innovation_tables(design, self.grids(design))[2].ravel()
+            table = self.innovations(design, self.grids(design)).joint.ravel()
             cdf = np.cumsum(table)
             cells = np.searchsorted(cdf[:-1] / cdf[-1], rng.random(shape), side="right")
-            return list(np.divmod(cells.astype(np.int32), self.sizes[1]))
+            return list(np.divmod(cells.astype(np.int32), self.sizes[-1]))
+        # Draw one series from its margin, then the other given that draw.
         (one, x1), (two, x2) = self.margins
-        coupling, x = self.innovation
+        coupling, x = self.innovation, self.x[self.innovation]
         first = one.quantile(x1, design, rng.random(shape))
         low, high = (one.cumulative(x1, design, first + i) for i in (-1, 0))
         target = rng.random(shape) * (high - low)
@@ -180,32 +216,26 @@ class PairKernel(Kernel):
 
     def stationary(self) -> Array:
         """Return the stationary law of the pair, without covariates."""
-        design = NO_DESIGN
-        first, second, joint = self.innovation_tables(design, self.grids(design))
-        _, pi10, pi01, pi00 = self.mechanism_table(design)[:, 0]
-        return ((pi10 + pi01) * first.T * second + pi00 * joint[0]) / (
-            pi10 + pi01 + pi00
-        )
+        draws = self.innovations(NO_DESIGN, self.grids(NO_DESIGN))
+        _, pi10, pi01, pi00 = self.outcomes(NO_DESIGN)[:, 0]
+        mixed = (pi10 + pi01) * draws.independent + pi00 * draws.joint
+        return mixed[0] / (pi10 + pi01 + pi00)
 
     def transition_matrix(self, steps: int) -> Array:
         """Return the probabilities of going from pair to pair in some steps."""
-        design = NO_DESIGN
-        grids = self.grids(design)
-        first, second, joint = self.innovation_tables(design, grids)
-        pairs = joint[0].size
+        draws = self.innovations(NO_DESIGN, self.grids(NO_DESIGN))
+        pairs = draws.joint.size
         check_memory(
             40.0 * pairs**2, "The transition matrix", "Use forecast() instead."
         )
-        pi11, *renewals = self.mechanism_table(design)[:, 0]
-        s, (a, b) = pi11**steps, self.phi(design)[:, 0] ** steps
+        pi11, *renewals = self.outcomes(NO_DESIGN)[:, 0]
+        s, (a, b) = pi11**steps, self.phi(NO_DESIGN)[:, 0] ** steps
         # Both are renewed either last in the same period, or in different ones.
         together = renewals[2] * (1 - s) / sum(renewals)
         apart = 1 - a - b + s - together
-        table = np.array([[s], [a - s], [b - s], [together]])
-        starts = np.eye(pairs).reshape(pairs, *joint.shape[1:])
-        matrix = (
-            transition(starts, table, first, second, joint) + apart * first.T * second
-        )
+        outcomes = np.array([[s], [a - s], [b - s], [together]])
+        starts = np.eye(pairs).reshape(pairs, *draws.joint.shape[1:])
+        matrix = self.transition(starts, outcomes, draws) + apart * draws.independent
         return matrix.reshape(pairs, pairs).clip(0)
 
     def autocovariances(self, scores: Sequence[Array], nlags: int) -> Array:
@@ -217,49 +247,37 @@ class PairKernel(Kernel):
 
     @staticmethod
     def _centred(joint: Array, scores: Sequence[Array]) -> Array:
-        """Return both series' scores in each pair of states, less their means."""
-        values = np.array(np.meshgrid(*scores, indexing="ij"), dtype=float).reshape(
-            2, -1
-        )
+        """Return each series' score in each pair of states, less its mean."""
+        values = np.array(np.meshgrid(*scores, indexing="ij"), dtype=float)
+        values = values.reshape(len(scores), -1)
         return values - values @ joint.reshape(-1, 1) / joint.sum()
 
 
-def transition(
-    last: Array, table: Array, first: Array, second: Array, joint: Array
-) -> Array:
-    """Apply the transition formula to distributions of the pair, shape (n, d1, d2)."""
-    pi11, pi10, pi01, pi00 = table[:, :, None, None]
-    kept1, kept2 = last.sum(axis=2, keepdims=True), last.sum(axis=1, keepdims=True)
-    return (
-        pi11 * last
-        + pi10 * kept1 * second[:, None, :]
-        + pi01 * first[:, :, None] * kept2
-        + pi00 * joint
-    )
+def _along(values: Array, series: int) -> Array:
+    """Lay (rows, states) values along one series' axis of a table of pairs."""
+    return np.expand_dims(values, 2 - series)
 
 
-def _dense(origin: FilteredState, grids: Sequence[Array], copies: int) -> Array:
+def _dense(filtered: FilteredState, grids: Sequence[Array], copies: int) -> Array:
     """Return each origin's distribution of the pair, shape (origins, d1, d2)."""
-    d1, d2 = map(len, grids)
-    size = 8.0 * copies * origin.size * d1 * d2
+    shape = [len(grid) for grid in grids]
+    size = 8.0 * copies * filtered.size * math.prod(shape)
     check_memory(size, "The table of all pairs of values", _TOO_MANY_PAIRS)
-    i, j = (origin.states[:, r] - grids[r][0] for r in range(2))
-    return origin.table(i * d2 + j, d1 * d2).reshape(-1, d1, d2)
+    places = filtered.states - [grid[0] for grid in grids]
+    cells = np.ravel_multi_index(tuple(places.T), shape)
+    return filtered.table(cells, math.prod(shape)).reshape(-1, *shape)
 
 
 def _condition(joint: Array, codes: Array, grids: Sequence[Array]) -> Array:
     """Condition distributions of the pair on rows that may have missing values."""
-    first, second = (
-        (codes[:, [i]] == grid) | (codes[:, [i]] == MISSING)
-        for i, grid in enumerate(grids)
-    )
-    possible = first[:, :, None] & second[:, None, :]
+    hidden = codes == MISSING
+    possible = np.ones((), dtype=bool)
+    for i, grid in enumerate(grids):
+        possible = possible & _along((codes[:, [i]] == grid) | hidden[:, [i]], i)
     # A value too improbable to compute with is taken to say nothing of its partner.
     lost = (joint * possible).sum(axis=(1, 2)) < 1e-13
-    partner = np.where(
-        (codes[:, 0] == MISSING)[:, None, None],
-        joint.sum(axis=2, keepdims=True),
-        joint.sum(axis=1, keepdims=True),
-    )
-    joint = np.where(lost[:, None, None], partner, joint) * possible
+    for i in range(len(grids)):
+        rows = lost & ~hidden[:, i]
+        joint[rows] = joint[rows].sum(axis=i + 1, keepdims=True)
+    joint = joint * possible
     return joint / joint.sum(axis=(1, 2), keepdims=True)

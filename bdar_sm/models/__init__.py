@@ -1,1 +1,1 @@
-"""The statsmodels classes, and the labelled processes and forecasts."""
+"""The statsmodels classes, the summary's text and the saved format."""

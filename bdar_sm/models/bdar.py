@@ -2,81 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import Any, Self, cast
 
 import pandas as pd
 
 from bdar_sm.core.arguments import check_bool, check_choice
-from bdar_sm.core.messages import listing
 from bdar_sm.data import formula as formulas
 from bdar_sm.data import intake
-from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.design import Design
 from bdar_sm.distributions.copula import Copula
-from bdar_sm.distributions.coupling import Dependent
-from bdar_sm.distributions.families import get_copula
-from bdar_sm.distributions.margins import Support
-from bdar_sm.distributions.parametric import COUNT_MARGINS, MARGINS
-from bdar_sm.estimation.pair import VARIANTS, PairLikelihood
-from bdar_sm.models.effects import MarginalEffects
-from bdar_sm.models.hypothesis import HypothesisTest
+from bdar_sm.distributions.registry import list_choices
+from bdar_sm.fitting.options import PairOptions
+from bdar_sm.fitting.specification import Specification
+from bdar_sm.inference.causality import granger_test
+from bdar_sm.inference.effects import MarginalEffects
+from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.models.model import DiscreteModel
-from bdar_sm.models.pair_process import BDAR1Process, FeedbackProcess
 from bdar_sm.models.results import DiscreteResults
-
-# With feedback, forecasts use a matrix with this many rows and columns at most.
-_MAX_PAIRS = 1000
-
-
-@dataclass(frozen=True)
-class PairOptions:
-    """The options of a `BDAR1Model`, checked."""
-
-    variant: int
-    copula: str | Copula
-    mechanism_copula: str | Copula | None
-    equal_phi: bool
-    margins: tuple[str, ...]
-    feedback: bool
-    missing: str
-
-    hold_back: ClassVar[int] = 1
-
-    def __post_init__(self) -> None:
-        check_choice(self.variant, "variant", VARIANTS)
-        check_bool(self.equal_phi, "equal_phi")
-        if len(self.margins) != 2:
-            raise ValueError(
-                f"margins must be one name or a pair of names, not {self.margins!r}."
-            )
-        for margin in self.margins:
-            check_choice(margin, "margin", MARGINS)
-            if check_bool(self.feedback, "feedback") and margin in COUNT_MARGINS:
-                raise ValueError(
-                    f"feedback=True does not go with a {margin} margin: counts have "
-                    "no scale to centre, and the process could explode. Use "
-                    "discretize(), or leave feedback out."
-                )
-        self.copulas()
-
-    def copulas(self) -> list[Copula]:
-        """Return the copulas of the innovations and of the mechanisms."""
-        own = self.mechanism_copula
-        return [
-            get_copula(self.copula),
-            get_copula(self.copula if own is None else own),
-        ]
-
-    def name(self, data: Dataset) -> Iterator[str]:
-        """Yield the words that tell this model from others of the same data."""
-        yield f"Model {self.variant}"
-        yield from ["equal phi"] * (self.equal_phi and self.variant != 2)
-        yield from ["feedback"] * self.feedback
-        yield from (m for m in dict.fromkeys(self.margins) if m != "categorical")
-        if count := sum(len(design.names) for design in data.designs):
-            yield f"{count} covariate" + "s" * (count > 1)
+from bdar_sm.processes.pair import BDAR1Process, FeedbackProcess, pair_process
 
 
 class BDAR1Results(DiscreteResults):
@@ -86,22 +29,10 @@ class BDAR1Results(DiscreteResults):
     ``aic``, ``bic``, ``nobs``, ``mle_retvals``, ``f_test`` and ``load``.
     """
 
-    def _explanations(self) -> Iterator[str]:
-        variant = self.model._options.variant
-        yield f"Variant {variant}: {VARIANTS[variant].description}."
-
     @property
     def process(self) -> BDAR1Process | FeedbackProcess:
         """The fitted process; there is none with covariates, which make it vary."""
-        model = self.model
-        if names := [name for design in model._data.designs for name in design.names]:
-            raise ValueError(
-                f"With the covariates {listing(names)} (exog), the process changes "
-                "over time and has no stationary law. Use forecast() or simulate() "
-                "with exog=."
-            )
-        kind = FeedbackProcess if model._options.feedback else BDAR1Process
-        return kind._of(model._likelihood, self._x, model._data.scales)
+        return pair_process(self._fit)
 
     def get_margeff(self, *, of: str = "state", dummy: bool = False) -> MarginalEffects:
         """Return the covariates' average marginal effects on the state probabilities.
@@ -120,7 +51,7 @@ class BDAR1Results(DiscreteResults):
         MarginalEffects
         """
         return MarginalEffects(
-            self,
+            self._fit,
             check_choice(of, "of", ("state", "innovation")),
             check_bool(dummy, "dummy"),
         )
@@ -140,19 +71,10 @@ class BDAR1Results(DiscreteResults):
         -------
         HypothesisTest
         """
-        if not self.model._options.feedback:
-            raise ValueError(
-                "A Granger test needs the other series' past. Fit with feedback=True."
-            )
-        names = self.model._data.names
-        causing = names[1 - names.index(check_choice(caused, "series", names))]
-        test = self.wald_test({f"beta[{caused}:{causing}.L1]": 0}, use_f=False)
-        null = f"{causing} does not Granger-cause {caused}"
-        return HypothesisTest(
-            "Granger causality test", null, float(test.statistic), 1, float(test.pvalue)
-        )
+        return granger_test(self._fit, caused)
 
 
+@list_choices
 class BDAR1Model(DiscreteModel):
     r"""The bivariate DAR(1) model of Nalpantidi and Karlis.
 
@@ -175,7 +97,7 @@ class BDAR1Model(DiscreteModel):
         The paper's Model: 1, independent series; 2, one common mechanism and dependent
         innovations; 3, independent mechanisms and dependent innovations; 4, dependent
         mechanisms and independent innovations; 5, both dependent.
-    copula : {"frank", "gumbel", "clayton", "gaussian"} or Copula, default "frank"
+    copula : %(copulas)s or Copula, default "frank"
     mechanism_copula : str or Copula, optional
         The copula of the mechanisms, if it differs.
     equal_phi : bool, default False
@@ -184,8 +106,7 @@ class BDAR1Model(DiscreteModel):
         The labels from lowest to highest. By default, the order of an ordered
         Categorical or the sorted numbers.
     margins : str or pair of str, default "categorical"
-        The law of the innovations: "categorical", "binomial", "poisson" or
-        "negative_binomial".
+        The law of the innovations, from %(margins)s.
     exog_persistence : DataFrame or array_like, optional
         Covariates that move phi through a logit, without a constant.
     feedback : bool, default False
@@ -225,8 +146,6 @@ class BDAR1Model(DiscreteModel):
     """
 
     _results_class = BDAR1Results
-    _options: PairOptions
-    _likelihood: PairLikelihood
 
     def __init__(
         self,
@@ -250,18 +169,24 @@ class BDAR1Model(DiscreteModel):
             else (str(margins),) * 2
         )
         options = PairOptions(
-            variant, copula, mechanism_copula, equal_phi, pair, feedback, missing
+            variant=variant,
+            copula=copula,
+            mechanism_copula=mechanism_copula,
+            equal_phi=equal_phi,
+            margins=pair,
+            feedback=feedback,
+            missing=missing,
         )
         data = intake.read(
             endog,
             count=2,
             states=states,
-            margins=pair,
+            margins=options.margin_types,
             groups=groups,
             missing=missing,
             covariates=(exog, exog_persistence),
         )
-        self._attach(data, options)
+        super().__init__(Specification.build(data, options))
 
     @classmethod
     def from_formula(
@@ -303,56 +228,10 @@ class BDAR1Model(DiscreteModel):
         tables = [side.evaluate(data) for side in sides]
         exog, persistence = (table if table.shape[1] else None for table in tables)
         model = cls(endog, exog, exog_persistence=persistence, groups=units, **options)
-        designs = tuple(
-            Design(d.names, side if d.names else None)
-            for d, side in zip(model._data.designs, sides, strict=True)
-        )
-        model._data, model._sample = (
-            replace(part, designs=designs) for part in (model._data, model._sample)
-        )
+        model._spec = model._spec.with_formulas(sides)
         return model
 
     @property
     def variant(self) -> int:
         """The number of the paper's Model."""
-        return self._options.variant
-
-    def _structure(self, supports: Sequence[Support]) -> PairLikelihood:
-        options = self._options
-        if (
-            options.feedback
-            and (pairs := len(supports[0].labels) * len(supports[1].labels))
-            > _MAX_PAIRS
-        ):
-            raise ValueError(
-                f"feedback=True allows at most {_MAX_PAIRS} pairs of states, and "
-                f"there are {pairs:,}. Merge some states."
-            )
-        return PairLikelihood(
-            supports,
-            options.margins,
-            VARIANTS[options.variant],
-            options.copulas(),
-            equal_phi=options.equal_phi,
-            feedback=options.feedback,
-            exog=self._data.regressors(0),
-            persistence=self._data.regressors(1),
-        )
-
-    def _description(self) -> list[tuple[str, str]]:
-        options, parts = self._options, self._likelihood.parts
-        lines = [
-            (
-                "Model",
-                f"BDAR(1), variant {options.variant}" + ", feedback" * options.feedback,
-            )
-        ]
-        for name, coupling in [
-            ("Innovation", parts.innovation),
-            ("Mechanism", parts.mechanism),
-        ]:
-            if isinstance(coupling, Dependent):
-                lines.append((f"{name} copula", coupling.copula.name))
-        if set(options.margins) != {"categorical"}:
-            lines.append(("Margins", ", ".join(dict.fromkeys(options.margins))))
-        return lines
+        return cast(PairOptions, self._spec.options).variant

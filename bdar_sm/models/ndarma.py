@@ -2,43 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, Self
 
 import pandas as pd
 
-from bdar_sm.core.arguments import check_choice, check_int
+from bdar_sm.core.arguments import check_int
 from bdar_sm.data import formula as formulas
 from bdar_sm.data import intake
-from bdar_sm.data.dataset import Dataset
-from bdar_sm.distributions.margins import Support
-from bdar_sm.distributions.parametric import MARGINS
-from bdar_sm.estimation.single import SingleLikelihood
+from bdar_sm.distributions.registry import list_choices
+from bdar_sm.fitting.options import SingleOptions
+from bdar_sm.fitting.specification import Specification
 from bdar_sm.models.model import DiscreteModel
 from bdar_sm.models.results import DiscreteResults
-from bdar_sm.models.single_process import NDARMAProcess, check_order
-
-
-@dataclass(frozen=True)
-class SingleOptions:
-    """The options of a model of one series, checked."""
-
-    p: int
-    q: int
-    hold_back: int
-    margins: tuple[str, ...]
-    missing: str
-
-    def __post_init__(self) -> None:
-        check_order(self.p, self.q)
-        check_int(self.hold_back, "hold_back", self.p)
-        check_choice(self.margins[0], "margin", MARGINS)
-
-    def name(self, data: Dataset) -> Iterator[str]:
-        """Yield the words that tell this model from others of the same data."""
-        yield f"NDARMA({self.p}, {self.q})" if self.q else f"DAR({self.p})"
-        yield from (margin for margin in self.margins if margin != "categorical")
+from bdar_sm.processes.single import NDARMAProcess, single_process
 
 
 class NDARMAResults(DiscreteResults):
@@ -48,20 +24,13 @@ class NDARMAResults(DiscreteResults):
     ``aic``, ``bic``, ``nobs``, ``mle_retvals``, ``f_test`` and ``load``.
     """
 
-    def _explanations(self) -> Iterator[str]:
-        if 1 <= (q := self.model._options.q) <= 2:
-            yield f"psi.L0 and psi.L{q} fit as well swapped; psi.L{q} is the smaller."
-        elif q > 2:
-            yield "The psi in reverse order often fit almost as well; see profile()."
-
     @property
     def process(self) -> NDARMAProcess:
         """The fitted process."""
-        return NDARMAProcess._of(
-            self.model._likelihood, self._x, self.model._data.scales
-        )
+        return single_process(self._fit)
 
 
+@list_choices
 class NDARMAModel(DiscreteModel):
     r"""The NDARMA(p, q) model of Jacobs and Lewis, for one discrete series.
 
@@ -77,7 +46,7 @@ class NDARMAModel(DiscreteModel):
         p up to 50 and q up to 5. With p = 0 the model is DMA(q).
     states : list, optional
         The labels from lowest to highest.
-    margins : {"categorical", "binomial", "poisson", "negative_binomial"}
+    margins : %(margins)s
         The law of the innovations.
     hold_back : int, optional
         The number of first rows to leave out of the likelihood, at least p. Give models
@@ -107,7 +76,6 @@ class NDARMAModel(DiscreteModel):
     """
 
     _results_class = NDARMAResults
-    _options: SingleOptions
 
     def __init__(
         self,
@@ -124,19 +92,23 @@ class NDARMAModel(DiscreteModel):
             raise ValueError(f"order must be a pair (p, q), not {order!r}.")
         p, q = (check_int(lags, "order", 0) for lags in order)
         options = SingleOptions(
-            p, q, p if hold_back is None else hold_back, (margins,), missing
+            p=p,
+            q=q,
+            hold_back=p if hold_back is None else hold_back,
+            margins=(margins,),
+            missing=missing,
         )
         data = intake.read(
             endog,
             count=1,
             states=states,
-            margins=[margins],
+            margins=options.margin_types,
             groups=groups,
             missing=missing,
             nominal=True,
         )
-        self._attach(data, options)
-        self._counts  # noqa: B018 - a filter that is too large is refused at once
+        super().__init__(Specification.build(data, options))
+        self._spec.counts  # noqa: B018 - a filter that is too large is refused at once
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **options: Any) -> Self:
@@ -164,18 +136,6 @@ class NDARMAModel(DiscreteModel):
                 f"{cls.__name__} takes no covariates. Write the formula as 'y ~ 1'."
             )
         return cls(endog, groups=units, **options)
-
-    def _structure(self, supports: Sequence[Support]) -> SingleLikelihood:
-        options = self._options
-        return SingleLikelihood(supports[0], options.margins[0], options.p, options.q)
-
-    def _description(self) -> list[tuple[str, str]]:
-        options = self._options
-        nominal = " (nominal)" * (not self._data.scales[0].ordered)
-        return [
-            ("Model", next(options.name(self._data))),
-            ("Margin", options.margins[0] + nominal),
-        ]
 
 
 class DARModel(NDARMAModel):

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
@@ -17,78 +14,44 @@ from statsmodels.iolib.openfile import get_file_obj
 from bdar_sm.core.arguments import check_alpha, check_bool, check_choice, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.data import new_rows
-from bdar_sm.data.dataset import Dataset
-from bdar_sm.estimation import resampling
-from bdar_sm.kernels.filtered_state import FilteredState
-from bdar_sm.kernels.kernel import Kernel
-from bdar_sm.models import nesting, prediction, profile, summary
-from bdar_sm.models.bootstrap import Bootstrap
+from bdar_sm.fitting.caveats import warn_about
+from bdar_sm.fitting.estimate import estimate_again
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.forecasting import from_fit, simulation
+from bdar_sm.forecasting.forecast import Forecast
+from bdar_sm.inference import profile
+from bdar_sm.inference.bootstrap import Bootstrap
+from bdar_sm.inference.likelihood_ratio import chi2_test
+from bdar_sm.models import summary
+from bdar_sm.models.base import SpecifiedModel
 from bdar_sm.models.checks import Checks
-from bdar_sm.models.fit import Fit
-from bdar_sm.models.forecast import Forecast
 from bdar_sm.models.wald import WaldResults
 from bdar_sm.tables import Report
 
-if TYPE_CHECKING:
-    from bdar_sm.models.model import DiscreteModel
-
 
 class DiscreteResults(Checks, WaldResults):
-    """What the results of all models share."""
+    """What the results of all models share.
 
-    def __init__(self, model: DiscreteModel, fit: Fit) -> None:
+    `storage` tells pickle how to save and copy them.
+    """
+
+    def __init__(self, model: SpecifiedModel, fit: Fit) -> None:
         # The parent's constructor would count the rows that are conditioned on.
         LikelihoodModelResults.__init__(self, model, fit.params.copy())
         self._fit = fit
         self._cache: dict[str, Any] = {}
-        self._x = model._layout.from_params(fit.params).clip(*model._layout.box)
         self.endog, self.exog, self.nobs = model.endog, model.exog, model.nobs
-        self.df_model = int(np.isnan(fit.fixed).sum())
+        self.df_model = fit.df_model
         self.df_resid = self.nobs - self.df_model
-        self.normalized_cov_params = self._masked(fit.root @ fit.root.T)
-        self.cov_params_default = self._masked(fit.cov)
+        self.normalized_cov_params = fit.masked(fit.root @ fit.root.T)
+        self.cov_params_default = fit.masked(fit.cov)
         self.mle_retvals, self.mle_settings = fit.retvals, fit.settings
-        self.cov_type, self.cov_kwds = (
-            fit.settings["cov_type"],
-            fit.settings["cov_kwds"],
-        )
+        self.cov_type = fit.settings["cov_type"]
+        self.cov_kwds = fit.settings["cov_kwds"]
         self.use_t = fit.settings["use_t"]
 
     def __repr__(self) -> str:
         return self.summary().as_text()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        from bdar_sm.models import storage
-
-        return storage.reduced(self)
-
-    @cached_property
-    def _kernel(self) -> Kernel:
-        return self.model._likelihood.kernel(self._x)
-
-    @cached_property
-    def _origin(self) -> FilteredState:
-        return prediction.origins(self.model, self._x)
-
-    @property
-    def _candidate(self) -> resampling.Candidate:
-        return resampling.Candidate(self.model._likelihood, self._fit.fixed)
-
-    @property
-    def _name(self) -> str:
-        fixed = (f"{name} = {value:g}" for name, value in self.fixed_params.items())
-        return ", ".join([*self.model._options.name(self.model._data), *fixed])
-
-    def _explanations(self) -> Iterator[str]:
-        """Yield the notes that explain the model under its summary."""
-        yield from ()
-
-    def _require_maximum(self, what: str) -> None:
-        if self._fit.from_other_data or not self.mle_retvals["converged"]:
-            raise ValueError(
-                f"{what} needs estimates at the maximum for their own data. Use "
-                "refit=True with apply or append, and a fit that converged."
-            )
 
     @property
     def llf(self) -> float:
@@ -98,20 +61,17 @@ class DiscreteResults(Checks, WaldResults):
     @property
     def hqic(self) -> float:
         """The Hannan-Quinn information criterion."""
-        return float(
-            -2 * self.llf + 2 * self.df_model * np.log(np.log(max(self.nobs, 2)))
-        )
+        return self._fit.criteria["hqic"]
 
     @property
     def at_bound(self) -> list[str]:
         """The names of the parameters estimated at the edge of their range."""
-        return [self.model.param_names[i] for i in np.flatnonzero(self._fit.at_bound)]
+        return self._fit.names(self._fit.at_bound)
 
     @property
     def fixed_params(self) -> dict[str, float]:
         """The values that `fit_constrained` held, by name."""
-        pairs = zip(self.model.param_names, self._fit.fixed.tolist(), strict=True)
-        return {name: value for name, value in pairs if not np.isnan(value)}
+        return self._fit.fixed_params
 
     def summary(
         self,
@@ -137,7 +97,10 @@ class DiscreteResults(Checks, WaldResults):
         Summary
             It has ``as_text()``, ``as_html()``, ``as_latex()`` and ``as_csv()``.
         """
-        return summary.report(self, yname, xname, title, alpha)
+        title = title or f"{type(self.model).__name__} Results"
+        return summary.report(
+            self._wald, yname or self.model.endog_names, xname, title, alpha
+        )
 
     def summary2(
         self,
@@ -170,10 +133,8 @@ class DiscreteResults(Checks, WaldResults):
             is that of the parameter's range, which may be ``inf``.
         """
         if check_choice(method, "method", ("wald", "profile")) == "profile":
-            return profile.intervals(self, check_alpha(alpha))
-        return self.params[:, None] + np.outer(self.bse, [-1, 1]) * self._critical(
-            check_alpha(alpha)
-        )
+            return profile.intervals(self._fit, check_alpha(alpha))
+        return self._wald.conf_int(check_alpha(alpha))
 
     def profile(
         self, name: str, values: Any = None, *, alpha: float = 0.05
@@ -192,7 +153,7 @@ class DiscreteResults(Checks, WaldResults):
         -------
         Profile
         """
-        return profile.Profile(self, name, values, alpha)
+        return profile.Profile(self._fit, name, values, alpha)
 
     def bootstrap(
         self,
@@ -220,18 +181,14 @@ class DiscreteResults(Checks, WaldResults):
         -------
         Bootstrap
         """
-        if self._fit.from_other_data:
-            self._require_maximum("A bootstrap")
-        (replicates,) = resampling.replicate(
-            prediction.sampler(self),
-            [self._candidate],
+        (replicates,) = self._fit.replicate(
             check_int(nrep, "nrep"),
-            rng=np.random.default_rng(rng),
+            rng=rng,
             n_jobs=n_jobs,
             progress=progress,
             label="bootstrap",
         )
-        return Bootstrap(self.model._layout, self.params, replicates)
+        return Bootstrap(self._fit, replicates)
 
     def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
         """Test a nested model against this one, with a chi-squared p-value.
@@ -247,7 +204,7 @@ class DiscreteResults(Checks, WaldResults):
         -------
         statistic, pvalue, df
         """
-        test = nesting.chi2_test(restricted, self)
+        test = chi2_test(unwrap(restricted), self._fit)
         return test.statistic, test.pvalue, test.df
 
     def predict(self) -> pd.DataFrame:
@@ -295,8 +252,8 @@ class DiscreteResults(Checks, WaldResults):
         -------
         Forecast
         """
-        return prediction.forecast(
-            self,
+        return from_fit.forecast(
+            self._fit,
             steps,
             method,
             repetitions,
@@ -324,7 +281,7 @@ class DiscreteResults(Checks, WaldResults):
         -------
         DataFrame
         """
-        return prediction.simulate(self, nobs, rng, exog)
+        return simulation.simulate(self._fit, nobs, rng, exog)
 
     def apply(
         self, endog: Any, exog: Any = None, *, groups: Any = None, refit: bool = False
@@ -361,7 +318,7 @@ class DiscreteResults(Checks, WaldResults):
         -------
         results
         """
-        self.model._require_data()
+        self._fit.spec.require_data()
         return self._extend(
             endog, exog, groups, check_bool(refit, "refit"), append=True
         )
@@ -369,53 +326,30 @@ class DiscreteResults(Checks, WaldResults):
     def _extend(
         self, endog: Any, exog: Any, groups: Any, refit: bool, append: bool
     ) -> DiscreteResultsWrapper:
-        old, options = self.model, self.model._options
+        fit, options = self._fit, self._fit.spec.options
         data = new_rows.extend(
-            old._data,
+            fit.spec.data,
             endog,
             exog,
             groups,
-            margins=options.margins,
+            margins=options.margin_types,
             missing=options.missing,
             append=append,
             new_states=refit,
         )
-        if refit and "groups" in self.cov_kwds:
-            raise ValueError(
-                "cov_kwds['groups'] labels the old rows only. Build a model of the "
-                "new data, and fit it with labels for those."
-            )
+        new = estimate_again(fit, data) if refit else fit.applied_to(data)
         if refit:
-            settings = {
-                key: self.mle_settings[key] for key in ("cov_type", "cov_kwds", "use_t")
-            }
-            return old._on(data, options).fit_constrained(self.fixed_params, **settings)
-        self._check_seen(data)
-        model = old._on(data, options, old._likelihood.supports)
-        return model._results(
-            replace(
-                self._fit, llf=model.loglike(self._fit.params), from_other_data=True
-            )
-        )
+            warn_about(new)
+        return DiscreteResultsWrapper(self._with_fit(new))
 
-    def _check_seen(self, data: Dataset) -> None:
-        for i, (scale, support) in enumerate(
-            zip(data.scales, self.model._likelihood.supports, strict=True)
-        ):
-            if self.model._options.margins[i] == "categorical":
-                new = np.setdiff1d(data.seen(i), support.seen)
-                new_rows.check_known(scale.index(new).tolist(), scale)
+    def _with_fit(self, fit: Fit) -> Self:
+        return type(self)(self.model._from_spec(fit.spec), fit)
 
     def remove_data(self) -> None:
         """Drop the data, and keep what summaries, tests and forecasts need."""
-        lean = self._without_data()
+        lean = self._with_fit(self._fit.without_data())
         self.__dict__.clear()
         self.__dict__.update(vars(lean))
-
-    def _without_data(self) -> DiscreteResults:
-        lean = type(self)(self.model._without_data(), self._fit)
-        lean.__dict__["_origin"] = self._origin
-        return lean
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the results in a form that later releases can open.
@@ -426,9 +360,8 @@ class DiscreteResults(Checks, WaldResults):
         remove_data : bool, default False
             Leave the data out of the file. These results keep theirs.
         """
-        content = pickle.dumps(
-            self._without_data() if remove_data else self, protocol=4
-        )
+        saved = self._with_fit(self._fit.without_data()) if remove_data else self
+        content = pickle.dumps(saved, protocol=4)
         with get_file_obj(fname, "wb") as file:
             file.write(content)
 
@@ -449,9 +382,6 @@ class DiscreteResultsWrapper(LikelihoodResultsWrapper):
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return tuple(self._results.__reduce__())
-
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance of the estimates, or of linear combinations of them."""
         cov = self._results.cov_params(*args, **kwargs)
@@ -463,3 +393,12 @@ class DiscreteResultsWrapper(LikelihoodResultsWrapper):
 
 
 wrapper.populate_wrapper(DiscreteResultsWrapper, DiscreteResults)
+
+
+def unwrap(results: Any) -> Fit:
+    """Return the fit behind a user's results."""
+    if not isinstance(results, DiscreteResults | DiscreteResultsWrapper):
+        raise TypeError(
+            f"The test compares two results of fit(), not {type(results).__name__}."
+        )
+    return results._fit

@@ -1,0 +1,21 @@
+"""Module paths that a released manual showed, and where their classes are now."""
+
+import importlib
+import sys
+
+_MOVED = {
+    "models.bootstrap": "inference.bootstrap",
+    "models.effects": "inference.effects",
+    "models.hypothesis": "inference.hypothesis",
+    "models.pair_process": "processes.pair",
+    "models.profile": "inference.profile",
+}
+
+
+def keep_importable() -> None:
+    """Make each old path another name for its new module."""
+    for old, new in _MOVED.items():
+        module = importlib.import_module(f"bdar_sm.{new}")
+        package, name = f"bdar_sm.{old}".rsplit(".", 1)
+        sys.modules[f"{package}.{name}"] = module
+        setattr(importlib.import_module(package), name, module)

@@ -1,0 +1,256 @@
+"""Model selection: fits of several variants, copulas or orders to the same data."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm.analysis.comparison import Comparison
+from bdar_sm.core.arguments import check_choice, check_int
+from bdar_sm.core.messages import BoundaryWarning, warn
+from bdar_sm.distributions.copula import Copula
+from bdar_sm.distributions.nesting import NotNestedError
+from bdar_sm.distributions.registry import get_copula
+from bdar_sm.estimation.pair import VARIANTS
+from bdar_sm.fitting.caveats import caveats
+from bdar_sm.fitting.estimate import estimate
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.specification import Specification
+from bdar_sm.inference.hypothesis import HypothesisTest
+from bdar_sm.inference.likelihood_ratio import METHODS, bootstrap_test, chi2_test
+from bdar_sm.inference.nested_fits import embedding, nest
+from bdar_sm.models.base import specification
+from bdar_sm.models.bdar import BDAR1Model
+from bdar_sm.models.model import DiscreteModel, wrap
+from bdar_sm.models.ndarma import DARModel, NDARMAModel
+
+# Adding a family to the registry must not change the default comparison.
+_DEFAULT_COPULAS = ("frank", "gumbel", "clayton", "gaussian")
+_FIT_OPTIONS = ("cov_type", "cov_kwds")
+_TEST_OPTIONS = ("method", "repetitions", "rng", "n_jobs", "progress")
+
+
+def _several(values: Any) -> Iterable[Any]:
+    return values if pd.api.types.is_list_like(values) else [values]
+
+
+def _split(options: dict[str, Any]) -> dict[str, Any]:
+    """Take the options of the fits and tests out of those of the model."""
+    keys = *_FIT_OPTIONS, *_TEST_OPTIONS
+    return {key: options.pop(key) for key in keys if key in options}
+
+
+def _template(endog: Any, options: dict[str, Any], **chosen: Any) -> BDAR1Model:
+    if not isinstance(endog, BDAR1Model):
+        return BDAR1Model(endog, **chosen, **options)
+    if options:
+        raise TypeError(
+            f"The model has its options already. Leave out {', '.join(options)}."
+        )
+    return endog
+
+
+def compare_models(
+    endog: Any, *, variants: Iterable[int] = (1, 2, 3, 4, 5), **options: Any
+) -> Comparison:
+    """Fit the paper's Models, and test every nested pair.
+
+    Parameters
+    ----------
+    endog : DataFrame, array_like or BDAR1Model
+        The two series, or a model whose other variants to fit.
+    variants : sequence of int, default (1, 2, 3, 4, 5)
+    **options
+        Keywords of `BDAR1Model`; ``cov_type`` and ``cov_kwds`` for the fits; and
+        ``method``, ``repetitions``, ``rng``, ``n_jobs`` and ``progress`` for `lr_test`.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> from bdar_sm import compare_models, datasets, discretize
+    >>> states = discretize(datasets.load_us_growth(), quantiles=3)
+    >>> compare_models(states, variants=(1, 2, 3)).table["n_params"].tolist()
+    [6, 6, 7]
+    """
+    if "variant" in options:
+        raise TypeError(
+            "compare_models fits several variants. Use variants=(...) in place of "
+            "variant=."
+        )
+    variants = [
+        check_choice(variant, "variant", VARIANTS) for variant in _several(variants)
+    ]
+    shared = _split(options)
+    model = _template(endog, options, variant=1)
+    specs = {v: specification(model).with_options(variant=v) for v in variants}
+    headings = {variant: f"Model {variant}" for variant in specs}
+    preamble = ["; ".join(f"Model {v}: {VARIANTS[v].description}" for v in specs) + "."]
+    if families := {c.name for s in specs.values() for c in s.layout.copulas.values()}:
+        preamble.append(f"Copula: {', '.join(sorted(families))}.")
+    return _compare(type(model), specs, headings, "variant", shared, preamble)
+
+
+def compare_copulas(
+    endog: Any, *, copulas: Iterable[str | Copula] = _DEFAULT_COPULAS, **options: Any
+) -> Comparison:
+    """Fit one variant with each copula family.
+
+    Parameters
+    ----------
+    endog : DataFrame, array_like or BDAR1Model
+        The two series, or a model to fit with other copulas.
+    copulas : sequence of str or Copula
+        By default Frank, Gumbel, Clayton and Gaussian.
+    **options
+        Keywords of `BDAR1Model`, and ``cov_type`` and ``cov_kwds`` for the fits.
+
+    Returns
+    -------
+    Comparison
+        The families are not nested, so it has no tests.
+
+    Examples
+    --------
+    >>> from bdar_sm import compare_copulas, datasets, discretize
+    >>> states = discretize(datasets.load_us_growth(), quantiles=3)
+    >>> list(compare_copulas(states, variant=2).results)
+    ['frank', 'gumbel', 'clayton', 'gaussian']
+    """
+    if "copula" in options:
+        raise TypeError(
+            "compare_copulas fits several families. Use copulas=(...) in place of "
+            "copula=."
+        )
+    shared = _split(options)
+    model = _template(endog, options)
+    spec = specification(model)
+    if not spec.layout.copulas:
+        raise ValueError(
+            f"Variant {model.variant} has no copula. Choose another variant."
+        )
+    specs: dict[str, Specification] = {}
+    for copula in _several(copulas):
+        if (name := get_copula(copula).name) in specs:
+            raise ValueError(f"Two copulas are named {name!r}. Give each its own name.")
+        specs[name] = spec.with_options(copula=copula)
+    return _compare(
+        type(model), specs, {name: name for name in specs}, "copula", shared
+    )
+
+
+def select_order(
+    endog: Any, max_p: int = 4, max_q: int = 0, **options: Any
+) -> Comparison:
+    """Fit every order of one series' model on a common sample.
+
+    Parameters
+    ----------
+    endog : Series, DataFrame or array_like
+    max_p : int, default 4
+    max_q : int, default 0
+        The highest orders; the lowest are 0.
+    **options
+        Keywords of `NDARMAModel`, whose ``hold_back`` defaults to `max_p`, and those
+        for the fits and tests as in `compare_models`.
+
+    Returns
+    -------
+    Comparison
+        Its keys are p if `max_q` is 0, and otherwise (p, q). Use ``best("bic")``.
+
+    Examples
+    --------
+    >>> from bdar_sm import NDARMAProcess, select_order
+    >>> series = NDARMAProcess([0.2, 0.5, 0.3], phi=[0.4, 0.3]).simulate(500, rng=0)
+    >>> int(select_order(series, 2).table["bic"].idxmin())
+    2
+    """
+    shared = _split(options)
+    highest = check_int(max_p, "max_p", 0), check_int(max_q, "max_q", 0)
+    model = (
+        NDARMAModel(endog, highest, **options)
+        if max_q
+        else DARModel(endog, max_p, **options)
+    )
+    orders = itertools.product(range(max_p + 1), range(max_q + 1))
+    specs = {
+        (p, q) if max_q else p: specification(model).with_options(p=p, q=q)
+        for p, q in orders
+    }
+    headings = {
+        key: next(spec.options.labels(spec.data)) for key, spec in specs.items()
+    }
+    return _compare(type(model), specs, headings, "order", shared)
+
+
+def _compare(
+    model_class: type[DiscreteModel],
+    specs: Mapping[Any, Specification],
+    headings: Mapping[Any, str],
+    kind: str,
+    options: Mapping[str, Any],
+    preamble: Sequence[str] = (),
+) -> Comparison:
+    """Fit the specifications, which differ in their `kind`, and test nested pairs."""
+    if not specs:
+        raise ValueError(f"There is nothing to compare. Give at least one {kind}.")
+    method = check_choice(options.get("method", "chi2"), "method", METHODS)
+    fitting = {key: options[key] for key in _FIT_OPTIONS if key in options}
+    fits = {key: estimate(spec, **fitting) for key, spec in specs.items()}
+    nested = _nested_pairs(fits)
+    for small, large in sorted(nested, key=lambda pair: fits[pair[1]].df_model):
+        # No search is sure of the highest maximum, but it can be sure of this much.
+        if fits[small].llf > fits[large].llf + 1e-5:
+            start = embedding(fits[small], specs[large])
+            fits[large] = estimate(specs[large], None, start, **fitting)
+    notes = _warn({headings[key]: fit for key, fit in fits.items()})
+
+    testing = {key: options[key] for key in _TEST_OPTIONS[1:] if key in options}
+    testing["rng"] = np.random.default_rng(options.get("rng"))
+    test: Callable[[Fit, Fit], HypothesisTest] = (
+        chi2_test if method == "chi2" else partial(bootstrap_test, **testing)
+    )
+    tests = {
+        (small, large): test(fits[small], fits[large])
+        for small, large in nested
+        if fits[small].converged and fits[large].converged
+    }
+    results = {key: wrap(model_class, fit) for key, fit in fits.items()}
+    return Comparison(results, tests, headings, kind, preamble, notes)
+
+
+def _nested_pairs(fits: Mapping[Any, Fit]) -> list[tuple[Any, Any]]:
+    """Return the keys of every restricted fit and full fit that contains it."""
+    pairs = []
+    for small, large in itertools.permutations(fits, 2):
+        with contextlib.suppress(NotNestedError):
+            nest(fits[small], fits[large])
+            pairs.append((small, large))
+    return pairs
+
+
+def _warn(fits: Mapping[str, Fit]) -> list[str]:
+    """Warn once of all bounds, and of each other problem; return the latter."""
+    bounded, notes = [], []
+    for heading, fit in fits.items():
+        for category, message in caveats(fit).items():
+            if category is BoundaryWarning:
+                bounded.append(f"{heading} ({', '.join(fit.names(fit.at_bound))})")
+            else:
+                notes.append(f"{heading}: {message}")
+                warn(notes[-1], category)
+    if bounded:
+        warn(
+            f"At a bound, with no standard error: {'; '.join(bounded)}.",
+            BoundaryWarning,
+        )
+    return notes

@@ -1,0 +1,48 @@
+"""How a smaller model lies within a larger one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+class NotNestedError(ValueError):
+    """The restricted model is no special case of the full one."""
+
+
+def require_nested(condition: bool | np.bool_, reason: str) -> None:
+    """Refuse a pair of models, for the given reason, unless a condition holds."""
+    if not condition:
+        raise NotNestedError(
+            f"The models are not nested: {reason}. Put the restricted model first, or "
+            "compare them by AIC or BIC."
+        )
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """The restriction that turns a larger part, or model, into a smaller one.
+
+    Attributes
+    ----------
+    on_boundary : bool
+        Whether the smaller one lies on the edge of the larger one's parameter space.
+    values : dict
+        The values that the larger one's further parameters then have, by name.
+    aliases : dict
+        For a parameter of the larger one, the name that the smaller one gives it.
+    """
+
+    on_boundary: bool = False
+    values: Mapping[str, float] = field(default_factory=dict)
+    aliases: Mapping[str, str] = field(default_factory=dict)
+
+    def __or__(self, other: Nesting) -> Nesting:
+        """Impose both restrictions."""
+        return Nesting(
+            self.on_boundary or other.on_boundary,
+            {**self.values, **other.values},
+            {**self.aliases, **other.aliases},
+        )

@@ -1,0 +1,65 @@
+"""The copula families and the margins that users can ask for by name."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+from bdar_sm.core.arguments import check_choice
+from bdar_sm.distributions import categorical, count_margins, families, parametric
+from bdar_sm.distributions.copula import Copula
+from bdar_sm.distributions.family import Family, UserFamily
+from bdar_sm.distributions.margin import Margin
+
+_FAMILIES: list[Family] = [
+    families.Frank(),
+    families.Gumbel(),
+    families.Clayton(),
+    families.Gaussian(),
+]
+_MARGINS: list[type[Margin]] = [
+    categorical.Categorical,
+    parametric.Binomial,
+    count_margins.Poisson,
+    count_margins.NegativeBinomial,
+]
+COPULAS = {family.name: family for family in _FAMILIES}
+MARGINS = {margin.name: margin for margin in _MARGINS}
+
+
+def get_copula(copula: str | Copula) -> Family:
+    """Return the family of that name, or that of a user's own copula."""
+    if isinstance(copula, Copula):
+        return UserFamily(copula)
+    if isinstance(copula, str) and copula.lower() in COPULAS:
+        return COPULAS[copula.lower()]
+    raise ValueError(
+        f"Unknown copula {copula!r}. Choose from {', '.join(map(repr, COPULAS))}, "
+        "or pass an instance of a bdar_sm.Copula subclass."
+    )
+
+
+def get_copulas(
+    innovation: str | Copula, mechanism: str | Copula | None
+) -> list[Family]:
+    """Return both families; by default the mechanisms have the innovations'."""
+    return [get_copula(innovation if c is None else c) for c in (innovation, mechanism)]
+
+
+def get_margin(name: str) -> type[Margin]:
+    """Return the margin of that name."""
+    return MARGINS[check_choice(name, "margin", MARGINS)]
+
+
+Documented = TypeVar("Documented")
+
+
+def list_choices(documented: Documented) -> Documented:
+    """Fill in a docstring's ``%(copulas)s`` and ``%(margins)s`` with the names."""
+    if documented.__doc__:  # python -OO removes docstrings
+        documented.__doc__ %= {"copulas": _braced(COPULAS), "margins": _braced(MARGINS)}
+    return documented
+
+
+def _braced(names: Iterable[str]) -> str:
+    return "{" + ", ".join(f'"{name}"' for name in names) + "}"

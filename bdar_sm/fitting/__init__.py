@@ -1,0 +1,1 @@
+"""A model before it is fitted, and after: `Specification` and `Fit`."""

@@ -1,0 +1,164 @@
+"""From a `Specification` to a `Fit`: the search, the covariance and the flags."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from bdar_sm.core.arguments import check_choice, check_int
+from bdar_sm.core.arrays import Array
+from bdar_sm.data.dataset import Dataset
+from bdar_sm.estimation import external
+from bdar_sm.estimation.information import invert_information
+from bdar_sm.estimation.search import MAXITER, Estimate, MultiStart
+from bdar_sm.fitting import parameters
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.sandwich import covariance_root, covariance_settings
+from bdar_sm.fitting.specification import Specification
+
+# A standard error of this many logits means that the likelihood has gone flat.
+_RUNAWAY = 100
+
+
+def estimate(
+    spec: Specification,
+    fixed: Array | None = None,
+    start_params: Any = None,
+    method: str | None = None,
+    maxiter: int = MAXITER,
+    full_output: bool = True,
+    disp: bool = False,
+    callback: Callable[[Array], Any] | None = None,
+    *,
+    cov_type: str = "nonrobust",
+    cov_kwds: Mapping[str, Any] | None = None,
+    use_t: bool = False,
+    **options: Any,
+) -> Fit:
+    """Search for the maximum; the arguments are those of `DiscreteModel.fit`."""
+    if unknown := [
+        key for key in options if method is None or key not in external.OPTIONS
+    ]:
+        raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}.")
+    if callback is not None and method is None:
+        raise ValueError(
+            "callback follows one of statsmodels' optimisers. Give method= too."
+        )
+    maxiter = check_int(maxiter, "maxiter", 0)
+    settings = covariance_settings(spec, cov_type, cov_kwds)
+    settings |= {
+        "optimizer": method or "projected newton",
+        "maxiter": maxiter,
+        "use_t": bool(use_t),
+    }
+    search = MultiStart(spec.likelihood, spec.counts, fixed=fixed)
+    start = (
+        None
+        if start_params is None
+        else parameters.coordinates(spec.layout, start_params)
+    )
+    retvals: dict[str, Any] = {}
+    if method is not None:
+        check_choice(method, "method", external.METHODS)
+    if maxiter == 0:
+        found = search.at(search.start if start is None else start[None])
+    else:
+        if method is not None and np.isnan(search.fixed).any():
+            begin = search.start[0] if start is None else start
+            start, report = external.optimize(
+                search, begin, method, maxiter, callback, options
+            )
+            retvals[f"{method}_converged"] = bool(report["converged"])
+        found = search.solve(
+            None if start is None else start[None, None], maxiter=maxiter
+        )
+    if not np.isfinite(found.llf[0]):
+        raise ValueError(
+            "The data are impossible, or too improbable to compute with, under these "
+            "parameter values. Move the fixed or starting values away from their "
+            "bounds."
+        )
+    retvals |= {
+        "converged": bool(found.converged[0]),
+        "iterations": int(found.iterations[0]),
+        "fopt": -float(found.llf[0]) / spec.nobs,
+    }
+    if disp:
+        ending = "Converged" if retvals["converged"] else "Did not converge"
+        print(
+            f"{ending} after {retvals['iterations']} iterations; log-likelihood "
+            f"{found.llf[0]:.4f}."
+        )
+    return _complete(spec, search, found, retvals, settings)
+
+
+def estimate_again(fit: Fit, data: Dataset) -> Fit:
+    """Fit the same model to other data, with the same fixed values and covariance."""
+    if "groups" in fit.settings["cov_kwds"]:
+        raise ValueError(
+            "cov_kwds['groups'] labels the old rows only. Build a model of the "
+            "new data, and fit it with labels for those."
+        )
+    spec = fit.spec.with_data(data)
+    settings = {key: fit.settings[key] for key in ("cov_type", "cov_kwds", "use_t")}
+    return estimate(spec, parameters.fixed(spec.layout, fit.fixed_params), **settings)
+
+
+def _complete(
+    spec: Specification,
+    search: MultiStart,
+    estimate: Estimate,
+    retvals: dict[str, Any],
+    settings: dict[str, Any],
+) -> Fit:
+    """Add its covariance and its flags to the estimate of a search."""
+    inverse = invert_information(search, estimate)
+    x, root, fixed = estimate.x[0], inverse.root[0], search.fixed[0]
+    free = np.isnan(fixed)
+    return Fit(
+        spec=spec,
+        params=np.where(free, spec.layout.to_params(x), fixed),
+        llf=float(estimate.llf[0]),
+        fixed=fixed,
+        root=root,
+        cov_root=covariance_root(spec, x, root, settings, int(free.sum())),
+        at_bound=inverse.at_bound[0],
+        flat=inverse.flat[0],
+        unidentified=inverse.unidentified[0],
+        separated=_separated(spec, root, inverse.unidentified[0]),
+        kinked=bool(inverse.kinked[0]),
+        retvals=retvals,
+        settings=settings,
+    )
+
+
+def _separated(spec: Specification, root: Array, unidentified: Array) -> Array:
+    """Flag the regression parameters that have run off towards infinity."""
+    declared = spec.layout.parameters
+    flags = np.zeros(len(declared), dtype=bool)
+    if all(p.covariate is None for p in declared):
+        return flags
+    # Each coefficient is measured in units of its covariate's own variation.
+    spread: dict[str, float] = {}
+    observed = spec.sample.covariates.at(spec.observed)
+    for design, values in zip(spec.sample.designs, observed, strict=True):
+        if design.names:
+            sizes = values.std(axis=0)
+            precision = np.linalg.pinv(
+                np.atleast_2d(np.corrcoef(values.T)), rcond=1e-15
+            )
+            spread.update(
+                zip(design.names, sizes / np.sqrt(np.diag(precision)), strict=True)
+            )
+    for part, place in spec.layout.places.items():
+        if any(p.covariate for p in part.parameters):
+            errors = np.linalg.norm([root[place], part.centred @ root[place]], axis=2)
+            units = [spread.get(p.covariate or "", 1.0) for p in part.parameters]
+            # A constant that is known at the centre, or at 0, has not run off.
+            least = np.where(unidentified[place], np.inf, errors.min(axis=0))
+            flags[place] = (least * units > _RUNAWAY) & [
+                p.covariate is not None for p in part.parameters
+            ]
+    return flags

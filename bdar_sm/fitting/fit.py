@@ -1,0 +1,190 @@
+"""A model with its estimates."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bdar_sm.core.arrays import Array
+from bdar_sm.data.dataset import Dataset
+from bdar_sm.estimation import resampling
+from bdar_sm.estimation.resampling import Candidate, Replicates, Sampler
+from bdar_sm.fitting.parameters import coordinates
+from bdar_sm.fitting.specification import Specification
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.kernel import Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A specification with estimates. Arrays have one row for each parameter.
+
+    Attributes
+    ----------
+    spec : Specification
+    params : ndarray
+    llf : float
+    fixed : ndarray
+        The values at which parameters were held, and NaN for the free ones.
+    root, cov_root : ndarray
+        Each times its transpose is a covariance: the inverse information, and the kind
+        that the user asked for. Both are 0 in the directions that a bound, a kink or a
+        fixed value closes off. Roots are kept because squaring them would lose half the
+        digits where a covariate is far from 0.
+    at_bound, flat, unidentified, separated : ndarray
+        Flag the estimates on a bound; the deltas that fit as well at both ends of their
+        range; the estimates that other values would serve as well; and the coefficients
+        that run off to infinity.
+    kinked : bool
+        Whether perfect dependence also holds two probabilities equal.
+    retvals, settings : dict
+        How the search ended, and what was asked of it and of the covariance.
+    from_other_data : bool
+        Whether the estimates were applied to these data, rather than fitted to them.
+    stored_state : FilteredState or None
+        The `filtered_state`, kept when the data are removed.
+    """
+
+    spec: Specification
+    params: Array
+    llf: float
+    fixed: Array
+    root: Array
+    cov_root: Array
+    at_bound: Array
+    flat: Array
+    unidentified: Array
+    separated: Array
+    kinked: bool
+    retvals: dict[str, Any]
+    settings: dict[str, Any]
+    from_other_data: bool = False
+    stored_state: FilteredState | None = None
+
+    @cached_property
+    def x(self) -> Array:
+        """The estimates as coordinates."""
+        layout = self.spec.layout
+        return layout.from_params(self.params).clip(*layout.box)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search ended at a maximum."""
+        return bool(self.retvals["converged"])
+
+    @property
+    def free(self) -> Array:
+        """Flags the parameters that were estimated."""
+        return np.isnan(self.fixed)
+
+    @property
+    def fixed_params(self) -> dict[str, float]:
+        """The values at which parameters were held, by name."""
+        values = self.fixed[~self.free].tolist()
+        return dict(zip(self.names(~self.free), values, strict=True))
+
+    @property
+    def df_model(self) -> int:
+        """The number of estimated parameters."""
+        return int(self.free.sum())
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        """The information criteria "aic", "bic" and "hqic"."""
+        nobs = self.spec.nobs
+        penalties = {
+            "aic": 2,
+            "bic": np.log(nobs),
+            "hqic": 2 * np.log(np.log(max(nobs, 2))),
+        }
+        return {
+            name: float(-2 * self.llf + penalty * self.df_model)
+            for name, penalty in penalties.items()
+        }
+
+    @property
+    def label(self) -> str:
+        """A few words that tell this fit from others of the same data."""
+        fixed = (f"{name} = {value:g}" for name, value in self.fixed_params.items())
+        return ", ".join([*self.spec.options.labels(self.spec.data), *fixed])
+
+    def names(self, flags: Array) -> list[str]:
+        """Return the names of the flagged parameters."""
+        return list(itertools.compress(self.spec.layout.names, flags))
+
+    @property
+    def undefined(self) -> Array:
+        """Flags the estimated parameters that have no standard error."""
+        return self.at_bound | self.unidentified | self.separated
+
+    def masked(self, cov: Array) -> Array:
+        """Return a covariance with NaN for the parameters that have none."""
+        known = self.free & ~self.undefined
+        return np.where(np.outer(known, known), cov, np.nan)
+
+    @cached_property
+    def cov(self) -> Array:
+        """The covariance asked for, before any is `masked`."""
+        return self.cov_root @ self.cov_root.T
+
+    @cached_property
+    def bse(self) -> Array:
+        """The standard errors; NaN for a parameter that has none."""
+        return np.sqrt(np.diag(self.masked(self.cov)))
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        """The fitted law of motion."""
+        return self.spec.likelihood.kernel(self.x)
+
+    @cached_property
+    def filtered_state(self) -> FilteredState:
+        """What is known of each unit at the end of the data."""
+        return self.stored_state or self.spec.filter(self.x)
+
+    def require_maximum(self, what: str) -> None:
+        """Refuse work that holds only at the maximum of the likelihood."""
+        if self.from_other_data or not self.converged:
+            raise ValueError(
+                f"{what} needs estimates at the maximum for their own data. Use "
+                "refit=True with apply or append, and a fit that converged."
+            )
+
+    def applied_to(self, data: Dataset) -> Fit:
+        """Return the same estimates with other data."""
+        spec = self.spec.with_data(data, keep_parameters=True)
+        llf = spec.loglike(coordinates(spec.layout, self.params))
+        return replace(
+            self, spec=spec, llf=llf, from_other_data=True, stored_state=None
+        )
+
+    def without_data(self) -> Fit:
+        """Return the fit with only what summaries, tests and forecasts need."""
+        lean = self.spec.without_data()
+        return replace(self, spec=lean, stored_state=self.filtered_state)
+
+    @property
+    def candidate(self) -> Candidate:
+        """The model with its fixed values, ready to be fitted to other samples."""
+        return Candidate(self.spec.likelihood, self.fixed)
+
+    def sampler(self) -> Sampler:
+        """Return a source of samples with the data's rows, first states and gaps."""
+        self.spec.require_data()
+        return Sampler(self.kernel, self.spec.sample.rows, self.spec.sample.codes)
+
+    def replicate(
+        self, repetitions: int, *others: Candidate, **options: Any
+    ) -> list[Replicates]:
+        """Refit this model, then any others, to samples that are drawn from this fit.
+
+        The options are those of `resampling.replicate`.
+        """
+        if self.from_other_data:
+            self.require_maximum("A bootstrap")
+        candidates = [self.candidate, *others]
+        return resampling.replicate(self.sampler(), candidates, repetitions, **options)

@@ -1,0 +1,83 @@
+"""Parameter values from a user, checked against the model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm.core.arguments import check_choice
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import listing
+from bdar_sm.distributions.family import LIMIT
+from bdar_sm.estimation.layout import Layout
+
+
+def in_range(layout: Layout, values: Array, given: Array) -> Array:
+    """Check the given parameters one by one; an infinite delta becomes its limit."""
+    values = values.copy()
+    for i in np.flatnonzero(given):
+        name, low, high, *_ = layout.parameters[i]
+        value = values[i] = (
+            np.clip(values[i], -LIMIT, LIMIT) if high == LIMIT else values[i]
+        )
+        if not (np.isfinite(value) and low - 1e-14 <= value <= high + 1e-14):
+            ends = [
+                f"{np.inf * end if abs(end) == LIMIT else round(end, 8):g}"
+                for end in (low, high)
+            ]
+            strictly = " (and below 1)" * (0 < 1 - high < 1e-8)
+            raise ValueError(
+                f"{name} = {value:g} is out of range. Give a value from {ends[0]} to "
+                f"{ends[1]}{strictly}."
+            )
+    return values
+
+
+def coordinates(layout: Layout, params: Any) -> Array:
+    """Return the coordinates of a full set of parameters, in order or by name."""
+    if isinstance(params, pd.Series) and set(params.index) == set(layout.names):
+        params = dict(params)
+    if isinstance(params, Mapping):
+        if set(params) != set(layout.names):
+            raise ValueError(
+                f"The parameters must be {listing(layout.names, 30)}, not "
+                f"{listing(params, 30)}."
+            )
+        params = [params[name] for name in layout.names]
+    values = np.asarray(params, dtype=float)
+    if values.shape != (len(layout.names),):
+        raise ValueError(
+            f"The model has {len(layout.names)} parameters, and {values.size} were "
+            f"given. They are {listing(layout.names, 30)}."
+        )
+    x = layout.from_params(in_range(layout, values, np.ones(len(values), dtype=bool)))
+    for part, place in layout.coordinates.items():
+        if problem := part.problem(x[place]):
+            raise ValueError(f"The parameters are out of range: {problem}.")
+        x[place] = x[place].clip(part.lower, part.upper)
+    return x
+
+
+def fixed(layout: Layout, constraints: Mapping[str, float]) -> Array:
+    """Return the values of the fixed parameters, and NaN for the free ones."""
+    if not isinstance(constraints, Mapping | pd.Series):
+        raise TypeError(
+            f"constraints must be a dict such as {{{layout.names[-1]!r}: 0.5}}."
+        )
+    values, given = (
+        np.full(len(layout.names), np.nan),
+        np.zeros(len(layout.names), dtype=bool),
+    )
+    for name, value in constraints.items():
+        i = layout.names.index(check_choice(name, "parameter", layout.names))
+        values[i], given[i] = value, True
+    if given.any():
+        values = in_range(layout, values, given)
+        for part, place in layout.places.items():
+            if rule := part.broken_rule(values[place]):
+                names = listing(np.array(layout.names[place])[given[place]].tolist())
+                raise ValueError(f"The fixed values are out of range: {names} {rule}.")
+    return values

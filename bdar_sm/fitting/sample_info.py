@@ -1,0 +1,68 @@
+"""What summaries and tests need to know of a sample, even once it is removed."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdar_sm.core.arrays import MISSING
+from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.timeline import label
+
+
+@dataclass(frozen=True)
+class SampleInfo:
+    """The size and span of a sample, what it lacks, and a hash of its observations.
+
+    Two fits may be tested against each other only if their `digest` is equal. Results
+    saved without their data hold it, so the way to compute it must not change.
+    """
+
+    nobs: int
+    rows: int
+    span: str
+    missing: list[int]
+    units: int
+    unused_rows: int
+    unused_units: int
+    digest: str
+
+    @classmethod
+    def of(
+        cls, data: Dataset, sample: Dataset, nobs: int, hold_back: int
+    ) -> SampleInfo:
+        """Describe data of which `sample` is the part that the likelihood uses."""
+        times, panel = sample.timeline.times, sample.timeline.units is not None
+        span = f"{label(times[0])} to {label(times[-1])}"
+        if panel:
+            span = (
+                f"{label(times.min())} to {label(times.max())}"
+                if sample.timeline.timed
+                else ""
+            )
+        shared = data.usable(hold_back, hold_back)
+        digest = hashlib.sha256(
+            np.append(shared.timeline.offsets, hold_back).astype("<i8").tobytes()
+        )
+        for i, codes in enumerate(shared.codes.T):
+            states = shared.scales[i].index(shared.seen(i)).tolist()
+            digest.update(repr(list(map(str, states))).encode())
+            # Ranks, since the same values have other codes under other margins.
+            digest.update(
+                np.searchsorted(shared.seen(i), codes, side="right")
+                .astype("<i4")
+                .tobytes()
+            )
+        units = len(sample.rows.lengths)
+        return cls(
+            nobs=nobs,
+            rows=len(data.codes),
+            span=span,
+            missing=[int((codes == MISSING).sum()) for codes in data.codes.T],
+            units=units * panel,
+            unused_rows=len(data.codes) - len(shared.codes),
+            unused_units=len(data.rows.lengths) - units,
+            digest=digest.hexdigest(),
+        )

@@ -1,0 +1,136 @@
+"""Robust covariances: against misspecification, serial dependence and clustering."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.sandwich_covariance import weights_bartlett
+
+from bdar_sm.core.arguments import check_choice, check_int
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import listing
+from bdar_sm.data import design
+from bdar_sm.fitting.specification import Specification
+
+_COV_KWDS = {
+    "nonrobust": (),
+    "HC0": (),
+    "HAC": ("maxlags", "use_correction"),
+    "cluster": ("groups", "use_correction"),
+}
+
+
+def covariance_settings(
+    spec: Specification, cov_type: str, cov_kwds: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """Check the choice of covariance before any time is spent on the fit."""
+    if str(cov_type).upper() in ("HC1", "HC2", "HC3"):
+        raise ValueError(
+            f"cov_type {cov_type!r} is defined for linear regression only. Use 'HC0'."
+        )
+    known = {name.lower(): name for name in _COV_KWDS}
+    cov_type = check_choice(
+        known.get(str(cov_type).lower(), cov_type), "cov_type", _COV_KWDS
+    )
+    options = dict(cov_kwds or {})
+    if unknown := [key for key in options if key not in _COV_KWDS[cov_type]]:
+        raise ValueError(
+            f"cov_type {cov_type!r} does not take {listing(unknown)} in cov_kwds. It "
+            f"takes {listing(_COV_KWDS[cov_type]) or 'none'}."
+        )
+    if cov_type == "HAC":
+        if "maxlags" not in options:
+            raise ValueError(
+                "cov_type 'HAC' needs a number of lags: cov_kwds={'maxlags': 4}."
+            )
+        options["maxlags"] = check_int(options["maxlags"], "maxlags", 0)
+        if options["maxlags"] >= spec.nobs:
+            raise ValueError(f"maxlags must be far below the {spec.nobs} observations.")
+    settings = {"cov_type": cov_type, "cov_kwds": options}
+    if cov_type == "cluster":
+        settings["clusters"] = int(cluster_numbers(spec, options).max()) + 1
+    return settings
+
+
+def cluster_numbers(spec: Specification, options: Mapping[str, Any]) -> Array:
+    """Return the cluster of each observation, numbered from 0."""
+    if "groups" not in options:
+        groups = spec.sample.rows.unit[spec.observed]
+    else:
+        groups = options["groups"]
+        if isinstance(groups, pd.Series) and not design.is_default(groups.index):
+            groups = design.aligned(
+                groups,
+                spec.sample.timeline.index(spec.observed),
+                "cov_kwds['groups']",
+            )
+        groups = np.asarray(groups)
+        if groups.shape != (spec.nobs,):
+            if groups.shape != (spec.data.sources().max() + 1,):
+                raise ValueError(
+                    "cov_kwds['groups'] needs a label for each row of the data, or "
+                    f"for each of the {spec.nobs} observations."
+                )
+            groups = groups[spec.sample.sources()[spec.observed]]
+    clusters = pd.factorize(groups)[0]
+    if clusters.min() < 0 or clusters.max() < 1:
+        raise ValueError(
+            "cov_type 'cluster' needs every row in one of several clusters. Give the "
+            "model groups=, or use cov_type='HAC' for a single series."
+        )
+    return clusters
+
+
+def whitened_scores(spec: Specification, x: Array, root: Array) -> Array:
+    """Return each row's score along the columns of a root of the covariance."""
+    return spec.by_row(x, scores=True) @ (spec.layout.expand @ root)
+
+
+def covariance_root(
+    spec: Specification,
+    x: Array,
+    root: Array,
+    settings: Mapping[str, Any],
+    free: int,
+) -> Array:
+    """Return a root of the covariance asked for, from one of the inverse information.
+
+    `free` is the number of estimated parameters.
+    """
+    cov_type, options = settings["cov_type"], settings["cov_kwds"]
+    if cov_type == "nonrobust":
+        return root
+    # Rows with nothing observed have no score, but they keep the lags right.
+    scores = whitened_scores(spec, x, root)
+    n = spec.nobs
+    if cov_type == "cluster":
+        clusters = cluster_numbers(spec, options)
+        meat = _cluster_meat(scores[spec.observed], clusters)
+        if options.get("use_correction", True):
+            meat *= (clusters.max() + 1) / clusters.max() * (n - 1) / (n - free)
+    else:
+        weights = weights_bartlett(options.get("maxlags", 0))
+        meat = _hac_meat(scores, weights, spec.sample.rows.unit)
+        if options.get("use_correction", False):
+            meat *= n / (n - free)
+    values, vectors = np.linalg.eigh(meat)
+    return root @ (vectors * np.sqrt(values.clip(0)))
+
+
+def _hac_meat(scores: Array, weights: Array, unit: Array) -> Array:
+    """Sum the scores' weighted products over all lags, within units."""
+    meat = weights[0] * scores.T @ scores
+    for lag in range(1, min(len(weights), len(scores))):
+        same = unit[lag:] == unit[:-lag]
+        product = (scores[lag:] * same[:, None]).T @ scores[:-lag]
+        meat += weights[lag] * (product + product.T)
+    return meat
+
+
+def _cluster_meat(scores: Array, cluster: Array) -> Array:
+    """Sum the products of the clusters' total scores."""
+    totals = np.array([np.bincount(cluster, column) for column in scores.T])
+    return totals @ totals.T

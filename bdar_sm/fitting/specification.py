@@ -1,0 +1,235 @@
+"""A model before it is fitted."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.messages import listing
+from bdar_sm.data import design
+from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.design import Design
+from bdar_sm.data.formula import Formula
+from bdar_sm.data.new_rows import check_known
+from bdar_sm.distributions.margin import Support
+from bdar_sm.estimation.counts import TransitionCounts
+from bdar_sm.estimation.layout import Layout
+from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.fitting.options import Options
+from bdar_sm.fitting.sample_info import SampleInfo
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.rows import Covariates
+
+_ONLY_SAMPLE = np.zeros(1, dtype=int)
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """Data, and the likelihood that the options give them. Make one with `build`.
+
+    Attributes
+    ----------
+    data : Dataset
+        All of the user's rows.
+    sample : Dataset
+        The rows that the likelihood uses, with those that it conditions on.
+    options : Options
+    likelihood : Likelihood
+    removed : SampleInfo or None
+        If the data were removed, what is remembered of them. `data` and `sample` then
+        hold only each unit's last row.
+    """
+
+    data: Dataset
+    sample: Dataset
+    options: Options
+    likelihood: Likelihood
+    removed: SampleInfo | None = None
+
+    @classmethod
+    def build(
+        cls, data: Dataset, options: Options, supports: Sequence[Support] | None = None
+    ) -> Specification:
+        """Check that the model can be estimated from the data, and specify it.
+
+        With the `supports` of an earlier fit, the model has that fit's parameters, and
+        the data need only be enough to evaluate them.
+        """
+        to_estimate = supports is None
+        if to_estimate and len(data.codes) < 3:
+            raise ValueError(
+                f"There are too few rows: {listing(data.names)} have "
+                f"{len(data.codes)}. Use a longer sample."
+            )
+        likelihood = options.likelihood(data, supports or data.supports())
+        sample = data.usable(likelihood.order, options.hold_back)
+        spec, names = cls(data, sample, options, likelihood), likelihood.layout.names
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise ValueError(
+                f"Two parameters would be named {twice!r}. Rename a series or a "
+                "covariate."
+            )
+        if spec.nobs <= len(names) * to_estimate:
+            raise ValueError(
+                f"There are too few rows: {listing(data.names)} give {spec.nobs} "
+                f"observations after the first {options.hold_back} complete, for "
+                f"{len(names)} parameters. Use a longer sample, fewer states or a "
+                "simpler model."
+            )
+        return spec._with_checked_covariates(to_estimate)
+
+    def _with_checked_covariates(self, to_estimate: bool) -> Specification:
+        sample = self.sample
+        if not sample.covariates.varying:
+            return self
+        later = sample.rows.depth >= self.likelihood.order
+        for columns, values in zip(sample.designs, sample.covariates, strict=True):
+            if not np.isfinite(values[later]).all():
+                index = sample.timeline.index()[later]
+                design.check_finite(values[later], columns.names, index)
+            if columns.names and to_estimate:
+                design.check_rank(values[self.observed], columns.names)
+        # The rows that are conditioned on need none, so a lagged covariate is fine.
+        finite = Covariates(*map(np.nan_to_num, sample.covariates))
+        return replace(self, sample=replace(sample, covariates=finite))
+
+    def with_options(self, **changes: Any) -> Specification:
+        """Return the model of the same data with some other options."""
+        self.require_data()
+        return self.build(self.data, replace(self.options, **changes))
+
+    def with_data(
+        self, data: Dataset, *, keep_parameters: bool = False
+    ) -> Specification:
+        """Return the same model of other data.
+
+        With `keep_parameters` it has the same parameters, even if the new data lack a
+        state; a state for which it has no probability is then refused.
+        """
+        if not keep_parameters:
+            return self.build(data, self.options)
+        for i, margin in enumerate(self.likelihood.margins):
+            if not margin.parametric:
+                new = np.setdiff1d(data.seen(i), margin.support.seen)
+                check_known(data.scales[i].index(new).tolist(), data.scales[i])
+        return self.build(data, self.options, self.likelihood.supports)
+
+    def with_formulas(self, formulas: Sequence[Formula]) -> Specification:
+        """Record the formulas that made the covariates, to read new data with them."""
+        designs = tuple(
+            Design(columns.names, formula if columns.names else None)
+            for columns, formula in zip(self.data.designs, formulas, strict=True)
+        )
+        data, sample = (replace(z, designs=designs) for z in (self.data, self.sample))
+        return replace(self, data=data, sample=sample)
+
+    def without_data(self) -> Specification:
+        """Return the model with only the last row of each unit."""
+        ends = self.sample.timeline.offsets[1:]
+        last = copy.deepcopy(self.sample.between(ends - 1, ends))
+        return self.of_removed_data(
+            last, self.options, self.likelihood.supports, self.info
+        )
+
+    @classmethod
+    def of_removed_data(
+        cls,
+        last: Dataset,
+        options: Options,
+        supports: Sequence[Support],
+        info: SampleInfo,
+    ) -> Specification:
+        """Specify a model from the last rows and the description of removed data."""
+        return cls(last, last, options, options.likelihood(last, supports), info)
+
+    def require_data(self) -> None:
+        """Refuse to go on if the data were removed."""
+        if self.removed:
+            raise ValueError(
+                "This needs the data, which remove_data() has removed. Use "
+                "apply(data) to get results that have them again."
+            )
+
+    def describe(self) -> list[tuple[str, str]]:
+        """Return the headings and values that name the model in a summary."""
+        return self.options.describe(self.data)
+
+    @property
+    def layout(self) -> Layout:
+        """The parameters."""
+        return self.likelihood.layout
+
+    @property
+    def series_label(self) -> str:
+        """The names of the series, as one text."""
+        return ", ".join(map(str, self.data.names))
+
+    @cached_property
+    def observed(self) -> Array:
+        """Flags the rows of the sample that add a term to the log-likelihood."""
+        self.require_data()
+        flags = np.logical_or.reduce(
+            [codes != MISSING for codes in self.sample.codes.T]
+        )
+        flags[self.sample.rows.heads(self.likelihood.order)] = False
+        return flags
+
+    @cached_property
+    def nobs(self) -> int:
+        """The number of terms in the log-likelihood."""
+        return self.removed.nobs if self.removed else int(self.observed.sum())
+
+    @cached_property
+    def info(self) -> SampleInfo:
+        """A description of the data, which outlives their removal."""
+        hold_back = self.options.hold_back
+        return self.removed or SampleInfo.of(
+            self.data, self.sample, self.nobs, hold_back
+        )
+
+    @cached_property
+    def counts(self) -> TransitionCounts:
+        """The sample's sufficient statistics."""
+        self.require_data()
+        sample = self.sample
+        return self.likelihood.count_transitions(sample.codes[None], sample.rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The counts hold closures, which do not pickle.
+        return {name: value for name, value in vars(self).items() if name != "counts"}
+
+    def loglike(self, x: Array) -> float:
+        """Return the log-likelihood at the coordinates x."""
+        values = self.likelihood.loglike(
+            x[None], self.counts, _ONLY_SAMPLE, precise=True
+        )
+        return float(values[0])
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        """Return the score and the Hessian at the coordinates x, by the parameters."""
+        expand = self.layout.expand
+        _, score, hessian = self.likelihood.evaluate(
+            x[None], self.counts, _ONLY_SAMPLE, precise=True
+        )
+        return score[0] @ expand, expand.T @ hessian[0] @ expand
+
+    def by_row(self, x: Array, *, scores: bool = False) -> Array:
+        """Return each row's log-likelihood, or else its score by the coordinates."""
+        return self.likelihood.by_row(x, self.counts, scores)
+
+    def filter(self, x: Array, rows: Array | None = None) -> FilteredState:
+        """Return the state just before some rows; by default, after each unit."""
+        self.require_data()
+        codes, everything = self.sample.codes, self.sample.rows
+        if rows is None:
+            units, lengths = np.arange(len(everything.lengths)), everything.lengths
+        else:
+            units, lengths = everything.unit[rows], everything.depth[rows]
+        return self.likelihood.filter(x, codes, everything, units, lengths)

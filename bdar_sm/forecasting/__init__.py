@@ -1,0 +1,1 @@
+"""Forecasts and simulated samples, from a kernel or from a fit."""

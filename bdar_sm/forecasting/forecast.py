@@ -1,0 +1,250 @@
+"""The `Forecast` that users get: its tables, point forecasts and figures."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm.core.arguments import check_alpha
+from bdar_sm.core.arrays import Array
+from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.scale import decode
+from bdar_sm.forecasting.predictive import PredictiveDistributions
+from bdar_sm.graphics import forecasts as figures
+from bdar_sm.tables import Displayed, Report, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A summary lists the probability of each state for series with at most this many.
+_LISTED_STATES = 10
+
+
+class Forecast(Displayed):
+    """The distribution of the periods ahead.
+
+    Attributes
+    ----------
+    index : Index
+        The periods, which continue the data's. In a panel, (unit, time).
+    marginals : dict of DataFrame
+        For each series, the probability of each state in each period.
+    method : str
+        "exact", "simulation" or "bootstrap".
+    """
+
+    def __init__(
+        self,
+        distributions: PredictiveDistributions,
+        method: str,
+        joint: Callable[[], Array],
+        codes: Array | None = None,
+        history: Dataset | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._distributions, self._joint, self._codes = distributions, joint, codes
+        self._scales, self._history, self._notes = distributions.scales, history, notes
+        self.index, self.marginals, self.method = (
+            distributions.index,
+            distributions.tables(),
+            method,
+        )
+
+    @cached_property
+    def joint(self) -> pd.DataFrame:
+        """The probability of each pair of states; the first series is outermost."""
+        states = [table.columns for table in self.marginals.values()]
+        values = self._joint().reshape(len(self.index), -1)
+        columns = pd.MultiIndex.from_product(states) if len(states) > 1 else states[0]
+        return pd.DataFrame(values, self.index, columns)
+
+    @property
+    def mode(self) -> pd.DataFrame:
+        """The most probable state of each series; the lowest, if several tie."""
+        return self._distributions.pick(lambda p: p.argmax(axis=1))
+
+    @property
+    def joint_mode(self) -> pd.DataFrame:
+        """The most probable pair of states, which need not be the pair of modes."""
+        grids = self._distributions.grids
+        places = np.unravel_index(
+            self.joint.to_numpy().argmax(axis=1), [len(g) for g in grids]
+        )
+        codes = [grid[place] for grid, place in zip(grids, places, strict=True)]
+        return decode(self._scales, np.column_stack(codes), self.index)
+
+    @property
+    def median(self) -> pd.DataFrame:
+        """The lowest state of each series whose cumulative probability reaches 1/2."""
+        return self._quantile(0.5 - 1e-12, "A median")
+
+    @property
+    def omitted(self) -> pd.DataFrame:
+        """The probability that each table leaves out; 0 except for exact counts."""
+        left = {
+            scale.name: (1 - table.sum(axis=1)).clip(lower=0) * (not scale.labels)
+            for scale, table in zip(self._scales, self.marginals.values(), strict=True)
+        }
+        return pd.DataFrame(left)
+
+    @cached_property
+    def paths(self) -> Array | None:
+        """The simulated labels, shape (repetitions, periods, series); None if exact."""
+        if self._codes is None:
+            return None
+        sides = [
+            scale.index(grid).to_numpy()[self._codes[:, :, i] - grid[0]]
+            for i, (scale, grid) in enumerate(
+                zip(self._scales, self._distributions.grids, strict=True)
+            )
+        ]
+        alike = len({side.dtype for side in sides}) == 1
+        return np.stack(sides, axis=-1, dtype=None if alike else object)
+
+    def interval(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a range of states with a probability of at least ``1 - alpha``.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Each tail outside the range holds at most half of this.
+
+        Returns
+        -------
+        DataFrame
+            The columns are (series, "lower") and (series, "upper").
+        """
+        tail = check_alpha(alpha) / 2
+        lower, upper = (
+            self._quantile(q, "An interval") for q in (tail + 1e-12, 1 - tail - 1e-12)
+        )
+        ends = {
+            (name, end): table[name]
+            for name in lower
+            for end, table in [("lower", lower), ("upper", upper)]
+        }
+        return pd.DataFrame(ends)
+
+    def _quantile(self, share: float, what: str) -> pd.DataFrame:
+        for scale in self._scales:
+            scale.require_order(what)
+        return self._distributions.pick(
+            lambda p: (p.cumsum(axis=1)[:, :-1] < share).sum(axis=1)
+        )
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """Return each series' probabilities and point forecasts as tables.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The level of the intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        ordered = all(scale.ordered for scale in self._scales)
+        points = {"mode": self.mode}
+        if ordered:
+            ends = self.interval(alpha)
+            points["median"] = self.median
+            points |= {end: ends.xs(end, axis=1, level=1) for end in ("lower", "upper")}
+        finite = all(scale.labels for scale in self._scales)
+        if len(self._scales) > 1 and finite:
+            points["joint mode"] = self.joint_mode
+        tables, notes = [], list(self._notes)
+        for scale, table in zip(self._scales, self.marginals.values(), strict=True):
+            likely = (
+                table.loc[:, table.any()] if table.shape[1] > _LISTED_STATES else table
+            )
+            shown = likely.rename(columns=lambda state: f"P({state})")
+            if not scale.labels:
+                shown = (table @ table.columns.to_numpy()).to_frame("mean")
+            elif shown.shape[1] > _LISTED_STATES:
+                shown = table.max(axis=1).to_frame("P(mode)")
+            states = {
+                name: point[scale.name].astype(str) for name, point in points.items()
+            }
+            tables.append(Table.of(shown.assign(**states), str(scale.name)))
+        if ordered:
+            notes.append(
+                f"From lower to upper lies at least {100 * (1 - alpha):g}% of the "
+                "probability."
+            )
+        if not finite and self._codes is not None:
+            notes.append(
+                "The tables of counts leave out the values that no path reached."
+            )
+        elif not finite:
+            notes.append(
+                "The tables of counts leave out a probability of at most "
+                f"{self.omitted.max(axis=None):.1e}."
+            )
+        how = (
+            "exact" if self._codes is None else f"{len(self._codes):,} simulated paths"
+        )
+        return Report(f"Forecast ({how})", tables, notes)
+
+    def plot(
+        self, *, history: int = 40, unit: Any = None, fig: Figure | None = None
+    ) -> Figure:
+        """Plot each series' recent states, followed by its forecast probabilities.
+
+        Parameters
+        ----------
+        history : int, default 40
+            The number of past periods to show.
+        unit : label, optional
+            The unit to show, in a panel.
+        fig : Figure, optional
+            The figure to draw in.
+
+        Returns
+        -------
+        Figure
+        """
+        tables = {name: _of_unit(table, unit) for name, table in self.marginals.items()}
+        past = None
+        if self._history is not None and history > 0:
+            ends = self._history.timeline.offsets
+            recent = self._history.between(
+                np.maximum(ends[1:] - history, ends[:-1]), ends[1:]
+            )
+            past = _of_unit(recent.frame(), unit)
+        return figures.forecast(tables, past, fig)
+
+    def plot_joint(self, *, unit: Any = None, fig: Figure | None = None) -> Figure:
+        """Plot the joint probabilities, with one panel for each of up to 12 steps.
+
+        Parameters
+        ----------
+        unit : label, optional
+            The unit to show, in a panel.
+        fig : Figure, optional
+            The figure to draw in.
+
+        Returns
+        -------
+        Figure
+        """
+        if len(self._scales) != 2:
+            raise ValueError("A joint plot needs two series. Use plot().")
+        rows, columns = (table.columns for table in self.marginals.values())
+        return figures.joint(_of_unit(self.joint, unit), rows, columns, fig)
+
+
+def _of_unit(table: pd.DataFrame, unit: Any) -> pd.DataFrame:
+    if table.index.nlevels == 1:
+        return table
+    units = table.index.get_level_values(0)
+    if unit not in units:
+        raise ValueError(
+            "The forecast is of a panel. Choose a unit, such as "
+            f"unit={units.tolist()[0]!r}."
+        )
+    return table.xs(unit)

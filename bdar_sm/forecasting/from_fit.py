@@ -1,0 +1,105 @@
+"""What a fit predicts: for each of its own rows, and for the periods after them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bdar_sm.core.arguments import check_choice, check_int
+from bdar_sm.core.arrays import Array
+from bdar_sm.data import design
+from bdar_sm.fitting.caveats import LEFT_OUT, replicate_notes
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.specification import Specification
+from bdar_sm.forecasting import from_kernel
+from bdar_sm.forecasting.forecast import Forecast
+from bdar_sm.forecasting.predictive import PredictiveDistributions
+from bdar_sm.kernels.rows import Covariates
+
+# A bootstrap forecast spreads its paths over at most this many refits.
+_REFITS = 999
+
+
+def predicted_rows(spec: Specification) -> Array:
+    """Return the rows of the sample after those that are conditioned on."""
+    return np.flatnonzero(spec.sample.rows.depth >= spec.likelihood.order)
+
+
+def one_step(spec: Specification, x: Array) -> PredictiveDistributions:
+    """Return the distribution of each row given the rows before, at coordinates x."""
+    sample, rows = spec.sample, predicted_rows(spec)
+    return from_kernel.exact(
+        spec.likelihood.kernel(x),
+        spec.filter(x, rows),
+        sample.covariates.at(rows).reshape(len(rows), 1),
+        sample.scales,
+        sample.timeline.index(rows),
+        cover=sample.codes,
+    )[0]
+
+
+def forecast(
+    fit: Fit,
+    steps: int,
+    method: str,
+    repetitions: int,
+    exog: Any,
+    rng: Any,
+    **workers: Any,
+) -> Forecast:
+    """Forecast from the end of each unit; see `DiscreteResults.forecast`."""
+    steps, repetitions = (
+        check_int(steps, "steps"),
+        check_int(repetitions, "repetitions"),
+    )
+    check_choice(method, "method", ("simulation", "exact", "bootstrap"))
+    sample = fit.spec.sample
+    units = len(sample.rows.lengths)
+    from_kernel.check_size(method, repetitions, units * steps, len(sample.scales))
+    index = sample.timeline.future(np.full(units, steps))
+    future = design.new_covariates(sample.designs, exog, index, steps)
+    design.check_all_finite(sample.designs, future, index)
+    future = future.reshape(units, steps)
+    if method == "bootstrap":
+        paths, notes = _bootstrap_paths(fit, future, repetitions, rng, workers)
+        distributions, joint, codes = from_kernel.simulated(paths, sample.scales, index)
+        return Forecast(distributions, method, joint, codes, sample, notes)
+    note = (
+        "The parameters are taken as known. method='bootstrap' adds their uncertainty."
+    )
+    return from_kernel.forecast(
+        fit.kernel,
+        fit.filtered_state,
+        future,
+        sample.scales,
+        index,
+        method,
+        repetitions,
+        rng,
+        sample,
+        [note],
+    )
+
+
+def _bootstrap_paths(
+    fit: Fit, future: Covariates, repetitions: int, rng: Any, workers: dict[str, Any]
+) -> tuple[Array, list[str]]:
+    """Simulate paths, spread over bootstrap estimates; return them with notes."""
+    spec, generator = fit.spec, np.random.default_rng(rng)
+    (refits,) = fit.replicate(
+        min(repetitions, _REFITS), rng=generator, label="bootstrap", **workers
+    )
+    failed, notes = replicate_notes([refits], LEFT_OUT)
+    draws = refits.x[~failed]
+    shares = np.diff(np.linspace(0, repetitions, len(draws) + 1).round().astype(int))
+    # Unless the last state is certain, each draw of the parameters sees it differently.
+    certain = fit.filtered_state.certain
+    paths = [
+        spec.likelihood.kernel(x).simulate_ahead(
+            fit.filtered_state if certain else spec.filter(x), future, share, generator
+        )
+        for x, share in zip(draws, shares, strict=True)
+    ]
+    used = f"The paths use the estimates of {len(draws)} bootstrap samples."
+    return np.concatenate(paths), [used, *notes]

@@ -1,0 +1,143 @@
+"""Forecasts from a kernel with known parameters, exactly or by simulation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.memory import check_memory
+from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.scale import Scale
+from bdar_sm.forecasting.forecast import Forecast
+from bdar_sm.forecasting.predictive import PredictiveDistributions
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.kernel import Kernel
+from bdar_sm.kernels.rows import Covariates
+
+
+def check_size(method: str, repetitions: int, periods: int, series: int) -> None:
+    """Refuse a forecast whose tables or paths would not fit in memory."""
+    check_memory(
+        200.0 * periods, f"A forecast of {periods:,} periods", "Ask for fewer steps."
+    )
+    if method != "exact":
+        check_memory(
+            16.0 * repetitions * periods * series,
+            f"A simulation of {repetitions:,} paths of {periods:,} periods",
+            "Ask for fewer repetitions or steps, or use method='exact'.",
+        )
+
+
+def exact(
+    kernel: Kernel,
+    filtered: FilteredState,
+    future: Covariates,
+    scales: Sequence[Scale],
+    index: pd.Index,
+    cover: Array | None = None,
+) -> tuple[PredictiveDistributions, Callable[[], Array]]:
+    """Return the exact marginal forecasts, and a function for the joint one.
+
+    A table of counts covers the likely values and the filtered states. To cover other
+    values too, pass them with those states as `cover`, shape (rows, series).
+    """
+    grids = kernel.grids(future.exog, filtered.states if cover is None else cover)
+    size = 32.0 * len(index) * sum(map(len, grids))
+    check_memory(
+        size,
+        f"A table of {len(index):,} periods",
+        "Ask for fewer, or rescale large counts.",
+    )
+    marginals = [
+        p.reshape(len(index), -1) for p in kernel.marginals(filtered, future, grids)
+    ]
+    return PredictiveDistributions(scales, index, grids, marginals), _ExactJoint(
+        kernel, filtered, future, grids
+    )
+
+
+@dataclass
+class _ExactJoint:
+    """Computes the exact joint forecast when called, since for counts it is large."""
+
+    kernel: Kernel
+    filtered: FilteredState
+    future: Covariates
+    grids: Sequence[Array]
+
+    def __call__(self) -> Array:
+        return self.kernel.joint(self.filtered, self.future, self.grids)
+
+
+@dataclass
+class _Frequencies:
+    """Counts the share of (r, periods, series) paths in each cell when called."""
+
+    codes: Array
+    grids: Sequence[Array]
+
+    def __call__(self) -> Array:
+        repetitions, periods, _ = self.codes.shape
+        cells = periods * math.prod(map(len, self.grids))
+        check_memory(
+            24.0 * cells,
+            "The table of all pairs of values",
+            "Use the marginal forecasts.",
+        )
+        place = np.arange(periods)
+        for i, grid in enumerate(self.grids):
+            place = place * len(grid) + (self.codes[:, :, i] - grid[0])
+        return (
+            np.bincount(place.ravel(), minlength=cells).reshape(periods, -1)
+            / repetitions
+        )
+
+
+def simulated(
+    paths: Array, scales: Sequence[Scale], index: pd.Index
+) -> tuple[PredictiveDistributions, Callable[[], Array], Array]:
+    """Return the frequencies in (r, origins, steps, series) paths, and those paths."""
+    codes = paths.reshape(len(paths), len(index), len(scales))
+    grids = [
+        np.arange(len(scale.labels))
+        if scale.labels
+        else np.arange(codes[:, :, i].min(), codes[:, :, i].max() + 1)
+        for i, scale in enumerate(scales)
+    ]
+    marginals = [
+        _Frequencies(codes[:, :, i : i + 1], [grid])() for i, grid in enumerate(grids)
+    ]
+    return (
+        PredictiveDistributions(scales, index, grids, marginals),
+        _Frequencies(codes, grids),
+        codes,
+    )
+
+
+def forecast(
+    kernel: Kernel,
+    filtered: FilteredState,
+    future: Covariates,
+    scales: Sequence[Scale],
+    index: pd.Index,
+    method: str,
+    repetitions: int,
+    rng: Any,
+    history: Dataset | None = None,
+    notes: Sequence[str] = (),
+) -> Forecast:
+    """Forecast with known parameters, exactly or by simulation."""
+    if method == "exact":
+        distributions, joint = exact(kernel, filtered, future, scales, index)
+        return Forecast(distributions, method, joint, None, history, notes)
+    paths = kernel.simulate_ahead(
+        filtered, future, repetitions, np.random.default_rng(rng)
+    )
+    distributions, joint, codes = simulated(paths, scales, index)
+    return Forecast(distributions, method, joint, codes, history, notes)

@@ -1,0 +1,1 @@
+"""Work on one fit: intervals, tests, the bootstrap, marginal effects and checks."""

@@ -1,0 +1,112 @@
+"""Checks of a fit's one-step predictions against what was observed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm.core.arguments import check_int
+from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.memory import check_memory
+from bdar_sm.data.scale import Scale
+from bdar_sm.diagnostics import scoring
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.forecasting.from_fit import one_step, predicted_rows
+
+
+def _outcomes(
+    fit: Fit, needs_order: str = ""
+) -> Iterator[tuple[Scale, Array, Array, Array, Array]]:
+    """Yield each series' scale, grid, observed rows, predictions and outcomes.
+
+    An outcome is a column of the predictions. `needs_order` names the work, if it has
+    no meaning for nominal states.
+    """
+    sample = fit.spec.sample
+    for scale in sample.scales if needs_order else ():
+        scale.require_order(needs_order)
+    predicted, rows = (
+        one_step(fit.spec, fit.x),
+        predicted_rows(fit.spec),
+    )
+    for i, (scale, grid) in enumerate(zip(sample.scales, predicted.grids, strict=True)):
+        seen = sample.codes[rows, i] != MISSING
+        yield (
+            scale,
+            grid,
+            rows[seen],
+            predicted.probabilities[i][seen],
+            sample.codes[rows[seen], i] - grid[0],
+        )
+
+
+def pit(fit: Fit, bins: int) -> pd.DataFrame:
+    """Return the histogram of each series' probability integral transform."""
+    bins = check_int(bins, "bins", 2)
+    heights = {
+        scale.name: scoring.pit_histogram(p, y, bins)
+        for scale, _, _, p, y in _outcomes(fit, "The PIT")
+    }
+    return pd.DataFrame(
+        heights,
+        pd.IntervalIndex.from_breaks(np.linspace(0, 1, bins + 1).round(6), name="bin"),
+    )
+
+
+def marginal_calibration(fit: Fit) -> pd.DataFrame:
+    """Return each state's frequency and its mean predicted probability."""
+    tables = {}
+    for scale, grid, _, p, y in _outcomes(fit):
+        observed, predicted = (
+            np.bincount(y, minlength=len(grid)) / len(y),
+            p.mean(axis=0),
+        )
+        columns = {"observed": observed, "predicted": predicted}
+        if scale.ordered:
+            columns["cumulative"] = np.cumsum(predicted - observed)
+        tables[scale.name] = pd.DataFrame(columns, scale.index(grid).rename("state"))
+    return pd.concat(tables, names=["series"])
+
+
+def quantile_residuals(fit: Fit, rng: Any) -> pd.DataFrame:
+    """Return each series' randomised quantile residuals."""
+    generator, rows = (
+        np.random.default_rng(rng),
+        predicted_rows(fit.spec),
+    )
+    columns = {
+        scale.name: pd.Series(scoring.quantile_residuals(p, y, generator), seen)
+        for scale, _, seen, p, y in _outcomes(fit, "A quantile residual")
+    }
+    return pd.DataFrame(columns, rows).set_axis(fit.spec.sample.timeline.index(rows))
+
+
+def transitions(fit: Fit) -> pd.DataFrame:
+    """Return each series' observed and expected transitions."""
+    sample, tables = fit.spec.sample, {}
+    for i, (scale, grid, seen, p, y) in enumerate(_outcomes(fit)):
+        before = sample.codes[seen - 1, i]
+        known = (before != MISSING) & (sample.rows.depth[seen] > 0)
+        left, place = np.unique(before[known], return_inverse=True)
+        check_memory(
+            100.0 * len(left) * len(grid),
+            "The table of transitions",
+            "Use marginal_calibration().",
+        )
+        observed, expected = np.zeros((2, len(left), len(grid)))
+        np.add.at(observed, (place, y[known]), 1)
+        np.add.at(expected, place, p[known])
+        index = pd.MultiIndex.from_product(
+            [scale.index(left), scale.index(grid)], names=["from", "to"]
+        )
+        tables[scale.name] = pd.DataFrame(
+            {
+                "observed": observed.ravel().astype(int),
+                "expected": expected.ravel(),
+            },
+            index,
+        )
+    return pd.concat(tables, names=["series"])

@@ -1,0 +1,169 @@
+"""Average marginal effects of the covariates."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bdar_sm.core.arguments import check_alpha
+from bdar_sm.core.arrays import Array
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.kernels.rows import Covariates
+from bdar_sm.tables import Displayed, Report, Table
+
+
+class MarginalEffects(Displayed):
+    """How the probabilities change with each covariate, averaged over the sample.
+
+    Attributes
+    ----------
+    margeff, margeff_se : DataFrame
+        The effects and their delta-method standard errors, with a row for each
+        (series, state) and a column for each covariate. A series of counts has one row,
+        for its mean.
+    """
+
+    def __init__(self, fit: Fit, of: str, dummy: bool) -> None:
+        spec = fit.spec
+        sample, designs = spec.sample, spec.sample.designs
+        names = list(
+            dict.fromkeys(designs[0].names + designs[1].names * (of == "state"))
+        )
+        if not names:
+            raise ValueError(
+                "Marginal effects need covariates. Give the model exog, or use "
+                "from_formula."
+            )
+        rows = np.flatnonzero(spec.observed)
+        self._spec, self._of, self._now = spec, of, sample.covariates.at(rows)
+        self._filtered = spec.filter(fit.x, rows)
+        self._grids = fit.kernel.grids(self._now.exog, self._filtered.states)
+        self._contrasts = [self._contrast(name, dummy) for name in names]
+
+        # Differences along the covariance's own axes never cross an active bound.
+        x = fit.x
+        effects, variance = self._effects(x), np.nan
+        if not (fit.separated | fit.unidentified).any():
+            axes = 1e-4 * (spec.layout.expand @ fit.cov_root).T
+            variance = sum(
+                ((self._effects(x + axis) - effects) / 1e-4) ** 2
+                for axis in axes
+                if axis.any()
+            )
+        labels = [
+            (scale.name, state)
+            for scale in sample.scales
+            for state in scale.labels or ["mean"]
+        ]
+        index = pd.MultiIndex.from_tuples(labels, names=["series", "state"])
+        self.margeff = pd.DataFrame(effects, index, pd.Index(names, name="covariate"))
+        self.margeff_se = pd.DataFrame(np.sqrt(variance), index, self.margeff.columns)
+
+    def _contrast(self, name: str, dummy: bool) -> tuple[Covariates, Covariates, float]:
+        """Return the covariates with one lowered and raised, and by how much."""
+        designs = self._spec.sample.designs
+        marks = [
+            np.array([column == name for column in design.names], dtype=bool)
+            for design in designs
+        ]
+        column = np.hstack(
+            [values[:, mark] for values, mark in zip(self._now, marks, strict=True)]
+        )[:, :1]
+        step = 1e-3 * column.std()
+        ends = [column - step, column + step]
+        if dummy and np.isin(column, [0, 1]).all():
+            ends, step = [0 * column, 0 * column + 1], 0.5
+        low, high = (
+            Covariates(
+                *(np.where(m, end, v) for v, m in zip(self._now, marks, strict=True))
+            )
+            for end in ends
+        )
+        return low, high, 2 * step
+
+    def _effects(self, x: Array) -> Array:
+        return np.transpose(
+            [
+                (self._mean(x, high) - self._mean(x, low)) / size
+                for low, high, size in self._contrasts
+            ]
+        )
+
+    def _mean(self, x: Array, now: Covariates) -> Array:
+        """Return the average probabilities, or mean counts, at some covariates."""
+        kernel, filtered = self._spec.likelihood.kernel(x), self._filtered
+        if self._of == "state":
+            tables = kernel.marginals(
+                filtered, now.reshape(filtered.size, 1), self._grids
+            )
+            means = [table.mean(axis=(0, 1)) for table in tables]
+        else:
+            design = kernel.margin_design(now.exog[filtered.origin], filtered.states)
+            means = [
+                filtered.weights @ margin.pmf(point, design, grid) / filtered.size
+                for (margin, point), grid in zip(
+                    kernel.margins, self._grids, strict=True
+                )
+            ]
+        return np.hstack(
+            [
+                p if size else p @ grid
+                for p, size, grid in zip(means, kernel.sizes, self._grids, strict=True)
+            ]
+        )
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the effects with their tests and intervals, one in each row.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+        """
+        effect, error = (
+            pd.concat(dict(t.items()), names=["covariate"])
+            for t in (self.margeff, self.margeff_se)
+        )
+        z, reach = (
+            effect / error.where(error > 0),
+            stats.norm.isf(check_alpha(alpha) / 2) * error,
+        )
+        columns = {
+            "dy/dx": effect,
+            "std err": error,
+            "z": z,
+            "P>|z|": 2 * stats.norm.sf(z.abs()),
+        }
+        return pd.DataFrame(
+            {
+                **columns,
+                f"[{alpha / 2:g}": effect - reach,
+                f"{1 - alpha / 2:g}]": effect + reach,
+            }
+        )
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """Return `summary_frame` as a summary.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        Summary
+        """
+        what = "the next state, given the past" if self._of == "state" else "a new draw"
+        notes = [
+            f"The effects are on the probabilities of {what}, with the other columns "
+            "of the design held."
+        ]
+        return Report(
+            "Average marginal effects",
+            [Table.of(self.summary_frame(alpha), digits=4, most=500)],
+            notes,
+        )

@@ -1,0 +1,111 @@
+"""The test of a fit against an unrestricted Markov chain."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bdar_sm.core.arrays import Array, unique_rows
+from bdar_sm.diagnostics import patterns
+from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.fitting.caveats import COUNTED_AS_EXTREME, replicate_notes
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.inference.hypothesis import HypothesisTest, bootstrap_pvalue
+from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
+
+
+def test(
+    fit: Fit, repetitions: int, rng: Any, n_jobs: int | None, progress: bool | None
+) -> HypothesisTest:
+    """Test a fit by the bootstrap; see `Checks.test_goodness_of_fit`."""
+    fit.spec.require_data()
+    sample, likelihood = fit.spec.sample, fit.spec.likelihood
+    fit.require_maximum("A goodness-of-fit test")
+    if sample.covariates.varying:
+        raise ValueError(
+            "The goodness-of-fit test does not go with covariates (exog), which "
+            "a Markov chain ignores. Use pit(), transitions() or dependence()."
+        )
+    order = max(likelihood.lags, 1)
+    flagged = patterns.complete_windows(sample.codes, sample.rows, order)
+    if not flagged.any():
+        raise ValueError(
+            "The goodness-of-fit test needs complete transitions, and there are none."
+        )
+    ratio = partial(_relative_deviance, likelihood, sample.rows, flagged, order)
+    statistic = float(ratio(sample.codes[None], fit.x[None], np.array([fit.llf]))[0])
+    fits = fit.replicate(
+        repetitions,
+        rng=rng,
+        n_jobs=n_jobs,
+        progress=progress,
+        label="goodness of fit",
+        statistic=ratio,
+    )
+    failed, notes = replicate_notes(fits, COUNTED_AS_EXTREME)
+    simulated = np.where(failed, np.nan, fits[0].statistic)
+    states = int(np.prod([len(support.seen) for support in likelihood.supports]))
+    df = max(states**order * (states - 1) - fit.df_model, 0)
+    notes.insert(0, "The statistic is the deviance over its expected value.")
+    null = f"{fit.label} within a Markov chain of order {order}"
+    pvalue = bootstrap_pvalue(statistic, simulated)
+    return HypothesisTest(
+        "Goodness-of-fit test",
+        null,
+        statistic,
+        df,
+        pvalue,
+        "bootstrap",
+        False,
+        simulated,
+        notes,
+    )
+
+
+def _relative_deviance(
+    likelihood: Likelihood,
+    rows: Rows,
+    flagged: Array,
+    order: int,
+    codes: Array,
+    x: Array,
+    llf: Array,
+) -> Array:
+    """Return each fit's deviance on the flagged rows, over its expected value.
+
+    The deviance itself grows with the number of likely transitions, which estimates at
+    a bound understate. Its bootstrap would then reject too often.
+    """
+    if flagged.sum() < len(rows) - likelihood.order * len(rows.lengths):
+        by_sample = (
+            likelihood.count_transitions(sample[None], rows) for sample in codes
+        )
+        llf = np.array(
+            [
+                likelihood.by_row(estimate, counts, False)[flagged].sum()
+                for estimate, counts in zip(x, by_sample, strict=True)
+            ]
+        )
+    deviance = 2 * (patterns.markov_loglike(codes, flagged, order) - llf)
+    at, expected = np.flatnonzero(flagged), []
+    for sample, estimate in zip(codes, x, strict=True):
+        # One row stands for all that follow the same history.
+        history = unique_rows(
+            [side[at - lag - 1] for lag in range(order) for side in sample.T]
+        )[1]
+        _, first, visits = np.unique(history, return_index=True, return_counts=True)
+        filtered = likelihood.filter(
+            estimate, sample, rows, rows.unit[at[first]], rows.depth[at[first]]
+        )
+        kernel = likelihood.kernel(estimate)
+        ahead = kernel.joint(
+            filtered,
+            Covariates.none(len(first), 1),
+            kernel.grids(NO_DESIGN, filtered.states),
+        )
+        expected.append(
+            patterns.expected_deviance(visits[:, None] * ahead.reshape(len(first), -1))
+        )
+    return deviance / np.maximum(expected, 1)

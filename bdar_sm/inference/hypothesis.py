@@ -1,0 +1,82 @@
+"""The result of a test."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm.core.arrays import Array
+from bdar_sm.tables import Displayed, Report, Table, number
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HypothesisTest(Displayed):
+    """A test statistic with its p-value.
+
+    Attributes
+    ----------
+    title, null : str
+        The name of the test, and its null hypothesis.
+    statistic, pvalue : float
+    df : int
+        The number of restrictions.
+    method : str
+        How the p-value was found: "chi2" or "bootstrap".
+    on_boundary : bool
+        Whether the null lies on the edge of the larger model, where the chi-squared
+        law does not hold.
+    simulated : ndarray or None
+        The statistic in each bootstrap sample; NaN where a fit failed.
+    notes : list of str
+    """
+
+    title: str
+    null: str
+    statistic: float
+    df: int
+    pvalue: float
+    method: str = "chi2"
+    on_boundary: bool = False
+    simulated: Array | None = None
+    notes: Sequence[str] = field(default_factory=list)
+
+    @property
+    def n_failed(self) -> int:
+        """The number of bootstrap samples in which a fit failed."""
+        return 0 if self.simulated is None else int(np.isnan(self.simulated).sum())
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The statistic, degrees of freedom and p-value, as one row."""
+        row = {"statistic": self.statistic, "df": self.df, "pvalue": self.pvalue}
+        return pd.DataFrame(row, index=[self.null])
+
+    def summary(self) -> Report:
+        """Return the test as a table.
+
+        Returns
+        -------
+        Summary
+        """
+        how = (
+            "chi-squared"
+            if self.simulated is None
+            else f"bootstrap, {len(self.simulated):,} samples"
+        )
+        facts = [
+            ("Null hypothesis", self.null),
+            ("Statistic", number(self.statistic, 3)),
+            ("Degrees of freedom", str(self.df)),
+            (f"P-value ({how})", number(self.pvalue)),
+        ]
+        if self.simulated is not None:  # its p-value does not use them
+            del facts[2]
+        return Report(self.title, [Table.facts(facts)], self.notes)
+
+
+def bootstrap_pvalue(statistic: float, simulated: Array) -> float:
+    """Return the share of samples, the data among them, that are as extreme."""
+    return float((1 + np.sum(~(simulated < statistic - 1e-5))) / (1 + len(simulated)))

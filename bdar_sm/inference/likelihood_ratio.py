@@ -1,0 +1,101 @@
+"""The likelihood ratio test between two nested fits."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from bdar_sm.core.arguments import check_int
+from bdar_sm.core.messages import warn
+from bdar_sm.estimation.resampling import Template
+from bdar_sm.fitting.caveats import COUNTED_AS_EXTREME, replicate_notes
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.inference.hypothesis import HypothesisTest, bootstrap_pvalue
+from bdar_sm.inference.nested_fits import nest
+
+METHODS = ("chi2", "bootstrap")
+
+
+def chi2_test(restricted: Fit, full: Fit) -> HypothesisTest:
+    """Return the likelihood ratio test with its chi-squared p-value."""
+    for fit in (restricted, full):
+        fit.require_maximum("A likelihood ratio test")
+    edge = nest(restricted, full).on_boundary
+    gain, df = 2 * (full.llf - restricted.llf), full.df_model - restricted.df_model
+    notes = []
+    if edge:
+        notes.append(
+            "The null lies on the boundary of the full model, so the chi-squared "
+            "p-value is only an approximation. Use method='bootstrap'."
+        )
+    elif restricted.at_bound.any() or full.at_bound.any():
+        notes.append(
+            "Some estimates lie at a bound, so the chi-squared p-value is only an "
+            "approximation. Use method='bootstrap'."
+        )
+    if {fit.settings["cov_type"] for fit in (restricted, full)} != {"nonrobust"}:
+        notes.append(
+            "Unlike the robust standard errors, this test takes the full model to be "
+            "right."
+        )
+    if gain < -2e-3:
+        warn(
+            "The full model fits worse than the restricted one, so it is not at its "
+            "maximum. Fit it again with start_params near the restricted estimates.",
+            ConvergenceWarning,
+        )
+    statistic = max(gain, 0.0)
+    null = f"{restricted.label} within {full.label}"
+    return HypothesisTest(
+        "Likelihood ratio test",
+        null,
+        statistic,
+        df,
+        float(stats.chi2.sf(statistic, df)),
+        "chi2",
+        edge,
+        None,
+        notes,
+    )
+
+
+def bootstrap_test(
+    restricted: Fit, full: Fit, repetitions: int = 999, **options: Any
+) -> HypothesisTest:
+    """Return the test with a p-value from samples of the restricted fit.
+
+    The options are `rng`, `n_jobs` and `progress`.
+    """
+    test = chi2_test(restricted, full)
+    full.spec.require_data()
+    small, large = restricted.spec.sample, full.spec.sample
+    if [s.labels for s in small.scales] != [s.labels for s in large.scales]:
+        raise ValueError(
+            "A bootstrap test needs both models to have the same states. Give them "
+            "the same states=."
+        )
+    # A longer lag starts each unit earlier, on rows that stay as they were observed.
+    lead = full.spec.likelihood.order - restricted.spec.likelihood.order
+    template = Template(large.rows, large.codes, large.rows.depth >= lead)
+    fits = restricted.replicate(
+        check_int(repetitions, "repetitions"),
+        full.candidate._replace(template=template),
+        label="bootstrap test",
+        **options,
+    )
+    failed, notes = replicate_notes(fits, COUNTED_AS_EXTREME)
+    simulated = np.where(failed, np.nan, 2 * (fits[1].llf - fits[0].llf).clip(0))
+    if test.on_boundary:
+        notes.insert(
+            0,
+            "The null lies on the boundary of the full model, which the bootstrap "
+            "allows for.",
+        )
+    pvalue = bootstrap_pvalue(test.statistic, simulated)
+    return replace(
+        test, pvalue=pvalue, method="bootstrap", simulated=simulated, notes=notes
+    )

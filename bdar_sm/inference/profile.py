@@ -1,0 +1,132 @@
+"""The `Profile` of one parameter that users get, and profile intervals for all."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bdar_sm.core.arguments import check_alpha, check_choice
+from bdar_sm.core.arrays import Array
+from bdar_sm.fitting import parameters
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.graphics import inference as figures
+from bdar_sm.inference.profiler import Profiler
+from bdar_sm.tables import Displayed, Report, Table, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def profiler_of(fit: Fit) -> Profiler:
+    """Return the profiler of a fit that is a maximum on its own data."""
+    fit.require_maximum("A profile likelihood")
+    return Profiler(fit.spec.likelihood, fit.spec.counts, fit.x, fit.llf, fit.fixed)
+
+
+def intervals(fit: Fit, alpha: float) -> Array:
+    """Return every free parameter's profile interval, and NaN for the fixed ones."""
+    ends = np.full((len(fit.params), 2), np.nan)
+    free = np.flatnonzero(fit.free)
+    ends[free] = profiler_of(fit).intervals(free, alpha, fit.bse)
+    return ends
+
+
+class Profile(Displayed):
+    """The highest log-likelihood at each value of one parameter.
+
+    Attributes
+    ----------
+    name : str
+        The parameter.
+    table : DataFrame
+        By value of the parameter, ``llf`` and the likelihood ratio ``statistic``.
+    interval : tuple of float
+        The values at which the statistic turns significant.
+    """
+
+    def __init__(self, fit: Fit, name: str, values: Any, alpha: float) -> None:
+        layout = fit.spec.layout
+        i = layout.names.index(check_choice(name, "parameter", layout.names))
+        if name in fit.fixed_params:
+            raise ValueError(
+                f"{name} is fixed in this fit. Profile it in a fit that frees it."
+            )
+        profiler, which = profiler_of(fit), np.array([i])
+        self.name, self._alpha, self._estimate = (
+            name,
+            check_alpha(alpha),
+            float(fit.params[i]),
+        )
+        lower, upper = profiler.intervals(which, alpha, fit.bse)[0]
+        self.interval = float(lower), float(upper)
+        if values is None:
+            values = _grid(profiler, i, alpha, fit.bse)
+        values = np.sort(np.atleast_1d(np.asarray(values, dtype=float)))
+        known = fit.fixed_params
+        values = np.array(
+            [parameters.fixed(layout, {**known, name: value})[i] for value in values]
+        )
+        llf = profiler.curve(which.repeat(len(values)), values)[0]
+        statistic = 2 * np.maximum(fit.llf - llf, 0)
+        self.table = pd.DataFrame(
+            {"llf": llf, "statistic": statistic}, pd.Index(values, name=name)
+        )
+
+    def summary(self) -> Report:
+        """Return the curve and its interval.
+
+        Returns
+        -------
+        Summary
+        """
+        lower, upper = map(number, self.interval)
+        note = (
+            f"The {100 * (1 - self._alpha):g}% interval runs from {lower} to {upper}."
+        )
+        table = Table.of(self.table.rename(index=number), most=30)
+        return Report(f"Profile likelihood of {self.name}", [table], [note])
+
+    def plot(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the curve, with the level that bounds the interval.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw in.
+
+        Returns
+        -------
+        Figure
+        """
+        first = self.table.iloc[self.table["statistic"].argmin()]
+        cutoff = (
+            first["llf"] + (first["statistic"] - stats.chi2.isf(self._alpha, 1)) / 2
+        )
+        return figures.profile(
+            self.table["llf"],
+            cutoff,
+            self.interval,
+            self._estimate,
+            1 - self._alpha,
+            ax,
+        )
+
+
+def _grid(profiler: Profiler, i: int, alpha: float, bse: Array) -> Array:
+    """Return values that reach somewhat beyond the interval."""
+    which = np.array([i, i])
+    ends = profiler.intervals(which[:1], alpha / 10, bse)[0]
+    low, high = profiler.to_search_scale(which, ends.clip(*profiler.ranges()[i]))
+    if i in profiler.copulas:  # the last stretch to a limit is as good as flat
+        low, high = (
+            max(low, min(-0.93, (high - 1) / 2)),
+            min(high, max(0.93, (low + 1) / 2)),
+        )
+    low, high = np.nan_to_num(
+        [low, high], posinf=profiler.params[i] + 10, neginf=profiler.params[i] - 10
+    )
+    return profiler.from_search_scale(np.full(41, i), np.linspace(low, high, 41))

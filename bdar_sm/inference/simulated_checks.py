@@ -1,0 +1,99 @@
+"""Statistics of the data, set beside their distribution in samples from the fit."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm.core import parallel
+from bdar_sm.core.arguments import check_alpha, check_int
+from bdar_sm.core.arrays import Array
+from bdar_sm.diagnostics import dependence as measures
+from bdar_sm.diagnostics import patterns
+from bdar_sm.fitting.fit import Fit
+
+
+def dependence(
+    fit: Fit, nlags: int, repetitions: int, alpha: float, rng: Any
+) -> pd.DataFrame:
+    """Compare each series' kappa, and the cross-correlations, by lag."""
+    fit.spec.require_data()
+    sample = fit.spec.sample
+    for scale in sample.scales:
+        scale.require_order("Ordinal kappa")
+    nlags = measures.check_lags(nlags, sample.rows, 1)
+    labels = [
+        (f"kappa[{name}]", lag + 1) for name in sample.names for lag in range(nlags)
+    ]
+    pairs = list(itertools.combinations(range(len(sample.names)), 2))
+    labels += [
+        ("cross-correlation", lag) for _ in pairs for lag in range(-nlags, nlags + 1)
+    ]
+
+    def statistic(codes: Array) -> Array:
+        series, rows = np.moveaxis(codes, 2, 0), sample.rows
+        kappas = [measures.kappas(values, rows, nlags) for values in series]
+        correlations = [
+            measures.cross_correlations(series[i], series[j], rows, nlags)
+            for i, j in pairs
+        ]
+        return np.hstack([*kappas, *correlations])
+
+    index = pd.MultiIndex.from_tuples(labels, names=["measure", "lag"])
+    return _against_fit(fit, statistic, index, repetitions, alpha, rng)
+
+
+def run_lengths(
+    fit: Fit, longest: int, repetitions: int, alpha: float, rng: Any
+) -> pd.DataFrame:
+    """Compare the number of runs of each length."""
+    sample, longest = fit.spec.sample, check_int(longest, "longest")
+
+    def statistic(codes: Array) -> Array:
+        return np.hstack(
+            [
+                patterns.run_counts(side, sample.rows, longest)
+                for side in np.moveaxis(codes, 2, 0)
+            ]
+        )
+
+    index = pd.MultiIndex.from_product(
+        [sample.names, range(1, longest + 1)], names=["series", "length"]
+    )
+    return _against_fit(fit, statistic, index, repetitions, alpha, rng)
+
+
+def _against_fit(
+    fit: Fit,
+    statistic: Callable[[Array], Array],
+    index: pd.Index,
+    repetitions: int,
+    alpha: float,
+    rng: Any,
+) -> pd.DataFrame:
+    """Set a statistic of (b, rows, series) codes beside its law under the fit."""
+    sampler, tail = fit.sampler(), check_alpha(alpha) / 2
+    chunks = parallel.split(
+        check_int(repetitions, "repetitions"),
+        max(500_000 // len(sampler.rows), 1),
+        np.random.default_rng(rng),
+    )
+    draws = pd.DataFrame(
+        np.vstack(
+            [
+                statistic(sampler.draw(n, np.random.default_rng(seed)))
+                for n, seed in chunks
+            ]
+        )
+    )
+    columns = {
+        "sample": statistic(fit.spec.sample.codes[None])[0],
+        "model": draws.mean(),
+        "lower": draws.quantile(tail),
+        "upper": draws.quantile(1 - tail),
+    }
+    return pd.DataFrame(columns).set_axis(index)

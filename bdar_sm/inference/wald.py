@@ -1,0 +1,115 @@
+"""Standard errors and Wald statistics that respect bounds and fixed parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+from scipy import stats
+
+from bdar_sm.core.arrays import Array
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.sandwich import whitened_scores
+
+
+@dataclass(frozen=True)
+class Wald:
+    """Wald inference on a fit, with Student's t or the normal distribution."""
+
+    fit: Fit
+    use_t: bool = False
+
+    @property
+    def df(self) -> int:
+        """The degrees of freedom of t and F tests: any clusters, less one."""
+        residual = self.fit.spec.nobs - self.fit.df_model
+        return int(self.fit.settings.get("clusters", residual + 1)) - 1
+
+    @property
+    def _distribution(self) -> Any:
+        return stats.t(self.df) if self.use_t else stats.norm
+
+    @property
+    def tvalues(self) -> Array:
+        """The z statistics: against independence for a delta, otherwise against 0."""
+        fit, null = self.fit, np.zeros(len(self.fit.params))
+        for i, copula in fit.spec.layout.deltas.items():
+            null[i] = copula.independence
+        return (fit.params - null) / np.where(fit.bse > 0, fit.bse, np.nan)
+
+    @property
+    def pvalues(self) -> Array:
+        """The two-sided p-values of `tvalues`."""
+        return 2 * self._distribution.sf(np.abs(self.tvalues))
+
+    def critical_value(self, alpha: float) -> float:
+        """Return the number of standard errors that an interval reaches each way."""
+        return float(self._distribution.isf(alpha / 2))
+
+    def conf_int(self, alpha: float) -> Array:
+        """Return the (k, 2) ends of the intervals."""
+        reach = np.outer(self.fit.bse, [-1, 1]) * self.critical_value(alpha)
+        return self.fit.params[:, None] + reach
+
+    def covariance(self, left: Any, right: Any) -> Array:
+        """Return the covariance of two sets of linear combinations of the estimates.
+
+        It is NaN for a combination that involves a parameter with no standard error,
+        and for one that is held at a value.
+        """
+        root, sides = self.fit.cov_root, []
+        for side in (left, right):
+            side = np.asarray(side, dtype=float)
+            spread = side @ root
+            # The second test finds what a kink holds, such as a difference of two phis.
+            size = np.linalg.norm(np.abs(side) @ np.abs(root), axis=-1)
+            void = side[..., self.fit.undefined].any(axis=-1) | (
+                np.linalg.norm(spread, axis=-1) <= 1e-10 * size
+            )
+            sides.append(np.where(void[..., None], np.nan, spread))
+        return sides[0] @ sides[1].T
+
+    def restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
+        """Read restrictions with patsy, which copes with brackets in names."""
+        names = self.fit.spec.layout.names
+        try:
+            read = patsy.DesignInfo(names).linear_constraint(r_matrix)
+        except patsy.PatsyError as error:
+            raise ValueError(
+                f"Cannot read the restriction: {error.message}. The parameters are "
+                f"{', '.join(names)}."
+            ) from error
+        return read.coefs, read.constants
+
+    def require_testable(self, matrix: Array) -> None:
+        """Refuse restrictions that have no joint Wald test."""
+        if np.isnan(self.covariance(matrix, matrix)).any():
+            raise ValueError(
+                "The restriction involves a parameter that is fixed or at a bound, "
+                "so it has no Wald test. Use lr_test with fit_constrained, or "
+                "conf_int(method='profile')."
+            )
+        if (rank := np.linalg.matrix_rank(matrix)) > self.df:
+            raise ValueError(
+                f"A test of {rank} restrictions needs more than that many clusters. "
+                "Test fewer at once, or use lr_test."
+            )
+
+    def _scores(self) -> Array:
+        if self.fit.from_other_data:
+            raise ValueError(
+                "The parameters were estimated on other data. Use bse, or refit=True."
+            )
+        return whitened_scores(self.fit.spec, self.fit.x, self.fit.root)
+
+    def outer_product_covariance(self) -> Array:
+        """Return the inverse of the outer product of the scores."""
+        scores, root = self._scores(), self.fit.root
+        return self.fit.masked(root @ np.linalg.pinv(scores.T @ scores) @ root.T)
+
+    def sandwich_covariance(self) -> Array:
+        """Return the sandwich of the Hessian and that outer product."""
+        shifts = self._scores() @ self.fit.root.T
+        return self.fit.masked(shifts.T @ shifts)

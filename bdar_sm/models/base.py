@@ -1,0 +1,159 @@
+"""What statsmodels asks of a likelihood model, answered from a `Specification`."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel
+
+from bdar_sm.core.arrays import Array
+from bdar_sm.estimation.search import MultiStart
+from bdar_sm.fitting.parameters import coordinates
+from bdar_sm.fitting.specification import Specification
+from bdar_sm.forecasting.from_fit import one_step
+
+
+class SpecifiedModel(GenericLikelihoodModel):
+    """A model's names, likelihood and derivatives, on the natural scale.
+
+    A subclass reads its arguments into a `Specification`, and passes that on.
+    """
+
+    def __init__(self, spec: Specification) -> None:
+        self._spec, data, names = spec, spec.data, spec.layout.names
+        super().__init__(
+            pd.DataFrame(data.codes, index=data.timeline.times, copy=False)
+        )
+        self.data.xnames, self.data.ynames = list(names), spec.series_label
+        self.exog = data.covariates.exog if data.designs[0].names else None
+        self.nobs = spec.nobs
+        self.nparams = self.df_model = len(names)
+        self.df_resid = self.nobs - len(names)
+        if spec.removed:
+            self.endog = self.exog = self.data.endog = self.data.orig_endog = None
+
+    @classmethod
+    def _from_spec(cls, spec: Specification) -> Self:
+        """Return a model whose arguments have been read already."""
+        model = cls.__new__(cls)
+        SpecifiedModel.__init__(model, spec)
+        return model
+
+    def _coordinates(self, params: Any) -> Array:
+        return coordinates(self._spec.layout, params)
+
+    def __repr__(self) -> str:
+        description = "; ".join(value for _, value in self._spec.describe())
+        return f"<{type(self).__name__} of {self.endog_names}: {description}>"
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of the parameters, in order."""
+        return list(self._spec.layout.names)
+
+    @property
+    def states(self) -> dict[Any, list[Any]]:
+        """The states of each series in order; none for counts."""
+        return {scale.name: list(scale.labels) for scale in self._spec.data.scales}
+
+    @property
+    def start_params(self) -> Array:
+        """Moment estimates, from which the search starts."""
+        spec = self._spec
+        return spec.layout.to_params(MultiStart(spec.likelihood, spec.counts).start[0])
+
+    def loglike(self, params: Any) -> float:
+        """Return the log-likelihood, conditional on the first rows.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            In the order of `param_names`, or by name.
+
+        Returns
+        -------
+        float
+        """
+        return self._spec.loglike(self._coordinates(params))
+
+    def loglikeobs(self, params: Any) -> Array:
+        """Return the log probability of each observation given its past.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        ndarray, shape (nobs,)
+        """
+        return self._spec.by_row(self._coordinates(params))[self._spec.observed]
+
+    def nloglikeobs(self, params: Any) -> Array:
+        """Return the negative of `loglikeobs`."""
+        return -self.loglikeobs(params)
+
+    def score(self, params: Any) -> Array:
+        """Return the analytic gradient of the log-likelihood.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        ndarray, shape (k,)
+        """
+        return self._spec.derivatives(self._coordinates(params))[0]
+
+    def score_obs(self, params: Any) -> Array:
+        """Return the analytic gradient of `loglikeobs`.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        ndarray, shape (nobs, k)
+        """
+        scores = self._spec.by_row(self._coordinates(params), scores=True)
+        return scores[self._spec.observed] @ self._spec.layout.expand
+
+    def hessian(self, params: Any) -> Array:
+        """Return the analytic Hessian of the log-likelihood.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        ndarray, shape (k, k)
+        """
+        return self._spec.derivatives(self._coordinates(params))[1]
+
+    def information(self, params: Any) -> Array:
+        """Return the observed information: the negative of `hessian`."""
+        return -self.hessian(params)
+
+    def predict(self, params: Any) -> pd.DataFrame:
+        """Return each period's state probabilities, given the periods before.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        DataFrame
+            A row for each period after those conditioned on, and a column for each
+            (series, state).
+        """
+        return one_step(self._spec, self._coordinates(params)).frame()
+
+
+def specification(model: SpecifiedModel) -> Specification:
+    """Return what a user's model specifies."""
+    return model._spec

@@ -1,0 +1,178 @@
+"""A fit as built-in values with a format number, and back.
+
+The keys written here are a promise to users: their files must open in every later
+release. To change what is stored, raise `FORMAT`, add a migration, and run
+``tests/saved_cases.py`` to keep files of the new format as tests.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from bdar_sm.data.dataset import Dataset, support
+from bdar_sm.data.design import Design
+from bdar_sm.data.formula import Formula
+from bdar_sm.data.scale import Scale
+from bdar_sm.data.timeline import Timeline
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.options import Options, PairOptions, SingleOptions
+from bdar_sm.fitting.sample_info import SampleInfo
+from bdar_sm.fitting.specification import Specification
+from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.rows import Covariates
+from bdar_sm.models.packing import pack, unpack
+
+State = dict[str, Any]
+
+FORMAT = 1
+# Each entry turns the state of its format into that of the next.
+_MIGRATIONS: dict[int, Callable[[State], State]] = {}
+
+# Each table maps the keys in a file, which never change, to the fields that hold them.
+_SCALE = {
+    "name": "name",
+    "labels": "labels",
+    "ordered": "ordered",
+    "declared": "declared",
+}
+_TIMELINE = {
+    "times": "times",
+    "offsets": "offsets",
+    "units": "units",
+    "period": "period",
+    "timed": "timed",
+}
+_FORMULA = {
+    "text": "text",
+    "training": "training",
+    "names": "names",
+    "imports": "imports",
+    "checksums": "checksums",
+}
+_FIT = {
+    "params": "params",
+    "llf": "llf",
+    "fixed": "fixed",
+    "root": "root",
+    "cov_root": "cov_root",
+    "at_bound": "at_bound",
+    "flat": "flat",
+    "unidentified": "unidentified",
+    "separated": "separated",
+    "kinked": "kinked",
+    "retvals": "retvals",
+    "settings": "settings",
+    "borrowed": "from_other_data",
+}
+_SAMPLE_INFO = {
+    "nobs": "nobs",
+    "rows": "rows",
+    "span": "span",
+    "missing": "missing",
+    "units": "units",
+    "unused_rows": "unused_rows",
+    "unused_units": "unused_units",
+    "digest": "digest",
+}
+_FILTERED_STATE = {
+    "owner": "origin",
+    "states": "states",
+    "weights": "weights",
+}
+_PAIR_OPTIONS = {
+    "variant": "variant",
+    "copula": "copula",
+    "mechanism_copula": "mechanism_copula",
+    "equal_phi": "equal_phi",
+    "margins": "margins",
+    "feedback": "feedback",
+    "missing": "missing",
+}
+_SINGLE_OPTIONS = {
+    "p": "p",
+    "q": "q",
+    "hold_back": "hold_back",
+    "margins": "margins",
+    "missing": "missing",
+}
+# The class and the keys of each model's options.
+_OPTIONS: dict[str, tuple[Callable[..., Options], Mapping[str, str]]] = {
+    "BDAR1Model": (PairOptions, _PAIR_OPTIONS),
+    "DARModel": (SingleOptions, _SINGLE_OPTIONS),
+    "NDARMAModel": (SingleOptions, _SINGLE_OPTIONS),
+}
+
+
+def _write(record: Any, keys: Mapping[str, str]) -> State:
+    return {key: getattr(record, field) for key, field in keys.items()}
+
+
+def _read(saved: State, keys: Mapping[str, str]) -> State:
+    return {field: saved[key] for key, field in keys.items()}
+
+
+def to_state(model: str, fit: Fit) -> State:
+    """Return what a file holds of a fit by the model of that name."""
+    spec, data = fit.spec, fit.spec.data
+    state = {
+        "model": model,
+        "options": _write(spec.options, _OPTIONS[model][1]),
+        "scales": [_write(scale, _SCALE) for scale in data.scales],
+        "seen": [support.seen for support in spec.likelihood.supports],
+        "codes": data.codes,
+        "source": data.source,
+        "timeline": _write(data.timeline, _TIMELINE),
+        "covariates": [data.covariates.exog, data.covariates.persistence],
+        "designs": [
+            {
+                "names": d.names,
+                "formula": d.formula and _write(d.formula.portable(), _FORMULA),
+            }
+            for d in data.designs
+        ],
+        "fit": _write(fit, _FIT),
+        "removed": spec.removed
+        and {
+            "facts": _write(spec.removed, _SAMPLE_INFO),
+            "origin": _write(fit.filtered_state, _FILTERED_STATE),
+        },
+    }
+    return {"format": FORMAT, **pack(state)}
+
+
+def from_state(saved: State) -> tuple[str, Fit]:
+    """Undo `to_state`, for a state of this or any earlier format."""
+    if saved["format"] > FORMAT:
+        raise ValueError(
+            f"The results were saved in format {saved['format']}, and this release "
+            f"reads up to {FORMAT}. Upgrade bdar_sm."
+        )
+    state = unpack(saved)
+    for number in range(saved["format"], FORMAT):
+        state = _MIGRATIONS[number](state)
+    data = Dataset(
+        tuple(Scale(**_read(scale, _SCALE)) for scale in state["scales"]),
+        state["codes"],
+        Timeline(**_read(state["timeline"], _TIMELINE)),
+        Covariates(*state["covariates"]),
+        tuple(
+            Design(
+                d["names"], d["formula"] and Formula(**_read(d["formula"], _FORMULA))
+            )
+            for d in state["designs"]
+        ),
+        state["source"],
+    )
+    options_class, keys = _OPTIONS[state["model"]]
+    options = options_class(**_read(state["options"], keys))
+    supports = list(map(support, data.scales, state["seen"]))
+    estimates = _read(state["fit"], _FIT)
+    if removed := state["removed"]:
+        info = SampleInfo(**_read(removed["facts"], _SAMPLE_INFO))
+        spec = Specification.of_removed_data(data, options, supports, info)
+        last = FilteredState(**_read(removed["origin"], _FILTERED_STATE))
+        return state["model"], Fit(spec, **estimates, stored_state=last)
+    return state["model"], Fit(
+        Specification.build(data, options, supports), **estimates
+    )

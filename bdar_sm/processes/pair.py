@@ -1,0 +1,209 @@
+"""Bivariate processes with known parameters."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm.core.arguments import check_int
+from bdar_sm.core.arrays import Array
+from bdar_sm.distributions.categorical import Categorical
+from bdar_sm.distributions.copula import Copula
+from bdar_sm.distributions.coupling import Common, Coupling, Dependent, Independent
+from bdar_sm.distributions.registry import get_copulas, list_choices
+from bdar_sm.estimation.pair import PairLikelihood, Variant
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.parameters import coordinates
+from bdar_sm.graphics import forecasts as figures
+from bdar_sm.kernels.rows import NO_DESIGN
+from bdar_sm.processes.process import KnownModel, Process, read_margins
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class PairProcess(Process):
+    """A Markov chain on pairs of states."""
+
+    @property
+    def mechanism_pmf(self) -> pd.DataFrame:
+        """The joint law of the mechanisms, where 1 keeps the state and 0 draws anew."""
+        table = self._known.kernel.outcomes(NO_DESIGN)[::-1, 0].reshape(2, 2)
+        return pd.DataFrame(
+            table, *(pd.Index([0, 1], name=scale.name) for scale in self._known.scales)
+        )
+
+    @property
+    def stationary_distribution(self) -> pd.DataFrame:
+        """The long-run probability of each pair; the first series is in the rows."""
+        return pd.DataFrame(self._known.kernel.stationary(), *self._known.states)
+
+    def transition_matrix(self, steps: int = 1) -> pd.DataFrame:
+        """Return the probabilities of going from pair to pair in some steps.
+
+        Parameters
+        ----------
+        steps : int, default 1
+
+        Returns
+        -------
+        DataFrame
+            From the pair in the row to that in the column; the first series is
+            outermost.
+        """
+        matrix = self._known.kernel.transition_matrix(check_int(steps, "steps", 0))
+        pairs = pd.MultiIndex.from_product(self._known.states)
+        return pd.DataFrame(matrix, pairs, pairs)
+
+    def acov(self, nlags: int = 10) -> Array:
+        """Return the auto- and cross-covariances.
+
+        States count as their labels if those are numbers, and otherwise as 1, 2, ...
+
+        Parameters
+        ----------
+        nlags : int, default 10
+
+        Returns
+        -------
+        ndarray, shape (nlags + 1, 2, 2)
+            Entry ``[k, r, s]`` is that of series r with series s, k periods before.
+        """
+        scores = self._known.scores
+        return np.asarray(
+            self._known.kernel.autocovariances(scores, check_int(nlags, "nlags", 0))
+        )
+
+    def acorr(self, nlags: int = 10) -> Array:
+        """Return the auto- and cross-correlations, laid out as in `acov`.
+
+        Parameters
+        ----------
+        nlags : int, default 10
+
+        Returns
+        -------
+        ndarray, shape (nlags + 1, 2, 2)
+        """
+        covariances = self.acov(nlags)
+        spread = np.sqrt(np.diag(covariances[0]))
+        return covariances / np.outer(spread, spread)
+
+
+@list_choices
+class BDAR1Process(PairProcess):
+    """A bivariate DAR(1) process with known parameters.
+
+    Parameters
+    ----------
+    p1, p2 : array_like
+        Each series' innovation probabilities, one for every state.
+    phi : float or pair of float
+        The probabilities of keeping the state. A pair gives two mechanisms, and a
+        single number one common mechanism.
+    delta_innovation, delta_mechanism : float, optional
+        The copulas' parameters; None is independence.
+    copula : %(copulas)s or Copula, default "frank"
+    mechanism_copula : str or Copula, optional
+        The copula of the mechanisms, if it differs.
+    states : list or pair of lists, optional
+        The labels; by default 1, 2, and so on.
+
+    Examples
+    --------
+    >>> from bdar_sm import BDAR1Process
+    >>> process = BDAR1Process([0.5, 0.5], [0.5, 0.5], 0.8, delta_innovation=5)
+    >>> process.acorr(1)[1].round(2).tolist()
+    [[0.8, 0.41], [0.41, 0.8]]
+    """
+
+    def __init__(
+        self,
+        p1: Any,
+        p2: Any,
+        phi: Any,
+        *,
+        delta_innovation: float | None = None,
+        delta_mechanism: float | None = None,
+        copula: str | Copula = "frank",
+        mechanism_copula: str | Copula | None = None,
+        states: Any = None,
+    ) -> None:
+        scales, supports, params = read_margins([p1, p2], ["y1", "y2"], states)
+        if np.shape(phi) not in [(), (2,)]:
+            raise ValueError(f"phi must be one number or a pair, not {phi!r}.")
+        deltas = [delta_innovation, delta_mechanism]
+        kinds: list[type[Coupling]] = [
+            Independent if delta is None else Dependent for delta in deltas
+        ]
+        if np.ndim(phi) == 0:
+            if delta_mechanism is not None:
+                raise ValueError(
+                    "A single phi means one common mechanism, which has no "
+                    f"delta_mechanism. For two mechanisms pass phi=({phi}, {phi})."
+                )
+            kinds[1] = Common
+        likelihood = PairLikelihood(
+            supports,
+            [Categorical] * len(supports),
+            Variant(kinds[0], kinds[1], ""),
+            get_copulas(copula, mechanism_copula),
+        )
+        params += [
+            *np.atleast_1d(phi),
+            *(delta for delta in deltas if delta is not None),
+        ]
+        self._known = KnownModel(
+            likelihood, coordinates(likelihood.layout, params), scales
+        )
+
+    @property
+    def innovation_pmf(self) -> pd.DataFrame:
+        """The joint law of the innovations; the first series is in the rows."""
+        return pd.DataFrame(
+            self._known.kernel.innovations(NO_DESIGN, self._known.grids).joint[0],
+            *self._known.states,
+        )
+
+    def plot(self, *, fig: Figure | None = None) -> Figure:
+        """Plot the joint laws of the innovations and of the mechanisms.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            The figure to draw in.
+
+        Returns
+        -------
+        Figure
+        """
+        words = {0: "draws", 1: "keeps"}
+        return figures.laws(
+            self.innovation_pmf,
+            self.mechanism_pmf.rename(index=words, columns=words),
+            fig,
+        )
+
+
+class FeedbackProcess(PairProcess):
+    """The process of a model with feedback.
+
+    The paper's closed forms do not hold for it, so everything here comes from its
+    transition matrix.
+    """
+
+    @property
+    def innovation_pmf(self) -> NoReturn:
+        """Not defined, since the innovations depend on the previous states."""
+        raise ValueError(
+            "With feedback the innovations depend on the previous states, so they "
+            "have no single pmf. Use transition_matrix() or stationary_distribution."
+        )
+
+
+def pair_process(fit: Fit) -> BDAR1Process | FeedbackProcess:
+    """Return the process of a bivariate fit."""
+    feedback = any(margin.lagged_series for margin in fit.spec.likelihood.margins)
+    return (FeedbackProcess if feedback else BDAR1Process)._wrap(KnownModel.of(fit))

@@ -1,0 +1,250 @@
+"""What processes with known parameters share."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm.core.arguments import check_choice, check_int
+from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.messages import listing
+from bdar_sm.data.dataset import Dataset, support
+from bdar_sm.data.scale import Scale, decode, encode, states_by_series
+from bdar_sm.data.timeline import Timeline
+from bdar_sm.distributions.margin import Support
+from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.forecasting import from_kernel
+from bdar_sm.forecasting.forecast import Forecast
+from bdar_sm.forecasting.simulation import check_sample_size
+from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
+from bdar_sm.tables import Displayed, Report, Table
+
+
+def read_margins(
+    pmfs: Sequence[Any], names: Sequence[Hashable], states: Any
+) -> tuple[tuple[Scale, ...], list[Support], list[float]]:
+    """Check innovation probabilities; return the scales, supports and free values.
+
+    A Series lends its name and its labels.
+    """
+    given = [getattr(pmf, "name", None) for pmf in pmfs]
+    names = given if None not in given and len(set(given)) == len(given) else names
+    scales, supports, params = [], [], []
+    for pmf, name, labels in zip(
+        pmfs, names, states_by_series(states, names), strict=True
+    ):
+        p = np.asarray(pmf, dtype=float)
+        if p.ndim != 1 or len(p) < 2 or not (p >= 0).all() or abs(p.sum() - 1) > 1e-6:
+            raise ValueError(
+                f"The probabilities of {name!r} are out of range: "
+                f"{listing(p.ravel().tolist())} sum to {p.sum():.6g}. Give one for "
+                "every state, none negative, with a sum of 1."
+            )
+        if (
+            labels is None
+            and isinstance(pmf, pd.Series)
+            and not isinstance(pmf.index, pd.RangeIndex)
+        ):
+            labels = states_by_series([pmf.index], [name])[0]
+        labels = labels or tuple(range(1, len(p) + 1))
+        if len(labels) != len(p):
+            raise ValueError(
+                f"{name!r} has {len(p)} probabilities and {len(labels)} states. Give "
+                "as many of each."
+            )
+        scales.append(Scale(name, labels))
+        supports.append(support(scales[-1], np.flatnonzero(p)))
+        params += list(p[p > 0][:-1] / p.sum())
+    return tuple(scales), supports, params
+
+
+@dataclass(frozen=True, eq=False)
+class KnownModel:
+    """A model's structure at the known coordinates x, with its series' scales."""
+
+    likelihood: Likelihood
+    x: Array
+    scales: tuple[Scale, ...]
+
+    @classmethod
+    def of(cls, fit: Fit) -> KnownModel:
+        """Take a fit's estimates as known. Covariates would make the process vary."""
+        data = fit.spec.data
+        if data.covariate_names:
+            raise ValueError(
+                f"With the covariates {listing(data.covariate_names)} (exog), the "
+                "process changes over time and has no stationary law. Use forecast() "
+                "or simulate() with exog=."
+            )
+        return cls(fit.spec.likelihood, fit.x, data.scales)
+
+    @cached_property
+    def kernel(self) -> Any:
+        """The law of motion."""
+        return self.likelihood.kernel(self.x)
+
+    @cached_property
+    def grids(self) -> list[Array]:
+        """The codes that each series' tables list."""
+        return list(self.kernel.grids(NO_DESIGN))
+
+    @property
+    def states(self) -> list[pd.Index]:
+        """The labels of those codes."""
+        return [s.index(grid) for s, grid in zip(self.scales, self.grids, strict=True)]
+
+    @property
+    def scores(self) -> list[Array]:
+        """The numbers that stand for those states in moments."""
+        return [s.scores(grid) for s, grid in zip(self.scales, self.grids, strict=True)]
+
+
+class Process(Displayed):
+    """A stationary process, which shows a `KnownModel` with the user's labels."""
+
+    _known: KnownModel
+
+    @classmethod
+    def _wrap(cls, known: KnownModel) -> Self:
+        process = cls.__new__(cls)
+        process._known = known
+        return process
+
+    @property
+    def params(self) -> pd.Series:
+        """The parameters, named as a model names them."""
+        layout = self._known.likelihood.layout
+        return pd.Series(layout.to_params(self._known.x), layout.names)
+
+    def summary(self) -> Report:
+        """Return the parameters as a table.
+
+        Returns
+        -------
+        Summary
+        """
+        layout = self._known.likelihood.layout
+        notes = [
+            f"{layout.names[i]} is that of a {copula.name} copula."
+            for i, copula in layout.deltas.items()
+        ]
+        return Report(
+            type(self).__name__,
+            [Table.of(self.params.to_frame("value"), digits=4)],
+            notes,
+        )
+
+    def simulate(self, nobs: int, rng: Any = None) -> pd.DataFrame:
+        """Draw a sample that starts in the stationary law.
+
+        Parameters
+        ----------
+        nobs : int
+        rng : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            A column of labels for each series.
+        """
+        rows = Rows.single(check_sample_size(nobs))
+        return decode(
+            self._known.scales,
+            self._known.kernel.stationary_paths(rows, 1, np.random.default_rng(rng))[0],
+        )
+
+    def forecast(
+        self,
+        last: Any,
+        steps: int = 1,
+        *,
+        method: str = "simulation",
+        repetitions: int = 10_000,
+        rng: Any = None,
+    ) -> Forecast:
+        """Forecast from given states.
+
+        Parameters
+        ----------
+        last : sequence
+            For two series, their last pair of states. For one, its last values, oldest
+            first: at least p of them, and more tell more about the innovations.
+        steps : int, default 1
+        method : {"simulation", "exact"}
+        repetitions : int, default 10,000
+            The number of simulated paths.
+        rng : int or Generator, optional
+
+        Returns
+        -------
+        Forecast
+            Its periods are numbered from 1.
+        """
+        steps, repetitions = (
+            check_int(steps, "steps"),
+            check_int(repetitions, "repetitions"),
+        )
+        check_choice(method, "method", ("simulation", "exact"))
+        from_kernel.check_size(method, repetitions, steps, len(self._known.scales))
+        codes = self._encode(last)
+        rows, times = (
+            Rows.single(len(codes)),
+            pd.RangeIndex(1 - len(codes), 1, name="step"),
+        )
+        filtered = self._known.likelihood.filter(
+            self._known.x, codes, rows, np.zeros(1, dtype=int), rows.lengths
+        )
+        history = Dataset(
+            self._known.scales,
+            codes,
+            Timeline(times, rows.offsets, None, 1, True),
+            rows.covariates,
+        )
+        index = pd.RangeIndex(1, steps + 1, name="step")
+        return from_kernel.forecast(
+            self._known.kernel,
+            filtered,
+            Covariates.none(1, steps),
+            self._known.scales,
+            index,
+            method,
+            repetitions,
+            rng,
+            history if len(codes) else None,
+        )
+
+    def _encode(self, last: Any) -> Array:
+        """Return the given last states as (rows, series) codes."""
+        names = [scale.name for scale in self._known.scales]
+        if isinstance(last, dict | pd.Series | pd.DataFrame) and all(
+            name in last for name in names
+        ):
+            last = np.array([last[name] for name in names], dtype=object).T
+        values, width = np.array(last, dtype=object), len(self._known.scales)
+        order = self._known.likelihood.order
+        if values.size < order * width or (width > 1 and values.shape[-1] != width):
+            wanted = (
+                "a state of each series" if width > 1 else f"at least {order} values"
+            )
+            raise ValueError(f"last must hold {wanted}, not {last!r}.")
+        columns = [
+            encode(pd.Series(column), scale.name, scale.labels or None, type(margin))[1]
+            for scale, margin, column in zip(
+                self._known.scales,
+                self._known.likelihood.margins,
+                values.reshape(-1, width).T,
+                strict=True,
+            )
+        ]
+        codes = np.column_stack(columns)
+        if (codes[:order] == MISSING).any():
+            raise ValueError(
+                f"last must start with {order} complete rows, not {last!r}."
+            )
+        return codes

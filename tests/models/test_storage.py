@@ -1,0 +1,160 @@
+import copy
+import io
+import json
+import pickle
+import pickletools
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from saved_cases import FOLDER, cases, fingerprint
+from scipy.special import expit
+
+from bdar_sm import BDAR1Model, BDAR1Results, load, lr_test
+from bdar_sm.models import storage
+from bdar_sm.models.saved_format import FORMAT
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return cases()
+
+
+def assert_same(results, expected):
+    found = fingerprint(results)
+    assert found["labels"] == expected["labels"]
+    assert_allclose(found["numbers"], expected["numbers"], rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob("*.pickle")), ids=lambda path: path.stem
+)
+def test_files_of_every_format_open_whole(path):
+    results = load(path)
+    assert_same(
+        results,
+        json.loads((FOLDER / f"{path.stem.removesuffix('-lean')}.json").read_text()),
+    )
+    assert "Log-Likelihood" in str(results.summary())
+    if "lean" not in path.stem:
+        assert_allclose(results.model.loglike(results.params), results.llf, atol=1e-7)
+
+
+class PlainState(pickle.Unpickler):
+    """Opens a file as the built-in values that it holds."""
+
+    def find_class(self, module, name):
+        assert (module, name) == ("bdar_sm", "_restore")
+        return dict
+
+
+def keys(state, path=()):
+    """Yield the path to every key of the dicts within a saved state."""
+    if isinstance(state, dict):
+        for key, value in state.items():
+            yield (*path, key)
+            yield from keys(value, (*path, key))
+    elif isinstance(state, list):
+        for item in state:
+            yield from keys(item, path)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob(f"format{FORMAT}-*.pickle")), ids=lambda path: path.stem
+)
+def test_files_are_written_with_the_keys_of_their_format(path):
+    stored, written = (
+        PlainState(io.BytesIO(content)).load()
+        for content in (path.read_bytes(), pickle.dumps(load(path), protocol=4))
+    )
+    assert set(keys(written)) == set(keys(stored))
+    assert written["fit"] == stored["fit"]
+    assert written["options"] == stored["options"]
+
+
+def test_every_format_has_saved_files():
+    formats = {path.stem.split("-")[0] for path in FOLDER.glob("*.pickle")}
+    assert formats == {f"format{number + 1}" for number in range(FORMAT)}
+
+
+@pytest.mark.parametrize("name", ["plain", "formula", "counts", "ndarma"])
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_a_file_holds_only_built_in_values(fits, name, remove_data):
+    results, file = fits[name], io.BytesIO()
+    results.save(file, remove_data=remove_data)
+    assert [op.name for op, _, _ in pickletools.genops(file.getvalue())].count(
+        "STACK_GLOBAL"
+    ) == 1
+    assert results.endog is not None
+    for opener in (load, sm.load, BDAR1Results.load):
+        opened = opener(io.BytesIO(file.getvalue()))
+        assert_same(opened, fingerprint(results))
+        assert str(opened.summary()) == str(results.summary())
+    assert_same(pickle.loads(pickle.dumps(opened)), fingerprint(results))
+
+
+def test_remove_data_keeps_summaries_tests_and_forecasts(growth, growth_fit):
+    results, restricted = copy.copy(growth_fit), BDAR1Model(growth, variant=1).fit()
+    model = results.model
+    results.remove_data()
+    assert results.endog is None
+    assert results.model.endog is None
+    assert len(results.model._spec.data.codes) == 1
+    assert_same(results, fingerprint(growth_fit))
+    assert lr_test(restricted, results).pvalue == lr_test(restricted, growth_fit).pvalue
+    assert_allclose(results.apply(growth).llf, model.fit().llf)
+    for needs_data in (
+        results.predict,
+        results.bootstrap,
+        results.pit,
+        results.run_lengths,
+        lambda: results.append(growth),
+    ):
+        with pytest.raises(ValueError, match="remove_data"):
+            needs_data()
+
+
+def test_models_and_forecasts_pickle(fits):
+    results = fits["formula"]
+    assert_allclose(
+        pickle.loads(pickle.dumps(results.model)).loglike(results.params), results.llf
+    )
+    forecast = fits["plain"].forecast(2, method="exact")
+    assert pickle.loads(pickle.dumps(forecast)).joint.equals(forecast.joint)
+
+
+def test_a_later_format_asks_for_an_upgrade():
+    with pytest.raises(ValueError, match="Upgrade"):
+        storage._restore({"format": FORMAT + 1})
+
+
+def test_a_saved_formula_finds_its_functions_or_says_that_it_cannot(
+    growth, monkeypatch
+):
+    def double(values):
+        return 2 * values
+
+    data, future = growth.assign(x=np.sin(np.arange(199))), pd.DataFrame({"x": [1.0]})
+    imported = BDAR1Model.from_formula(
+        "gdp + consumption ~ expit(x)", data, variant=1
+    ).fit()
+    local = BDAR1Model.from_formula(
+        "gdp + consumption ~ double(x)", data, variant=1
+    ).fit()
+
+    def forecast(results, exog=future):
+        return results.forecast(method="exact", exog=exog).joint
+
+    assert_allclose(forecast(copy.copy(imported)), forecast(imported))
+    with pytest.raises(ValueError, match="only the names of 'double'"):
+        forecast(copy.copy(local))
+    assert_allclose(
+        forecast(copy.copy(local), pd.DataFrame({"double(x)": [2.0]})), forecast(local)
+    )
+    monkeypatch.setattr("__main__.double", double, raising=False)
+    assert_allclose(forecast(copy.copy(local)), forecast(local))
+    monkeypatch.setattr("__main__.double", expit)
+    with pytest.raises(ValueError, match="no longer gives"):
+        forecast(copy.copy(local))
