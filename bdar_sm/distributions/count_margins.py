@@ -27,7 +27,9 @@ class Poisson(Parametric):
 
     def _log_pmf(self, k: Array, eta: Array, shape: Array) -> Curve:
         mu = np.exp(eta)
-        return k * eta - mu - special.gammaln(k + 1), k - mu, -mu
+        n = np.maximum(k, 1)
+        value = _log_peak(n) - n * _deviance((mu - n) / n, eta - np.log(n))
+        return np.where(k > 0, value, -mu), k - mu, -mu
 
     def _log_cdf_derivative(
         self, k: Array, eta: Array, shape: Array
@@ -75,11 +77,19 @@ class NegativeBinomial(Poisson):
 
     def _log_pmf(self, k: Array, eta: Array, shape: Array) -> Curve:
         mu, size = np.exp(eta), 1 / np.maximum(shape, 1e-100)
-        value = _log_rising(k, size) + k * eta - special.gammaln(k + 1)
-        value -= (k + size) * np.log1p(mu / size)
+        n = np.maximum(k, 1)
+        gap, log_ratio = (n - mu) / (size + mu), np.log((size + n) / (size + mu))
+        value = (
+            _log_peak(n)
+            + _stirling_error(size + n)
+            - _stirling_error(size)
+            - np.log1p(n / size) / 2
+            - size * _deviance(gap, log_ratio)
+            - n * _deviance(-gap * size / n, log_ratio + eta - np.log(n))
+        )
         inflation = 1 + shape * mu
         return (
-            value,
+            np.where(k > 0, value, -size * np.log1p(mu / size)),
             (k - mu) / inflation,
             -mu / inflation * (1 + shape * k) / inflation,
         )
@@ -104,13 +114,24 @@ class NegativeBinomial(Poisson):
         return tail
 
 
-def _log_rising(k: Array, r: Array) -> Array:
-    """Return ``log(gamma(r + k) / gamma(r) / r**k)``, which tends to 0 as r grows."""
+# The plain log probability of a large count is a small difference of huge terms. The
+# saddle-point form, built from these three functions, has no such terms.
 
-    def stirling(z: Array) -> Array:
-        return (1 / 12 - (1 / 360 - z**-2 / 1260) * z**-2) / z
 
-    big, small = np.maximum(r, 50), np.minimum(r, 50)
-    series = (k + big - 0.5) * np.log1p(k / big) - k + stirling(big + k) - stirling(big)
-    direct = special.gammaln(small + k) - special.gammaln(small) - k * np.log(small)
-    return np.where(r > 50, series, direct)
+def _stirling_error(z: Array) -> Array:
+    """Return ``log(z!)`` less Stirling's approximation to it."""
+    big, small = np.maximum(z, 30), np.minimum(z, 30)
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - big**-2 / 1680) / big**2) / big**2) / big
+    direct = special.gammaln(small + 1) - (small + 0.5) * np.log(small) + small
+    return np.where(z > 30, series, direct - np.log(2 * np.pi) / 2)
+
+
+def _log_peak(k: Array) -> Array:
+    """Return the log probability of k under the Poisson law with mean k."""
+    return -_stirling_error(k) - np.log(2 * np.pi * k) / 2
+
+
+def _deviance(excess: Array, log_ratio: Array) -> Array:
+    """Return ``r - 1 - log(r)``, given both ``r - 1`` and ``log(r)``."""
+    near = np.log1p(np.maximum(excess, -0.5))
+    return excess - np.where(excess > -0.5, near, log_ratio)

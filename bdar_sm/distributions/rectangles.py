@@ -7,13 +7,11 @@ the copula's mean density, and that mean is an integral computed in logs.
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 from scipy import special
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.derivatives import Node, differenced
+from bdar_sm.core.derivatives import Node, add, differenced
 from bdar_sm.core.logspace import FAR, log_interval, softplus
 from bdar_sm.distributions.family import Family
 
@@ -23,6 +21,9 @@ _NODES = np.pi * np.sinh(_GRID)
 _WEIGHTS = np.cosh(_GRID) * special.expit(_NODES) * special.expit(-_NODES)
 _WEIGHTS /= _WEIGHTS.sum()
 _GAUSS = special.logit(0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))
+# On the logit scale, a side below the first width is thin, and none counts as thinner
+# than the second.
+_THIN, _THINNEST = 1e-3, 1e-5
 
 
 def log_mean_density(copula: Family, edges: list[Node], delta: Node) -> Node:
@@ -30,14 +31,30 @@ def log_mean_density(copula: Family, edges: list[Node], delta: Node) -> Node:
 
     `edges` are the logits of the low and high u, then of the low and high v.
     """
-    widths = edges[1].value - edges[0].value, edges[3].value - edges[2].value
-    steps = [np.clip(width / 8, 1e-9, 1e-3) for width in widths for _ in "lh"]
+    parents, steps, halves = [], [], []
+    for start, end in (edges[:2], edges[2:]):
+        width = end.value - start.value
+        # Differences across a thin side are mostly rounding error, and its width hardly
+        # matters to the mean. So such a side moves as a whole, with its midpoint.
+        thin = width < _THIN
+        if thin.any():
+            start = add([start, end], [1 - thin / 2, thin / 2])
+        parents += [start, end]
+        steps += [np.where(thin, 1e-3, np.minimum(width / 8, 1e-3))] * 2
+        halves.append(thin * np.maximum(width, _THINNEST) / 2)
+
+    def log_mean(*point: Array) -> Array:
+        ends: list[Array] = []
+        for start, end, half in zip(point[:4:2], point[1:4:2], halves, strict=True):
+            ends += [start - half, np.where(half > 0, start + half, end)]
+        return _log_mean(copula, ends[0], ends[1], ends[2], ends[3], point[4])
+
     low, high = copula.bounds
     # Differences in delta must not leave its range.
-    step = 1e-4 * np.maximum(np.abs(delta.value), 1)
+    step = np.where(sum(halves) > 0, 1e-3, 1e-4) * np.maximum(np.abs(delta.value), 1)
     room = np.minimum(delta.value - low, high - delta.value)
     steps.append(np.clip(room / 8, 1e-6 * step, step))
-    return differenced(partial(_log_mean, copula), [*edges, delta], steps)
+    return differenced(log_mean, [*parents, delta], steps)
 
 
 def _log_mean(

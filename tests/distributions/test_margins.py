@@ -9,8 +9,9 @@ import statsmodels.api as sm
 from helpers import COPULAS, assert_derivatives, assert_recovers, fit, punch, quietly
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.numdiff import approx_hess
 
-from bdar_sm import BDAR1Model, lr_test
+from bdar_sm import BDAR1Model, DARModel, lr_test
 
 MEMORYLESS = {"phi[y1]": 0, "phi[y2]": 0}
 
@@ -244,3 +245,34 @@ def test_the_thin_rectangles_of_large_counts_are_accurate(name, delta):
     assert_allclose(
         model.loglikeobs([15_000, 0.25, 15_000, 0.25, 0, delta]), expected, rtol=1e-9
     )
+
+
+@pytest.mark.parametrize("name", COPULAS)
+def test_the_derivatives_of_very_thin_rectangles_are_accurate(name):
+    data = np.random.default_rng(0).integers(10**6, 4 * 10**6, (30, 2))
+    model = BDAR1Model(data, margins="negative_binomial", variant=2, copula=name)
+    params = np.array([2e6, 0.25, 3e6, 0.2, 0.1, COPULAS[name]])
+    numerical = approx_hess(np.ones(6), lambda z: model.loglike(z * params), 2e-3)
+    analytic = model.hessian(params) * np.outer(params, params)
+    assert_allclose(analytic, numerical, rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("alpha", [None, 0, 1e-13, 1e-6, 0.3, 40])
+@pytest.mark.parametrize("mu", [0.01, 7, 3e4, 2e9, 1e13])
+def test_log_probabilities_of_counts_match_mpmath(mu, alpha):
+    spread = np.sqrt(mu + (alpha or 0) * mu**2)
+    counts = np.rint([0, 1, 2, mu / 3, mu, mu + spread, mu + 4 * spread]).clip(0, 2e14)
+
+    def exact(k, m):
+        if not alpha:
+            return k * mp.log(m) - m - mp.loggamma(k + 1)
+        r = 1 / mp.mpf(alpha)
+        ways = mp.loggamma(k + r) - mp.loggamma(r) - mp.loggamma(k + 1)
+        return ways + r * mp.log(r / (r + m)) + k * mp.log(m / (r + m))
+
+    with mp.workdps(60):
+        expected = [float(exact(mp.mpf(k), mp.mpf(mu))) for k in counts]
+    margin = "poisson" if alpha is None else "negative_binomial"
+    model = DARModel(np.append(5, counts).astype(int), margins=margin)
+    params = [mu, 0] if alpha is None else [mu, alpha, 0]
+    assert_allclose(model.loglikeobs(params), expected, rtol=1e-8, atol=1e-6)
