@@ -8,7 +8,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from bdar_sm import BDAR1Process, BoundaryWarning
 
-COPULAS = {"frank": 4.0, "gumbel": 1.8, "clayton": 1.5, "gaussian": 0.55}
+COPULAS = {"frank": 4.0, "gumbel": 1.8, "clayton": 1.5, "gaussian": 0.55, "joe": 2.3}
 
 
 def design(copula="gumbel", delta=2.0):

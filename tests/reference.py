@@ -11,7 +11,7 @@ def copula(name, u, v, delta):
     u, v = mp.mpf(u), mp.mpf(v)
     if u <= 0 or v <= 0:
         return mp.mpf(0)
-    if delta is None or u >= 1 or v >= 1 or delta == (name == "gumbel"):
+    if delta is None or u >= 1 or v >= 1 or delta == (name in ("gumbel", "joe")):
         return u * v
     d = mp.mpf(delta)
     if name == "frank":
@@ -20,6 +20,9 @@ def copula(name, u, v, delta):
         return mp.exp(-(((-mp.log(u)) ** d + (-mp.log(v)) ** d) ** (1 / d)))
     if name == "clayton":
         return (u**-d + v**-d - 1) ** (-1 / d)
+    if name == "joe":
+        a, b = (1 - u) ** d, (1 - v) ** d
+        return 1 - (a + b - a * b) ** (1 / d)
     h, k = (mp.sqrt(2) * mp.erfinv(2 * z - 1) for z in (u, v))
 
     def density(t):

@@ -200,6 +200,56 @@ class Clayton(_Archimedean):
         return delta / (delta + 2)
 
 
+class Joe(_Archimedean):
+    """Joe's copula: delta from 1, with a heavier upper tail than Gumbel's."""
+
+    name = "joe"
+    bounds = (1.0, np.inf)
+    independence = 1.0
+
+    def _gradient(self, u: Array, v: Array, delta: Array) -> Gradient:
+        low, high = np.minimum(u, v), np.maximum(u, v)
+        x, apart = -np.log1p(-low), np.log1p((high - low) / (1 - high))
+        # Each is 1 - (1 - z)**delta, at the lower and at the higher of u and v.
+        a, b = -np.expm1(-delta * x), -np.expm1(-delta * (x + apart))
+        near = np.exp(-delta * apart)
+        z = near * a
+        spread = np.log1p(z) / delta
+        cdf = np.where(
+            a * b < 0.5,
+            -np.expm1(np.log1p(-np.minimum(a * b, 0.5)) / delta),
+            low - (1 - low) * np.expm1(spread),
+        )
+        share = np.exp((1 - delta) * spread)
+        by_low, by_high = share * b, share * np.exp((1 - delta) * apart) * a
+        z_by_delta = near * x * (1 - a) - apart * z
+        first = u <= v
+        return (
+            cdf,
+            np.where(first, by_low, by_high),
+            np.where(first, by_high, by_low),
+            (1 - cdf) * (spread - z_by_delta / (1 + z)) / delta,
+        )
+
+    def _generator_curvature(self, z: Array, delta: Array) -> Array:
+        rest = -np.expm1(delta * np.log1p(-z))
+        return (delta - rest) / ((1 - z) * rest)
+
+    def conditional(self, a: Array, b: Array, delta: Array) -> Array:
+        log_x, log_y = (np.log(delta) + log_softplus(z) for z in (a, b))
+        ratio = delta * (softplus(a) - softplus(b)) + log_saturation(log_x)
+        tail = np.log(np.maximum(1 - 1 / delta, 1e-300)) + log_softplus(ratio)
+        return _from_exponent(np.logaddexp(tail, log_softplus(-log_expm1(log_y))))
+
+    def kendall_tau(self, delta: float) -> float:
+        gap = 2 / delta - 1
+        if abs(gap) < 1e-5:  # the difference quotient below is 0 / 0 at delta = 2
+            slope = special.polygamma(1, 2 + gap / 2)
+        else:
+            slope = (special.digamma(2 + gap) - special.digamma(2)) / gap
+        return float(1 - 2 / delta * slope)
+
+
 class Gaussian(Family):
     """The Gaussian copula: delta is the correlation."""
 

@@ -16,6 +16,7 @@ _FAMILIES: list[Family] = [
     families.Gumbel(),
     families.Clayton(),
     families.Gaussian(),
+    families.Joe(),
 ]
 _MARGINS: list[type[Margin]] = [
     categorical.Categorical,

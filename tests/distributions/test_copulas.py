@@ -19,6 +19,7 @@ DELTAS = {
     "gumbel": [1 + 1e-9, 1.5, 20, 500, 1e5, 1e11],
     "clayton": [1e-9, 1e-3, 2, 50, 1e5, 1e11],
     "gaussian": [-0.999, -0.5, 1e-9, 0.3, 0.9999],
+    "joe": [1 + 1e-9, 1.5, 20, 500, 1e5, 1e11],
 }
 CASES = [(name, delta) for name, deltas in DELTAS.items() for delta in deltas]
 
@@ -64,6 +65,8 @@ def test_frank_nears_its_limits_at_the_known_rate():
         ("gumbel", 1.0001),
         ("gumbel", 25),
         ("gaussian", -0.95),
+        ("joe", 1.0001),
+        ("joe", 25),
     ],
 )
 def test_partial_derivatives_match_mpmath(name, delta):
@@ -81,7 +84,8 @@ def test_partial_derivatives_match_mpmath(name, delta):
 
 
 @pytest.mark.parametrize(
-    ("name", "delta"), [*COPULAS.items(), ("frank", -7), ("frank", 0.005)]
+    ("name", "delta"),
+    [*COPULAS.items(), ("frank", -7), ("frank", 0.005), ("joe", 2.0), ("joe", 1.0)],
 )
 def test_kendall_tau_matches_the_integral(name, delta):
     family = FAMILIES[name]
@@ -142,3 +146,7 @@ def test_a_users_family_reaches_its_limit_with_valid_errors():
     assert own.at_bound == built_in.at_bound != []
     assert_allclose(own.llf, built_in.llf, atol=1e-4)
     assert_allclose(own.bse, built_in.bse, rtol=1e-2)
+
+
+def test_joe_on_the_papers_states(paper):
+    assert fit(BDAR1Model(paper, copula="joe")).llf == pytest.approx(-82.168, abs=5e-4)

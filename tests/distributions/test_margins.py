@@ -79,7 +79,7 @@ def test_derivatives_with_gaps_and_an_outlier(margins, covariates):
 
 @pytest.mark.parametrize(
     ("name", "delta"),
-    [("frank", 4.0), ("frank", -4.0), ("gumbel", 1.8), ("clayton", 1.5)],
+    [("frank", 4.0), ("frank", -4.0), ("gumbel", 1.8), ("clayton", 1.5), ("joe", 2.3)],
 )
 def test_the_likelihood_is_accurate_far_in_the_tails(name, delta):
     pairs = [(3, 999), (60, 1001), (4, 3000), (0, 5), (70, 1400), (2, 700), (45, 650)]
@@ -226,7 +226,7 @@ def test_count_forecasts_state_the_mass_that_they_leave_out(copula):
 
 
 @pytest.mark.parametrize(
-    ("name", "delta"), [("frank", 9.0), ("gumbel", 3.0), ("clayton", 4.0)]
+    ("name", "delta"), [("frank", 9.0), ("gumbel", 3.0), ("clayton", 4.0), ("joe", 3.0)]
 )
 def test_the_thin_rectangles_of_large_counts_are_accurate(name, delta):
     data = np.random.default_rng(0).integers(5000, 30_000, (9, 2))
