@@ -114,6 +114,68 @@ class NegativeBinomial(Poisson):
         return tail
 
 
+class ZeroInflatedPoisson(Poisson):
+    """A count that is 0 with probability `inflation`, and otherwise Poisson."""
+
+    name = "zero_inflated_poisson"
+    shape = Parameter("inflation", 0.0, 1 - TINY)
+
+    def _nest_other(self, inner: Margin) -> Nesting | None:
+        poisson = Nesting(True, {self.parameters[-1].name: 0.0})
+        return poisson if inner.name == Poisson.name else None
+
+    def start(self, codes: Array, counts: Array) -> Array:
+        mean = np.maximum(counts @ codes / counts.sum(axis=1), 0.01)
+        positive = np.maximum(
+            counts @ codes / np.maximum(counts @ (codes > 0), 0.01), 1
+        )
+        mu = positive
+        for _ in range(8):  # the Poisson mean that gives the positive counts' mean
+            mu = positive * -np.expm1(-mu)
+        inflation = np.clip(1 - mean / mu, 0.02, 0.98)
+        x = np.zeros((len(counts), self.size))
+        x[:, 0] = np.log(mu) if self.covariates else mu
+        x[:, -1] = inflation
+        return x
+
+    def cumulative(self, x: Array, design: Array, codes: Array) -> Array:
+        return x[-1] * (codes >= 0) + (1 - x[-1]) * super().cumulative(x, design, codes)
+
+    def logit_cdf(self, block: Block, design: Array, codes: Array) -> Node:
+        # The odds are (inflation + Poisson's odds) / (1 - inflation).
+        plain, zero = (
+            super().logit_cdf(block, design, codes),
+            block.entry(self.size - 1),
+        )
+        inside, rest = (codes >= 0)[:, None], 1 - zero.value
+        with np.errstate(divide="ignore"):
+            total = np.logaddexp(np.log(zero.value * inside), plain.value)
+        share = np.exp(plain.value - total)
+        inverse = np.exp(np.minimum(-total, 100)) * inside
+        second = {
+            (0, 0): share * (1 - share),
+            (0, 1): -share * inverse,
+            (1, 1): inside / rest**2 - inverse**2,
+        }
+        first = [share, inverse + inside / rest]
+        return nodes.apply(total - np.log(rest), [plain, zero], first, second)
+
+    def log_pmf(self, block: Block, design: Array, codes: Array) -> Node:
+        plain, zero = super().log_pmf(block, design, codes), block.entry(self.size - 1)
+        inflated, rest = (codes == 0)[:, None], 1 - zero.value
+        drawn = plain.value + np.log(rest)
+        with np.errstate(divide="ignore"):
+            value = np.logaddexp(np.log(zero.value * inflated), drawn)
+        share = np.exp(drawn - value)
+        by_zero = np.exp(np.minimum(-value, 100)) * inflated - share / rest
+        second = {
+            (0, 0): share * (1 - share),
+            (0, 1): -share * (1 / rest + by_zero),
+            (1, 1): -(by_zero**2),
+        }
+        return nodes.apply(value, [plain, zero], [share, by_zero], second)
+
+
 # The plain log probability of a large count is a small difference of huge terms. The
 # saddle-point form, built from these three functions, has no such terms.
 

@@ -23,6 +23,7 @@ _MARGINS: list[type[Margin]] = [
     parametric.Binomial,
     count_margins.Poisson,
     count_margins.NegativeBinomial,
+    count_margins.ZeroInflatedPoisson,
 ]
 COPULAS = {family.name: family for family in _FAMILIES}
 MARGINS = {margin.name: margin for margin in _MARGINS}
