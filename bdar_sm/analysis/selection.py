@@ -109,7 +109,7 @@ def compare_copulas(
     endog : DataFrame, array_like or BDAR1Model
         The two series, or a model to fit with other copulas.
     copulas : sequence of str or Copula
-        By default Frank, Gumbel, Clayton and Gaussian.
+        By default Frank, Gumbel, Clayton and Gaussian; "joe" may be added.
     **options
         Keywords of `BDAR1Model`, and ``cov_type`` and ``cov_kwds`` for the fits.
 
