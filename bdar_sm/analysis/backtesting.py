@@ -159,7 +159,7 @@ def backtest(
         spec, candidate = fit.spec, fit.candidate
     elif isinstance(model, SpecifiedModel):
         spec = specification(model)
-        candidate = Candidate(spec.likelihood)
+        candidate = Candidate(spec.likelihood, spec.likelihood.hold())
     else:
         raise TypeError(
             "backtest needs a model, such as BDAR1Model(data), not "

@@ -9,6 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arguments import check_choice
+from bdar_sm.fitting.caveats import (
+    few_moves_notes,
+    held_notes,
+    one_sided_notes,
+    robustness_notes,
+)
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.models.results import unwrap
@@ -119,6 +125,10 @@ class Comparison(Displayed):
                 "the chi-squared p-value is only an approximation. Use "
                 "method='bootstrap'."
             )
+        tested = [self._fits[key] for pair in self._tests for key in pair]
+        if not bootstrap:
+            notes += few_moves_notes(max(tested, key=lambda fit: fit.df_model))
+        notes += robustness_notes(tested, "Each test")
         law = "bootstrap" if bootstrap else "chi-squared"
         header = ["Restricted", "Full", "statistic", "df", "p-value", "on boundary"]
         return Table(rows, header, f"Likelihood ratio tests ({law})", 2), notes
@@ -148,6 +158,8 @@ class Comparison(Displayed):
                 tables.append(table)
                 notes += test_notes
         spec = fits[0].spec
+        notes += dict.fromkeys(note for f in fits for note in one_sided_notes(f))
+        notes += max(map(held_notes, fits), key=lambda said: len(str(said)))
         notes += [*delta_notes(fits), *data_notes(spec), *self._notes]
         title = f"Models of {spec.series_label} ({spec.nobs} observations)"
         return Report(title, tables, [*self._preamble, *notes])
@@ -171,4 +183,4 @@ def _cells(fit: Fit, name: str) -> tuple[str, str]:
         return "-", ""
     i = fit.spec.layout.names.index(name)
     decimals = digits(fit, i)
-    return number(fit.params[i], decimals), f"({error_text(fit, i, decimals)})"
+    return number(fit.estimates[i], decimals), f"({error_text(fit, i, decimals)})"

@@ -234,8 +234,8 @@ def simulation_study(
     )
     fits = {
         n: resampling.replicate(
-            resampling.Sampler(known.kernel, Rows.single(n)),
-            [resampling.Candidate(known.likelihood)],
+            resampling.Sampler(known.stationary_kernel, Rows.single(n)),
+            [resampling.Candidate(known.likelihood, known.likelihood.hold())],
             repetitions,
             rng=generator,
             n_jobs=n_jobs,

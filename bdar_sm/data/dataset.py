@@ -11,7 +11,7 @@ import pandas as pd
 
 from bdar_sm.core.arrays import MISSING, Array, unique_codes
 from bdar_sm.core.messages import listing
-from bdar_sm.data.design import Design
+from bdar_sm.data.design import Design, describe
 from bdar_sm.data.scale import Scale, decode
 from bdar_sm.data.timeline import Timeline
 from bdar_sm.distributions.margin import Support
@@ -57,9 +57,7 @@ class Dataset:
 
     def regressors(self, kind: int) -> list[Regressor]:
         """Describe the covariates of the margins (0) or of persistence (1)."""
-        known = (column[np.isfinite(column)] for column in self.covariates[kind].T)
-        centres = [float(column.mean()) if len(column) else 0.0 for column in known]
-        return list(map(Regressor, self.designs[kind].names, centres))
+        return describe(self.designs[kind].names, self.covariates[kind])
 
     def sources(self) -> Array:
         """Return each row's place in the user's table, or -1 for a skipped period."""

@@ -14,6 +14,7 @@ from bdar_sm.core.messages import listing
 from bdar_sm.data import frequency
 from bdar_sm.data.formula import Formula
 from bdar_sm.data.timeline import label
+from bdar_sm.distributions.regression import Regressor
 from bdar_sm.kernels.rows import Covariates
 
 
@@ -150,6 +151,24 @@ def check_all_finite(
     """Apply `check_finite` to the covariates of the margins and of persistence."""
     for design, values in zip(designs, covariates, strict=True):
         check_finite(values, design.names, index)
+
+
+def describe(names: Sequence[str], values: Array) -> list[Regressor]:
+    """Say where the covariates lie, from the rows in which all are known."""
+    if not names:
+        return []
+    values = values[np.isfinite(values).all(axis=1)]
+    if not len(values):
+        return list(map(Regressor, names))
+    # Medians of the distinct values suit both a rare dummy and a column with outliers.
+    distinct = [np.unique(column) for column in values.T]
+    spreads = [np.median(np.abs(z - np.median(z))) or 1.0 for z in distinct]
+    centres = np.median(values, axis=0)
+    centred = values - values.mean(axis=0)
+    centred /= np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+    precision = np.linalg.pinv(centred.T @ centred, rcond=1e-15)
+    inflation = np.sqrt(np.maximum(np.diag(precision), 1))
+    return list(map(Regressor, names, centres, spreads, inflation))
 
 
 def check_rank(values: Array, names: Sequence[str]) -> None:

@@ -31,6 +31,10 @@ class _FreeMargin(Margin):
             CumulativeLogit(support, covariates) if covariates else Categorical(support)
         )
 
+    @property
+    def binary(self) -> bool:
+        return len(self.seen) == 2
+
     def _nest_other(self, inner: Margin) -> Nesting | None:
         # With covariates, another family's probabilities are no cumulative logit.
         same_states = len(inner.support.labels) == len(self.seen)
@@ -105,7 +109,7 @@ class CumulativeLogit(Regression, _FreeMargin):
         self.reduce = np.eye(self.size)
         self.reduce[:cuts, :cuts] = np.tri(cuts)
         self.expand = np.rint(np.linalg.inv(self.reduce))
-        self._centre(cuts, covariates, 1)
+        self._standardise(cuts, covariates, 1)
 
     def cumulative(self, x: Array, design: Array, codes: Array) -> Array:
         thresholds = np.concatenate([[-np.inf], np.cumsum(x[: self.cuts]), [np.inf]])
@@ -135,6 +139,20 @@ class CumulativeLogit(Regression, _FreeMargin):
         # The threshold above the highest state that occurs goes out of reach.
         beyond = np.logical_and.accumulate(lacking[:, ::-1], axis=1)[:, -2::-1]
         steps.pin(beyond & ~lacking[:, :-1], 3 * _OUTSIDE)
+
+    def clip(self, x: Array) -> Array:
+        inside = super().clip(x)
+        # Other data have another centre. Later thresholds must not follow the first.
+        if self.cuts > 1:
+            inside[1] = max(inside[1] + x[0] - inside[0], 0)
+        return inside
+
+    def infinite(self, x: Array) -> Array:
+        signs, thresholds = super().infinite(x), x[:, : self.cuts].cumsum(axis=1)
+        signs[:, : self.cuts] = np.sign(thresholds) * (
+            np.abs(thresholds) > _OUTSIDE / 2
+        )
+        return signs
 
     def ranges(self, fixed: Array) -> Array:
         ends, known = super().ranges(fixed), fixed[: self.cuts]

@@ -82,9 +82,10 @@ class Copula(ABC):
 
     def _joint(self, u: Array, v: Array, delta: Array) -> Array:
         """Return the cdf on the closed square, exact on its edges."""
-        inner = self._interior(
-            np.clip(u, 1e-300, 1 - 2e-16), np.clip(v, 1e-300, 1 - 2e-16), delta
-        )
+        with np.errstate(all="ignore"):  # the values on the edges are replaced
+            inner = self._interior(
+                np.clip(u, 1e-300, 1 - 2e-16), np.clip(v, 1e-300, 1 - 2e-16), delta
+            )
         plain = (u <= 0) | (v <= 0) | (u >= 1) | (v >= 1) | (delta == self.independence)
         return np.where(plain, u * v, inner)
 

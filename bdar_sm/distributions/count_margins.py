@@ -10,8 +10,6 @@ from scipy import special
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
-from bdar_sm.distributions.margin import Margin
-from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.distributions.parametric import TINY, Curve, Parametric
 from bdar_sm.distributions.parts import Parameter
 
@@ -31,7 +29,7 @@ class Poisson(Parametric):
         value = _log_peak(n) - n * _deviance((mu - n) / n, eta - np.log(n))
         return np.where(k > 0, value, -mu), k - mu, -mu
 
-    def _log_cdf_derivative(
+    def _log_tail_ratio(
         self, k: Array, eta: Array, shape: Array
     ) -> tuple[Array, Array]:
         return eta, np.ones_like(eta)
@@ -45,10 +43,7 @@ class NegativeBinomial(Poisson):
 
     name = "negative_binomial"
     shape = Parameter("alpha", 0.0)
-
-    def _nest_other(self, inner: Margin) -> Nesting | None:
-        poisson = Nesting(True, {self.parameters[-1].name: 0.0})
-        return poisson if inner.name == Poisson.name else None
+    special_cases = (("poisson", 0.0),)
 
     def start(self, codes: Array, counts: Array) -> Array:
         shares = counts / counts.sum(axis=1, keepdims=True)
@@ -94,7 +89,7 @@ class NegativeBinomial(Poisson):
             -mu / inflation * (1 + shape * k) / inflation,
         )
 
-    def _log_cdf_derivative(
+    def _log_tail_ratio(
         self, k: Array, eta: Array, shape: Array
     ) -> tuple[Array, Array]:
         excess = shape * np.exp(eta)
@@ -119,10 +114,7 @@ class ZeroInflatedPoisson(Poisson):
 
     name = "zero_inflated_poisson"
     shape = Parameter("inflation", 0.0, 1 - TINY)
-
-    def _nest_other(self, inner: Margin) -> Nesting | None:
-        poisson = Nesting(True, {self.parameters[-1].name: 0.0})
-        return poisson if inner.name == Poisson.name else None
+    special_cases = (("poisson", 0.0),)
 
     def start(self, codes: Array, counts: Array) -> Array:
         mean = np.maximum(counts @ codes / counts.sum(axis=1), 0.01)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node, apply
-from bdar_sm.distributions.family import EDGE, Family, frechet
+from bdar_sm.distributions.family import EDGE, LIMIT, Family, frechet
 from bdar_sm.distributions.nesting import Nesting, require_nested
 from bdar_sm.distributions.parts import Parameter, Part
 from bdar_sm.distributions.rectangles import log_mean_density
@@ -104,6 +104,11 @@ class Dependent(Coupling):
         null = copula.independence if all(copula.signs) else np.nan
         Part.__init__(self, [Parameter(f"delta_{subject}", low, high, null)])
         self.subject, self.copula = subject, copula
+        self.two_sided_remedy = (
+            "Use copula='frank' or 'gaussian', or reverse one series' states."
+            if subject == "innovation"
+            else "Use mechanism_copula='frank' or 'gaussian'."
+        )
 
     def joint(self, x: Array, u: Array, v: Array) -> Array:
         if abs(x[0]) >= self.copula.limit:
@@ -133,6 +138,9 @@ class Dependent(Coupling):
         pairs = (0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2)
         second = dict(zip(pairs, second_derivatives, strict=True))
         return apply(value, [u, v, delta], list(first), second)
+
+    def infinite(self, x: Array) -> Array:
+        return np.sign(x) * (np.abs(x) >= LIMIT)
 
     def log_density(self, block: Block, edges: list[Node]) -> Node:
         return log_mean_density(self.copula, edges, block.entry(0))

@@ -26,6 +26,8 @@ class _Archimedean(Family):
     Its second derivatives by u and v follow from the first ones and the generator.
     """
 
+    exchangeable = True
+
     @abstractmethod
     def _gradient(self, u: Array, v: Array, delta: Array) -> Gradient:
         """Return the cdf and its derivatives by u, v and delta."""
@@ -201,7 +203,11 @@ class Clayton(_Archimedean):
 
 
 class Joe(_Archimedean):
-    """Joe's copula: delta from 1, with a heavier upper tail than Gumbel's."""
+    """Joe's copula: delta from 1, with a heavier upper tail than Gumbel's.
+
+    Its cdf is ``1 - (s + t - s * t)**(1 / delta)``, where ``s = (1 - u)**delta`` and
+    ``t = (1 - v)**delta``. The larger of s and t is factored out, since both underflow.
+    """
 
     name = "joe"
     bounds = (1.0, np.inf)
@@ -255,6 +261,7 @@ class Gaussian(Family):
 
     name = "gaussian"
     bounds = (-1.0, 1.0)
+    exchangeable = True
     resolution = 1e-7
 
     @staticmethod

@@ -43,20 +43,24 @@ class Family(Copula):
     ones, which a family with closed forms overrides.
     """
 
-    # Whether C(u, v) = C(v, u).
-    exchangeable = True
+    # Whether C(u, v) = C(v, u), which makes the far tails more accurate.
+    exchangeable = False
     # The closest that the search may come to an end of the transformed range.
     resolution = 1e-10
-    # Scales the transform so that it is close to Kendall's tau.
+    # The slope of `transform` at independence, chosen to keep t near Kendall's tau.
     _stretch = 4.0
 
-    @property
+    @cached_property
     def limit(self) -> float:
         """The size of delta at which the copula is a Frechet bound; inf if none is.
 
         The Frechet bounds are the copulas of perfect positive and negative dependence.
         """
-        return self.finite_bounds()[1]
+        low, high = self.finite_bounds()
+        u, v = np.array(0.4), np.array(0.7)
+        ends = np.array([high, low] if low == -high else [high])
+        reaches = np.abs(self.cdf(u, v, ends) - frechet(u, v, ends)) < 1e-9
+        return high if reaches.all() and low >= -high else np.inf
 
     @property
     def identity(self) -> Hashable:
@@ -113,6 +117,10 @@ class Family(Copula):
         u, v = (np.clip(special.expit(z), EDGE, 1 - EDGE) for z in (a, b))
         return special.logit(np.clip(self.partials(u, v, delta).u, EDGE, 1 - EDGE))
 
+    def is_valid(self, delta: float) -> bool:
+        """Say whether the cdf at delta gives no rectangle a negative probability."""
+        return True
+
     def finite_bounds(self) -> tuple[float, float]:
         """Return the bounds with infinite ones made finite."""
         return max(self.bounds[0], -LIMIT), min(self.bounds[1], LIMIT)
@@ -165,7 +173,6 @@ class Family(Copula):
 class UserFamily(Family):
     """A user's `Copula`, of which nothing is known but its cdf and its bounds."""
 
-    exchangeable = False
     resolution = 1e-6
 
     def __init__(self, copula: Copula) -> None:
@@ -185,22 +192,38 @@ class UserFamily(Family):
     @cached_property
     def limit(self) -> float:
         """`LIMIT` if the cdf nears a Frechet bound at each infinite end of delta."""
-        u, v, sizes = np.array(0.3), np.array(0.8), np.array([1e2, 1e4, 1e8])
+        u, v, sizes = np.array(0.3), np.array(0.8), np.array([30, 1e2, 1e4, 1e8])
+        formula = self._copula._interior
         reaches = self.bounds[1] == np.inf and all(
-            (np.abs(self.cdf(u, v, sign * sizes) - frechet(u, v, sign)) < 1e-3).any()
+            (np.abs(formula(u, v, sign * sizes) - frechet(u, v, sign)) < 1e-3).any()
             for sign in np.sign(self.bounds)[np.isinf(self.bounds)]
         )
         return LIMIT if reaches else np.inf
 
     @property
     def identity(self) -> Hashable:
-        return type(self._copula), tuple(self.bounds)
+        settings = repr(sorted(getattr(self._copula, "__dict__", {}).items()))
+        return type(self._copula), tuple(self.bounds), settings
 
     def kendall_tau(self, delta: float) -> float:
         return self._copula.kendall_tau(delta)
 
+    def is_valid(self, delta: float) -> bool:
+        grid = np.linspace(0, 1, 26)
+        cdf = self.cdf(grid[:, None], grid, delta)
+        return bool(np.diff(np.diff(cdf, axis=0), axis=1).min() > -2e-4)
+
     def _interior(self, u: Array, v: Array, delta: Array) -> Array:
-        return self._copula._interior(u, v, delta)
+        value = self._copula._interior(u, v, delta)
+        lowest, highest = np.maximum(u + v - 1, 0), np.minimum(u, v)
+        if self.limit < np.inf:
+            # A textbook formula overflows only where the copula is close to its limit.
+            # It then gives NaN, an infinity, or a value on the far side of u * v.
+            side = np.sign(delta - self.independence)
+            sound = np.isfinite(value) & (side * (value - u * v) > -1e-9 * highest)
+            far = np.abs(delta - self.independence) > 5
+            value = np.where(sound | ~far, value, np.where(side > 0, highest, lowest))
+        return np.clip(value, lowest, highest)
 
 
 def frechet(u: Array, v: Array, sign: Array) -> Array:

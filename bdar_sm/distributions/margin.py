@@ -64,6 +64,11 @@ class Margin(Part, ABC):
         """The numbers of the series whose last state this margin reads."""
         return {c.lag_of for c in self.covariates if c.lag_of is not None}
 
+    @property
+    def binary(self) -> bool:
+        """Whether only two values have any probability."""
+        return self.top - self.bottom == 1
+
     def nest(self, inner: Margin) -> Nesting:
         """Return the restriction that gives a smaller model's margin."""
         nesting = Nesting() if inner.name == self.name else self._nest_other(inner)

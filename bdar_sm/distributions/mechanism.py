@@ -42,24 +42,25 @@ class Persistence(Regression):
         super().__init__(
             regression_parameters("gamma", series, covariates) if covariates else plain
         )
-        self._centre(1, covariates, -1)
+        self.constant = not covariates
+        self._standardise(1, covariates, -1)
 
     def phi(self, x: Array, design: Array) -> Array:
         """Return phi in each row of a design, for one vector of coordinates."""
-        if self.size == 1:
+        if self.constant:
             return np.full(len(design), x[0])
         return special.expit(x[0] + self.index(x, design))
 
     def renewal(self, block: Block, design: Array) -> Node:
         """Return ``1 - phi``, with derivatives."""
-        if self.size == 1:
+        if self.constant:
             return block.linear(np.full((1, 1), -1.0), 1.0)
         return nodes.expit(block.linear(-self.columns(design)))
 
     def start(self, phi: Array) -> Array:
         """Return the (b, k) coordinates of a constant phi."""
         x = np.zeros((len(phi), self.size))
-        x[:, 0] = phi if self.size == 1 else special.logit(phi)
+        x[:, 0] = phi if self.constant else special.logit(phi)
         return x
 
 

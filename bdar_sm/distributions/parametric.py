@@ -14,6 +14,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
 from bdar_sm.core.logspace import FAR, softplus
 from bdar_sm.distributions.margin import Margin, Support
+from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.distributions.parts import Parameter
 from bdar_sm.distributions.regression import (
     Regression,
@@ -39,6 +40,8 @@ class Parametric(Regression, Margin):
     # These two are named by their symbols; the series' name is added to each.
     location: ClassVar[Parameter]
     shape: ClassVar[Parameter | None] = None
+    # The margins that this one contains, each with the shape at which it does.
+    special_cases: ClassVar[Sequence[tuple[str, float]]] = ()
 
     def __init__(self, support: Support, covariates: Sequence[Regressor]) -> None:
         self.support, self.covariates = support, covariates
@@ -50,18 +53,25 @@ class Parametric(Regression, Margin):
         if covariates:
             parameters[:1] = regression_parameters("beta", support.series, covariates)
         super().__init__(parameters)
-        self._centre(1, covariates, -1)
+        self._standardise(1, covariates, -1)
 
     @classmethod
     def build(cls, support: Support, covariates: Sequence[Regressor]) -> Margin:
         return cls(support, covariates)
+
+    def _nest_other(self, inner: Margin) -> Nesting | None:
+        value = dict(self.special_cases).get(inner.name)
+        if self.shape is None or value is None:
+            return None
+        shape = self.parameters[-1]
+        return Nesting(value in (shape.lower, shape.upper), {shape.name: value})
 
     @abstractmethod
     def _log_pmf(self, k: Array, eta: Array, shape: Array) -> Curve:
         """Return the log probability of k, and its first two derivatives by eta."""
 
     @abstractmethod
-    def _log_cdf_derivative(
+    def _log_tail_ratio(
         self, k: Array, eta: Array, shape: Array
     ) -> tuple[Array, Array]:
         """Return the log of ``-(d cdf / d eta) / pmf`` at k, and its slope in eta."""
@@ -132,7 +142,7 @@ class Parametric(Regression, Margin):
         if (high := below > -0.1).any():
             above[high] = self._log_tail(k[high], eta[high], shape[high], upper=True)
         log_pmf, pmf_slope, _ = self._log_pmf(k, eta, shape)
-        log_ratio, ratio_slope = self._log_cdf_derivative(k, eta, shape)
+        log_ratio, ratio_slope = self._log_tail_ratio(k, eta, shape)
         inside = (codes >= 0) & (codes < self.top)
         first = -np.exp(np.minimum(log_pmf + log_ratio - below - above, 300)) * inside
         second = first * (pmf_slope + ratio_slope + (2 * np.exp(below) - 1) * first)
@@ -179,7 +189,7 @@ class Binomial(Parametric):
         value = ways - k * softplus(-eta) - (n - k) * softplus(eta)
         return value, k - n * prob, -n * prob * (1 - prob)
 
-    def _log_cdf_derivative(
+    def _log_tail_ratio(
         self, k: Array, eta: Array, shape: Array
     ) -> tuple[Array, Array]:
         return np.log(self.top - k) - softplus(-eta), special.expit(-eta)

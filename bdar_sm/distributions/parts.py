@@ -61,6 +61,8 @@ class Part:
 
     # The family whose delta is this part's one parameter, if it is a copula's.
     copula: Family | None = None
+    # What a user can do if that family lacks the sign of dependence that the data have.
+    two_sided_remedy = ""
     # The name of a last probability that the parameters imply, if there is one.
     implied: str | None = None
 
@@ -71,9 +73,10 @@ class Part:
         self.group = np.full(len(parameters), -1)
         # coordinates = expand @ params + shift, and params = reduce @ coordinates
         self.expand = self.reduce = np.eye(len(parameters))
-        # Maps the parameters to the same with any constants at the covariates' centre.
-        self.centred = self.reduce
         self.shift = np.zeros(len(parameters))
+        # A sizeable change in each parameter; and the same where the others may make up
+        # for it, which collinear covariates make larger.
+        self.units = self.collinear_units = np.ones(len(parameters))
 
     @property
     def size(self) -> int:
@@ -84,6 +87,14 @@ class Part:
         """Move x into the region and hold the parameters whose value is not NaN."""
         region.pin(~np.isnan(values), values)
         np.clip(x, region.lower, region.upper, out=x)
+
+    def clip(self, x: Array) -> Array:
+        """Return one vector of coordinates with any rounding past a bound undone."""
+        return x.clip(self.lower, self.upper)
+
+    def infinite(self, x: Array) -> Array:
+        """Return the sign of each parameter that stands for infinity, and else 0."""
+        return np.zeros((len(x), len(self.parameters)))
 
     def ranges(self, fixed: Array) -> Array:
         """Return the (k, 2) range of each parameter, given those that are not NaN."""

@@ -13,24 +13,29 @@ from bdar_sm.distributions.parts import Parameter, Part, Region
 
 
 class Regressor(NamedTuple):
-    """A covariate's name, and a value in the middle of its range.
+    """A covariate's name, and where its values lie.
 
-    If the covariate is the last state of a series, `lag_of` is that series' number.
+    `centre` is a value in the middle, and `spread` a typical distance from there.
+    `inflation` is the factor by which collinearity with the other covariates widens its
+    standard error. For the last state of a series, `lag_of` is that series' number.
     """
 
     name: str
     centre: float = 0.0
+    spread: float = 1.0
+    inflation: float = 1.0
     lag_of: int | None = None
 
 
 class Regression(Part):
     """A part whose first `constants` parameters are followed by slopes, if any.
 
-    The coordinates hold the constants at the covariates' centre. At 0, a calendar year
-    would make them huge and almost collinear with its slope.
+    The coordinates belong to standardised covariates, so the search takes the same path
+    whatever a covariate's unit and origin. Otherwise a calendar year, say, would make
+    the constants huge and almost collinear with its slope.
     """
 
-    def _centre(
+    def _standardise(
         self, constants: int, covariates: Sequence[Regressor], sign: int
     ) -> None:
         """Define the coordinates, whose constants are at the covariates' centre.
@@ -38,28 +43,37 @@ class Regression(Part):
         The constant that users see, at covariates of 0, is higher by
         ``sign * centre @ slopes``.
         """
-        self.centre = np.array([covariate.centre for covariate in covariates])
-        self.slopes = slice(constants, constants + len(covariates))
-        self.centred = np.eye(self.size)
-        self.centred[:constants, self.slopes] = -sign * self.centre
-        self.expand = self.expand @ self.centred
-        self.reduce = (2 * np.eye(self.size) - self.centred) @ self.reduce
+        self.centre, self.spread, inflation = np.reshape(
+            [(c.centre, c.spread, c.inflation) for c in covariates], (-1, 3)
+        ).T
+        self.slopes = slopes = slice(constants, constants + len(covariates))
+        forth, back = np.eye(self.size), np.eye(self.size)
+        forth[:constants, slopes] = -sign * self.centre
+        forth[slopes, slopes] = np.diag(self.spread)
+        back[:constants, slopes] = sign * self.centre / self.spread
+        back[slopes, slopes] = np.diag(1 / self.spread)
+        self.expand, self.reduce = self.expand @ forth, back @ self.reduce
+        self.units = np.abs(back).sum(axis=1)
+        back[:, slopes] *= inflation
+        self.collinear_units = np.abs(back).sum(axis=1)
 
     def index(self, x: Array, design: Array) -> Array:
         """Return the slopes' share of the linear index, for one vector x."""
-        return (design - self.centre) @ x[self.slopes]
+        return (design - self.centre) @ (x[self.slopes] / self.spread)
 
     def columns(self, design: Array) -> Array:
-        """Return the (k + 1, n) matrix of a constant and the centred design."""
-        return np.vstack([np.ones(len(design)), (design - self.centre).T])
+        """Return the (k + 1, n) matrix of a constant and the standardised design."""
+        standardised = (design - self.centre) / self.spread
+        return np.vstack([np.ones(len(design)), standardised.T])
 
     def fix(self, x: Array, region: Region, values: Array) -> None:
         if not len(self.centre):
             return super().fix(x, region, values)
         constants = self.slopes.start
-        super().fix(
-            x, region, np.where(np.arange(self.size) < constants, np.nan, values)
-        )
+        held = values.copy()
+        held[:, :constants] = np.nan
+        held[:, self.slopes] *= self.spread
+        super().fix(x, region, held)
         for row in np.flatnonzero(~np.isnan(values[:, :constants]).all(axis=1)):
             first, *later = np.flatnonzero(~np.isnan(values[row, :constants])).tolist()
             # A fixed constant is a fixed sum of coordinates, slopes included.

@@ -13,6 +13,10 @@ from bdar_sm.estimation.search import Estimate, MultiStart
 
 # Eigenvalues of the information, scaled to a unit diagonal, that count as 0.
 _SINGULAR = 1e-12
+# A standard error of this many of a parameter's units shows a flat likelihood.
+_FLAT = 100
+# A flat coefficient that is this many units from 0 has run off towards infinity.
+_FAR = 3
 
 
 @dataclass
@@ -24,9 +28,12 @@ class InverseInformation:
     root : ndarray, shape (b, k, coordinates)
         Times its transpose, the covariance of the estimates when every active bound is
         taken as given. It is 0 in the directions that would leave such a bound.
-    at_bound, unidentified, flat : ndarray, shape (b, k)
-        Flag the estimates on a bound; those that other values would serve as well; and
-        the deltas that fit as well at both ends of their range.
+    at_bound, unidentified, flat, separated : ndarray, shape (b, k)
+        Flag the estimates on a bound; those that other values would serve as well; the
+        deltas that fit as well at both ends of their range; and the coefficients that
+        perfect separation leaves without a finite estimate.
+    infinite : ndarray, shape (b, k)
+        The sign of each estimate that stands for infinity, and 0 for the others.
     kinked : ndarray, shape (b,)
         Whether perfect dependence also holds two probabilities equal.
     """
@@ -35,6 +42,8 @@ class InverseInformation:
     at_bound: Array
     unidentified: Array
     flat: Array
+    separated: Array
+    infinite: Array
     kinked: Array
 
 
@@ -69,12 +78,8 @@ def invert_information(search: MultiStart, estimate: Estimate) -> InverseInforma
     values, vectors = np.linalg.eigh(face @ information @ face + identity - face)
     singular = values < _SINGULAR
     # Each eigenvector, as a change of the parameters.
-    moves = (
-        (layout.reduce * layout.transform(y)[1][:, None, :])
-        @ directions
-        @ face
-        @ vectors
-    )
+    slopes = layout.transform(y)[1]
+    moves = (layout.reduce * slopes[:, None, :]) @ directions @ face @ vectors
     root = moves * np.where(singular, 0, values.clip(_SINGULAR) ** -0.5)[:, None]
     squares = moves**2
     unidentified = (squares * singular[:, None]).sum(axis=2) > 1e-6 * squares.sum(
@@ -84,6 +89,22 @@ def invert_information(search: MultiStart, estimate: Estimate) -> InverseInforma
     fixed = ~np.isnan(search.fixed)
     at_bound = layout.at_bound(active, fixed)
     flat = layout.at_bound(estimate.flat, fixed)
+    params = layout.to_params(x)
+    # The test above is blind to scale, so it misses a direction with no curvature.
+    units = np.where(
+        layout.coefficients, layout.collinear_units, np.abs(params).clip(1)
+    )
+    units[:, list(layout.deltas)] = slopes[:, list(layout.copulas)]
+    unidentified |= np.linalg.norm(root, axis=2) > _FLAT * units
+    unidentified &= ~at_bound & ~fixed
+    runaway = (
+        unidentified & layout.coefficients & (np.abs(params) > _FAR * layout.units)
+    )
+    separated = np.zeros_like(runaway)
+    for place in layout.places.values():
+        separated[:, place] = runaway[:, place].any(axis=1, keepdims=True)
+    separated &= unidentified & layout.coefficients
+    infinite = np.where(runaway, np.sign(params), layout.infinite(x)) * ~flat * ~fixed
     return InverseInformation(
-        root, at_bound, unidentified & ~at_bound & ~fixed, flat, kinked
+        root, at_bound, unidentified & ~separated, flat, separated, infinite, kinked
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -33,7 +33,11 @@ class Layout:
             self.reduce[self.places[part], self.coordinates[part]] = part.reduce
             self.expand[self.coordinates[part], self.places[part]] = part.expand
         self.shift = np.concatenate([part.shift for part in self.parts])
-        self.box = (
+        self.units = np.concatenate([part.units for part in self.parts])
+        self.collinear_units = np.concatenate([p.collinear_units for p in self.parts])
+        # Flags the constants, thresholds and slopes of regressions.
+        self.coefficients = np.array([p.covariate is not None for p in self.parameters])
+        self._box = (
             np.concatenate([part.lower for part in self.parts]),
             np.concatenate([part.upper for part in self.parts]),
         )
@@ -58,6 +62,23 @@ class Layout:
         """Return the coordinates of the parameters."""
         return params @ self.expand.T + self.shift
 
+    def flags(self, parts: Iterable[Part]) -> Array:
+        """Flag the parameters of some parts."""
+        flags = np.zeros(len(self.names), dtype=bool)
+        for part in parts:
+            flags[self.places[part]] = True
+        return flags
+
+    def clip(self, x: Array) -> Array:
+        """Return one vector of coordinates with any rounding past a bound undone."""
+        return np.concatenate([part.clip(z) for part, z in self.split(x).items()])
+
+    def infinite(self, x: Array) -> Array:
+        """Return the sign of each parameter that stands for infinity, and else 0."""
+        return np.hstack(
+            [part.infinite(x[:, place]) for part, place in self.coordinates.items()]
+        )
+
     def split(self, x: Array) -> dict[Part, Array]:
         """Hand each part its share of one vector of coordinates."""
         return {part: x[place] for part, place in self.coordinates.items()}
@@ -76,7 +97,7 @@ class Layout:
             np.where(part.group < 0, -1, part.group + place.start)
             for part, place in self.coordinates.items()
         ]
-        rows = *self.box, np.concatenate(group), np.ones(self.size)
+        rows = *self._box, np.concatenate(group), np.ones(self.size)
         return Region(*(row[None].repeat(batch, axis=0) for row in rows))
 
     def fix(self, x: Array, region: Region, values: Array) -> None:

@@ -86,6 +86,20 @@ class Likelihood(ABC):
     ) -> Array:
         """Say for each sample whether its local maximum can be taken as the highest."""
 
+    @property
+    def series_parameters(self) -> list[Array]:
+        """For each series, flags of the parameters of its own law of motion."""
+        return [np.ones(len(self.layout.names), dtype=bool)]
+
+    def hold(self, fixed: Array | None = None) -> Array:
+        """Add to a user's fixed values those that the model needs to be identified.
+
+        Both arrays have an entry for each parameter, which is NaN if it is free.
+        """
+        return (
+            np.full(len(self.layout.names), np.nan) if fixed is None else fixed.copy()
+        )
+
     def loglike(
         self, x: Array, counts: TransitionCounts, samples: Array, precise: bool = False
     ) -> Array:
@@ -212,7 +226,7 @@ class Likelihood(ABC):
                 mixed = nodes.mixture(weights, terms, outcomes)
         possible = mixed.value > _NOISE
         mixed.value = np.where(possible, mixed.value, _ALMOST_ZERO)
-        logs = np.where(possible, np.log(mixed.value) + scale, -np.inf)
+        logs = np.where(possible, np.minimum(np.log(mixed.value) + scale, 0), -np.inf)
         return mixed, logs, bool(np.min(scale) < -200)
 
 

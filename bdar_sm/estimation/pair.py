@@ -81,7 +81,11 @@ class PairLikelihood(Likelihood):
         covariates = list(exog)
         if feedback:
             covariates += [
-                Regressor(f"{support.series}.L1", lag_of=i)
+                Regressor(
+                    f"{support.series}.L1",
+                    centre=support.seen.mean() - (len(support.labels) - 1) / 2,
+                    lag_of=i,
+                )
                 for i, support in enumerate(supports)
             ]
         self.margins = [
@@ -96,6 +100,38 @@ class PairLikelihood(Likelihood):
         innovation, mechanism = variant.couplings(copulas)
         self.parts = PairParts(self.margins, innovation, PairMechanism(phis, mechanism))
         self.layout = Layout([*self.margins, *phis, *self.parts.couplings])
+
+    @property
+    def series_parameters(self) -> list[Array]:
+        phis = self.parts.mechanism.persistence
+        return list(map(self.layout.flags, zip(self.margins, phis, strict=True)))
+
+    def hold(self, fixed: Array | None = None) -> Array:
+        fixed, places = super().hold(fixed), self.layout.places
+        mechanism = self.parts.mechanism
+        for phi in self.confounded:
+            i = places[phi].start
+            fixed[i] = np.nan_to_num(fixed[i])
+            # A series that always draws leaves the mechanisms' copula nothing to tie.
+            if fixed[i] == 0 and (copula := mechanism.coupling.copula):
+                j = places[mechanism.coupling].start
+                fixed[j] = np.nan_to_num(fixed[j], nan=copula.independence)
+        return fixed
+
+    @property
+    def confounded(self) -> list[Persistence]:
+        """The constant phis that say the same as their series' own lags.
+
+        A series with two states has two chances of a move, which its threshold and its
+        own lag already set.
+        """
+        phis = self.parts.mechanism.persistence
+        needed = {
+            phi
+            for i, (phi, margin) in enumerate(zip(phis, self.margins, strict=True))
+            if not (margin.binary and i in margin.lagged_series)
+        }
+        return [p for p in dict.fromkeys(phis) if p not in needed and p.constant]
 
     def kernel(self, x: Array) -> PairKernel:
         by_part = self.layout.split(x)

@@ -285,6 +285,14 @@ class MultiStart:
                 np.isnan(self.fixed) | ~changes
             ).all(axis=1)
             attempt(y, moved.any(axis=1) & allowed)
+        for margin in self.likelihood.margins:
+            # If no draw informs a margin, its edges fit no better than any other point.
+            place, y = self.layout.coordinates[margin], best.y.copy()
+            y[:, place] = self.start[:, place]
+            sizes = np.abs(y[:, place]).clip(1)
+            slopes = np.abs(best.score[:, place]) * sizes
+            slopes += np.abs(np.einsum("bii->bi", best.hessian)[:, place]) * sizes**2
+            attempt(y, slopes.max(axis=1) < 1e-5)
         return flat
 
 

@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import (
     ConvergenceWarning,
     HessianInversionWarning,
     PerfectSeparationWarning,
+    SpecificationWarning,
 )
 
 from bdar_sm.core.arrays import Array
@@ -20,6 +21,8 @@ from bdar_sm.fitting.fit import Fit
 # tests, errs on the side of the null.
 LEFT_OUT = "are left out of the statistics"
 COUNTED_AS_EXTREME = "count as at least as extreme as the data"
+# Measured by benchmarks/calibration.py; see the manual's page on tests and intervals.
+_MOVES_PER_PARAMETER = 10
 
 
 def caveats(fit: Fit) -> dict[type[Warning], str]:
@@ -27,35 +30,137 @@ def caveats(fit: Fit) -> dict[type[Warning], str]:
     declared = fit.spec.layout.parameters
 
     def named(flags: Array) -> str:
-        return ", ".join(declared[i].name for i in np.flatnonzero(flags))
+        return ", ".join(fit.names(flags))
 
     found: dict[type[Warning], str] = {}
     if not fit.converged:
         found[ConvergenceWarning] = (
             "The search did not converge, so these are not the maximum likelihood "
-            "estimates. Raise maxiter, or fit a simpler model."
+            "estimates. Raise maxiter, fit a simpler model, or loosen any fixed values "
+            "that make the data all but impossible."
         )
     if fit.at_bound.any():
-        found[BoundaryWarning] = (
+        sentences = [
             f"At a bound, with no standard error: {named(fit.at_bound)}. The other "
-            "standard errors take that as given. For intervals that hold at a bound, "
-            "use conf_int(method='profile')."
-        )
+            "standard errors take that as given."
+        ]
+        if fit.beside_bound.any():
+            sentences.append(
+                f"Those of {named(fit.beside_bound)} would then be far too small, so "
+                "they are not shown."
+            )
+        sentences += [interval_advice(fit), *one_sided_notes(fit)]
+        found[BoundaryWarning] = " ".join(sentences)
     if fit.separated.any():
         columns = {declared[i].covariate for i in np.flatnonzero(fit.separated)} - {""}
         found[PerfectSeparationWarning] = (
             "Perfect "
             f"separation{' by ' * bool(columns)}{listing(sorted(map(str, columns)))}: "
-            f"the likelihood keeps rising as {named(fit.separated)} run off to "
-            "infinity, so their values mean nothing and they have no standard error. "
-            "Drop the covariate, or merge states."
+            "the likelihood keeps rising as coefficients run off to infinity, so "
+            f"{named(fit.separated)} have no finite estimate and no standard error. "
+            "Their values in params only stand in. Drop the covariate, or merge states."
         )
     if (unknown := fit.unidentified & ~fit.separated).any():
         found[HessianInversionWarning] = (
-            f"The data do not identify {named(unknown)}: other values fit as well, so "
-            "there is no standard error. Fit a simpler model."
+            f"The data do not identify {named(unknown)}: other values fit as well as "
+            "those in params, so there is no estimate and no standard error. Fit a "
+            "simpler model."
         )
+    if invalid := _invalid_copulas(fit):
+        found[SpecificationWarning] = invalid
     return found
+
+
+def _invalid_copulas(fit: Fit) -> str:
+    """Say if a copula gives negative probabilities at its estimate."""
+    return " ".join(
+        f"{copula!r} gives negative probabilities at {fit.spec.layout.names[i]} = "
+        f"{fit.params[i]:.4g}, so this fit cannot be trusted. Narrow its bounds, or "
+        "write its cdf so that it keeps its digits there."
+        for i, copula in fit.spec.layout.deltas.items()
+        if not copula.is_valid(fit.params[i])
+    )
+
+
+def interval_advice(fit: Fit) -> str:
+    """Name the intervals to use where Wald's fail."""
+    if fit.clustered:
+        return (
+            "For intervals that keep to the range and allow for the clustering, use "
+            "bootstrap()."
+        )
+    return "For intervals that hold at a bound, use conf_int(method='profile')."
+
+
+def one_sided_notes(fit: Fit) -> list[str]:
+    """Say where a copula stopped at independence because its family ends there."""
+    notes = []
+    for part, place in fit.spec.layout.places.items():
+        i, copula = place.start, part.copula
+        if copula is None or all(copula.signs) or fit.flat[i] or not fit.free[i]:
+            continue
+        if fit.params[i] == copula.independence:
+            lacking = "negative" if copula.signs[1] else "positive"
+            notes.append(
+                f"The {copula.name} copula cannot express {lacking} dependence, so "
+                f"{part.parameters[0].name} at independence does not show that there "
+                f"is none. {part.two_sided_remedy}"
+            )
+    return notes
+
+
+def held_notes(fit: Fit) -> list[str]:
+    """Explain what the model holds for series with two states, or cannot hold."""
+    notes = []
+    if fit.held.any():
+        values = (f"{n} at {fit.fixed_params[n]:g}" for n in fit.names(fit.held))
+        notes.append(
+            "With feedback, the phi of a series with two states says the same as its "
+            "own lag. Such a series always draws, from a dynamic logit. So the model "
+            f"holds {', '.join(values)}."
+        )
+    return notes
+
+
+def few_moves_notes(fit: Fit) -> list[str]:
+    """Say if a series changes state too seldom for the coefficients that it has."""
+    spec, moves = fit.spec, fit.spec.info.moves
+    if moves is None or not spec.layout.coefficients.any():
+        return []
+    sizes = [int(fit.free[own].sum()) for own in spec.likelihood.series_parameters]
+    short = [
+        f"{name} moves {count} times for {size} parameters"
+        for name, count, size in zip(spec.data.names, moves, sizes, strict=True)
+        if count < _MOVES_PER_PARAMETER * size
+    ]
+    if not short:
+        return []
+    return [
+        f"Few moves: {'; '.join(short)}. With fewer than {_MOVES_PER_PARAMETER} moves "
+        "for each parameter, chi-squared tests reject too often, and Wald and profile "
+        "intervals cover too seldom. Test with method='bootstrap'."
+    ]
+
+
+def robustness_notes(fits: Sequence[Fit], what: str) -> list[str]:
+    """Say that `what` takes the model to be right, if the standard errors do not."""
+    if any(fit.clustered for fit in fits):
+        return [
+            f"{what} ignores the clustering: it takes all rows of a cluster to follow "
+            "the model. To allow for it, use the clustered Wald tests, or bootstrap()."
+        ]
+    if any(fit.settings["cov_type"] != "nonrobust" for fit in fits):
+        return [
+            f"Unlike the robust standard errors, {what.lower()} takes the model to be "
+            "right."
+        ]
+    return []
+
+
+def warn_if_clustered(fit: Fit, what: str) -> None:
+    """Give `robustness_notes` as a warning, for a result that can hold no notes."""
+    if fit.clustered:
+        warn(robustness_notes([fit], what)[0], SpecificationWarning)
 
 
 def warn_about(fit: Fit) -> None:

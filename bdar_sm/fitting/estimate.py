@@ -11,15 +11,15 @@ from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.estimation import external
-from bdar_sm.estimation.information import invert_information
+from bdar_sm.estimation.information import InverseInformation, invert_information
 from bdar_sm.estimation.search import MAXITER, Estimate, MultiStart
 from bdar_sm.fitting import parameters
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.sandwich import covariance_root, covariance_settings
 from bdar_sm.fitting.specification import Specification
 
-# A standard error of this many logits means that the likelihood has gone flat.
-_RUNAWAY = 100
+# A standard error is not shown if freeing a bound would multiply it by more than this.
+_UNDERSTATED = 1.2
 
 
 def estimate(
@@ -37,7 +37,10 @@ def estimate(
     use_t: bool = False,
     **options: Any,
 ) -> Fit:
-    """Search for the maximum; the arguments are those of `DiscreteModel.fit`."""
+    """Search for the maximum; the arguments are those of `DiscreteModel.fit`.
+
+    `fixed` is as `Specification.fixed` returns it.
+    """
     if unknown := [
         key for key in options if method is None or key not in external.OPTIONS
     ]:
@@ -53,6 +56,7 @@ def estimate(
         "maxiter": maxiter,
         "use_t": bool(use_t),
     }
+    fixed = spec.likelihood.hold() if fixed is None else fixed
     search = MultiStart(spec.likelihood, spec.counts, fixed=fixed)
     start = (
         None
@@ -103,7 +107,7 @@ def estimate_again(fit: Fit, data: Dataset) -> Fit:
         )
     spec = fit.spec.with_data(data)
     settings = {key: fit.settings[key] for key in ("cov_type", "cov_kwds", "use_t")}
-    return estimate(spec, parameters.fixed(spec.layout, fit.fixed_params), **settings)
+    return estimate(spec, spec.fixed(fit.constraints), **settings)
 
 
 def _complete(
@@ -127,38 +131,42 @@ def _complete(
         at_bound=inverse.at_bound[0],
         flat=inverse.flat[0],
         unidentified=inverse.unidentified[0],
-        separated=_separated(spec, root, inverse.unidentified[0]),
+        separated=inverse.separated[0],
+        infinite=inverse.infinite[0],
+        beside_bound=_beside_bound(spec, x, inverse, free),
         kinked=bool(inverse.kinked[0]),
         retvals=retvals,
         settings=settings,
     )
 
 
-def _separated(spec: Specification, root: Array, unidentified: Array) -> Array:
-    """Flag the regression parameters that have run off towards infinity."""
-    declared = spec.layout.parameters
-    flags = np.zeros(len(declared), dtype=bool)
-    if all(p.covariate is None for p in declared):
-        return flags
-    # Each coefficient is measured in units of its covariate's own variation.
-    spread: dict[str, float] = {}
-    observed = spec.sample.covariates.at(spec.observed)
-    for design, values in zip(spec.sample.designs, observed, strict=True):
-        if design.names:
-            sizes = values.std(axis=0)
-            precision = np.linalg.pinv(
-                np.atleast_2d(np.corrcoef(values.T)), rcond=1e-15
-            )
-            spread.update(
-                zip(design.names, sizes / np.sqrt(np.diag(precision)), strict=True)
-            )
-    for part, place in spec.layout.places.items():
-        if any(p.covariate for p in part.parameters):
-            errors = np.linalg.norm([root[place], part.centred @ root[place]], axis=2)
-            units = [spread.get(p.covariate or "", 1.0) for p in part.parameters]
-            # A constant that is known at the centre, or at 0, has not run off.
-            least = np.where(unidentified[place], np.inf, errors.min(axis=0))
-            flags[place] = (least * units > _RUNAWAY) & [
-                p.covariate is not None for p in part.parameters
-            ]
-    return flags
+def _beside_bound(
+    spec: Specification, x: Array, inverse: InverseInformation, free: Array
+) -> Array:
+    """Flag the coefficients that trade off against an estimate at a bound.
+
+    A phi of 0 and the series' own lag are the usual pair. The Hessian need not be
+    definite across a bound, so the variances compared are from the scores' products.
+    """
+    layout, root = spec.layout, inverse.root[0]
+    bounded = inverse.at_bound[0] & (inverse.infinite[0] == 0)
+    bounded[list(layout.deltas)] = False
+    # A state that is never drawn has a probability too close to 0 to matter.
+    bounded &= ~layout.flags(m for m in spec.likelihood.margins if not m.parametric)
+    if not (bounded.any() and layout.coefficients.any()):
+        return np.zeros_like(bounded)
+    scores = spec.by_row(x, scores=True) @ layout.expand
+
+    def errors(directions: Array) -> Array:
+        along = scores @ directions
+        sizes = np.linalg.norm(along, axis=0)
+        along, directions = (
+            z[:, sizes > 0] / sizes[sizes > 0] for z in (along, directions)
+        )
+        values, vectors = np.linalg.eigh(along.T @ along)
+        return np.linalg.norm(directions @ vectors / values.clip(1e-12) ** 0.5, axis=1)
+
+    freed = np.hstack([root, np.eye(len(root))[:, bounded]])
+    explained = inverse.at_bound | inverse.unidentified | inverse.separated
+    understated = errors(freed) > _UNDERSTATED * errors(root)
+    return understated & layout.coefficients & free & ~explained[0]

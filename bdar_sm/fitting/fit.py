@@ -19,6 +19,12 @@ from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel
 
 
+def as_estimates(params: Array, infinite: Array, unknown: Array) -> Array:
+    """Replace the finite stand-ins for infinity, and give NaN for `unknown` values."""
+    known = np.where(unknown, np.nan, params)
+    return np.where(infinite == 0, known, np.copysign(np.inf, infinite))
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A specification with estimates. Arrays have one row for each parameter.
@@ -29,7 +35,7 @@ class Fit:
     params : ndarray
     llf : float
     fixed : ndarray
-        The values at which parameters were held, and NaN for the free ones.
+        The values at which the user or the model held parameters; NaN for free ones.
     root, cov_root : ndarray
         Each times its transpose is a covariance: the inverse information, and the kind
         that the user asked for. Both are 0 in the directions that a bound, a kink or a
@@ -38,7 +44,12 @@ class Fit:
     at_bound, flat, unidentified, separated : ndarray
         Flag the estimates on a bound; the deltas that fit as well at both ends of their
         range; the estimates that other values would serve as well; and the coefficients
-        that run off to infinity.
+        that perfect separation leaves without a finite estimate.
+    infinite : ndarray
+        The sign of each estimate that stands for infinity, and 0 for the others.
+    beside_bound : ndarray
+        Flags the coefficients whose standard error would be far too small, because it
+        takes another estimate's bound as known.
     kinked : bool
         Whether perfect dependence also holds two probabilities equal.
     retvals, settings : dict
@@ -59,6 +70,8 @@ class Fit:
     flat: Array
     unidentified: Array
     separated: Array
+    infinite: Array
+    beside_bound: Array
     kinked: bool
     retvals: dict[str, Any]
     settings: dict[str, Any]
@@ -69,12 +82,17 @@ class Fit:
     def x(self) -> Array:
         """The estimates as coordinates."""
         layout = self.spec.layout
-        return layout.from_params(self.params).clip(*layout.box)
+        return layout.clip(layout.from_params(self.params))
 
     @property
     def converged(self) -> bool:
         """Whether the search ended at a maximum."""
         return bool(self.retvals["converged"])
+
+    @property
+    def clustered(self) -> bool:
+        """Whether the standard errors allow for clusters."""
+        return bool(self.settings["cov_type"] == "cluster")
 
     @property
     def free(self) -> Array:
@@ -86,6 +104,24 @@ class Fit:
         """The values at which parameters were held, by name."""
         values = self.fixed[~self.free].tolist()
         return dict(zip(self.names(~self.free), values, strict=True))
+
+    @property
+    def held(self) -> Array:
+        """Flags the parameters that the model itself holds, to be identified."""
+        return self.fixed == self.spec.likelihood.hold()
+
+    @property
+    def constraints(self) -> dict[str, float]:
+        """The `fixed_params` that the user chose."""
+        held = self.names(self.held)
+        return {k: v for k, v in self.fixed_params.items() if k not in held}
+
+    @cached_property
+    def estimates(self) -> Array:
+        """The parameters as tables show them; see `as_estimates`."""
+        return as_estimates(
+            self.params, self.infinite, self.unidentified | self.separated | self.flat
+        )
 
     @property
     def df_model(self) -> int:
@@ -109,7 +145,7 @@ class Fit:
     @property
     def label(self) -> str:
         """A few words that tell this fit from others of the same data."""
-        fixed = (f"{name} = {value:g}" for name, value in self.fixed_params.items())
+        fixed = (f"{name} = {value:g}" for name, value in self.constraints.items())
         return ", ".join([*self.spec.options.labels(self.spec.data), *fixed])
 
     def names(self, flags: Array) -> list[str]:
@@ -119,7 +155,7 @@ class Fit:
     @property
     def undefined(self) -> Array:
         """Flags the estimated parameters that have no standard error."""
-        return self.at_bound | self.unidentified | self.separated
+        return self.at_bound | self.unidentified | self.separated | self.beside_bound
 
     def masked(self, cov: Array) -> Array:
         """Return a covariance with NaN for the parameters that have none."""

@@ -121,7 +121,8 @@ class PairOptions(Options):
             yield "equal phi"
         if self.feedback:
             yield "feedback"
-        yield from self._parametric_margins()
+        if self._parametric_margins():
+            yield " and ".join(dict.fromkeys(self.margins))
         if count := len(data.covariate_names):
             yield f"{count} covariate" + "s" * (count > 1)
 

@@ -24,16 +24,22 @@ def in_range(layout: Layout, values: Array, given: Array) -> Array:
             np.clip(values[i], -LIMIT, LIMIT) if high == LIMIT else values[i]
         )
         if not (np.isfinite(value) and low - 1e-14 <= value <= high + 1e-14):
-            ends = [
-                f"{np.inf * end if abs(end) == LIMIT else round(end, 8):g}"
-                for end in (low, high)
-            ]
-            strictly = " (and below 1)" * (0 < 1 - high < 1e-8)
             raise ValueError(
-                f"{name} = {value:g} is out of range. Give a value from {ends[0]} to "
-                f"{ends[1]}{strictly}."
+                f"{name} = {value:g} is out of range. Give a value {_range(low, high)}."
             )
     return values
+
+
+def _range(*bounds: float) -> str:
+    """Describe a range; a bound just inside a round number excludes that number."""
+    ends = [np.inf * end if abs(end) == LIMIT else round(end, 8) for end in bounds]
+    excluded = [
+        f"{end:g}"
+        for end, bound in zip(ends, bounds, strict=True)
+        if np.isfinite(end) and end != bound
+    ]
+    but = f", but not {' or '.join(excluded)}" * bool(excluded)
+    return f"from {ends[0]:g} to {ends[1]:g}{but}"
 
 
 def coordinates(layout: Layout, params: Any) -> Array:
@@ -57,8 +63,7 @@ def coordinates(layout: Layout, params: Any) -> Array:
     for part, place in layout.coordinates.items():
         if problem := part.problem(x[place]):
             raise ValueError(f"The parameters are out of range: {problem}.")
-        x[place] = x[place].clip(part.lower, part.upper)
-    return x
+    return layout.clip(x)
 
 
 def fixed(layout: Layout, constraints: Mapping[str, float]) -> Array:

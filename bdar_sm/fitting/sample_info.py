@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdar_sm.core.arrays import MISSING
+from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.timeline import label
+from bdar_sm.kernels.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class SampleInfo:
     rows: int
     span: str
     missing: list[int]
+    # How often each series changes its value; unknown in some files of format 1.
+    moves: list[int] | None
     units: int
     unused_rows: int
     unused_units: int
@@ -61,8 +64,19 @@ class SampleInfo:
             rows=len(data.codes),
             span=span,
             missing=[int((codes == MISSING).sum()) for codes in data.codes.T],
+            moves=[_moves(codes, sample.rows) for codes in sample.codes.T],
             units=units * panel,
             unused_rows=len(data.codes) - len(shared.codes),
             unused_units=len(data.rows.lengths) - units,
             digest=digest.hexdigest(),
         )
+
+
+def _moves(codes: Array, rows: Rows) -> int:
+    """Count the changes between one series' successive known values, within units."""
+    known = codes != MISSING
+    values = codes[known]
+    changes = values[1:] != values[:-1]
+    if len(rows.lengths) > 1:
+        changes &= np.diff(rows.unit[known]) == 0
+    return int(changes.sum())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -21,6 +21,7 @@ from bdar_sm.distributions.margin import Support
 from bdar_sm.estimation.counts import TransitionCounts
 from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.fitting import parameters
 from bdar_sm.fitting.options import Options
 from bdar_sm.fitting.sample_info import SampleInfo
 from bdar_sm.kernels.filtered_state import FilteredState
@@ -156,6 +157,10 @@ class Specification:
                 "This needs the data, which remove_data() has removed. Use "
                 "apply(data) to get results that have them again."
             )
+
+    def fixed(self, constraints: Mapping[str, float]) -> Array:
+        """Return the values that a user or the model holds, and NaN for the others."""
+        return self.likelihood.hold(parameters.fixed(self.layout, constraints))
 
     def describe(self) -> list[tuple[str, str]]:
         """Return the headings and values that name the model in a summary."""

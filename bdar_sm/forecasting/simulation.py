@@ -34,6 +34,7 @@ def simulate(fit: Fit, nobs: int | None, rng: Any, exog: Any) -> pd.DataFrame:
         if isinstance(exog, pd.DataFrame | pd.Series):
             index = exog.index
         design.check_all_finite(sample.designs, covariates, index)
+    fit.kernel.require_long_run(covariates.at(slice(1)))
     codes = fit.kernel.stationary_paths(
         Rows.single(len(index), covariates), 1, generator
     )[0]

@@ -2,30 +2,88 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from scipy import stats
 
 from bdar_sm.core.arguments import check_choice
+from bdar_sm.fitting.caveats import few_moves_notes
+from bdar_sm.fitting.estimate import estimate
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.hypothesis import HypothesisTest
+from bdar_sm.inference.likelihood_ratio import bootstrap_test, chi2_test
 from bdar_sm.inference.wald import Wald
 
+_METHODS = {"lr": "likelihood ratio", "wald": "Wald", "bootstrap": "likelihood ratio"}
+_UNSOUND = "A bound, or a coefficient with no standard error, makes Wald's test unsound"
 
-def granger_test(fit: Fit, caused: Any) -> HypothesisTest:
-    """Test the coefficient of the other series' last state, by Wald's test."""
+
+def granger_test(
+    fit: Fit, caused: Any, causing: Any, method: str | None, **bootstrap: Any
+) -> HypothesisTest:
+    """Test the coefficient of one series' last state; see `test_causality`."""
     names, margins = fit.spec.data.names, fit.spec.likelihood.margins
     if not any(margin.lagged_series for margin in margins):
         raise ValueError(
             "A Granger test needs the other series' past. Fit with feedback=True."
         )
     caused = check_choice(caused, "series", names)
-    (causing,) = (name for name in names if name != caused)
-    i = fit.spec.layout.names.index(f"beta[{caused}:{causing}.L1]")
-    wald = Wald(fit)
-    wald.require_testable(np.eye(len(fit.params))[[i]])
-    statistic = float(wald.tvalues[i] ** 2)
-    null = f"{causing} does not Granger-cause {caused}"
+    others = [name for name in names if name != caused]
+    if isinstance(causing, list) and len(causing) == 1:  # as statsmodels' VAR takes it
+        causing = causing[0]
+    causing = others[0] if causing is None else check_choice(causing, "causing", others)
+    i = fit.spec.layout.names.index(name := f"beta[{caused}:{causing}.L1]")
+    if not fit.free[i]:
+        raise ValueError(f"{name} is fixed in this fit. Test it in one that frees it.")
+
+    unsound, notes = _wald_is_unsound(fit, names.index(caused), i), []
+    if method is None:
+        refits = fit.converged and not (fit.spec.removed or fit.from_other_data)
+        method = "lr" if unsound and refits else "wald"
+        notes += [f"{_UNSOUND}, so this is the likelihood ratio test."] * (
+            method == "lr"
+        )
+    if check_choice(method, "method", _METHODS) == "wald":
+        test = _wald_test(fit, i)
+        notes += [f"{_UNSOUND}. Prefer method='lr' or 'bootstrap'."] * unsound
+    elif method == "lr":
+        test = chi2_test(_without(fit, i), fit)
+    else:
+        test = bootstrap_test(_without(fit, i), fit, **bootstrap)
+    return replace(
+        test,
+        title=f"Granger causality test ({_METHODS[method]})",
+        null=f"{causing} does not Granger-cause {caused}",
+        method=method,
+        notes=[*notes, *test.notes],
+    )
+
+
+def _wald_is_unsound(fit: Fit, series: int, i: int) -> bool:
+    """Say whether coefficient i, of one series, is tied to an irregular estimate."""
+    if fit.settings["cov_type"] != "nonrobust":
+        # The likelihood ratio would give up the robustness that the user asked for.
+        return bool(fit.undefined[i])
+    related = fit.spec.likelihood.series_parameters[series].copy()
+    related[list(fit.spec.layout.deltas)] = True
+    return bool((fit.undefined & related).any())
+
+
+def _wald_test(fit: Fit, i: int) -> HypothesisTest:
+    if fit.undefined[i]:
+        raise ValueError(
+            f"{fit.spec.layout.names[i]} has no standard error, so it has no Wald "
+            "test. Use method='lr' or 'bootstrap', on a fit that has its data."
+        )
+    statistic = float(Wald(fit).tvalues[i] ** 2)
     pvalue = float(stats.chi2.sf(statistic, 1))
-    return HypothesisTest("Granger causality test", null, statistic, 1, pvalue)
+    return HypothesisTest("", "", statistic, 1, pvalue, notes=few_moves_notes(fit))
+
+
+def _without(fit: Fit, i: int) -> Fit:
+    """Fit the same model with coefficient i held at 0."""
+    fit.require_maximum("A likelihood ratio test")
+    fixed, start = fit.fixed.copy(), fit.params.copy()
+    fixed[i] = start[i] = 0
+    return estimate(fit.spec, fixed, start)

@@ -10,7 +10,11 @@ import numpy as np
 from bdar_sm.core.arrays import Array, unique_rows
 from bdar_sm.diagnostics import patterns
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.fitting.caveats import COUNTED_AS_EXTREME, replicate_notes
+from bdar_sm.fitting.caveats import (
+    COUNTED_AS_EXTREME,
+    replicate_notes,
+    robustness_notes,
+)
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.hypothesis import HypothesisTest, bootstrap_pvalue
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
@@ -49,6 +53,8 @@ def test(
     states = int(np.prod([len(support.seen) for support in likelihood.supports]))
     df = max(states**order * (states - 1) - fit.df_model, 0)
     notes.insert(0, "The statistic is the deviance over its expected value.")
+    if fit.clustered:
+        notes += robustness_notes([fit], "This test")
     null = f"{fit.label} within a Markov chain of order {order}"
     pvalue = bootstrap_pvalue(statistic, simulated)
     return HypothesisTest(

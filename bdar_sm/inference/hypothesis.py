@@ -24,7 +24,8 @@ class HypothesisTest(Displayed):
     df : int
         The number of restrictions.
     method : str
-        How the p-value was found: "chi2" or "bootstrap".
+        How the p-value was found: "chi2" or "bootstrap". A Granger test has "wald",
+        "lr" or "bootstrap", and the first two use the chi-squared law.
     on_boundary : bool
         Whether the null lies on the edge of the larger model, where the chi-squared
         law does not hold.

@@ -12,7 +12,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.messages import warn
 from bdar_sm.estimation.resampling import Template
-from bdar_sm.fitting.caveats import COUNTED_AS_EXTREME, replicate_notes
+from bdar_sm.fitting.caveats import (
+    COUNTED_AS_EXTREME,
+    few_moves_notes,
+    one_sided_notes,
+    replicate_notes,
+    robustness_notes,
+)
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.hypothesis import HypothesisTest, bootstrap_pvalue
 from bdar_sm.inference.nested_fits import nest
@@ -37,11 +43,7 @@ def chi2_test(restricted: Fit, full: Fit) -> HypothesisTest:
             "Some estimates lie at a bound, so the chi-squared p-value is only an "
             "approximation. Use method='bootstrap'."
         )
-    if {fit.settings["cov_type"] for fit in (restricted, full)} != {"nonrobust"}:
-        notes.append(
-            "Unlike the robust standard errors, this test takes the full model to be "
-            "right."
-        )
+    notes += [*few_moves_notes(full), *_shared_notes(restricted, full)]
     if gain < -2e-3:
         warn(
             "The full model fits worse than the restricted one, so it is not at its "
@@ -61,6 +63,11 @@ def chi2_test(restricted: Fit, full: Fit) -> HypothesisTest:
         None,
         notes,
     )
+
+
+def _shared_notes(restricted: Fit, full: Fit) -> list[str]:
+    """Say what limits the test, however its p-value is found."""
+    return [*one_sided_notes(full), *robustness_notes([restricted, full], "This test")]
 
 
 def bootstrap_test(
@@ -95,6 +102,7 @@ def bootstrap_test(
             "The null lies on the boundary of the full model, which the bootstrap "
             "allows for.",
         )
+    notes[:0] = _shared_notes(restricted, full)
     pvalue = bootstrap_pvalue(test.statistic, simulated)
     return replace(
         test, pvalue=pvalue, method="bootstrap", simulated=simulated, notes=notes

@@ -71,6 +71,10 @@ class Wald:
             sides.append(np.where(void[..., None], np.nan, spread))
         return sides[0] @ sides[1].T
 
+    def errors(self, matrix: Array) -> Array:
+        """Return the standard errors of linear combinations of the estimates."""
+        return np.sqrt(np.diag(self.covariance(matrix, matrix)))
+
     def restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
         """Read restrictions with patsy, which copes with brackets in names."""
         names = self.fit.spec.layout.names
@@ -87,11 +91,14 @@ class Wald:
         """Refuse restrictions that have no joint Wald test."""
         if np.isnan(self.covariance(matrix, matrix)).any():
             raise ValueError(
-                "The restriction involves a parameter that is fixed or at a bound, "
-                "so it has no Wald test. Use lr_test with fit_constrained, or "
+                "The restriction involves a parameter that is fixed or at a bound, or "
+                "has no standard error for a reason that the summary gives. So it has "
+                "no Wald test. Use lr_test with fit_constrained, or "
                 "conf_int(method='profile')."
             )
-        if (rank := np.linalg.matrix_rank(matrix)) > self.df:
+        if (
+            rank := np.linalg.matrix_rank(matrix * self.fit.spec.layout.units)
+        ) > self.df:
             raise ValueError(
                 f"A test of {rank} restrictions needs more than that many clusters. "
                 "Test fewer at once, or use lr_test."

@@ -12,6 +12,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.kernel import NEVER_MOVES
 from bdar_sm.kernels.pair import PairKernel
 from bdar_sm.kernels.rows import Covariates, Rows
 
@@ -94,6 +95,11 @@ class FeedbackKernel(PairKernel):
         law = self._stationary(rows.covariates.at(slice(1)))
         cells = rng.choice(len(law), size=(repetitions, 1), p=law)
         return self.paths(self._states[cells], rows, rng)
+
+    def mixes(self, now: Covariates) -> bool:
+        # Each closed set of pairs gives this matrix a singular value of 0.
+        matrix = self.matrices(now)[0] - np.eye(len(self._states))
+        return bool(np.linalg.svd(matrix, compute_uv=False)[-2] > NEVER_MOVES)
 
     def stationary(self) -> Array:
         return self._stationary(Covariates.none(1)).reshape(self.sizes)

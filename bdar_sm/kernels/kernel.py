@@ -15,6 +15,8 @@ from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
 # Tables of counts stop where each tail holds less than this.
 TAIL = 1e-9
+# An estimated chance of a move that is below this stands for 0.
+NEVER_MOVES = 1e-7
 
 
 class Kernel(ABC):
@@ -62,6 +64,23 @@ class Kernel(ABC):
         self, rows: Rows, repetitions: int, rng: np.random.Generator
     ) -> Array:
         """Simulate one unit from the stationary law, shape (r, rows, series)."""
+
+    @abstractmethod
+    def mixes(self, now: Covariates) -> bool:
+        """Say whether the process forgets its start, at one row of covariates.
+
+        If it does not, as when phi is 1, it has many stationary laws.
+        """
+
+    def require_long_run(self, now: Covariates) -> None:
+        """Refuse to use the stationary law of estimates that do not settle it."""
+        if not self.mixes(now):
+            raise ValueError(
+                "In this fit a series never leaves some of its states, as when phi is "
+                "1. Any law is then stationary, so the data do not identify its draws "
+                "or its long run. Use forecast(), or simulate() without nobs: both "
+                "start from the data's own states."
+            )
 
     def margin_design(self, exog: Array, states: Array) -> Array:
         """Return the margins' covariates in periods that follow the given states."""

@@ -11,7 +11,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.distributions.mechanism import LagWeights
 from bdar_sm.kernels.filtered_state import FilteredState
-from bdar_sm.kernels.kernel import Kernel
+from bdar_sm.kernels.kernel import NEVER_MOVES, Kernel
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
 
@@ -94,6 +94,9 @@ class NDARMAKernel(Kernel):
             burn = int(min(p * 20 / -np.log(min(copying, 1 - 1e-9)), 100_000)) + p + q
         start = np.broadcast_to(-1 - np.arange(p + q), (repetitions, 1, p + q))
         return self.paths(start, Rows.single(p + burn + len(rows)), rng)[:, p + burn :]
+
+    def mixes(self, now: Covariates) -> bool:
+        return bool(self.weights[self.order :].sum() > NEVER_MOVES)
 
     def autocorrelations(self, nlags: int) -> Array:
         """Return the chance that values k periods apart come from the same draw."""

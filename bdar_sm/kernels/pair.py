@@ -16,7 +16,7 @@ from bdar_sm.distributions.margin import Margin
 from bdar_sm.distributions.mechanism import DRAW, PairMechanism
 from bdar_sm.distributions.parts import Part
 from bdar_sm.kernels.filtered_state import FilteredState
-from bdar_sm.kernels.kernel import Kernel
+from bdar_sm.kernels.kernel import NEVER_MOVES, Kernel
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
 _TOO_MANY_PAIRS = "Use the marginal forecasts, or fewer steps or units."
@@ -213,6 +213,9 @@ class PairKernel(Kernel):
             )
 
         return [first, two.search(reached, shape)]
+
+    def mixes(self, now: Covariates) -> bool:
+        return bool(self.phi(now.persistence).max() < 1 - NEVER_MOVES)
 
     def stationary(self) -> Array:
         """Return the stationary law of the pair, without covariates."""

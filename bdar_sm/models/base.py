@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
@@ -28,8 +29,9 @@ class SpecifiedModel(GenericLikelihoodModel):
         self.data.xnames, self.data.ynames = list(names), spec.series_label
         self.exog = data.covariates.exog if data.designs[0].names else None
         self.nobs = spec.nobs
-        self.nparams = self.df_model = len(names)
-        self.df_resid = self.nobs - len(names)
+        self.nparams = len(names)
+        self.df_model = int(np.isnan(spec.likelihood.hold()).sum())
+        self.df_resid = self.nobs - self.df_model
         if spec.removed:
             self.endog = self.exog = self.data.endog = self.data.orig_endog = None
 
@@ -61,7 +63,8 @@ class SpecifiedModel(GenericLikelihoodModel):
     def start_params(self) -> Array:
         """Moment estimates, from which the search starts."""
         spec = self._spec
-        return spec.layout.to_params(MultiStart(spec.likelihood, spec.counts).start[0])
+        search = MultiStart(spec.likelihood, spec.counts, fixed=spec.likelihood.hold())
+        return spec.layout.to_params(search.start[0])
 
     def loglike(self, params: Any) -> float:
         """Return the log-likelihood, conditional on the first rows.

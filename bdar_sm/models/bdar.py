@@ -56,22 +56,50 @@ class BDAR1Results(DiscreteResults):
             check_bool(dummy, "dummy"),
         )
 
-    def test_causality(self, caused: Any) -> HypothesisTest:
-        """Test that the other series' last state does not help to predict `caused`.
+    def test_causality(
+        self,
+        caused: Any,
+        causing: Any = None,
+        *,
+        method: str | None = None,
+        repetitions: int = 999,
+        rng: Any = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> HypothesisTest:
+        """Test that one series' last state does not help to predict the other.
 
-        This Granger test is the Wald test of one coefficient under ``feedback=True``,
-        so it uses the fit's `cov_type`.
+        This Granger test is of one coefficient of a model with ``feedback=True``.
 
         Parameters
         ----------
         caused : label
             The name of the series that is predicted.
+        causing : label, optional
+            The name of the other series.
+        method : {"wald", "lr", "bootstrap"}, optional
+            Wald's test, which uses the fit's `cov_type`; the likelihood ratio test with
+            a chi-squared p-value; or the same with a bootstrap p-value, which is the
+            one to use where a series seldom moves. The default is "wald", but "lr"
+            where a bound or an infinite estimate makes Wald's test unsound.
+        repetitions, rng, n_jobs, progress
+            For the bootstrap; see `lr_test`.
 
         Returns
         -------
         HypothesisTest
+            Its ``method`` is the one that was used.
         """
-        return granger_test(self._fit, caused)
+        return granger_test(
+            self._fit,
+            caused,
+            causing,
+            method,
+            repetitions=repetitions,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
 
 
 @list_choices
@@ -111,6 +139,7 @@ class BDAR1Model(DiscreteModel):
         Covariates that move phi through a logit, without a constant.
     feedback : bool, default False
         Add both previous states, as centred codes, to the covariates of both margins.
+        A series with two states then has its phi held at 0, and is a dynamic logit.
     groups : array_like or str, optional
         Each row's unit in a panel, or the column that holds it. A (unit, time) index
         serves as well.

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.search import MAXITER
-from bdar_sm.fitting import parameters
 from bdar_sm.fitting.caveats import warn_about
 from bdar_sm.fitting.estimate import estimate
 from bdar_sm.fitting.fit import Fit
@@ -112,7 +111,7 @@ class DiscreteModel(SpecifiedModel):
             Fixed parameters have no standard error, and do not count in the
             information criteria.
         """
-        fixed = parameters.fixed(self._spec.layout, constraints)
+        fixed = self._spec.fixed(constraints)
         fit = estimate(self._spec, fixed, start_params, *args, **fit_kwds)
         warn_about(fit)
         return DiscreteResultsWrapper(self._results_class(self, fit))

@@ -14,7 +14,7 @@ from statsmodels.iolib.openfile import get_file_obj
 from bdar_sm.core.arguments import check_alpha, check_bool, check_choice, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.data import new_rows
-from bdar_sm.fitting.caveats import warn_about
+from bdar_sm.fitting.caveats import warn_about, warn_if_clustered
 from bdar_sm.fitting.estimate import estimate_again
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.forecasting import from_fit, simulation
@@ -70,7 +70,7 @@ class DiscreteResults(Checks, WaldResults):
 
     @property
     def fixed_params(self) -> dict[str, float]:
-        """The values that `fit_constrained` held, by name."""
+        """The values that `fit_constrained`, or the model itself, held; by name."""
         return self._fit.fixed_params
 
     def summary(
@@ -111,8 +111,9 @@ class DiscreteResults(Checks, WaldResults):
         float_format: str = "%.4f",
     ) -> Any:
         """Return the summary with data frames as its ``tables``; see `summary`."""
+        report = self.summary(yname, xname, title, alpha)
         return summary.Summary2(
-            self, self.summary(yname, xname, title, alpha), xname, alpha, float_format
+            self, self._fit.estimates, report, xname, alpha, float_format
         )
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> Array:
@@ -122,9 +123,10 @@ class DiscreteResults(Checks, WaldResults):
         ----------
         alpha : float, default 0.05
         method : {"wald", "profile"}
-            Wald intervals use the standard errors, and are NaN at a bound. Profile
-            intervals hold the values that a likelihood ratio test does not reject. They
-            take the model to be right, whatever the `cov_type`.
+            Wald intervals use the standard errors, and are NaN where there is none, as
+            at a bound. Profile intervals hold the values that a likelihood ratio test
+            does not reject. They take the model to be right, whatever the `cov_type`,
+            so a clustered fit gives a warning.
 
         Returns
         -------
@@ -133,6 +135,7 @@ class DiscreteResults(Checks, WaldResults):
             is that of the parameter's range, which may be ``inf``.
         """
         if check_choice(method, "method", ("wald", "profile")) == "profile":
+            warn_if_clustered(self._fit, "A profile interval")
             return profile.intervals(self._fit, check_alpha(alpha))
         return self._wald.conf_int(check_alpha(alpha))
 
@@ -205,6 +208,7 @@ class DiscreteResults(Checks, WaldResults):
         statistic, pvalue, df
         """
         test = chi2_test(unwrap(restricted), self._fit)
+        warn_if_clustered(self._fit, "A likelihood ratio test")
         return test.statistic, test.pvalue, test.df
 
     def predict(self) -> pd.DataFrame:

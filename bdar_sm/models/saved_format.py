@@ -10,6 +10,8 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from bdar_sm.data.dataset import Dataset, support
 from bdar_sm.data.design import Design
 from bdar_sm.data.formula import Formula
@@ -25,9 +27,24 @@ from bdar_sm.models.packing import pack, unpack
 
 State = dict[str, Any]
 
-FORMAT = 1
+FORMAT = 2
+
+
+def _from_format_1(state: State) -> State:
+    """Add the flags and counts that format 1 lacks, and change none of its numbers."""
+    fit = state["fit"]
+    params = fit["params"]
+    # A threshold's stand-in is at least 10,000 from 0, and a delta's is 1e12.
+    stand_in = fit["at_bound"] & ~fit["flat"] & (np.abs(params) > 5000)
+    fit["infinite"] = np.sign(params) * (fit["separated"] | stand_in)
+    fit["beside_bound"] = np.zeros(len(params), dtype=bool)
+    if state["removed"]:
+        state["removed"]["facts"]["moves"] = None
+    return state
+
+
 # Each entry turns the state of its format into that of the next.
-_MIGRATIONS: dict[int, Callable[[State], State]] = {}
+_MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_format_1}
 
 # Each table maps the keys in a file, which never change, to the fields that hold them.
 _SCALE = {
@@ -60,6 +77,8 @@ _FIT = {
     "flat": "flat",
     "unidentified": "unidentified",
     "separated": "separated",
+    "infinite": "infinite",
+    "beside_bound": "beside_bound",
     "kinked": "kinked",
     "retvals": "retvals",
     "settings": "settings",
@@ -70,6 +89,7 @@ _SAMPLE_INFO = {
     "rows": "rows",
     "span": "span",
     "missing": "missing",
+    "moves": "moves",
     "units": "units",
     "unused_rows": "unused_rows",
     "unused_units": "unused_units",

@@ -10,8 +10,14 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib import summary2
 
 from bdar_sm.core.arguments import check_alpha
+from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.family import LIMIT
-from bdar_sm.fitting.caveats import caveats
+from bdar_sm.fitting.caveats import (
+    caveats,
+    few_moves_notes,
+    held_notes,
+    interval_advice,
+)
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.inference.wald import Wald
@@ -49,7 +55,9 @@ def digits(fit: Fit, i: int) -> int:
 def error_text(fit: Fit, i: int, digits: int) -> str:
     """Write a parameter's standard error, or the reason why it has none."""
     if not fit.free[i]:
-        return "fixed"
+        return "held" if fit.held[i] else "fixed"
+    if fit.beside_bound[i]:
+        return "see note"
     if fit.undefined[i]:
         return "flat" if fit.flat[i] else "at bound" if fit.at_bound[i] else "none"
     return number(fit.bse[i], digits)
@@ -63,11 +71,11 @@ def _parameters(wald: Wald, names: Sequence[str], alpha: float) -> Table:
     rows = []
     for part, place in layout.places.items():
         for i in range(place.start, place.stop):
-            copula = None if fit.flat[i] else part.copula
+            copula = None if np.isnan(fit.estimates[i]) else part.copula
             rows.append(
                 [
                     names[i],
-                    number(fit.params[i]),
+                    number(fit.estimates[i]),
                     error_text(fit, i, 4),
                     *(number(value, 3) for value in tests[i]),
                     *(number(end, digits(fit, i)) for end in ends[i]),
@@ -87,7 +95,7 @@ def _parameters(wald: Wald, names: Sequence[str], alpha: float) -> Table:
 def _implied(wald: Wald, place: slice, alpha: float) -> list[str]:
     """Return the cells of the probability that those in `place` leave over."""
     fit = wald.fit
-    rest = max(1 - fit.params[place].sum(), 0)
+    rest = np.maximum(1 - fit.estimates[place].sum(), 0)
     error = float(np.linalg.norm(fit.cov_root[place].sum(axis=0)))
     if error <= 1e-7 or fit.unidentified[place].any():
         error = np.nan
@@ -129,15 +137,15 @@ def delta_notes(fits: Sequence[Fit]) -> list[str]:
     notes = []
     if any(((np.abs(fit.params) == LIMIT) & ~fit.flat).any() for fit in fits):
         notes.append(
-            f"A delta of {LIMIT:.0e} or {-LIMIT:.0e} stands for infinity: perfect "
-            "positive or negative dependence fits at least as well as any other "
-            "value."
+            "A delta of inf or -inf means that perfect positive or negative dependence "
+            f"fits at least as well as any other value. In params, {LIMIT:.0e} stands "
+            "for infinity."
         )
     flat = {name for fit in fits for name in fit.names(fit.flat)}
     if flat:
         notes.append(
             f"flat: the likelihood is the same for any {', '.join(sorted(flat))}, so "
-            "its value says nothing about dependence."
+            "the data say nothing about that dependence."
         )
     return notes
 
@@ -156,7 +164,9 @@ def _notes(wald: Wald, alpha: float) -> list[str]:
         )
     notes += [
         *data_notes(fit.spec),
+        *held_notes(fit),
         *caveats(fit).values(),
+        *few_moves_notes(fit),
         *delta_notes([fit]),
     ]
     if fit.kinked:
@@ -168,8 +178,8 @@ def _notes(wald: Wald, alpha: float) -> list[str]:
     ends = wald.conf_int(alpha)
     if not fit.at_bound.any() and ((ends[:, 0] < low) | (ends[:, 1] > high)).any():
         notes.append(
-            "An interval passes the end of its parameter's range. Use "
-            "conf_int(method='profile')."
+            "An interval passes the end of its parameter's range. "
+            + interval_advice(fit)
         )
     if (count := fit.settings.get("clusters", np.inf)) < 30:
         notes.append(
@@ -198,6 +208,7 @@ class Summary2(summary2.Summary):
     def __init__(
         self,
         results: LikelihoodModelResults,
+        estimates: Array,
         report: Report,
         xname: Sequence[str] | None,
         alpha: float,
@@ -212,6 +223,7 @@ class Summary2(summary2.Summary):
         table = summary2.summary_params(
             results, xname=xname, alpha=alpha, use_t=results.use_t
         )
+        table.iloc[:, 0] = estimates
         self.add_df(table, float_format=float_format)
         for note in report.notes:
             self.add_text(note)

@@ -28,7 +28,7 @@ class WaldResults(GenericLikelihoodModelResults):
 
     @cached_property
     def bse(self) -> Array:
-        """The standard errors; NaN for a parameter that is fixed or at a bound."""
+        """The standard errors; NaN where there is none, and `summary` says why."""
         return self._fit.bse.copy()
 
     @cached_property
@@ -82,6 +82,9 @@ class WaldResults(GenericLikelihoodModelResults):
         restrictions = self._wald.restrictions(r_matrix)
         if cov_p is None and invcov is None:
             self._wald.require_testable(restrictions[0])
+            # statsmodels' inverse would drop a restriction on a far smaller scale.
+            errors = self._wald.errors(restrictions[0])[:, None]
+            restrictions = restrictions[0] / errors, restrictions[1] / errors
         return super().wald_test(
             restrictions,
             cov_p=cov_p,

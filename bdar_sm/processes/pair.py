@@ -38,7 +38,9 @@ class PairProcess(Process):
     @property
     def stationary_distribution(self) -> pd.DataFrame:
         """The long-run probability of each pair; the first series is in the rows."""
-        return pd.DataFrame(self._known.kernel.stationary(), *self._known.states)
+        return pd.DataFrame(
+            self._known.stationary_kernel.stationary(), *self._known.states
+        )
 
     def transition_matrix(self, steps: int = 1) -> pd.DataFrame:
         """Return the probabilities of going from pair to pair in some steps.
@@ -73,7 +75,9 @@ class PairProcess(Process):
         """
         scores = self._known.scores
         return np.asarray(
-            self._known.kernel.autocovariances(scores, check_int(nlags, "nlags", 0))
+            self._known.stationary_kernel.autocovariances(
+                scores, check_int(nlags, "nlags", 0)
+            )
         )
 
     def acorr(self, nlags: int = 10) -> Array:
@@ -163,7 +167,9 @@ class BDAR1Process(PairProcess):
     def innovation_pmf(self) -> pd.DataFrame:
         """The joint law of the innovations; the first series is in the rows."""
         return pd.DataFrame(
-            self._known.kernel.innovations(NO_DESIGN, self._known.grids).joint[0],
+            self._known.stationary_kernel.innovations(
+                NO_DESIGN, self._known.grids
+            ).joint[0],
             *self._known.states,
         )
 

@@ -66,11 +66,15 @@ def read_margins(
 
 @dataclass(frozen=True, eq=False)
 class KnownModel:
-    """A model's structure at the known coordinates x, with its series' scales."""
+    """A model's structure at the known coordinates x, with its series' scales.
+
+    If x comes from a fit, `estimates` holds the parameters as its tables show them.
+    """
 
     likelihood: Likelihood
     x: Array
     scales: tuple[Scale, ...]
+    estimates: Array | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> KnownModel:
@@ -82,12 +86,19 @@ class KnownModel:
                 "process changes over time and has no stationary law. Use forecast() "
                 "or simulate() with exog=."
             )
-        return cls(fit.spec.likelihood, fit.x, data.scales)
+        return cls(fit.spec.likelihood, fit.x, data.scales, fit.estimates)
 
     @cached_property
     def kernel(self) -> Any:
         """The law of motion."""
         return self.likelihood.kernel(self.x)
+
+    @cached_property
+    def stationary_kernel(self) -> Any:
+        """The law of motion, for work that needs its long run or its draws."""
+        if self.estimates is not None:
+            self.kernel.require_long_run(Covariates.none(1))
+        return self.kernel
 
     @cached_property
     def grids(self) -> list[Array]:
@@ -134,11 +145,12 @@ class Process(Displayed):
             f"{layout.names[i]} is that of a {copula.name} copula."
             for i, copula in layout.deltas.items()
         ]
-        return Report(
-            type(self).__name__,
-            [Table.of(self.params.to_frame("value"), digits=4)],
-            notes,
-        )
+        table = self.params.to_frame("value")
+        if (estimates := self._known.estimates) is not None:
+            table["value"] = estimates
+            if np.isnan(estimates).any():
+                notes.append("The data do not identify the values that are blank.")
+        return Report(type(self).__name__, [Table.of(table, digits=4)], notes)
 
     def simulate(self, nobs: int, rng: Any = None) -> pd.DataFrame:
         """Draw a sample that starts in the stationary law.
@@ -154,9 +166,9 @@ class Process(Displayed):
             A column of labels for each series.
         """
         rows = Rows.single(check_sample_size(nobs))
+        kernel, generator = self._known.stationary_kernel, np.random.default_rng(rng)
         return decode(
-            self._known.scales,
-            self._known.kernel.stationary_paths(rows, 1, np.random.default_rng(rng))[0],
+            self._known.scales, kernel.stationary_paths(rows, 1, generator)[0]
         )
 
     def forecast(

@@ -58,7 +58,7 @@ class NDARMAProcess(Process):
     @property
     def stationary_distribution(self) -> pd.Series:
         """The long-run probability of each state, which is that of the innovations."""
-        margin, x = self._known.kernel.margins[0]
+        margin, x = self._known.stationary_kernel.margins[0]
         return pd.Series(
             margin.pmf(x, NO_DESIGN, self._known.grids[0])[0], self._known.states[0]
         )
@@ -75,7 +75,7 @@ class NDARMAProcess(Process):
         ndarray, shape (nlags + 1,)
         """
         return np.asarray(
-            self._known.kernel.autocorrelations(check_int(nlags, "nlags", 0))
+            self._known.stationary_kernel.autocorrelations(check_int(nlags, "nlags", 0))
         )
 
     def acov(self, nlags: int = 10) -> Array:

@@ -121,7 +121,7 @@ def test_a_missing_value_is_never_a_state_and_never_joins_its_neighbours(blank):
         (DATED.drop(DATED.index[3]), {"missing": "raise"}, "missing at 1990Q4"),
         (CLEAN, {"missing": "skip"}, "Unknown missing"),
         (CLEAN, {"variant": 6}, "Unknown variant"),
-        (CLEAN, {"copula": "joe"}, "Unknown copula"),
+        (CLEAN, {"copula": "plackett"}, "Unknown copula"),
         (CLEAN, {"margins": "poison"}, "Did you mean 'poisson'"),
         (
             CLEAN,

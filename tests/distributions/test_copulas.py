@@ -37,11 +37,17 @@ def test_cdf_matches_mpmath(name, delta):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_edges_independence_and_limits_are_exact(name):
+def test_edges_and_independence_are_exact(name):
     family, u = FAMILIES[name], np.array([0, 0.2, 0.5, 1])
     assert (family.cdf(u, 1, COPULAS[name]) == u).all()
     assert (family.cdf(0, u, COPULAS[name]) == 0).all()
     assert (family.cdf(u, 0.3, family.independence) == u * 0.3).all()
+
+
+@pytest.mark.parametrize("name", ["frank", "gumbel", "clayton", "gaussian", "joe"])
+def test_these_families_reach_perfect_dependence_exactly(name):
+    family, u = FAMILIES[name], np.array([0, 0.2, 0.5, 1])
+    assert family.limit == family.finite_bounds()[1]
     assert_allclose(
         family.cdf(u, 0.5, family.bounds[1]), np.minimum(u, 0.5), atol=1e-15
     )

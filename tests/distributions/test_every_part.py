@@ -35,7 +35,8 @@ def test_a_part_works_from_the_fit_to_the_saved_file(data, options, tmp_path):
     assert test.df == 1
     assert_allclose(test.statistic, 2 * (results.llf - independent.llf))
 
-    for end in results.profile(name, results.params[name]).interval:
+    ends = results.profile(name, results.params[name]).interval
+    for end in set(ends) - set(COPULAS[options.get("copula", "frank")].bounds):
         held = quietly(model.fit_constrained, {name: end})
         assert_allclose(2 * (results.llf - held.llf), 3.8415, atol=2e-3)
 

@@ -89,7 +89,7 @@ def test_the_likelihood_is_accurate_far_in_the_tails(name, delta):
         return mp.gammainc(k + 1, mu, regularized=True) if k >= 0 else 0
 
     expected = []
-    with mp.workdps(1200):
+    with mp.workdps(1600):
         for i, j in pairs:
             corners = [
                 reference.copula(name, cdf(i - a, 3), cdf(j - b, 1000), delta)
@@ -247,7 +247,7 @@ def test_the_thin_rectangles_of_large_counts_are_accurate(name, delta):
     )
 
 
-@pytest.mark.parametrize("name", COPULAS)
+@pytest.mark.parametrize("name", ["frank", "gumbel", "clayton", "gaussian", "joe"])
 def test_the_derivatives_of_very_thin_rectangles_are_accurate(name):
     data = np.random.default_rng(0).integers(10**6, 4 * 10**6, (30, 2))
     model = BDAR1Model(data, margins="negative_binomial", variant=2, copula=name)
