@@ -16,7 +16,7 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 from bdar_sm import BDAR1Model, BDAR1Process, lr_test, simulation_study
-from bdar_sm.inference.profile import profiler_of
+from bdar_sm.inference.profiler import Profiler
 
 SAMPLES = 1000
 # With this many bootstrap samples, a test at 5% rejects if fewer than 5 are as extreme.
@@ -92,7 +92,7 @@ def covers(
     # A profile interval holds a value if the test of that value does not reject.
     names = [name for name in truth.index if name in results.params]
     which = results.params.index.get_indexer(names)
-    llf = profiler_of(results._fit).curve(which, truth[names].to_numpy())[0]
+    llf = Profiler(results._fit).curve(which, truth[names].to_numpy())[0]
     inside = pd.Series(2 * (results.llf - llf) <= stats.chi2.isf(0.05, 1), names)
     columns = {
         "none": np.isnan(lower),

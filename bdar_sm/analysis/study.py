@@ -15,6 +15,7 @@ from bdar_sm.distributions.family import LIMIT
 from bdar_sm.estimation import resampling
 from bdar_sm.estimation.resampling import Replicates
 from bdar_sm.fitting.caveats import replicate_notes
+from bdar_sm.fitting.fit import as_estimates
 from bdar_sm.forecasting.simulation import check_sample_size
 from bdar_sm.graphics import inference as figures
 from bdar_sm.kernels.rows import Rows
@@ -64,7 +65,12 @@ class SimulationStudy(Displayed):
         index = pd.MultiIndex.from_product(
             [fits, range(len(pooled.x) // len(fits))], names=["nobs", "repetition"]
         )
-        values = np.where(pooled.converged[:, None], layout.to_params(pooled.x), np.nan)
+        # Deltas keep their stand-in for infinity here, as they do in any params.
+        infinite, unknown = (
+            z * layout.coefficients for z in (pooled.infinite, pooled.unknown)
+        )
+        values = as_estimates(layout.to_params(pooled.x), infinite, unknown)
+        values[~pooled.converged] = np.nan
         self.estimates, self.bse, self.at_bound = (
             pd.DataFrame(table, index, layout.names)
             for table in (values, pooled.bse, pooled.at_bound)
@@ -77,9 +83,9 @@ class SimulationStudy(Displayed):
                 {nobs: summed.loc[nobs] for nobs in fits}, names=["nobs", "parameter"]
             )
 
-        errors = self.estimates - self.true
+        errors = self._errors()
         columns = {
-            "true": by_size(0 * errors + self.true, "first"),
+            "true": by_size(self.at_bound * 0 + self.true, "first"),
             "median": by_size(self.estimates, "median"),
             "bias": by_size(errors),
             "rmse": np.sqrt(by_size(errors**2)),
@@ -89,10 +95,14 @@ class SimulationStudy(Displayed):
         }
         self.table = pd.DataFrame(columns)
 
+    def _errors(self) -> pd.DataFrame:
+        errors = self.estimates - self.true
+        return errors.mask(errors.abs() > LIMIT / 2, errors * np.inf)
+
     @property
     def mae(self) -> pd.Series:
         """Each sample's absolute error, averaged over parameters as in the paper."""
-        return (self.estimates - self.true).abs().mean(axis=1).rename("mae")
+        return self._errors().abs().mean(axis=1).rename("mae")
 
     def summary(self) -> Report:
         """Return `table`, one sample size after another.
@@ -101,17 +111,14 @@ class SimulationStudy(Displayed):
         -------
         Summary
         """
-        table = self.table.copy()
-        limited = (self.estimates.abs() == LIMIT).groupby(level=0).any()
-        infinite = [limited.loc[key] for key in table.index]
-        table.loc[infinite, ["bias", "rmse", "mae"]] *= np.inf
+        table = self.table
         notes = [
             f"coverage is that of {100 * (1 - self._alpha):g}% Wald intervals; an "
             "estimate at a bound has none."
         ]
-        if any(infinite):
+        if np.isinf(table["rmse"]).any():
             notes.append(
-                "A delta that is infinite in some samples has no mean error. Judge "
+                "An estimate that is infinite in some samples has no mean error. Judge "
                 "it by its median."
             )
         sizes = table.index.unique(0)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -110,6 +111,11 @@ class LinearMap:
         terms, n = index.shape
         data = np.empty(index.shape)
         data[...] = coefficients
+        # The inputs that a map picks, if that is all it does.
+        self.picks = index[0] if terms == 1 and (data == 1).all() else None
+        self.identity = self.picks is not None and np.array_equal(
+            index[0], np.arange(width)
+        )
         self.matrix: Any
         if n * width <= _DENSE_ENTRIES:
             flat = (index + width * np.arange(n)).ravel()
@@ -121,19 +127,72 @@ class LinearMap:
             )
             self.matrix.eliminate_zeros()
 
+    @cached_property
+    def transposed(self) -> Any:
+        """The transpose of the map's matrix."""
+        return self.matrix.T
+
+    def _map_rows(self, jacobian: Array) -> Array:
+        """Apply the map to each parameter's derivatives."""
+        if isinstance(self.matrix, np.ndarray):
+            return self.matrix @ jacobian
+        if self.picks is not None:
+            return jacobian.take(self.picks, axis=1)
+        mapped = np.empty((len(jacobian), self.matrix.shape[0], jacobian.shape[2]))
+        for target, rows in zip(mapped, jacobian, strict=True):
+            target[...] = self.matrix @ rows
+        return mapped
+
     def __call__(self, node: Node) -> Node:
         """Apply the map to the points of a node."""
-        matrix = self.matrix
-        value = matrix @ node.value
+        if self.identity:
+            return node
+        value = self.matrix @ node.value
         if node.jacobian is None:
             return Node(value)
-        if isinstance(matrix, np.ndarray):
-            jacobian = matrix @ node.jacobian
-        else:
-            jacobian = np.stack([matrix @ rows for rows in node.jacobian])
+        jacobian = self._map_rows(node.jacobian)
         if node.backward is None:
             return Node(value, jacobian, node.offset)
-        return Node(value, jacobian, node.offset, [node], lambda a, _: [matrix.T @ a])
+        return Node(
+            value, jacobian, node.offset, [node], lambda a, _: [self.transposed @ a]
+        )
+
+
+def map_each(maps: Sequence[LinearMap], node: Node) -> Node:
+    """Apply another map for each of the b parameter vectors of a node."""
+    size = 0 if node.jacobian is None else len(node.jacobian)
+    inputs = np.empty((*node.value.T.shape, 1 + size))
+    inputs[:, :, 0] = node.value.T
+    if size:
+        inputs[:, :, 1:] = node.partials.T
+    outputs = np.array([m.matrix @ z for m, z in zip(maps, inputs, strict=True)]).T
+    value = np.ascontiguousarray(outputs[0])
+    if not size:
+        return Node(value)
+
+    def backward(adjoint: Array, _: Array) -> list[Array]:
+        pairs = zip(maps, np.ascontiguousarray(adjoint.T), strict=True)
+        return [
+            np.ascontiguousarray(np.transpose([m.transposed @ a for m, a in pairs]))
+        ]
+
+    return Node(value, outputs[1:], node.offset, [node], backward)
+
+
+def pick(index: Array, node: Node) -> Node:
+    """Return other points of a node for each parameter vector; `index` is (n, b)."""
+    flat = index * index.shape[1] + np.arange(index.shape[1])
+    value = node.value.take(flat)
+    if node.jacobian is None:
+        return Node(value)
+    full = np.broadcast_to(node.jacobian, (len(node.jacobian), *node.value.shape))
+
+    def backward(adjoint: Array, _: Array) -> list[Array]:
+        sums = np.bincount(flat.ravel(), adjoint.ravel(), node.value.size)
+        return [sums.reshape(node.value.shape)]
+
+    jacobian = full.reshape(len(full), -1).take(flat, axis=1)
+    return Node(value, jacobian, node.offset, [node], backward)
 
 
 def gram(left: Array, right: Array) -> Array:

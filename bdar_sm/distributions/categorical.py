@@ -116,10 +116,18 @@ class CumulativeLogit(Regression, _FreeMargin):
         return special.expit(thresholds[self._rank(codes)] - self.index(x, design))
 
     def logit_cdf(self, block: Block, design: Array, codes: Array) -> Node:
+        return _close(block.linear(self._logit_matrix(design, codes)), codes, self)
+
+    def cdf_at(self, design: Array, codes: Array) -> Callable[[Block], Node]:
+        if ((codes < self.bottom) | (codes >= self.top)).any():
+            return super().cdf_at(design, codes)
+        matrix = self._logit_matrix(design, codes)
+        return lambda block: nodes.expit(block.linear(matrix))
+
+    def _logit_matrix(self, design: Array, codes: Array) -> Array:
+        """Return the (k, n) matrix that takes the coordinates to the cdf's logits."""
         steps = np.arange(self.cuts)[:, None] < self._rank(codes)
-        return _close(
-            block.linear(np.vstack([steps, -self.columns(design)[1:]])), codes, self
-        )
+        return np.vstack([steps, -self.columns(design)[1:]])
 
     def start(self, codes: Array, counts: Array) -> Array:
         counts = self._by_state(codes, counts)

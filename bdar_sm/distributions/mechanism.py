@@ -51,6 +51,10 @@ class Persistence(Regression):
             return np.full(len(design), x[0])
         return special.expit(x[0] + self.index(x, design))
 
+    def phi_at_centre(self, x: Array) -> Array:
+        """Return phi at the covariates' centre, for (b, k) coordinates."""
+        return x[:, 0] if self.constant else special.expit(x[:, 0])
+
     def renewal(self, block: Block, design: Array) -> Node:
         """Return ``1 - phi``, with derivatives."""
         if self.constant:

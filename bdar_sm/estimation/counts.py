@@ -9,7 +9,7 @@ transition probabilities are cells too.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -51,6 +51,14 @@ class Cells(ABC):
     @abstractmethod
     def log_terms(self, blocks: Blocks, cells: Array) -> Node:
         """Return the logs of some cells' possible terms, however small."""
+
+    def by_sample(self, own: Array) -> Callable[[Array], Cells] | None:
+        """Return a way to evaluate only each sample's `own` cells, shape (n, samples).
+
+        The function takes the sample of each point of a batch, and returns n cells that
+        differ between the points. They have no `log_terms`. None means there is no way.
+        """
+        return None
 
     def kinks(self, blocks: Blocks) -> list[tuple[Array, Array]]:
         """Return the kinks of the likelihood that each of b points may lie on.
@@ -135,6 +143,21 @@ class TransitionCounts:
         return used[:-2]
 
     @cached_property
+    def separate(self) -> tuple[Callable[[Array], Cells], Array] | None:
+        """Each sample's own cells and their weights, if that saves much work.
+
+        With covariates, the samples of a batch have few cells in common.
+        """
+        present = self.weights > 0
+        size = present.sum(axis=0).max()
+        if self.chain is not None or not 0 < size < 0.7 * len(present) - 100:
+            return None
+        own = np.argsort(~present, axis=0, kind="stable")[:size]
+        weights = np.take_along_axis(self.weights, own, axis=0)
+        select = self.cells.by_sample(np.where(weights > 0, own, own[:1]))
+        return None if select is None else (select, weights)
+
+    @cached_property
     def lengths(self) -> Array:
         """The number of rows that enter each sample's likelihood."""
         steps = 0 if self.chained is None else self.chained.sum(axis=1)
@@ -152,13 +175,26 @@ def count_by_sample(place: Array, flags: Array, size: int) -> Array:
     return np.ascontiguousarray(counts.reshape(len(flags), size).T, dtype=float)
 
 
-def state_frequencies(codes: Array, rows: Rows) -> Frequencies:
-    """Summarise one series of a batch, given as (b, rows) codes."""
+def count_repeated(place: Array, times: Array, size: int) -> Array:
+    """Count values as `count_by_sample` does, in b samples that repeat the same rows.
+
+    `times`, shape (b, rows), says how often each sample has each row.
+    """
+    return np.column_stack([np.bincount(place, often, size) for often in times])
+
+
+def state_frequencies(
+    codes: Array, rows: Rows, times: Array | None = None
+) -> Frequencies:
+    """Summarise one series of a batch, given as (b, rows) codes.
+
+    With `times`, there is one sample, whose rows are repeated as in `count_repeated`.
+    """
     follows = np.zeros(codes.shape, dtype=bool)
     follows[:, 1:] = codes[:, :-1] != MISSING
     follows[:, rows.offsets[:-1]] = False
     stays = follows & (codes == np.roll(codes, 1, axis=1))
-    if len(codes) == 1 and (size := int(codes.max()) + 1) <= 16:
+    if times is None and len(codes) == 1 and (size := int(codes.max()) + 1) <= 16:
         values = unique_codes(codes, size)
         hits = [codes == value for value in values.tolist()]
         counts = [
@@ -170,9 +206,14 @@ def state_frequencies(codes: Array, rows: Rows) -> Frequencies:
         (kinds, *flags), place = unique_rows(
             [z.ravel() for z in (codes, follows, stays)]
         )
-        totals = count_by_sample(place, np.ones(codes.shape, dtype=bool), len(kinds))
+        if times is None:
+            totals = count_by_sample(
+                place, np.ones(codes.shape, dtype=bool), len(kinds)
+            )
+        else:
+            totals = count_repeated(place, times, len(kinds))
         values, position = np.unique(kinds, return_inverse=True)
-        table = np.zeros((3, len(values), len(codes)))
+        table = np.zeros((3, len(values), totals.shape[1]))
         for total, kind in zip(table, [np.ones_like(kinds), *flags], strict=True):
             np.add.at(total, position, totals * kind[:, None])
         seen, paired, stayed = table[:, values != MISSING].swapaxes(1, 2)
@@ -208,7 +249,8 @@ def split_by_sample(steps: Array, chained: Array, readout: int) -> Chain:
     its end with steps that change nothing.
     """
     lengths = chained.sum(axis=1)
-    cells = np.full((len(chained), lengths.max(), *steps.shape[1:]), NEVER, np.int32)
+    longest = max(lengths.max(), 1)
+    cells = np.full((len(chained), longest, *steps.shape[1:]), NEVER, np.int32)
     cells[:, :, :readout, 0] = ALWAYS
-    cells[np.arange(lengths.max()) < lengths[:, None]] = steps
+    cells[np.arange(longest) < lengths[:, None]] = steps
     return Chain(cells, readout)

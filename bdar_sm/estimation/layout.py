@@ -37,6 +37,8 @@ class Layout:
         self.collinear_units = np.concatenate([p.collinear_units for p in self.parts])
         # Flags the constants, thresholds and slopes of regressions.
         self.coefficients = np.array([p.covariate is not None for p in self.parameters])
+        # Flags their coordinates.
+        self.linear = self.coefficients @ np.abs(self.reduce) > 0
         self._box = (
             np.concatenate([part.lower for part in self.parts]),
             np.concatenate([part.upper for part in self.parts]),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.estimation.counts import Blocks, Cells, TransitionCounts
 from bdar_sm.estimation.filtering import Filter
 from bdar_sm.estimation.layout import Layout
-from bdar_sm.estimation.newton import Evaluation, SearchState
+from bdar_sm.estimation.newton import Evaluation
+from bdar_sm.estimation.restarts import Restarter
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel
 from bdar_sm.kernels.rows import Rows
@@ -26,7 +27,7 @@ _SMALL, _NOISE = 1e-7, 1e-15
 # Stands for probability 0 inside a chain, so that its slope still counts.
 _ALMOST_ZERO = 1e-100
 # Points are evaluated in chunks whose Jacobians fit the processor's cache.
-_CHUNK_ENTRIES = 120_000
+_CHUNK_ENTRIES = 240_000
 
 
 class Likelihood(ABC):
@@ -72,19 +73,10 @@ class Likelihood(ABC):
     def start(self, counts: TransitionCounts) -> Array:
         """Return a moment estimate for each sample, shape (b, k)."""
 
+    @property
     @abstractmethod
-    def restarts(self, first: Array) -> tuple[Array, Array]:
-        """Return s more starts for each of b first ones, shape (s, b, k).
-
-        The second result, shape (s, k), flags the coordinates that a search from each
-        start holds until the others have converged.
-        """
-
-    @abstractmethod
-    def is_global(
-        self, counts: TransitionCounts, samples: Array, state: SearchState
-    ) -> Array:
-        """Say for each sample whether its local maximum can be taken as the highest."""
+    def restarters(self) -> Sequence[Restarter]:
+        """The sources of further starts, in the order in which to try them."""
 
     @property
     def series_parameters(self) -> list[Array]:
@@ -164,8 +156,18 @@ class Likelihood(ABC):
         _, logs, extreme = self._cells(x[None], counts.cells, counts.used, False, True)
         return Filter(counts.chain, _floored(logs), extreme).filtered[0]
 
+    @property
+    def thin_tails(self) -> bool:
+        """Whether observed values can be too improbable for plain arithmetic."""
+        return any(margin.thin_tails for margin in self.margins)
+
+    def _separate(self, counts: TransitionCounts, precise: bool) -> Any:
+        return None if precise or self.thin_tails else counts.separate
+
     def _chunks(self, counts: TransitionCounts, batch: int) -> list[slice]:
-        entries = (len(counts.weights) + self.layout.size) * self.layout.size
+        separate = self._separate(counts, False)
+        cells = len(separate[1] if separate else counts.weights)
+        entries = (cells + self.layout.size) * self.layout.size
         if counts.chain is not None:
             entries += counts.chain.cells[0].size
         size = max(_CHUNK_ENTRIES // entries, 1)
@@ -179,9 +181,13 @@ class Likelihood(ABC):
         derivatives: bool,
         precise: bool,
     ) -> Evaluation:
-        weights = counts.weights[:, samples]
-        used = counts.used[:, samples]
-        cells, logs, extreme = self._cells(x, counts.cells, used, derivatives, precise)
+        if separate := self._separate(counts, precise):
+            kinds, weights = separate[0](samples), separate[1][:, samples]
+            used = weights > 0
+        else:
+            kinds, weights = counts.cells, counts.weights[:, samples]
+            used = counts.used[:, samples]
+        cells, logs, extreme = self._cells(x, kinds, used, derivatives, precise)
         value = np.einsum("cb,cb->b", weights, np.where(weights > 0, logs, 0))
         if counts.chain is not None:
             chain = counts.chain._replace(cells=counts.chain.cells[samples])
@@ -219,7 +225,7 @@ class Likelihood(ABC):
         outcomes = len(cells.possible)
         mixed = nodes.mixture(weights, terms, outcomes)
         scale: Array | float = 0.0
-        if precise or any(margin.thin_tails for margin in self.margins):
+        if precise or self.thin_tails:
             small = (mixed.value < _SMALL) & used
             if small.any():
                 terms, scale = _rescale(cells, blocks, weights, terms, small)

@@ -27,6 +27,8 @@ Objective = Callable[[Array, Array], Evaluation]
 _TOLERANCE = 1e-9
 # A step covers at most this share of the way to a limit of a copula.
 _APPROACH = 0.9
+# Held coordinates are freed once a full step of the others would gain less than this.
+_RELEASE = 0.3
 
 
 @dataclass
@@ -153,19 +155,31 @@ def advance(y: Array, step: Array, region: Region) -> Array:
 
 
 def maximize(
-    objective: Objective, y: Array, region: Region, transformed: list[int], maxiter: int
+    objective: Objective,
+    y: Array,
+    region: Region,
+    transformed: list[int],
+    maxiter: int,
+    held: Array | None = None,
+    give_up: Callable[[Array, SearchState, Array], Array] | None = None,
 ) -> SearchState:
     """Climb from each row of y to a local maximum.
 
-    `transformed` lists the deltas, whose limits are -1 and 1. A start at which the
-    likelihood is 0 stays there and does not converge.
+    `transformed` lists the deltas, whose limits are -1 and 1. The coordinates flagged
+    in `held` move only once the others have nearly converged. `give_up` takes the
+    numbers of some searches, their state and their next steps, and flags those
+    to leave unfinished. A start at which the likelihood is 0 stays there.
     """
     batch = len(y)
     start = objective(y, np.arange(batch))
     converged, iterations = np.zeros(batch, dtype=bool), np.zeros(batch, dtype=int)
     state = SearchState(y.copy(), *start, converged, iterations, start.value.copy())
     live = np.flatnonzero(np.isfinite(state.value))
-    trust, region = np.ones(batch), region[np.arange(batch)]
+    trust, whole, region = np.ones(batch), region, region[np.arange(batch)]
+    holding = np.zeros(batch, dtype=bool)
+    if held is not None:
+        region.pin(held, y)
+        holding = held.any(axis=1)
     for iteration in range(maxiter + 1):
         if not len(live):
             break
@@ -178,18 +192,32 @@ def maximize(
         here, bounds = state[live], region[live]
         step = newton_step(here.y, here.score, here.hessian, bounds)
         gain = np.einsum("bi,bi->b", step, here.score)
+        if (freed := holding[live] & ((gain < _RELEASE) | (trust[live] < 1e-4))).any():
+            runs = live[freed]
+            holding[runs], trust[runs] = False, 1
+            region.lower[runs], region.upper[runs] = (
+                whole.lower[runs],
+                whole.upper[runs],
+            )
+            bounds, part = region[live], here[freed]
+            step[freed] = newton_step(part.y, part.score, part.hessian, region[runs])
+            gain = np.einsum("bi,bi->b", step, here.score)
         noise = 1e-14 * np.abs(here.value)
         finished, stalled = gain < _TOLERANCE + noise, trust[live] < 1e-6
         state.converged[live] = finished | (stalled & (gain < 1e-4))
         going = ~(finished | stalled)
+        if give_up is not None:
+            going &= ~give_up(live, here, step)
         if iteration == maxiter or not going.any():
             break
-        share = _longest(here.y, step, bounds, transformed) * trust[live]
+        stretch = np.maximum(trust[live], 1)
+        share = _longest(here.y, step * stretch[:, None], bounds, transformed)
+        share *= trust[live]
         trial = advance(here.y, step * share[:, None], bounds)[going]
-        needed = (here.value + 1e-4 * share * gain - noise)[going]
-        live = live[going]
+        live, gain, share = live[going], gain[going], share[going]
         new = objective(trial, live)
-        better = new.value >= needed
+        rise = new.value - state.value[live]
+        better = rise >= 1e-4 * share * gain - noise[going]
         moved = live[better]
         state.y[moved], state.value[moved] = trial[better], new.value[better]
         state.score[moved], state.hessian[moved] = (
@@ -197,5 +225,9 @@ def maximize(
             new.hessian[better],
         )
         state.iterations[live] += 1
-        trust[live] = np.where(better, np.minimum(4 * trust[live], 1), trust[live] / 4)
+        trust[live] = np.minimum(np.where(better, 4, 1 / 4) * trust[live], 1)
+        # A full step gains half of `gain` on a parabola, and more on the way to an
+        # asymptote. There Newton's method crawls, so the next step is stretched.
+        crawling = (share == 1) & (gain < 0.01) & (rise > 0.57 * gain)
+        trust[live[crawling]] = 5
     return state

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from bdar_sm.distributions.margin import Margin, Support
 from bdar_sm.distributions.mechanism import PairMechanism, Persistence
 from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.distributions.regression import Regressor
-from bdar_sm.estimation import pair_gaps, pair_starts
+from bdar_sm.estimation import pair_gaps, pair_starts, series_starts
 from bdar_sm.estimation.counts import (
     NEVER,
     TransitionCounts,
@@ -27,8 +28,8 @@ from bdar_sm.estimation.counts import (
 )
 from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.newton import SearchState
 from bdar_sm.estimation.pair_cells import Moves, PairCells, PairParts
+from bdar_sm.estimation.restarts import Restarter
 from bdar_sm.kernels.feedback import FeedbackKernel, with_lags
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.pair import PairKernel
@@ -158,13 +159,15 @@ class PairLikelihood(Likelihood):
     def start(self, counts: TransitionCounts) -> Array:
         return pair_starts.moments(self.parts, self.layout, counts)
 
-    def restarts(self, first: Array) -> tuple[Array, Array]:
-        return pair_starts.restarts(self.parts, self.layout, first)
-
-    def is_global(
-        self, counts: TransitionCounts, samples: Array, state: SearchState
-    ) -> Array:
-        return pair_starts.is_global(self.parts, self.layout, counts, samples, state)
+    @property
+    def restarters(self) -> Sequence[Restarter]:
+        parts, layout, found = self.parts, self.layout, []
+        if layout.coefficients.any():
+            found += [
+                partial(series_starts.restarts, parts, layout, i)
+                for i in range(len(self.margins))
+            ]
+        return [*found, partial(pair_starts.restarts, parts, layout)]
 
     def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
         series = np.ascontiguousarray(np.moveaxis(codes, -1, 0))

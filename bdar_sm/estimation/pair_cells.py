@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,8 @@ from bdar_sm.distributions.margin import Margin
 from bdar_sm.distributions.mechanism import DRAW, PairMechanism
 from bdar_sm.estimation.counts import Blocks, Cells
 from bdar_sm.kernels.rows import Covariates
+
+Map = Callable[[Node], Node]
 
 # Stands for a draw whose value does not matter.
 ANY = -1
@@ -65,11 +69,12 @@ class PairCells(Cells):
         n = len(covariates.persistence) if covariates.persistence.shape[1] else 1
         place = context if n > 1 else np.zeros(1, dtype=int)
         index = np.array([0 * place, 1 + place, 1 + n + place, 1 + 2 * n + place])
-        self._table = LinearMap(
+        self._table: Map = LinearMap(
             np.tile(index, 4),
             parts.mechanism.from_cdf.T.repeat(len(place), axis=1),
             1 + 3 * n,
         )
+        self._varying_weights = n > 1
 
     def _plan_terms(self, value: Array) -> None:
         """Express each term, a rectangle of the joint cdf, by its corners.
@@ -103,11 +108,50 @@ class PairCells(Cells):
         index = np.where(u >= 0, 1 + u, np.where(v >= 0, 1 + sizes[0] + v, 0))
         index[inner] = 1 + sum(sizes) + found[:-1]
         signs = np.array([[1, -1], [-1, 1]])[:, :, None, None] * counted
-        self._corners = [
+        self._corners: list[Map] = [
             LinearMap(c, 1, n) for c, n in zip(corners, sizes, strict=True)
         ]
         width = 1 + sum(sizes) + len(corners[0])
-        self._rectangles = LinearMap(index.reshape(4, -1), signs.reshape(4, -1), width)
+        self._rectangles: Map = LinearMap(
+            index.reshape(4, -1), signs.reshape(4, -1), width
+        )
+        self._plan = corners, index, signs, 1 + sum(sizes)
+
+    def by_sample(self, own: Array) -> Callable[[Array], Cells]:
+        corners, index, signs, first_corner = self._plan
+        index, signs = (
+            z.reshape(4, len(self.possible), -1)[:, :, own] for z in (index, signs)
+        )
+        # Number anew the corners that each sample needs.
+        sample = np.broadcast_to(np.arange(own.shape[1]), index.shape)
+        inner = index >= first_corner
+        used = index[inner] - first_corner, sample[inner]
+        needed = np.zeros((len(corners[0]), own.shape[1]), dtype=bool)
+        needed[used] = True
+        index[inner] = first_corner + needed.cumsum(axis=0)[used] - 1
+        kept = np.argsort(~needed, axis=0, kind="stable")[
+            : max(needed.sum(axis=0).max(), 1)
+        ]
+        rectangles = [
+            LinearMap(i.reshape(4, -1), s.reshape(4, -1), first_corner + len(kept))
+            for i, s in zip(*np.moveaxis([index, signs], 4, 1), strict=True)
+        ]
+        outputs = len(self.possible) * len(own)
+        table = self._table
+
+        def select(samples: Array) -> Cells:
+            cells = copy.copy(self)
+            cells._corners = [partial(nodes.pick, c[kept[:, samples]]) for c in corners]
+            cells._rectangles = partial(
+                nodes.map_each, [rectangles[i] for i in samples]
+            )
+            if self._varying_weights:
+                offsets = self.possible.shape[1] * np.arange(len(self.possible))
+                rows = (offsets[:, None, None] + own[:, samples]).reshape(outputs, -1)
+                cells._table = lambda node: nodes.pick(rows, table(node))
+            return cells
+
+        return select
 
     def _renewals(self, blocks: Blocks) -> list[Node]:
         return self.parts.mechanism.renewals(blocks, self.covariates.persistence)

@@ -9,6 +9,7 @@ from bdar_sm.estimation.counts import TransitionCounts
 from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.newton import SearchState
 from bdar_sm.estimation.pair_cells import PairCells, PairParts
+from bdar_sm.estimation.restarts import Progress, Restarts
 
 # Further starts, as search coordinates of the innovations' and the mechanisms' copula.
 _STRENGTHS = np.array(
@@ -72,8 +73,27 @@ def _correlation(scores: Array, weights: Array) -> Array:
     return (ab - ma * mb) / spread * n / (n + 5)
 
 
-def restarts(parts: PairParts, layout: Layout, first: Array) -> tuple[Array, Array]:
-    """Return copies of the first starts, with other strengths of both copulas.
+def restarts(parts: PairParts, layout: Layout, progress: Progress) -> Restarts:
+    """Return starts with other strengths of the copulas, where those may do better."""
+    best = progress.best
+    wanted = ~(best.converged & _is_global(parts, layout, progress))
+    allowance = 4 + 0.02 * np.abs(best.value)
+    if layout.coefficients.any():
+        # The first start has no slopes, so a search from there has far to go.
+        base = np.where(np.isfinite(best.value)[:, None], progress.x, progress.first)
+    else:
+        base = progress.first
+        with np.errstate(invalid="ignore"):
+            climb = np.nan_to_num(best.value - best.start_value, nan=np.inf)
+        # Where the model does not suit, all starts from the moments are far behind.
+        allowance += np.maximum(climb - 8, 6)
+    return Restarts(*_with_strengths(parts, layout, base), wanted, allowance)
+
+
+def _with_strengths(
+    parts: PairParts, layout: Layout, first: Array
+) -> tuple[Array, Array]:
+    """Return copies of some starts with other deltas, and the coordinates to hold.
 
     Those with independent innovations or a common mechanism climb within that
     smaller variant first.
@@ -100,14 +120,9 @@ def restarts(parts: PairParts, layout: Layout, first: Array) -> tuple[Array, Arr
     return np.concatenate([starts, common[None]]), held
 
 
-def is_global(
-    parts: PairParts,
-    layout: Layout,
-    counts: TransitionCounts,
-    samples: Array,
-    state: SearchState,
-) -> Array:
-    """Rule out the cases in which the likelihood tends to have several maxima."""
+def _is_global(parts: PairParts, layout: Layout, progress: Progress) -> Array:
+    """Rule out the cases in which the deltas tend to have several maxima."""
+    counts, samples, state = progress.counts, progress.samples, progress.best
     if not layout.copulas:
         return np.ones(len(samples), dtype=bool)
     assert isinstance(counts.cells, PairCells)
@@ -124,11 +139,10 @@ def is_global(
         sure &= state.value < state.start_value + 10 + counts.lengths[samples] / 250
     if parts.innovation.copula:
         sure &= _sharp(state, layout.coordinates[parts.innovation].start)
-        if len(moves) <= 200:
-            # If no two joint moves cross, perfect dependence may be a second maximum.
-            a, b = (np.sign(side[:, None] - side) for side in values[:, both])
-            for crossing in (a * b < 0, a * b > 0):
-                sure &= (crossing @ moves * moves).any(axis=0)
+        # If no two joint moves cross, perfect dependence may be a second maximum.
+        first, second = values[:, both]
+        for sign in (1, -1):
+            sure &= _some_cross(first, sign * second, moves > 0)
     if parts.mechanism.coupling.copula:
         i = layout.coordinates[parts.mechanism.coupling].start
         t = state.y[:, i]
@@ -141,3 +155,10 @@ def is_global(
 def _sharp(state: SearchState, i: int) -> Array:
     """Say whether a delta is clear of the flat stretch before its limit."""
     return -state.hessian[:, i, i] * (1 - np.abs(state.y[:, i])) ** 2 > 0.5
+
+
+def _some_cross(first: Array, second: Array, present: Array) -> Array:
+    """Say for each sample if a pair is higher in `first` but lower in `second`."""
+    order = np.lexsort([second, first])
+    values = np.where(present[order], second[order, None], np.nan)
+    return (values < np.fmax.accumulate(values, axis=0)).any(axis=0)

@@ -83,13 +83,18 @@ class Candidate(NamedTuple):
 class Replicates(NamedTuple):
     """One model's fits to n samples.
 
-    `bse` is NaN where there is none. `statistic` is `llf` unless another is asked for.
+    `bse` is NaN where there is none. `infinite` is as in a `Fit`, and `unknown` flags
+    the estimates that the sample does not identify. `statistic` is `llf` unless another
+    is asked for.
     """
 
     x: Array
     llf: Array
     converged: Array
     at_bound: Array
+    infinite: Array
+    unknown: Array
+    separated: Array
     bse: Array
     lacks_state: Array
     never_moves: Array
@@ -103,16 +108,21 @@ class Replicates(NamedTuple):
 
 def refit(candidate: Candidate, codes: Array, rows: Rows) -> Replicates:
     """Fit a batch of samples, given as (n, rows, series) codes."""
+    return refit_counts(candidate, candidate.count_transitions(codes, rows))
+
+
+def refit_counts(candidate: Candidate, counts: TransitionCounts) -> Replicates:
+    """Fit a batch of samples that have been counted."""
     likelihood = candidate.likelihood
-    counts = candidate.count_transitions(codes, rows)
     search = MultiStart(likelihood, counts, fixed=candidate.fixed)
     estimate = search.solve()
     failed = ~np.isfinite(estimate.llf)
     estimate.hessian[failed] = 0
     shape = invert_information(search, estimate)
     bse = np.linalg.norm(shape.root, axis=2)
-    bse[shape.at_bound | shape.unidentified | ~np.isnan(search.fixed)] = np.nan
-    lacks, still = np.zeros((2, len(codes)), dtype=bool)
+    unknown = shape.unidentified | shape.separated
+    bse[shape.at_bound | unknown | ~np.isnan(search.fixed)] = np.nan
+    lacks, still = np.zeros((2, len(bse)), dtype=bool)
     for support, series in zip(likelihood.supports, counts.frequencies, strict=True):
         if support.labels:
             lacks |= (series.seen > 0).sum(axis=1) < len(support.seen)
@@ -122,6 +132,9 @@ def refit(candidate: Candidate, codes: Array, rows: Rows) -> Replicates:
         estimate.llf,
         estimate.converged,
         shape.at_bound,
+        shape.infinite,
+        unknown & (shape.infinite == 0),
+        shape.separated.any(axis=1),
         bse,
         lacks,
         still,
@@ -130,7 +143,10 @@ def refit(candidate: Candidate, codes: Array, rows: Rows) -> Replicates:
 
 
 def batch_size(counts: TransitionCounts, rows: Rows, likelihood: Likelihood) -> int:
-    """Return how many samples like the tallied one to fit together."""
+    """Return how many samples like the counted one to draw from one seed.
+
+    A change here changes the samples of every seeded run.
+    """
     size = min(
         _MOST_SAMPLES, _MOST_ROWS // len(rows), 100_000 // likelihood.layout.size**2
     )
@@ -142,14 +158,26 @@ def batch_size(counts: TransitionCounts, rows: Rows, likelihood: Likelihood) -> 
     return max(size, 1)
 
 
+def group_size(counts: TransitionCounts, rows: Rows, likelihood: Likelihood) -> int:
+    """Return how many samples like the counted one to fit together."""
+    size = batch_size(counts, rows, likelihood)
+    if counts.chain is None and rows.covariates.varying and not likelihood.thin_tails:
+        # Each sample is evaluated on its own cells, so sharing a list costs little.
+        entries = max(len(counts.weights), len(rows) // 20) * likelihood.layout.size
+        size = max(size, min(40, 250_000 // entries))
+    return size
+
+
 def _simulate_and_fit(
     sampler: Sampler,
     candidates: Sequence[Candidate],
     statistic: Statistic | None,
     size: int,
-    seed: np.random.SeedSequence,
+    draws: Sequence[tuple[int, np.random.SeedSequence]],
 ) -> list[Replicates]:
-    codes = sampler.draw(size, np.random.default_rng(seed))
+    codes = np.concatenate(
+        [sampler.draw(n, np.random.default_rng(seed)) for n, seed in draws]
+    )
     fits = [refit(candidate, codes, sampler.rows) for candidate in candidates]
     if statistic is not None:
         fits = [
@@ -177,11 +205,11 @@ def replicate(
     pilot = candidates[-1].count_transitions(
         sampler.draw(1, np.random.default_rng(0)), sampler.rows
     )
-    chunks = parallel.split(
-        repetitions,
-        batch_size(pilot, sampler.rows, likelihood),
-        np.random.default_rng(rng),
-    )
+    size = batch_size(pilot, sampler.rows, likelihood)
+    draws = parallel.split(repetitions, size, np.random.default_rng(rng))
+    together = group_size(pilot, sampler.rows, likelihood) // size
+    groups = (draws[i : i + together] for i in range(0, len(draws), together))
+    chunks = [(sum(n for n, _ in group), group) for group in groups]
     task = partial(_simulate_and_fit, sampler, candidates, statistic)
     results = parallel.run(task, chunks, n_jobs=n_jobs, progress=progress, label=label)
     return [Replicates.join(pieces) for pieces in zip(*results, strict=True)]

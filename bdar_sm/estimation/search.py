@@ -18,10 +18,14 @@ from bdar_sm.estimation.newton import (
     maximize,
     newton_step,
 )
+from bdar_sm.estimation.race import Race
+from bdar_sm.estimation.restarts import Progress
 
 MAXITER = 200
 # Log-likelihoods this close count as equal.
 _EQUAL = 1e-7
+# The most times that each source of further starts is tried.
+_SWEEPS = 3
 
 
 @dataclass
@@ -100,29 +104,13 @@ class MultiStart:
         never ends below them.
         """
         best = self._maximize(self.start[None], self.all, maxiter)
-        sure = best.converged & self.likelihood.is_global(
-            self.counts, self.samples, best
-        )
-        if (doubt := np.flatnonzero(~sure)).size:
-            more, held = self.likelihood.restarts(self.start[doubt])
-            more = self.project(more, doubt)
-            if any(margin.thin_tails for margin in self.likelihood.margins):
-                # Climbing out of the far tails is slow, and leads to no new maximum.
-                samples = self.samples[doubt]
-                useful = [
-                    self.likelihood.plausible(x, self.counts, samples) for x in more
-                ]
-                more = np.where(
-                    np.array(useful)[:, :, None],
-                    more,
-                    self.layout.transform(best.y[doubt])[0],
-                )
-            _improve(best, doubt, self._maximize(more, doubt, maxiter, held))
+        self._restart(best, maxiter)
         if starts is not None:
             starts = self.project(starts, self.all)
             _improve(best, self.all, self._maximize(starts, self.all, maxiter))
             for start in starts:
                 self._prefer(best, self.all, self.layout.untransform(start), -_EQUAL)
+        self._approach_fixed_values(best, maxiter)
         flat = self._report_edges(best)
         x = self.layout.transform(best.y)[0]
         # Transforming there and back would change the last digits of a bound.
@@ -131,6 +119,70 @@ class MultiStart:
         return Estimate(
             x, best.value, best.converged, best.iterations, best.hessian, flat
         )
+
+    def _restart(self, best: SearchState, maxiter: int) -> None:
+        """Try the likelihood's further starts, and again around any better point."""
+        restarters, free = (
+            self.likelihood.restarters,
+            self.region.lower < self.region.upper,
+        )
+        # The number of restarters that have yet to see each problem's best point.
+        unseen = np.full(len(self.all), len(restarters))
+        for restarter in list(restarters) * _SWEEPS:
+            if not (rows := np.flatnonzero(unseen > 0)).size:
+                return
+            unseen -= 1
+            x = self.layout.transform(best.y[rows])[0]
+            progress = Progress(
+                self.counts,
+                self.samples[rows],
+                self.start[rows],
+                x,
+                best[rows],
+                free[rows],
+            )
+            starts, held, wanted, allowance = restarter(progress)
+            if not (rows := rows[wanted]).size:
+                continue
+            starts = self.project(starts[:, wanted], rows)
+            if self.likelihood.thin_tails:
+                # Climbing out of the far tails is slow, and leads to no new maximum.
+                useful = [
+                    self.likelihood.plausible(start, self.counts, self.samples[rows])
+                    for start in starts
+                ]
+                starts = np.where(np.array(useful)[:, :, None], starts, x[wanted])
+            race = Race(best[rows], allowance[wanted], self.transformed)
+            found = self._maximize(starts, rows, maxiter, held, race)
+            unseen[rows[found.value > best.value[rows] + 1e-3]] = len(restarters) - 1
+            _improve(best, rows, found)
+
+    def _approach_fixed_values(self, best: SearchState, maxiter: int) -> None:
+        """Where a search failed, move its fixed coefficients to their values in steps.
+
+        Far from its estimate, a fixed coefficient makes every start all but impossible,
+        unless the others have followed it.
+        """
+        moving = ~np.isnan(self.fixed) & self.layout.coefficients
+        if not (rows := np.flatnonzero(~best.converged & moving.any(axis=1))).size:
+            return
+        samples, fixed, moving = self.samples[rows], self.fixed[rows], moving[rows]
+        loose = MultiStart(
+            self.likelihood, self.counts, samples, np.where(moving, np.nan, fixed)
+        )
+        origin = self.layout.to_params(loose.start)
+        distance = np.nan_to_num(
+            np.abs(fixed - origin) * moving / self.layout.units
+        ).max()
+        x = trend = loose.start
+        for share in 0.5 ** np.arange(np.ceil(np.log2(max(distance, 1))), -1, -1):
+            values = np.where(moving, fixed + (1 - share) * (origin - fixed), fixed)
+            stage = MultiStart(self.likelihood, self.counts, samples, values)
+            starts = stage.project(np.array([trend, x]), stage.all)
+            found = stage._maximize(starts, stage.all, maxiter)
+            before, x = x, self.layout.transform(found.y)[0]
+            trend = np.where(self.layout.linear, 3 * x - 2 * before, x)
+        _improve(best, rows, found)
 
     def at(self, x: Array) -> Estimate:
         """Describe (b, k) points as if a search had ended there."""
@@ -165,11 +217,17 @@ class MultiStart:
             return Evaluation(value, score * derivative, hessian)
 
     def _maximize(
-        self, starts: Array, which: Array, maxiter: int, held: Array | None = None
+        self,
+        starts: Array,
+        which: Array,
+        maxiter: int,
+        held: Array | None = None,
+        race: Race | None = None,
     ) -> SearchState:
         """Search from (s, b, k) starts, and keep the best end of each problem.
 
         The coordinates flagged in `held`, shape (s, k), move only after the others.
+        A `race` gives up the searches that cannot win.
         """
         rows = np.tile(which, len(starts))
         y = self.layout.untransform(starts.reshape(-1, self.layout.size))
@@ -181,17 +239,20 @@ class MultiStart:
         sharpest = strengths[pinned].max(initial=0)
         gaps = [gap for gap in (1e-1, 1e-2, 1e-3, 1e-4) if 1 - gap < sharpest]
         stages = [self._short_of_limits(rows, gap * pinned) for gap in [*gaps, 0]]
-        if held is not None and held.any():
-            stages.insert(0, stages[0][np.arange(len(rows))])
-            movable = stages[0].lower < stages[0].upper
-            stages[0].pin(held.repeat(len(which), axis=0) & movable, y)
+        if held is not None:
+            held = held.repeat(len(which), axis=0)
         iterations = np.zeros(len(rows), dtype=int)
         for inner in stages:
-            y = y.clip(inner.lower, inner.upper)
             state = maximize(
-                partial(self._objective_of, rows), y, inner, self.transformed, maxiter
+                partial(self._objective_of, rows),
+                y.clip(inner.lower, inner.upper),
+                inner,
+                self.transformed,
+                maxiter,
+                held,
+                race.lost if race and inner is stages[-1] else None,
             )
-            y, iterations = state.y, iterations + state.iterations
+            y, iterations, held = state.y, iterations + state.iterations, None
         state.iterations = iterations
         self._reach_limits(state, rows, inner)
         values = state.value.reshape(len(starts), -1)
@@ -227,7 +288,8 @@ class MultiStart:
         pinned = region.lower == region.upper
         forced = np.where(pinned, region.lower, target) - state.y
         forced[:, [i for i in range(self.layout.size) if i not in self.transformed]] = 0
-        runs = np.flatnonzero(forced.any(axis=1) & np.isfinite(state.value))
+        due = state.converged | (pinned & (forced != 0)).any(axis=1)
+        runs = np.flatnonzero(forced.any(axis=1) & np.isfinite(state.value) & due)
         if len(runs):
             part = state[runs]
             step = newton_step(
@@ -250,6 +312,18 @@ class MultiStart:
         state.y[taken], state.value[taken] = y[taken], new.value[taken]
         state.score[taken], state.hessian[taken] = new.score[taken], new.hessian[taken]
         return taken
+
+    def _promising(self, best: SearchState, points: list[Array]) -> Array:
+        """Flag the problems that one of some (b, k) points may serve as well."""
+        flags = np.zeros(len(self.all), dtype=bool)
+        y = np.reshape(points, (-1, *best.y.shape))
+        tried, rows = np.nonzero((y != best.y).any(axis=2) & np.isfinite(best.value))
+        if len(rows):
+            x = self.layout.transform(y[tried, rows])[0]
+            with np.errstate(all="ignore"):
+                values = self.likelihood.loglike(x, self.counts, self.samples[rows])
+            flags[rows[values > best.value[rows] - 1e-3]] = True
+        return flags
 
     def _report_edges(self, best: SearchState) -> Array:
         """Move each estimate to an edge of its range wherever that fits as well.
@@ -277,14 +351,18 @@ class MultiStart:
                 there = best.y[:, i] == end
                 near = np.abs(best.hessian[:, i, i]) * (end - best.y[:, i]) ** 2 < 1
                 flat[:, i] &= attempt(y, free[:, i] & near & ~there) | there
-        for propose in self.layout.alternatives():
+        proposals = list(self.layout.alternatives())
+        promising = self._promising(best, [propose(best.y) for propose in proposals])
+        for propose in proposals if promising.any() else []:
             y = propose(best.y)
             moved = y != best.y
-            changes = np.abs(self.layout.to_params(y - best.y)) > 1e-9
+            changes = (
+                np.abs(self.layout.to_params(y - best.y)) > 1e-9 * self.layout.units
+            )
             allowed = (free | ~moved).all(axis=1) & (
                 np.isnan(self.fixed) | ~changes
             ).all(axis=1)
-            attempt(y, moved.any(axis=1) & allowed)
+            attempt(y, moved.any(axis=1) & allowed & promising)
         for margin in self.likelihood.margins:
             # If no draw informs a margin, its edges fit no better than any other point.
             place, y = self.layout.coordinates[margin], best.y.copy()

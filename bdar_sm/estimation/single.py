@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from bdar_sm.estimation.counts import (
 )
 from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.newton import SearchState
+from bdar_sm.estimation.restarts import Progress, Restarter, Restarts
 from bdar_sm.estimation.single_hidden import REMEDY, Automaton
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.ndarma import NDARMAKernel
@@ -142,19 +143,23 @@ class SingleLikelihood(Likelihood):
         margin = self.margins[0].start(counts.frequencies[0].codes, draws)
         return np.column_stack([margin, old, 1 - old.sum(axis=1)])
 
-    def restarts(self, first: Array) -> tuple[Array, Array]:
-        # Equal weights, then most of the weight on each source in turn.
-        size = self.mechanism.size
-        weights = np.vstack([np.full(size, 1 / size), 0.7 * np.eye(size) + 0.3 / size])
-        starts = np.tile(first, (len(weights), 1, 1))
-        starts[:, :, -size:] = weights[:, None]
-        return starts, np.zeros((len(starts), self.layout.size), dtype=bool)
+    @property
+    def restarters(self) -> Sequence[Restarter]:
+        return [self._other_weights]
 
-    def is_global(
-        self, counts: TransitionCounts, samples: Array, state: SearchState
-    ) -> Array:
-        # A DAR's likelihood is concave in phi and the products psi_0 * p.
-        return np.full(len(samples), self.q == 0)
+    def _other_weights(self, progress: Progress) -> Restarts:
+        # Equal weights, then most of the weight on each source in turn.
+        size, problems = self.mechanism.size, len(progress.first)
+        weights = np.vstack([np.full(size, 1 / size), 0.7 * np.eye(size) + 0.3 / size])
+        starts = np.tile(progress.first, (len(weights), 1, 1))
+        starts[:, :, -size:] = weights[:, None]
+        return Restarts(
+            starts,
+            np.zeros((len(starts), self.layout.size), dtype=bool),
+            # A DAR's likelihood is concave in phi and the products psi_0 * p.
+            ~progress.best.converged | (self.q > 0),
+            np.full(problems, np.inf),
+        )
 
     def _reduce(self, series: Array, rows: Rows, pending: Array | bool) -> _Reduction:
         """Count the rows whose state is known, and chain the others."""

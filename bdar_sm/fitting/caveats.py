@@ -21,6 +21,7 @@ from bdar_sm.fitting.fit import Fit
 # tests, errs on the side of the null.
 LEFT_OUT = "are left out of the statistics"
 COUNTED_AS_EXTREME = "count as at least as extreme as the data"
+FEW_CLUSTERS = 30
 # Measured by benchmarks/calibration.py; see the manual's page on tests and intervals.
 _MOVES_PER_PARAMETER = 10
 
@@ -87,7 +88,7 @@ def interval_advice(fit: Fit) -> str:
     if fit.clustered:
         return (
             "For intervals that keep to the range and allow for the clustering, use "
-            "bootstrap()."
+            "bootstrap(), which resamples the clusters."
         )
     return "For intervals that hold at a bound, use conf_int(method='profile')."
 
@@ -147,7 +148,8 @@ def robustness_notes(fits: Sequence[Fit], what: str) -> list[str]:
     if any(fit.clustered for fit in fits):
         return [
             f"{what} ignores the clustering: it takes all rows of a cluster to follow "
-            "the model. To allow for it, use the clustered Wald tests, or bootstrap()."
+            "the model. To allow for it, use the clustered Wald tests, or "
+            "bootstrap(resample='units')."
         ]
     if any(fit.settings["cov_type"] != "nonrobust" for fit in fits):
         return [
@@ -185,6 +187,11 @@ def replicate_notes(fits: Sequence[Replicates], fate: str) -> tuple[Array, list[
     if still := fits[0].never_moves.sum():
         notes.append(
             f"In {still} of {total} samples a series never moves. They are kept."
+        )
+    if separated := np.logical_or.reduce([fit.separated for fit in fits]).sum():
+        notes.append(
+            f"In {separated} of {total} samples a coefficient runs off to infinity "
+            "(perfect separation). They are kept."
         )
     if failed.all():
         raise ValueError("No fit to a simulated sample converged. Try a simpler model.")

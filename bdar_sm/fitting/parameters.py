@@ -24,8 +24,9 @@ def in_range(layout: Layout, values: Array, given: Array) -> Array:
             np.clip(values[i], -LIMIT, LIMIT) if high == LIMIT else values[i]
         )
         if not (np.isfinite(value) and low - 1e-14 <= value <= high + 1e-14):
+            wanted = "that is finite" if low == -np.inf else _range(low, high)
             raise ValueError(
-                f"{name} = {value:g} is out of range. Give a value {_range(low, high)}."
+                f"{name} = {value:g} is out of range. Give a value {wanted}."
             )
     return values
 

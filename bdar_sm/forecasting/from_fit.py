@@ -11,6 +11,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.data import design
 from bdar_sm.fitting.caveats import LEFT_OUT, replicate_notes
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.refits import refits, resampling_notes, scheme
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.forecasting import from_kernel
 from bdar_sm.forecasting.forecast import Forecast
@@ -87,11 +88,11 @@ def _bootstrap_paths(
 ) -> tuple[Array, list[str]]:
     """Simulate paths, spread over bootstrap estimates; return them with notes."""
     spec, generator = fit.spec, np.random.default_rng(rng)
-    (refits,) = fit.replicate(
-        min(repetitions, _REFITS), rng=generator, label="bootstrap", **workers
-    )
-    failed, notes = replicate_notes([refits], LEFT_OUT)
-    draws = refits.x[~failed]
+    resample = scheme(fit, None)
+    fits = refits(fit, resample, min(repetitions, _REFITS), rng=generator, **workers)
+    failed, notes = replicate_notes([fits], LEFT_OUT)
+    notes += resampling_notes(fit, resample)
+    draws = fits.x[~failed]
     shares = np.diff(np.linspace(0, repetitions, len(draws) + 1).round().astype(int))
     # Unless the last state is certain, each draw of the parameters sees it differently.
     certain = fit.filtered_state.certain

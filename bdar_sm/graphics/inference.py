@@ -54,6 +54,7 @@ def profile(
 
 def _boxes(ax: Axes, values: pd.Series, logarithmic: bool) -> None:
     """Draw a box for each sample size, and count the values that are off the scale."""
+    values = values.clip(-LIMIT, LIMIT)
     groups = {size: group.dropna() for size, group in values.groupby(level=0)}
     ax.boxplot(
         list(groups.values()),

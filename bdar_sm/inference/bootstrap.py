@@ -1,4 +1,4 @@
-"""The parametric bootstrap of a fit."""
+"""The bootstrap of a fit."""
 
 from __future__ import annotations
 
@@ -8,20 +8,25 @@ import pandas as pd
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.distributions.family import LIMIT
 from bdar_sm.estimation.resampling import Replicates
-from bdar_sm.fitting.caveats import LEFT_OUT, replicate_notes
-from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.caveats import LEFT_OUT, few_moves_notes, replicate_notes
+from bdar_sm.fitting.fit import Fit, as_estimates
+from bdar_sm.fitting.refits import resampling_notes
 from bdar_sm.tables import Displayed, Report, Table
 
 
 class Bootstrap(Displayed):
-    """Estimates from samples that were simulated from a fit.
+    """Estimates from samples that were simulated from a fit, or resampled from a panel.
 
     Attributes
     ----------
     params : DataFrame
-        A row of estimates for each sample; NaN where the fit failed.
+        A row of estimates for each sample; NaN where the fit failed. A coefficient that
+        runs off to infinity is ``inf`` or ``-inf``. An infinite delta is 1e12 or -1e12,
+        as in the results' ``params``.
     at_bound : DataFrame
         Whether each of those lies at a bound.
+    resample : {"model", "units"}
+        Where the samples came from.
     n_failed : int
         The number of fits that did not converge.
     n_lacking_state, n_never_moving : int
@@ -29,11 +34,26 @@ class Bootstrap(Displayed):
         They are kept: a lacking state gets probability 0, and phi goes to its bound.
     """
 
-    def __init__(self, fit: Fit, fits: Replicates) -> None:
+    def __init__(self, fit: Fit, fits: Replicates, resample: str) -> None:
         layout = fit.spec.layout
-        self._estimates = pd.Series(fit.params, layout.names)
+        self._estimates, self.resample = (
+            pd.Series(fit.estimates, layout.names),
+            resample,
+        )
         failed, self._notes = replicate_notes([fits], LEFT_OUT)
-        values = np.where(failed[:, None], np.nan, layout.to_params(fits.x))
+        self._notes += resampling_notes(fit, resample) + few_moves_notes(fit)
+        self._remedy = " Prefer the results' conf_int(method='profile')." * (
+            not fit.clustered
+        )
+        values = np.where(fit.free, layout.to_params(fits.x), fit.fixed)
+        # The estimates of the fits that converged: infinite, or NaN if not identified.
+        self._draws = as_estimates(values, fits.infinite, fits.unknown)[~failed]
+        values = as_estimates(
+            values,
+            fits.infinite * layout.coefficients,
+            np.zeros(values.shape, dtype=bool),
+        )
+        values[failed] = np.nan
         self.params = pd.DataFrame(values, columns=layout.names).rename_axis(
             "repetition"
         )
@@ -41,14 +61,34 @@ class Bootstrap(Displayed):
         self.n_failed = int(failed.sum())
         self.n_lacking_state = int(fits.lacks_state.sum())
         self.n_never_moving = int(fits.never_moves.sum())
+        # No resampling can tell what the data themselves leave open.
+        self._unknown = np.isnan(fit.estimates)
+        self._range = np.array([(p.lower, p.upper) for p in layout.parameters]).T
+        self._range[np.abs(self._range) == LIMIT] *= np.inf
+
+    def _extremes(self) -> list[pd.DataFrame]:
+        """Return the draws, with the unidentified at their lowest, then highest."""
+        unknown = np.isnan(self._draws) | self._unknown
+        return [
+            pd.DataFrame(
+                np.where(unknown, end, self._draws), columns=self.params.columns
+            )
+            for end in self._range
+        ]
 
     @property
     def bse(self) -> pd.Series:
-        """The estimates' standard deviation; huge if a delta reaches its limit."""
-        return self.params.std()
+        """The estimates' standard deviation; ``inf`` if any of them is infinite."""
+        infinite = np.isinf(self._extremes()).any(axis=(0, 1))
+        draws = pd.DataFrame(
+            np.where(infinite, 0, self._draws), columns=self.params.columns
+        )
+        return draws.std().mask(infinite, np.inf).mask(self._unknown)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals.
+
+        An estimate that a sample does not identify counts against both ends.
 
         Parameters
         ----------
@@ -57,15 +97,13 @@ class Bootstrap(Displayed):
         Returns
         -------
         DataFrame
-            The ends are in the columns 0 and 1. The limit of a delta shows as ``inf``.
+            The ends are in the columns 0 and 1, and may be ``-inf`` and ``inf``.
         """
-        tail = check_alpha(alpha) / 2
-        # Interpolating towards a limit would give a large number that no sample had.
-        lower = self.params.quantile(tail, interpolation="lower")
-        upper = self.params.quantile(1 - tail, interpolation="higher")
-        return pd.DataFrame({0: lower, 1: upper}).replace(
-            {LIMIT: np.inf, -LIMIT: -np.inf}
-        )
+        # Each end is an order statistic: there is nothing to interpolate at infinity.
+        skipped = int(check_alpha(alpha) / 2 * (len(self._draws) - 1) + 1e-9)
+        lowest, highest = (np.sort(draws, axis=0) for draws in self._extremes())
+        ends = {0: lowest[skipped], 1: highest[-1 - skipped]}
+        return pd.DataFrame(ends, self.params.columns)
 
     def summary(self, alpha: float = 0.05) -> Report:
         """Return the estimates with their bootstrap errors and intervals.
@@ -79,21 +117,32 @@ class Bootstrap(Displayed):
         Summary
         """
         ends = self.conf_int(alpha)
-        limited = (self.params.abs() == LIMIT).any()
         table = pd.DataFrame(
             {
                 "coef": self._estimates,
-                "std err": self.bse.mask(limited, np.inf),
+                "std err": self.bse,
                 f"[{alpha / 2:g}": ends[0],
                 f"{1 - alpha / 2:g}]": ends[1],
                 "at bound": self.at_bound.mean().map("{:.1%}".format),
             }
         )
         notes = list(self._notes)
-        if self.at_bound.mean().max() > alpha / 2:
+        if np.isinf(self.bse).any():
             notes.append(
-                "Where many estimates lie at a bound, percentile intervals are "
-                "unreliable. Prefer the results' conf_int(method='profile')."
+                "A standard error of inf means that the estimate is infinite, or has "
+                "no limit, in some samples. Use the interval."
             )
-        title = f"Parametric bootstrap ({len(self.params):,} samples)"
+        if self._unknown.any():
+            notes.append("The data do not identify the estimates that are blank.")
+        if self.at_bound.mean().max() > alpha / 2 or np.isinf(ends).any(axis=None):
+            notes.append(
+                "Where many estimates lie at a bound or at infinity, percentile "
+                f"intervals are unreliable.{self._remedy}"
+            )
+        kind = (
+            "Parametric bootstrap"
+            if self.resample == "model"
+            else "Bootstrap of clusters"
+        )
+        title = f"{kind} ({len(self.params):,} samples)"
         return Report(title, [Table.of(table, digits=4, most=1000)], notes)

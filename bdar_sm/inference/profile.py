@@ -11,6 +11,12 @@ from scipy import stats
 from bdar_sm.core.arguments import check_alpha, check_choice
 from bdar_sm.core.arrays import Array
 from bdar_sm.fitting import parameters
+from bdar_sm.fitting.caveats import (
+    few_moves_notes,
+    held_notes,
+    one_sided_notes,
+    robustness_notes,
+)
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.graphics import inference as figures
 from bdar_sm.inference.profiler import Profiler
@@ -21,17 +27,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def profiler_of(fit: Fit) -> Profiler:
-    """Return the profiler of a fit that is a maximum on its own data."""
-    fit.require_maximum("A profile likelihood")
-    return Profiler(fit.spec.likelihood, fit.spec.counts, fit.x, fit.llf, fit.fixed)
-
-
 def intervals(fit: Fit, alpha: float) -> Array:
     """Return every free parameter's profile interval, and NaN for the fixed ones."""
     ends = np.full((len(fit.params), 2), np.nan)
     free = np.flatnonzero(fit.free)
-    ends[free] = profiler_of(fit).intervals(free, alpha, fit.bse)
+    ends[free] = Profiler(fit).intervals(free, alpha)
     return ends
 
 
@@ -43,7 +43,8 @@ class Profile(Displayed):
     name : str
         The parameter.
     table : DataFrame
-        By value of the parameter, ``llf`` and the likelihood ratio ``statistic``.
+        By value of the parameter, ``llf`` and the likelihood ratio ``statistic``;
+        NaN where the search failed.
     interval : tuple of float
         The values at which the statistic turns significant.
     """
@@ -54,24 +55,31 @@ class Profile(Displayed):
         if name in fit.fixed_params:
             raise ValueError(
                 f"{name} is fixed in this fit. Profile it in a fit that frees it."
+                if name in fit.constraints
+                else f"{name} has no profile. {held_notes(fit)[0]}"
             )
-        profiler, which = profiler_of(fit), np.array([i])
+        profiler, which = Profiler(fit), np.array([i])
         self.name, self._alpha, self._estimate = (
             name,
             check_alpha(alpha),
             float(fit.params[i]),
         )
-        lower, upper = profiler.intervals(which, alpha, fit.bse)[0]
+        lower, upper = profiler.intervals(which, alpha)[0]
         self.interval = float(lower), float(upper)
         if values is None:
-            values = _grid(profiler, i, alpha, fit.bse)
+            values = _grid(profiler, i, alpha)
         values = np.sort(np.atleast_1d(np.asarray(values, dtype=float)))
         known = fit.fixed_params
         values = np.array(
             [parameters.fixed(layout, {**known, name: value})[i] for value in values]
         )
-        llf = profiler.curve(which.repeat(len(values)), values)[0]
-        statistic = 2 * np.maximum(fit.llf - llf, 0)
+        llf, _, failed = profiler.curve(which.repeat(len(values)), values)
+        llf[failed & (llf < profiler.llf - 1e-4)] = np.nan
+        statistic = 2 * np.maximum(profiler.llf - llf, 0)
+        self._notes = [*robustness_notes([fit], "A profile"), *few_moves_notes(fit)]
+        self._notes += one_sided_notes(fit) * (i in layout.deltas)
+        if np.isnan(llf).any():
+            self._notes.append("The search failed at the values whose row is blank.")
         self.table = pd.DataFrame(
             {"llf": llf, "statistic": statistic}, pd.Index(values, name=name)
         )
@@ -88,7 +96,9 @@ class Profile(Displayed):
             f"The {100 * (1 - self._alpha):g}% interval runs from {lower} to {upper}."
         )
         table = Table.of(self.table.rename(index=number), most=30)
-        return Report(f"Profile likelihood of {self.name}", [table], [note])
+        return Report(
+            f"Profile likelihood of {self.name}", [table], [note, *self._notes]
+        )
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
         """Plot the curve, with the level that bounds the interval.
@@ -116,17 +126,19 @@ class Profile(Displayed):
         )
 
 
-def _grid(profiler: Profiler, i: int, alpha: float, bse: Array) -> Array:
+def _grid(profiler: Profiler, i: int, alpha: float) -> Array:
     """Return values that reach somewhat beyond the interval."""
     which = np.array([i, i])
-    ends = profiler.intervals(which[:1], alpha / 10, bse)[0]
+    ends = profiler.intervals(which[:1], alpha / 10)[0]
     low, high = profiler.to_search_scale(which, ends.clip(*profiler.ranges()[i]))
     if i in profiler.copulas:  # the last stretch to a limit is as good as flat
         low, high = (
             max(low, min(-0.93, (high - 1) / 2)),
             min(high, max(0.93, (low + 1) / 2)),
         )
-    low, high = np.nan_to_num(
-        [low, high], posinf=profiler.params[i] + 10, neginf=profiler.params[i] - 10
-    )
+    # An open end is cut off ten units beyond the estimate, or beyond the other end.
+    finite = [end for end in (low, high) if np.isfinite(end)]
+    anchor = finite[0] if finite and profiler.fit.infinite[i] else profiler.params[i]
+    reach = 10 * profiler.layout.units[i]
+    low, high = np.nan_to_num([low, high], posinf=anchor + reach, neginf=anchor - reach)
     return profiler.from_search_scale(np.full(41, i), np.linspace(low, high, 41))

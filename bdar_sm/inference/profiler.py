@@ -2,108 +2,168 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.estimation.counts import TransitionCounts
-from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.core.messages import warn
 from bdar_sm.estimation.search import MultiStart
+from bdar_sm.fitting.fit import Fit
+
+# A coefficient has no limit if the data accept it this many of its units further out.
+_UNLIMITED = 300
+# A threshold this many logits from the centre is as good as infinite.
+_SATURATED = 40
 
 
-@dataclass
 class Profiler:
-    """The profiles of one fit, whose maximum `llf` is at the coordinates `x`.
+    """The profiles of one fit.
 
     A profile is traced in the search coordinate of a delta, and in any other
     parameter itself.
     """
 
-    likelihood: Likelihood
-    counts: TransitionCounts
-    x: Array
-    llf: float
-    fixed: Array
-
-    def __post_init__(self) -> None:
-        layout = self.likelihood.layout
-        self.params = layout.to_params(self.x)
-        self.copulas = layout.deltas
+    def __init__(self, fit: Fit) -> None:
+        fit.require_maximum("A profile likelihood")
+        self.fit, self.layout = fit, fit.spec.layout
+        self.llf, self.copulas = fit.spec.loglike(fit.x), self.layout.deltas
+        # Where each profile leaves from. A threshold's stand-in is needlessly far out.
+        slopes = np.array([bool(p.covariate) for p in self.layout.parameters])
+        at_centre = self.layout.to_params(fit.x * (slopes @ self.layout.reduce == 0))
+        excess = at_centre - at_centre.clip(-_SATURATED, _SATURATED)
+        self.params = fit.params - excess * (self.layout.coefficients & fit.at_bound)
 
     def curve(
         self, which: Array, values: Array, starts: Array | None = None
-    ) -> tuple[Array, Array]:
-        """Return the maximum with each parameter held at its value, and where it is."""
-        fixed = np.tile(self.fixed, (len(which), 1))
+    ) -> tuple[Array, Array, Array]:
+        """Maximise with each parameter held at its value, also from (s, n, k) starts.
+
+        Return the maxima, where they are, and whether each search failed. A failed
+        search shows only that the maximum is at least as high as it got.
+        """
+        fit = self.fit
+        fixed = np.tile(fit.fixed, (len(which), 1))
         fixed[np.arange(len(which)), which] = values
         search = MultiStart(
-            self.likelihood, self.counts, np.zeros(len(which), dtype=int), fixed
+            fit.spec.likelihood, fit.spec.counts, np.zeros(len(which), dtype=int), fixed
         )
-        estimate = search.solve(
-            (np.tile(self.x, (len(which), 1)) if starts is None else starts)[None]
+        found = search.solve(
+            np.tile(fit.x, (1, len(which), 1)) if starts is None else starts
         )
-        return estimate.llf, estimate.x
+        # The end of a range can make the data impossible, which a coefficient cannot.
+        impossible = np.isneginf(found.llf) & ~self.layout.coefficients[which]
+        if found.llf.max() > self.llf + 0.01:
+            warn(
+                "A profile found a higher likelihood than the fit's, so that is not "
+                "the highest maximum. Fit again with other start_params.",
+                ConvergenceWarning,
+            )
+        return found.llf, found.x, ~found.converged & ~impossible
 
     def ranges(self) -> Array:
         """Return the (k, 2) ends of each parameter's range, given the fixed ones."""
-        layout = self.likelihood.layout
-        return np.vstack(
-            [part.ranges(self.fixed[place]) for part, place in layout.places.items()]
-        )
+        places = self.layout.places.items()
+        return np.vstack([part.ranges(self.fit.fixed[place]) for part, place in places])
 
-    def intervals(self, which: Array, alpha: float, bse: Array) -> Array:
+    def intervals(self, which: Array, alpha: float) -> Array:
         """Return the (n, 2) values at which the likelihood ratio turns significant.
 
         An end that the data do not limit is the end of the parameter's range.
         """
         target = stats.norm.isf(alpha / 2)
         index, side = np.repeat(which, 2), np.tile([-1.0, 1.0], len(which))
-        ranges = self.ranges()
-        limits = ranges[which].ravel()
         centre = self.to_search_scale(index, self.params[index])
-        reach = np.abs(self.to_search_scale(index, limits) - centre)
-        wald = np.clip(
-            self.params[index] + side * np.nan_to_num(bse[index]), *ranges[index].T
-        )
-        spread = np.abs(self.to_search_scale(index, wald) - centre)
-        first = np.where(
-            spread > 0, target * spread, np.where(np.isfinite(reach), reach / 8, 1 / 8)
-        )
-        # A parameter with no bound counts as unlimited once it is this far out.
-        reach = np.where(np.isfinite(reach), reach, np.maximum(1e3 * first, 1e5))
+        limits = self.ranges()[which].ravel()
+        first, reach = self._distances(index, side, limits, target)
+        distance, open_end = self._search(index, side, first, reach, target)
+        for i, copula in self.copulas.items():
+            limits[index == i] = np.where(side[index == i] < 0, *copula.bounds)
+        ends = self.from_search_scale(index, centre + side * distance)
+        return np.where(open_end, limits, ends).reshape(-1, 2)
 
+    def _distances(
+        self, index: Array, side: Array, limits: Array, target: float
+    ) -> tuple[Array, Array]:
+        """Return how far from the estimate to try first, and how far at most."""
+        fit, params = self.fit, self.params[index]
+        centre = self.to_search_scale(index, params)
+        reach = np.abs(self.to_search_scale(index, limits) - centre)
+        errors = np.where(fit.undefined, 0, np.linalg.norm(fit.root, axis=1))
+        wald = np.clip(params + side * errors[index], *self.ranges()[index].T)
+        spread = np.abs(self.to_search_scale(index, wald) - centre)
+        coefficient, units = self.layout.coefficients[index], self.layout.units[index]
+        blind = np.where(
+            np.isfinite(reach), reach / 8, np.where(coefficient, units, 1 / 8)
+        )
+        first = np.where(spread > 0, target * spread, blind)
+        unlimited = np.where(
+            coefficient,
+            np.abs(params) + _UNLIMITED * self.layout.collinear_units[index],
+            np.maximum(1e3 * first, 1e5),
+        )
+        reach = np.where(np.isfinite(reach), reach, unlimited)
+        return first, np.where(coefficient & (fit.infinite[index] == side), 0, reach)
+
+    def _search(
+        self, index: Array, side: Array, first: Array, reach: Array, target: float
+    ) -> tuple[Array, Array]:
+        """Return each end's distance from the estimate, and flag those beyond reach."""
+        centre, ranges = self.to_search_scale(index, self.params[index]), self.ranges()
         # Distances from the estimate, and the root of the LR statistic less its target.
         near, far = np.zeros(len(index)), np.full(len(index), np.inf)
         below, above = np.full(len(index), -target), np.full(len(index), np.inf)
-        trial, starts = np.minimum(first, reach), np.tile(self.x, (len(index), 1))
-        open_end, live = reach == 0, np.flatnonzero(reach > 0)
-        for turn in range(60):
+        trial, x = np.minimum(first, reach), np.tile(self.fit.x, (len(index), 1))
+        # How the coefficients' coordinates last moved with the distance.
+        drift, linear = np.zeros_like(x), self.layout.linear
+        found, live = np.zeros(len(index), dtype=bool), np.flatnonzero(reach > 0)
+        for turn in range(100):
             if not len(live):
                 break
-            values = self.from_search_scale(
-                index[live], centre[live] + side[live] * trial[live]
-            )
-            values = np.clip(values, *ranges[index[live]].T)
-            llf, x = self.curve(index[live], values, starts[live])
+            values = self.from_search_scale(index, centre + side * trial)
+            values = np.clip(values, *ranges[index].T)[live]
+            ahead = x + drift * (trial - near)[:, None]
+            starts = np.array([x, ahead] if linear.any() else [x])[:, live]
+            llf, ends, failed = self.curve(index[live], values, starts)
             excess = np.sqrt(2 * np.maximum(self.llf - llf, 0)) - target
             inside = excess < 0
             inner, outer = live[inside], live[~inside]
-            near[inner], below[inner] = trial[inner], excess[inside]
+            drift[inner] = (
+                linear * (ends[inside] - x[inner]) / (trial - near)[inner, None]
+            )
+            near[inner], below[inner], x[inner] = (
+                trial[inner],
+                excess[inside],
+                ends[inside],
+            )
             far[outer], above[outer] = trial[outer], excess[~inside]
-            starts[inner] = x[inside]
-            open_end[live] = near[live] >= reach[live]
             narrow = far[live] - near[live] < 1e-9 * trial[live]
-            live = live[~(open_end[live] | narrow | (np.abs(excess) < 1e-4))]
+            found[live] = ((np.abs(excess) < 1e-4) & ~failed) | (
+                narrow & (below[live] > -0.05)
+            )
+            # A profile has no jumps. If it seems to, the search beyond fell short.
+            jump = (
+                (far - near < 1e-3 * near)
+                & (below < -0.05)
+                & (above > 0.05)
+                & (far < reach)
+            )
+            jump &= self.layout.coefficients[index]
+            far[jump], above[jump] = np.inf, np.inf
+            found[live] |= narrow & ~self.layout.coefficients[index[live]]
+            live = live[~found[live] & (near[live] < reach[live])]
             trial[live] = _next_trial(
                 near[live], far[live], below[live], above[live], target, turn
             )
             trial = np.minimum(trial, reach)
-        for i, copula in self.copulas.items():
-            limits[index == i] = np.where(side[index == i] < 0, *copula.bounds)
-        ends = self.from_search_scale(index, centre + side * trial)
-        return np.where(open_end, limits, ends).reshape(-1, 2)
+        if len(live):
+            names = dict.fromkeys(self.layout.names[i] for i in index[live])
+            warn(
+                f"The search for an end of the interval of {', '.join(names)} failed. "
+                "It is given as the end of the range, so the interval may be too wide.",
+                ConvergenceWarning,
+            )
+        return trial, ~found | (near >= reach)
 
     def to_search_scale(self, which: Array, values: Array) -> Array:
         """Return parameters on the scale that their profile is traced on."""
@@ -127,5 +187,7 @@ def _next_trial(
     outwards = near * np.clip(1.05 * target / np.maximum(below + target, 1e-3), 1.05, 4)
     bracket = np.where(np.isfinite(far), far - near, 0)
     share = below / (below - np.where(np.isfinite(above), above, -below))
-    share = np.full_like(share, 0.5) if turn % 4 == 3 else share.clip(1e-3, 1 - 1e-3)
+    # Interpolation is no guide where the profile is flat, or falls off a cliff.
+    blind = (turn % 4 == 3) | ((turn > 1) & ((below < -0.9 * target) | (above > 10)))
+    share = np.where(blind, 0.5, share.clip(1e-3, 1 - 1e-3))
     return np.where(np.isfinite(far), near + share * bracket, outwards)

@@ -14,6 +14,7 @@ from statsmodels.iolib.openfile import get_file_obj
 from bdar_sm.core.arguments import check_alpha, check_bool, check_choice, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.data import new_rows
+from bdar_sm.fitting import refits
 from bdar_sm.fitting.caveats import warn_about, warn_if_clustered
 from bdar_sm.fitting.estimate import estimate_again
 from bdar_sm.fitting.fit import Fit
@@ -162,17 +163,21 @@ class DiscreteResults(Checks, WaldResults):
         self,
         nrep: int = 999,
         *,
+        resample: str | None = None,
         rng: Any = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> Bootstrap:
-        """Refit the model to samples that are simulated from this fit.
-
-        The samples have the data's length, first states, covariates and gaps.
+        """Refit the model to samples that are simulated from this fit, or resampled.
 
         Parameters
         ----------
         nrep : int, default 999
+        resample : {"model", "units"}, optional
+            "model" simulates samples with the data's length, first states, covariates
+            and gaps. "units" draws a panel's units with replacement, which does not
+            take the model to be right. It is the default for a fit with
+            ``cov_type="cluster"``, whose clusters it then draws.
         rng : int or Generator, optional
             One seed gives the same numbers for any `n_jobs` and back end.
         n_jobs : int, default 1
@@ -184,14 +189,12 @@ class DiscreteResults(Checks, WaldResults):
         -------
         Bootstrap
         """
-        (replicates,) = self._fit.replicate(
-            check_int(nrep, "nrep"),
-            rng=rng,
-            n_jobs=n_jobs,
-            progress=progress,
-            label="bootstrap",
+        fit, nrep = self._fit, check_int(nrep, "nrep")
+        resample = refits.scheme(fit, resample)
+        replicates = refits.refits(
+            fit, resample, nrep, rng=rng, n_jobs=n_jobs, progress=progress
         )
-        return Bootstrap(self._fit, replicates)
+        return Bootstrap(fit, replicates, resample)
 
     def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
         """Test a nested model against this one, with a chi-squared p-value.

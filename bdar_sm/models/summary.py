@@ -13,6 +13,7 @@ from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.family import LIMIT
 from bdar_sm.fitting.caveats import (
+    FEW_CLUSTERS,
     caveats,
     few_moves_notes,
     held_notes,
@@ -181,7 +182,7 @@ def _notes(wald: Wald, alpha: float) -> list[str]:
             "An interval passes the end of its parameter's range. "
             + interval_advice(fit)
         )
-    if (count := fit.settings.get("clusters", np.inf)) < 30:
+    if (count := fit.settings.get("clusters", np.inf)) < FEW_CLUSTERS:
         notes.append(
             f"With only {count} clusters, these standard errors tend to be too small."
         )

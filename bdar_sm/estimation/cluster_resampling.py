@@ -1,0 +1,85 @@
+"""Fits to samples that are made of the data's own clusters, drawn with replacement.
+
+Such a sample has the data's cells with other counts, so no rows need to be copied.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bdar_sm.core import parallel
+from bdar_sm.core.arrays import Array
+from bdar_sm.estimation.counts import (
+    TransitionCounts,
+    count_repeated,
+    split_by_sample,
+    state_frequencies,
+)
+from bdar_sm.estimation.resampling import Candidate, Replicates, refit_counts
+from bdar_sm.kernels.rows import Rows
+
+
+def replicate(
+    candidate: Candidate,
+    codes: Array,
+    rows: Rows,
+    clusters: Array,
+    repetitions: int,
+    *,
+    rng: Any,
+    label: str,
+    **workers: Any,
+) -> Replicates:
+    """Refit a model to resamples of (rows, series) codes; `clusters` numbers each row.
+
+    The rows of a gap, and those around it, must belong to one cluster.
+    """
+    counts = candidate.count_transitions(codes[None], rows)
+    entries = max(len(rows), 0 if counts.chain is None else counts.chain.cells.size)
+    size = min(250, 100_000 // candidate.likelihood.layout.size**2, 500_000 // entries)
+    chunks = parallel.split(repetitions, max(size, 1), np.random.default_rng(rng))
+    task = partial(_resample_and_fit, candidate, codes, rows, clusters)
+    return Replicates.join(parallel.run(task, chunks, label=label, **workers))
+
+
+def _resample_and_fit(
+    candidate: Candidate,
+    codes: Array,
+    rows: Rows,
+    clusters: Array,
+    size: int,
+    seed: np.random.SeedSequence,
+) -> Replicates:
+    count = clusters.max() + 1
+    times = np.random.default_rng(seed).multinomial(
+        count, np.full(count, 1 / count), size
+    )
+    counts = candidate.count_transitions(codes[None], rows)
+    return refit_counts(candidate, repeated(counts, codes, rows, times[:, clusters]))
+
+
+def repeated(
+    counts: TransitionCounts, codes: Array, rows: Rows, times: Array
+) -> TransitionCounts:
+    """Return the counts of b samples that have each counted row so many `times`."""
+    direct = times[:, counts.direct[0]]
+    samples = replace(
+        counts,
+        weights=count_repeated(counts.cell_of_row, direct, len(counts.weights)),
+        frequencies=[state_frequencies(z[None], rows, times) for z in codes.T],
+    )
+    if counts.chain is not None and counts.chained is not None:
+        # Each run of steps starts from a known state, so runs may follow in any order.
+        picks = [
+            np.nonzero(np.arange(often.max())[:, None] < often)[1]
+            for often in times[:, counts.chained[0]]
+        ]
+        lengths = np.array([len(steps) for steps in picks])
+        samples.chained = np.arange(max(lengths.max(), 1)) < lengths[:, None]
+        steps = counts.chain.cells[0, np.concatenate(picks)]
+        samples.chain = split_by_sample(steps, samples.chained, counts.chain.readout)
+    return samples

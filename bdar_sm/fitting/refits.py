@@ -1,0 +1,76 @@
+"""The refits of a bootstrap: to simulated samples, or to resampled units."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bdar_sm.core.arguments import check_choice
+from bdar_sm.core.arrays import Array
+from bdar_sm.estimation import cluster_resampling
+from bdar_sm.estimation.resampling import Replicates
+from bdar_sm.fitting.caveats import FEW_CLUSTERS, robustness_notes
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.sandwich import cluster_numbers
+
+
+def scheme(fit: Fit, resample: str | None) -> str:
+    """Return the user's way to resample, or else the one that suits the fit."""
+    if resample is None:
+        return "units" if fit.clustered else "model"
+    return str(check_choice(resample, "resample", ("model", "units")))
+
+
+def refits(fit: Fit, resample: str, repetitions: int, **options: Any) -> Replicates:
+    """Refit the model to bootstrap samples; `Fit.replicate` has the options."""
+    if resample == "model":
+        return fit.replicate(repetitions, label="bootstrap", **options)[0]
+    if fit.from_other_data:
+        fit.require_maximum("A bootstrap")
+    sample = fit.spec.sample
+    return cluster_resampling.replicate(
+        fit.candidate,
+        sample.codes,
+        sample.rows,
+        row_clusters(fit),
+        repetitions,
+        label="bootstrap",
+        **options,
+    )
+
+
+def row_clusters(fit: Fit) -> Array:
+    """Return the cluster of every row of the sample: by default, its unit."""
+    spec = fit.spec
+    spec.require_data()
+    rows, observed = spec.sample.rows, np.flatnonzero(spec.observed)
+    options = fit.settings["cov_kwds"] if fit.clustered else {}
+    if "groups" not in options and len(np.unique(rows.unit[observed])) < 2:
+        raise ValueError(
+            "resample='units' needs a panel of several units. Give the model groups=, "
+            "or use resample='model'."
+        )
+    numbers = cluster_numbers(spec, options)
+    within = np.diff(rows.unit[observed]) == 0
+    if spec.counts.chain is not None and np.diff(numbers)[within].any():
+        raise ValueError(
+            "The clusters in cov_kwds['groups'] cut across units, and gaps or past "
+            "innovations tie a unit's rows together. So they cannot be resampled. "
+            "Cluster by unit, or use bootstrap(resample='model'), which ignores them."
+        )
+    # A row that is no observation goes with the next one that is, within its unit.
+    following = np.searchsorted(observed, np.arange(len(rows))).clip(
+        max=len(observed) - 1
+    )
+    elsewhere = rows.unit[observed[following]] != rows.unit
+    return numbers[np.where(elsewhere, (following - 1).clip(0), following)]
+
+
+def resampling_notes(fit: Fit, resample: str) -> list[str]:
+    """Say what the bootstrap allows for, where the standard errors allow for more."""
+    if resample == "model":
+        return robustness_notes([fit], "A bootstrap from the model")
+    count = row_clusters(fit).max() + 1
+    few = " With so few, its errors tend to be too small." * int(count < FEW_CLUSTERS)
+    return [f"The bootstrap draws {count:,} whole clusters, with replacement.{few}"]
