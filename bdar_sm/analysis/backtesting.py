@@ -12,7 +12,6 @@ from bdar_sm.analysis.rolling_origin import FORECASTERS
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.data.scale import Scale
 from bdar_sm.diagnostics import scoring
-from bdar_sm.estimation.resampling import Candidate
 from bdar_sm.graphics import inference as figures
 from bdar_sm.models.base import SpecifiedModel, specification
 from bdar_sm.models.results import DiscreteResults, DiscreteResultsWrapper, unwrap
@@ -121,8 +120,11 @@ def backtest(
 
     Nothing after an origin reaches its fit, but for the list of states, which sets a
     binomial's trials and the codes under feedback. A state that the training rows lack
-    gets probability 0; if it then occurs, the log score counts that as 1e-6. Covariates
-    take their actual later values.
+    gets probability 0; if it then occurs, the log score counts that as 1e-6.
+
+    Covariates take their actual later values, so one that is a function of the series'
+    last `steps` periods is refused. A covariate that is still constant in the training
+    rows has its coefficients held at 0.
 
     The rivals are trained on the same rows as the model: persistence repeats the last
     state, the frequencies are those of the training rows, and the Markov chain on the
@@ -156,16 +158,15 @@ def backtest(
     """
     if isinstance(model, DiscreteResults | DiscreteResultsWrapper):
         fit = unwrap(model)
-        spec, candidate = fit.spec, fit.candidate
+        spec, constraints = fit.spec, fit.constraints
     elif isinstance(model, SpecifiedModel):
-        spec = specification(model)
-        candidate = Candidate(spec.likelihood, spec.likelihood.hold())
+        spec, constraints = specification(model), {}
     else:
         raise TypeError(
             "backtest needs a model, such as BDAR1Model(data), not "
             f"{type(model).__name__}."
         )
     scores = rolling_origin.evaluate(
-        spec, candidate, start, steps, refit_every, n_jobs=n_jobs, progress=progress
+        spec, constraints, start, steps, refit_every, n_jobs=n_jobs, progress=progress
     )
     return Backtest(scores, spec.data.scales)

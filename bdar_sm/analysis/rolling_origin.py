@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import partial
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +11,14 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bdar_sm.analysis import rivals
-from bdar_sm.core import parallel
+from bdar_sm.analysis.leaks import refuse_leaks
+from bdar_sm.analysis.training import Trained, train
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.memory import check_memory
-from bdar_sm.core.messages import warn
+from bdar_sm.core.messages import listing, warn
 from bdar_sm.diagnostics import scoring
-from bdar_sm.estimation import resampling
-from bdar_sm.estimation.resampling import Candidate, Replicates
 from bdar_sm.fitting.specification import Specification
-from bdar_sm.kernels.rows import Rows
 
 FORECASTERS = ("model", *rivals.NAMES)
 
@@ -35,13 +33,13 @@ class Scores(NamedTuple):
 
 def evaluate(
     spec: Specification,
-    candidate: Candidate,
+    constraints: Mapping[str, float],
     start: int,
     steps: int,
     refit_every: int | None,
     **workers: Any,
 ) -> Scores:
-    """Refit the candidate to ever longer samples, and score its forecasts."""
+    """Refit the model to ever longer samples, and score its forecasts."""
     likelihood, sample, observed, period = (
         spec.likelihood,
         spec.sample,
@@ -61,13 +59,8 @@ def evaluate(
     )
     ends = np.arange(start, period.max() + 1, every)
 
-    size = resampling.batch_size(spec.counts, sample.rows, likelihood)
-    chunks = [
-        (len(part), part) for part in np.split(ends, range(size, len(ends), size))
-    ]
-    task = partial(_refit, candidate, sample.codes, sample.rows, period)
-    batches = parallel.run(task, chunks, label="backtest", **workers)
-    fits = Replicates.join(batches)
+    refuse_leaks(sample, observed, steps)
+    fits = train(spec, constraints, period, ends, **workers)
 
     # An origin needs the rows that the model conditions on, and a later row in its
     # unit.
@@ -75,7 +68,8 @@ def evaluate(
         sample.rows.depth > 0, -1
     )
     grids = [
-        likelihood.kernel(x).grids(sample.covariates.exog, sample.codes) for x in fits.x
+        fit.likelihood.kernel(fit.x).grids(sample.covariates.exog, sample.codes)
+        for fit in fits
     ]
     cover = [
         np.arange(min(g[0] for g in series), max(g[-1] for g in series) + 1)
@@ -83,7 +77,7 @@ def evaluate(
     ]
     others = rivals.Rivals(sample.codes, sample.rows, cover)
     pieces: list[tuple[Array, Array]] = []
-    for end, x in zip(ends, fits.x, strict=True):
+    for end, fit in zip(ends, fits, strict=True):
         last = np.flatnonzero(usable & (period + 1 >= end) & (period + 1 < end + every))
         if len(last):
             check_memory(
@@ -92,9 +86,9 @@ def evaluate(
                 "Ask for fewer steps, or refit more often.",
             )
             others.train(period < end)
-            pieces += _scored(spec, x, others, last, steps)
-    notes = _scale_notes(spec, period < start)
-    if failed := int((~fits.converged).sum()):
+            pieces += _scored(spec, fit, others, last, steps)
+    notes = _scale_notes(spec, period < start) + _training_notes(spec, fits)
+    if failed := sum(not fit.converged for fit in fits):
         notes.append(
             f"{failed} of {len(ends)} refits did not converge. Their forecasts are "
             "scored all the same."
@@ -118,18 +112,27 @@ def _periods(spec: Specification) -> Array:
     return sample.rows.depth + (lengths - sample.rows.lengths)[sample.rows.unit]
 
 
-def _refit(
-    candidate: Candidate,
-    codes: Array,
-    rows: Rows,
-    period: Array,
-    size: int,
-    ends: Array,
-) -> Replicates:
-    """Fit the rows before each of some periods, by hiding all later ones."""
-    return resampling.refit(
-        candidate, np.where((period < ends[:, None])[:, :, None], codes, MISSING), rows
-    )
+def _training_notes(spec: Specification, fits: Sequence[Trained]) -> list[str]:
+    """Say what the covariates bring in from later rows, and what the fits left open."""
+    notes = []
+    if names := list(dict.fromkeys(spec.data.covariate_names)):
+        notes.append(
+            f"The covariates' values ({listing(names)}) in the periods ahead are taken "
+            "as known. Where they would not be, the model's scores are too good."
+        )
+    if held := [fit.held for fit in fits if fit.held]:
+        notes.append(
+            f"In {len(held)} of {len(fits)} refits a covariate was still constant, or "
+            "collinear with others, so its coefficients were held at 0: "
+            f"{listing(dict.fromkeys(itertools.chain(*held)))}."
+        )
+    if separated := sum(fit.separated for fit in fits):
+        notes.append(
+            f"In {separated} of {len(fits)} refits a coefficient ran off to infinity "
+            "(perfect separation) or was not identified, so their forecasts can be far "
+            "too sure. They are scored all the same."
+        )
+    return notes
 
 
 def _scale_notes(spec: Specification, training: Array) -> list[str]:
@@ -148,10 +151,10 @@ def _scale_notes(spec: Specification, training: Array) -> list[str]:
 
 
 def _scored(
-    spec: Specification, x: Array, others: rivals.Rivals, last: Array, steps: int
+    spec: Specification, fit: Trained, others: rivals.Rivals, last: Array, steps: int
 ) -> Iterator[tuple[Array, Array]]:
     """Forecast from some rows; yield (row, step, series) keys and their scores."""
-    sample, likelihood = spec.sample, spec.likelihood
+    sample, likelihood, x = spec.sample, fit.likelihood, fit.x
     rows = sample.rows
     targets, end = (
         last[:, None] + 1 + np.arange(steps),

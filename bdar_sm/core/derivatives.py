@@ -313,6 +313,12 @@ def log(node: Node) -> Node:
     return apply(np.log(value), [node], [1 / value], {(0, 0): -(value**-2)})
 
 
+def product(left: Node, right: Node) -> Node:
+    """Return the product of two nodes."""
+    first = [right.value, left.value]
+    return apply(left.value * right.value, [left, right], first, {(0, 1): 1.0})
+
+
 def add(nodes: Sequence[Node], factors: Sequence[Array | float]) -> Node:
     """Return the sum of nodes times constant factors."""
     partials = [np.asarray(factor, dtype=float) for factor in factors]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,30 @@ from bdar_sm.data.timeline import label
 from bdar_sm.distributions.regression import Regressor
 from bdar_sm.kernels.rows import Covariates
 
+# A covariate is collinear if the others explain all but this share of its spread.
+_COLLINEAR = 3e-6
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Design:
-    """The names of some covariates, and the formula that makes them, if any."""
+    """The names of some covariates, and the formula that makes them, if any.
+
+    `variables` holds the columns that the formula reads, with a row for each of the
+    user's rows. It is None if they are not known.
+    """
 
     names: tuple[str, ...] = ()
     formula: Formula | None = None
+    variables: pd.DataFrame | None = None
+
+    def with_variables(self, table: pd.DataFrame | None) -> Design:
+        """Return the design of other rows, whose variables a table may hold."""
+        if self.formula is None:
+            return self
+        needed = list(self.formula.training)
+        if table is None or not all(name in table for name in needed):
+            return replace(self, variables=None)
+        return replace(self, variables=table[needed].reset_index(drop=True))
 
     def select(self, table: pd.DataFrame) -> Array:
         """Return these covariates from a table of new data."""
@@ -171,6 +188,17 @@ def describe(names: Sequence[str], values: Array) -> list[Regressor]:
     return list(map(Regressor, names, centres, spreads, inflation))
 
 
+def redundant(values: Array) -> Array:
+    """Flag the covariates that a constant and the earlier ones already span."""
+    centred = values - values.mean(axis=0)
+    flags = np.linalg.norm(centred, axis=0) <= 1e-12 * np.linalg.norm(values, axis=0)
+    for j in np.flatnonzero(~flags):
+        earlier = np.linalg.qr(centred[:, :j][:, ~flags[:j]])[0]
+        left = centred[:, j] - earlier @ (earlier.T @ centred[:, j])
+        flags[j] = np.linalg.norm(left) < _COLLINEAR * np.linalg.norm(centred[:, j])
+    return flags
+
+
 def check_rank(values: Array, names: Sequence[str]) -> None:
     """Refuse covariates that a constant and the earlier ones already span."""
     centred = values - values.mean(axis=0)
@@ -182,7 +210,7 @@ def check_rank(values: Array, names: Sequence[str]) -> None:
                 "own intercepts or thresholds."
             )
     triangle: Any = np.linalg.qr(centred / sizes, mode="r")
-    for j in np.flatnonzero(np.abs(np.diag(triangle)) < 3e-6).tolist()[:1]:
+    for j in np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR).tolist()[:1]:
         weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
         others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6).tolist()]
         raise ValueError(
@@ -199,7 +227,19 @@ def new_covariates(
     per_unit: int = 0,
     labelled: bool = True,
 ) -> Covariates:
-    """Read the covariates of new rows from one table that holds them all.
+    """Read the covariates of new rows; the arguments are those of `new_table`."""
+    table = new_table(designs, exog, index, per_unit, labelled)
+    return Covariates(*(design.select(table) for design in designs))
+
+
+def new_table(
+    designs: Sequence[Design],
+    exog: Any,
+    index: pd.Index,
+    per_unit: int = 0,
+    labelled: bool = True,
+) -> pd.DataFrame:
+    """Return a user's table of all covariates, with a row for each label of `index`.
 
     For a forecast, `per_unit` is its number of steps; in a panel, a table of that
     many rows serves every unit.
@@ -210,7 +250,7 @@ def new_covariates(
             raise ValueError(
                 "exog was given, but the model has no covariates. Leave it out."
             )
-        return Covariates.none(len(index))
+        return pd.DataFrame(index=index)
     if exog is None:
         needed = [
             name
@@ -223,10 +263,8 @@ def new_covariates(
         )
     table = as_table(exog, names)
     if per_unit:
-        table = _ahead(table, index, per_unit)
-    else:
-        table = aligned(table, index, "exog", labelled and has_labels(exog))
-    return Covariates(*(design.select(table) for design in designs))
+        return _ahead(table, index, per_unit)
+    return aligned(table, index, "exog", labelled and has_labels(exog))
 
 
 def _ahead(table: pd.DataFrame, index: pd.Index, steps: int) -> pd.DataFrame:

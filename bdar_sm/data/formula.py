@@ -88,6 +88,17 @@ def _for_patsy(column: pd.Series) -> pd.Series:
     return column.astype(getattr(column.dtype, "numpy_dtype", object))
 
 
+class _ConstantFactor(patsy.EvalFactor):
+    """A factor of a formula that has the same level in every row."""
+
+    def __init__(self, code: str, level: Any) -> None:
+        super().__init__(code)
+        self.level = level
+
+    def eval(self, memorize_state: Any, data: pd.DataFrame) -> pd.Series:
+        return pd.Series([self.level] * len(data))
+
+
 @dataclass
 class Formula:
     """A formula's right side, with what it takes to apply it to new data.
@@ -173,8 +184,52 @@ class Formula:
                 + remedy * bool(self.imports)
             ) from error
 
-    def evaluate(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Return the covariates without the constant; NaN where a column is missing."""
+    @property
+    def factors(self) -> dict[str, tuple[Any, ...]]:
+        """The levels of each categorical factor, such as ``C(season)``, by its text."""
+        return {
+            factor.name(): about.categories
+            for factor, about in self.info.factor_infos.items()
+            if about.type == "categorical"
+        }
+
+    def _with_level(self, name: str, level: Any) -> Any:
+        """Return patsy's record, changed so that a factor has one level in all rows."""
+        factors = dict(self.info.factor_infos)
+        for factor, about in self.info.factor_infos.items():
+            if factor.name() == name:
+                constant = _ConstantFactor(name, level)
+                factors[factor] = patsy.FactorInfo(
+                    constant, about.type, about.state, categories=about.categories
+                )
+        return patsy.DesignInfo(self.info.column_names, factors, self.info.term_codings)
+
+    def learned_from_sample(self) -> str | None:
+        """Return a covariate whose shape, and not just its unit, depends on other rows.
+
+        A spline with knots at quantiles is one; a centred variable is not.
+        """
+        half = self.training.iloc[: len(self.training) // 2]
+        try:
+            known = self._build(self.training)[: len(half)]
+            alone = Formula(self.text, half, self.names, self.imports)._build(half)
+        except ValueError:  # a saved formula has lost a function, or half is too little
+            return None
+        finite = np.isfinite(np.hstack([known, alone])).all(axis=1)
+        known, alone = (z[finite] - z[finite].mean(axis=0) for z in (known, alone))
+        alone /= np.maximum(np.linalg.norm(alone, axis=0), 1e-300)
+        left = known - alone @ np.linalg.lstsq(alone, known, rcond=None)[0]
+        sizes = np.nanstd(self._build(self.training), axis=0) * np.sqrt(len(known))
+        changed = np.flatnonzero(np.linalg.norm(left, axis=0) > 1e-6 * sizes)
+        return self.info.column_names[changed[0]] if len(changed) else None
+
+    def evaluate(
+        self, data: pd.DataFrame, level: tuple[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Return the covariates without the constant; NaN where a column is missing.
+
+        `level` names one of the `factors`, and a level to give it in every row.
+        """
         if absent := [column for column in self.training if column not in data]:
             raise ValueError(
                 f"exog lacks {listing(absent)}, which '~ {self.text}' needs."
@@ -190,7 +245,7 @@ class Formula:
                 rows[name] = (
                     rows[name].astype(object).astype(known.dtype if same else object)
                 )
-        built = self._build(rows)
+        built = self._build(rows, level and self._with_level(*level))
         values = np.zeros((len(data), built.shape[1]))
         values[complete] = built
         for term, place in self.info.term_name_slices.items():

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
 from bdar_sm.data import design, frequency, intake
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.design import Design
 from bdar_sm.data.scale import Scale, encode
 from bdar_sm.data.timeline import label
 from bdar_sm.distributions.margin import Margin
@@ -46,7 +49,9 @@ def extend(
     frame, units = intake.split_groups(_as_rows(endog, old), groups, labelled)
     frame = _same_columns(frame, old)
     index = frame.index
-    covariates = design.new_covariates(old.designs, exog, index, labelled=labelled)
+    table = design.new_table(old.designs, exog, index, labelled=labelled)
+    covariates = Covariates(*(side.select(table) for side in old.designs))
+    designs = [side.with_variables(table) for side in old.designs]
     columns = [column.reset_index(drop=True) for _, column in frame.items()]
     if append:
         index, units = _joined_labels(old, index, units)
@@ -58,6 +63,7 @@ def extend(
         covariates = Covariates(
             *map(np.vstack, zip(old.covariates, covariates, strict=True))
         )
+        designs = list(map(partial(_after, old.sources()), old.designs, designs))
     scales, codes = [], []
     for scale, column, margin in zip(old.scales, columns, margins, strict=True):
         anew = not scale.labels or (new_states and not scale.declared)
@@ -78,8 +84,17 @@ def extend(
         index,
         units,
         covariates,
-        old.designs,
+        tuple(designs),
         missing,
+    )
+
+
+def _after(sources: Array, old: Design, new: Design) -> Design:
+    """Return the design of the old rows, from these sources, followed by the new."""
+    if old.variables is None or new.variables is None:
+        return old.with_variables(None)
+    return old.with_variables(
+        pd.concat([old.variables.reindex(sources), new.variables])
     )
 
 

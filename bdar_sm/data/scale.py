@@ -16,6 +16,7 @@ from bdar_sm.data.errors import ContinuousError, UnorderedError
 from bdar_sm.distributions.categorical import Categorical
 from bdar_sm.distributions.margin import Margin
 
+_MAX_COUNT = 2**48
 MAX_STATES = 100
 
 
@@ -191,11 +192,17 @@ def _factorize(column: pd.Series) -> tuple[Array, list[Any]]:
 
 
 def _check_counts(values: list[Any], name: Hashable, margin: str) -> None:
-    if bad := [v for v in values if not (isinstance(v, int) and 0 <= v < 2**48)]:
+    if bad := [v for v in values if not (isinstance(v, int) and v >= 0)]:
         raise ValueError(
             f"Column {name!r} holds {listing(bad)}, but a {margin} margin needs "
             "counts: whole numbers from 0. Correct them, or use discretize() for "
             "measurements."
+        )
+    if large := [value for value in values if value >= _MAX_COUNT]:
+        raise ValueError(
+            f"Column {name!r} holds {listing(large)}, and counts must be below "
+            f"{_MAX_COUNT:.1e} to be computed with. Count in larger units, or use "
+            "discretize()."
         )
 
 

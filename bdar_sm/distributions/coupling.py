@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.derivatives import Block, Node, apply
+from bdar_sm.core.derivatives import Block, Node, apply, product
 from bdar_sm.distributions.family import EDGE, LIMIT, Family, frechet
 from bdar_sm.distributions.nesting import Nesting, require_nested
 from bdar_sm.distributions.parts import Parameter, Part
@@ -67,7 +67,7 @@ class Independent(Coupling):
         return u * v
 
     def cdf(self, block: Block, u: Node, v: Node) -> Node:
-        return apply(u.value * v.value, [u, v], [v.value, u.value], {(0, 1): 1.0})
+        return product(u, v)
 
     def within(self, copula: Family, name: str) -> Nesting:
         independence = copula.independence

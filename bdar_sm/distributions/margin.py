@@ -64,6 +64,11 @@ class Margin(Part, ABC):
         """The numbers of the series whose last state this margin reads."""
         return {c.lag_of for c in self.covariates if c.lag_of is not None}
 
+    def own_lag_parameters(self, series: int) -> list[str]:
+        """Return the names of the constants, and of the slope of a series' lag."""
+        wanted = ["", *(c.name for c in self.covariates if c.lag_of == series)]
+        return [p.name for p in self.parameters if p.covariate in wanted]
+
     @property
     def binary(self) -> bool:
         """Whether only two values have any probability."""
@@ -80,6 +85,13 @@ class Margin(Part, ABC):
             inner.lagged_series <= self.lagged_series,
             "only the restricted one has feedback",
         )
+        if self.parametric and not self.for_counts:
+            require_nested(
+                self.top == inner.top
+                and np.array_equal(self.support.seen, inner.support.seen),
+                f"{self.support.series!r} has a {self.name} margin on two different "
+                "scales (give both the same states=)",
+            )
         assert nesting is not None
         return nesting
 

@@ -42,7 +42,7 @@ class Persistence(Regression):
         super().__init__(
             regression_parameters("gamma", series, covariates) if covariates else plain
         )
-        self.constant = not covariates
+        self.covariates, self.constant = covariates, not covariates
         self._standardise(1, covariates, -1)
 
     def phi(self, x: Array, design: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -33,11 +33,15 @@ class Nesting:
         The values that the larger one's further parameters then have, by name.
     aliases : dict
         For a parameter of the larger one, the name that the smaller one gives it.
+    absorbed : dict
+        For a parameter of the larger one, others that can do its work if they are free.
+        It may then be fixed at 0 although the smaller one estimates it.
     """
 
     on_boundary: bool = False
     values: Mapping[str, float] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
+    absorbed: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def __or__(self, other: Nesting) -> Nesting:
         """Impose both restrictions."""
@@ -45,4 +49,5 @@ class Nesting:
             self.on_boundary or other.on_boundary,
             {**self.values, **other.values},
             {**self.aliases, **other.aliases},
+            {**self.absorbed, **other.absorbed},
         )

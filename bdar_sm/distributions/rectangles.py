@@ -24,6 +24,8 @@ _GAUSS = special.logit(0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))
 # On the logit scale, a side below the first width is thin, and none counts as thinner
 # than the second.
 _THIN, _THINNEST = 1e-3, 1e-5
+# A side whose logits are all beyond this lies far out in a tail.
+_DEEP = 1e4
 
 
 def log_mean_density(copula: Family, edges: list[Node], delta: Node) -> Node:
@@ -74,6 +76,11 @@ def _quadrature(
 ) -> Array:
     if copula.exchangeable:  # integrate over the narrower side
         swap = np.minimum(a1 - a0, 1e3) > np.minimum(b1 - b0, 1e3) * 1.001
+        # But a side far out in a tail would cancel against its own tiny length.
+        depth_a, depth_b = (
+            np.maximum(low, -high) for low, high in [(a0, a1), (b0, b1)]
+        )
+        swap = np.where(np.maximum(depth_a, depth_b) > _DEEP, depth_b > depth_a, swap)
         a0, a1, b0, b1 = np.where(swap, [b0, b1, a0, a1], [a0, a1, b0, b1])
     point = np.array(np.broadcast_arrays(a0, a1, b0, b1, d)).reshape(5, -1)
     # Two nodes suffice across the thin, even rectangles of large counts.

@@ -12,6 +12,7 @@ from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import LinearMap, Node
 from bdar_sm.distributions.margin import Margin, Support
+from bdar_sm.distributions.mechanism import Persistence
 from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.estimation.counts import Blocks, Cells, TransitionCounts
 from bdar_sm.estimation.filtering import Filter
@@ -44,6 +45,8 @@ class Likelihood(ABC):
     order: int
     # The number of past values and past innovations that a value may repeat.
     lags: int
+    # Below this log probability of one row, rounding spoils the estimates.
+    lowest_log_probability = -1e11
 
     @abstractmethod
     def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
@@ -82,6 +85,14 @@ class Likelihood(ABC):
     def series_parameters(self) -> list[Array]:
         """For each series, flags of the parameters of its own law of motion."""
         return [np.ones(len(self.layout.names), dtype=bool)]
+
+    @property
+    def regressions(self) -> list[tuple[Margin | Persistence, int]]:
+        """Each series' parts that can have covariates, with the number of their design.
+
+        The design is 0 for the margins' covariates, and 1 for those of persistence.
+        """
+        return [(margin, 0) for margin in self.margins]
 
     def hold(self, fixed: Array | None = None) -> Array:
         """Add to a user's fixed values those that the model needs to be identified.

@@ -99,6 +99,8 @@ class PairLikelihood(Likelihood):
         else:
             phis = [Persistence(support.series, persistence) for support in supports]
         innovation, mechanism = variant.couplings(copulas)
+        if innovation.copula:  # whose derivatives in the far tails are numerical
+            self.lowest_log_probability = -3e7
         self.parts = PairParts(self.margins, innovation, PairMechanism(phis, mechanism))
         self.layout = Layout([*self.margins, *phis, *self.parts.couplings])
 
@@ -106,6 +108,10 @@ class PairLikelihood(Likelihood):
     def series_parameters(self) -> list[Array]:
         phis = self.parts.mechanism.persistence
         return list(map(self.layout.flags, zip(self.margins, phis, strict=True)))
+
+    @property
+    def regressions(self) -> list[tuple[Margin | Persistence, int]]:
+        return super().regressions + [(p, 1) for p in self.parts.mechanism.persistence]
 
     def hold(self, fixed: Array | None = None) -> Array:
         fixed, places = super().hold(fixed), self.layout.places
@@ -149,7 +155,16 @@ class PairLikelihood(Likelihood):
         for large, small in zip(self.margins, inner.margins, strict=True):
             nesting |= large.nest(small)
         nesting |= self.parts.innovation.nest(inner.parts.innovation)
-        return nesting | self.parts.mechanism.nest(inner.parts.mechanism)
+        nesting |= self.parts.mechanism.nest(inner.parts.mechanism)
+        if inner.layout.copulas or inner.layout.coefficients.any():
+            return nesting
+        # On its own, a DAR(1) with two states is a dynamic logit in its own lag.
+        absorbed: dict[str, list[str]] = {}
+        for i, phi in enumerate(self.parts.mechanism.persistence):
+            if phi in self.confounded:
+                logit = self.margins[i].own_lag_parameters(i)
+                absorbed.setdefault(phi.parameters[0].name, []).extend(logit)
+        return nesting | Nesting(absorbed=absorbed)
 
     def filter(
         self, x: Array, codes: Array, rows: Rows, units: Array, lengths: Array

@@ -46,9 +46,7 @@ class Sampler:
         state = self.kernel.initial_state(
             self.codes[self.rows.heads(self.kernel.order)]
         )
-        paths = self.kernel.paths(
-            np.broadcast_to(state, (repetitions, *state.shape)), self.rows, rng
-        )
+        paths = self.kernel.paths(state.draw(repetitions, rng), self.rows, rng)
         paths[:, self.codes == MISSING] = MISSING
         return paths
 

@@ -29,13 +29,15 @@ from bdar_sm.estimation.restarts import Progress, Restarter, Restarts
 from bdar_sm.estimation.single_hidden import REMEDY, Automaton
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.ndarma import NDARMAKernel
+from bdar_sm.kernels.ndarma_start import Start, partitions
 from bdar_sm.kernels.rows import Rows
 
 
 class SingleCells(Cells):
     """Cells of one series: a value, and the sources that can yield it.
 
-    `keep` and `draw` have one bit for each source, as in `single_hidden.Step`.
+    `keep` and `draw` have one bit for each source, as in `single_hidden.Step`. The
+    states of any `start` are further cells, with the same term under every outcome.
     """
 
     def __init__(
@@ -45,35 +47,55 @@ class SingleCells(Cells):
         value: Array,
         keep: Array,
         draw: Array,
+        start: Start | None = None,
     ) -> None:
-        self.margin, self.mechanism = margin, mechanism
+        self.margin, self.mechanism, self.start = margin, mechanism, start
+        self.first_state, states = len(value), 0 if start is None else len(start.states)
+        value, keep, draw = (np.pad(z, (0, states)) for z in (value, keep, draw))
         self.value = value.clip(margin.bottom)
         keeps, self.draws = (
             np.array([keep, draw])[:, None] >> np.arange(mechanism.size)[:, None]
         ) & 1
-        self.possible = (keeps | self.draws) > 0
-        (points,), place = unique_rows([np.concatenate([self.value - 1, self.value])])
+        self.state = np.arange(len(value)) - self.first_state
+        self.possible = ((keeps | self.draws) > 0) | (self.state >= 0)
+        drawn = np.append(self.value, [] if start is None else start.values).astype(int)
+        (points,), place = unique_rows([np.concatenate([drawn - 1, drawn])])
         self._cdf = margin.cdf_at(np.empty((len(points), 0)), points)
-        below, upto = np.tile(1 + place.reshape(2, -1), mechanism.size)
+        edges, heads = np.split(place.reshape(2, -1), [len(value)], axis=1)
+        self._pmf = LinearMap(heads, np.array([[-1], [1]]), len(points))
+        below, upto = np.tile(1 + edges, mechanism.size)
+        # A kept value's term is the constant 1, and a start's is its probability.
+        state = np.tile(self.state, mechanism.size)
         self._terms = LinearMap(
-            np.array([0 * below, below, upto]),
-            np.reshape([keeps, -self.draws, self.draws], (3, -1)),
-            1 + len(points),
+            np.array([(state >= 0) * (1 + len(points) + state), below, upto]),
+            np.reshape([keeps | (self.state >= 0), -self.draws, self.draws], (3, -1)),
+            1 + len(points) + states,
         )
 
     def weights(self, blocks: Blocks) -> Node:
         return blocks[self.mechanism].linear(np.eye(self.mechanism.size))
 
     def terms(self, blocks: Blocks) -> Node:
-        return self._terms(nodes.stack([self._cdf(blocks[self.margin])]))
+        cdf = self._cdf(blocks[self.margin])
+        return self._terms(nodes.stack([cdf, *self._start(blocks, cdf)]))
+
+    def _start(self, blocks: Blocks, cdf: Node) -> list[Node]:
+        """Return the probabilities of the start's states, if there are any."""
+        if self.start is None:
+            return []
+        return [self.start.probabilities(blocks[self.mechanism], self._pmf(cdf))]
 
     def log_terms(self, blocks: Blocks, cells: Array) -> Node:
-        n = len(cells)
-        logs = self.margin.log_pmf(
-            blocks[self.margin], np.empty((n, 0)), self.value[cells]
+        n, block, state = len(cells), blocks[self.margin], self.state[cells]
+        logs = [self.margin.log_pmf(block, np.empty((n, 0)), self.value[cells])]
+        if (state >= 0).any():
+            logs += map(nodes.log, self._start(blocks, self._cdf(block)))
+        stacked = nodes.stack(logs)
+        index = np.tile(
+            1 + np.where(state < 0, np.arange(n), n + state), self.mechanism.size
         )
-        index = np.tile(np.arange(n), self.mechanism.size)
-        return LinearMap(index, self.draws[:, cells].ravel(), n)(logs)
+        counted = (self.draws[:, cells] | (state >= 0)).ravel()
+        return LinearMap(index, counted, len(stacked.value))(stacked)
 
 
 class _Reduction(NamedTuple):
@@ -115,9 +137,8 @@ class SingleLikelihood(Likelihood):
         plain = (lengths == self.order) | (
             (heads != MISSING).all(axis=(1, 2)) & (self.q == 0)
         )
-        known = FilteredState.known(
-            self.kernel(x).initial_state(heads[plain])
-        )._replace(origin=np.flatnonzero(plain))
+        known = self.kernel(x).initial_state(heads[plain])
+        known = known._replace(origin=np.flatnonzero(plain)[known.origin])
         if plain.all():
             return known
         counts, automaton, steps = self._reduce(codes.T, rows, True)
@@ -165,7 +186,10 @@ class SingleLikelihood(Likelihood):
         """Count the rows whose state is known, and chain the others."""
         p = self.order
         live = np.ones(series.shape, dtype=bool) & pending
-        live[:, rows.heads(p)] = False
+        # Where the first values tell of the innovations, the last of them is a step
+        # too.
+        opens = partitions(p, self.q) is not None
+        live[:, rows.heads(p - opens)] = False
         direct = live & (series != MISSING) & (self.q == 0)
         keep = np.zeros(series.shape, dtype=np.int16 if p < 15 else np.int64)
         for lag in range(p):
@@ -184,27 +208,33 @@ class SingleLikelihood(Likelihood):
             Automaton(p, self.q),
             np.zeros(0, dtype=int),
         )
+        start = None
         if chained.any():
             fresh = chained & ~np.roll(chained, 1, axis=1)
             fresh[:, rows.offsets[:-1]] = chained[:, rows.offsets[:-1]]
             sample, row = np.nonzero(fresh)
-            heads = series[sample[:, None], row[:, None] - 1 - np.arange(p)]
-            steps = automaton.run(series[chained], fresh[chained], heads)
+            heads = series[sample[:, None], row[:, None] - 1 + opens - np.arange(p)]
+            start = Start(heads, self.q) if opens else None
+            steps = automaton.run(series[chained], fresh[chained], start or heads)
             check_chain(chained.sum(axis=1).max(), automaton.width, REMEDY)
             edges = automaton.edges()
             columns = [
                 np.concatenate(pair) for pair in zip(columns, edges[3:], strict=True)
             ]
         kinds, place = unique_rows(columns)
+        value, keep, draw = kinds
+        cells = SingleCells(self.margins[0], self.mechanism, value, keep, draw, start)
         counts = TransitionCounts(
-            SingleCells(self.margins[0], self.mechanism, *kinds),
-            count_by_sample(place[:counted], direct, len(kinds[0])),
+            cells,
+            count_by_sample(place[:counted], direct, len(cells.value)),
             direct,
             place[:counted],
             [state_frequencies(series, rows)],
         )
         if chained.any():
-            matrices = automaton.matrices(edges, place[counted:])[steps]
+            matrices = automaton.matrices(edges, place[counted:], start, len(value))[
+                steps
+            ]
             counts.chained, counts.chain = (
                 chained,
                 split_by_sample(matrices, chained, automaton.width),

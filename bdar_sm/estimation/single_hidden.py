@@ -7,6 +7,7 @@ has been copied. So the number of states does not grow with the number of values
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.estimation.counts import NEVER, check_chain
+from bdar_sm.kernels.ndarma_start import Start, renumbered
 
 State = tuple[int, ...]
 REMEDY = "Use a lower order, fewer rows, or data with fewer gaps."
@@ -42,14 +44,24 @@ class Automaton:
         self._set_numbers: dict[tuple[State, ...], int] = {}
         self._step_numbers: dict[tuple[int, int, bool], int] = {}
 
-    def run(self, values: Array, fresh: Array, heads: Array) -> Array:
+    def run(self, values: Array, fresh: Array, heads: Array | Start) -> Array:
         """Return the step of each row.
 
-        A `fresh` row follows p known values, which are the next row of `heads`.
+        A `fresh` row follows p known values, which are the next row of `heads`. With a
+        `Start` it is the last of those values, and its step leads to the start's
+        states.
         """
         unseen = tuple(range(-1, -1 - self.q, -1))
-        known, numbers, current = iter(heads.tolist()), [], 0
+        opens = isinstance(heads, Start)
+        known = iter(
+            (self._open(heads) if isinstance(heads, Start) else heads).tolist()
+        )
+        numbers, current = [], 0
         for value, restart in zip(values.tolist(), fresh.tolist(), strict=True):
+            if restart and opens:
+                numbers.append(next(known))
+                current = self.steps[numbers[-1]].after
+                continue
             if restart:
                 current = self._number(((*next(known), *unseen),))
             key = current, value, restart
@@ -60,6 +72,13 @@ class Automaton:
             numbers.append(number)
             current = self.steps[number].after
         return np.array(numbers)
+
+    def _open(self, start: Start) -> Array:
+        """Make the first steps those to each head's states; return each unit's."""
+        for begin, end in itertools.pairwise(start.offsets):
+            states = tuple(map(tuple, start.states[begin:end].tolist()))
+            self.steps.append(Step(MISSING, [], self._number(states), True))
+        return start.head
 
     @property
     def width(self) -> int:
@@ -76,12 +95,18 @@ class Automaton:
             ]
         ).T
 
-    def matrices(self, edges: Array, cells: Array) -> Array:
-        """Return each step's (s, s) matrix of cells."""
+    def matrices(
+        self, edges: Array, cells: Array, start: Start | None, first: int
+    ) -> Array:
+        """Return each step's (s, s) matrix of cells; a start's begin at `first`."""
         table = np.full(
             (len(self.steps), self.width, self.width), NEVER, dtype=np.int32
         )
         table[tuple(edges[:3])] = cells
+        if start is not None:
+            state = np.arange(len(start.states))
+            head = np.searchsorted(start.offsets, state, side="right") - 1
+            table[head, 0, state - start.offsets[head]] = first + state
         # A fresh step leads on from whichever state the chain was left in.
         fresh = np.array([step.fresh for step in self.steps])
         table[fresh] = table[fresh, :1]
@@ -115,16 +140,10 @@ class Automaton:
                     after = (source, *state)[:p] + (new, *state[p:])[:q]
                     if drawn:
                         after = tuple(value if z == source else z for z in after)
-                    bits[i, _renumbered(after)][drawn] |= 1 << m
+                    bits[i, renumbered(after)][drawn] |= 1 << m
         states = tuple(sorted({after for _, after in bits}))
         place = {state: j for j, state in enumerate(states)}
         edges = [
             (i, place[after], keep, draw) for (i, after), (keep, draw) in bits.items()
         ]
         return Step(value, edges, self._number(states), fresh)
-
-
-def _renumbered(state: State) -> State:
-    """Name the unseen draws -1, -2, ... in their order of appearance."""
-    names: dict[int, int] = {}
-    return tuple(z if z >= 0 else names.setdefault(z, -1 - len(names)) for z in state)

@@ -9,7 +9,9 @@ import numpy as np
 
 from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import listing
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.timeline import label
 from bdar_sm.estimation import external
 from bdar_sm.estimation.information import InverseInformation, invert_information
 from bdar_sm.estimation.search import MAXITER, Estimate, MultiStart
@@ -84,6 +86,7 @@ def estimate(
             "parameter values. Move the fixed or starting values away from their "
             "bounds."
         )
+    _check_accuracy(spec, found)
     retvals |= {
         "converged": bool(found.converged[0]),
         "iterations": int(found.iterations[0]),
@@ -96,6 +99,20 @@ def estimate(
             f"{found.llf[0]:.4f}."
         )
     return _complete(spec, search, found, retvals, settings)
+
+
+def _check_accuracy(spec: Specification, found: Estimate) -> None:
+    """Refuse a fit under which a row is too improbable to compute with."""
+    lowest = spec.likelihood.lowest_log_probability
+    if found.llf[0] < lowest and (logs := spec.by_row(found.x[0])).min() < lowest:
+        row = spec.sample.frame().iloc[logs.argmin()]
+        raise ValueError(
+            f"The values {listing(row.tolist())} of {spec.series_label} at "
+            f"{label(row.name)} have a log probability of {logs.min():.2g}, and below "
+            f"{lowest:.0g} rounding would spoil the fit. Check them for an error, use "
+            "margins='negative_binomial' or discretize(), or free any fixed values "
+            "that rule them out."
+        )
 
 
 def estimate_again(fit: Fit, data: Dataset) -> Fit:

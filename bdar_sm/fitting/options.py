@@ -16,6 +16,7 @@ from bdar_sm.estimation.counts import MAX_HIDDEN_STATES
 from bdar_sm.estimation.likelihood import Likelihood
 from bdar_sm.estimation.pair import VARIANTS, PairLikelihood
 from bdar_sm.estimation.single import SingleLikelihood
+from bdar_sm.kernels.ndarma_start import partitions
 
 # With feedback, forecasts use a matrix with this many rows and columns at most.
 _MAX_PAIRS = 1000
@@ -65,6 +66,9 @@ class Options(ABC):
     @abstractmethod
     def notes(self) -> Iterator[str]:
         """Yield the notes that explain the model under its summary."""
+
+    def check_sample(self, sample: Dataset) -> None:  # noqa: B027
+        """Refuse a sample from which the estimates would be wrong."""
 
     def _parametric_margins(self) -> list[str]:
         return [m.name for m in dict.fromkeys(self.margin_types) if m.parametric]
@@ -168,7 +172,24 @@ class SingleOptions(Options):
             ("Margin", self.margins[0] + nominal),
         ]
 
+    @property
+    def _approximate_start(self) -> bool:
+        return bool(self.p and self.q) and partitions(self.p, self.q) is None
+
+    def check_sample(self, sample: Dataset) -> None:
+        if self._approximate_start and len(sample.rows.lengths) > 1:
+            raise ValueError(
+                f"The order ({self.p}, {self.q}) is too high for a panel: the law of "
+                "each unit's first innovations cannot be computed, and the estimates "
+                "would be biased. Use a lower p or q."
+            )
+
     def notes(self) -> Iterator[str]:
+        if self._approximate_start:
+            yield (
+                "At this order, the first innovations are taken as independent of the "
+                "first values. That affects only the first few observations."
+            )
         if 1 <= (q := self.q) <= 2:
             yield f"psi.L0 and psi.L{q} fit as well swapped; psi.L{q} is the smaller."
         elif q > 2:

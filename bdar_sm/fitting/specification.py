@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
@@ -84,6 +85,8 @@ class Specification:
                 f"{len(names)} parameters. Use a longer sample, fewer states or a "
                 "simpler model."
             )
+        if to_estimate:
+            options.check_sample(sample)
         return spec._with_checked_covariates(to_estimate)
 
     def _with_checked_covariates(self, to_estimate: bool) -> Specification:
@@ -122,10 +125,14 @@ class Specification:
                 check_known(data.scales[i].index(new).tolist(), data.scales[i])
         return self.build(data, self.options, self.likelihood.supports)
 
-    def with_formulas(self, formulas: Sequence[Formula]) -> Specification:
-        """Record the formulas that made the covariates, to read new data with them."""
+    def with_formulas(
+        self, formulas: Sequence[Formula], table: pd.DataFrame
+    ) -> Specification:
+        """Record the formulas that made the covariates from the user's table."""
         designs = tuple(
-            Design(columns.names, formula if columns.names else None)
+            Design(columns.names, formula if columns.names else None).with_variables(
+                table
+            )
             for columns, formula in zip(self.data.designs, formulas, strict=True)
         )
         data, sample = (replace(z, designs=designs) for z in (self.data, self.sample))
@@ -134,7 +141,9 @@ class Specification:
     def without_data(self) -> Specification:
         """Return the model with only the last row of each unit."""
         ends = self.sample.timeline.offsets[1:]
-        last = copy.deepcopy(self.sample.between(ends - 1, ends))
+        designs = tuple(side.with_variables(None) for side in self.sample.designs)
+        last = replace(self.sample.between(ends - 1, ends), designs=designs)
+        last = copy.deepcopy(last)
         return self.of_removed_data(
             last, self.options, self.likelihood.supports, self.info
         )

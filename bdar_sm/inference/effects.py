@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.arrays import Array
+from bdar_sm.fitting.caveats import few_moves_notes
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.inference.contrasts import contrasts
 from bdar_sm.kernels.rows import Covariates
 from bdar_sm.tables import Displayed, Report, Table
 
@@ -20,17 +24,21 @@ class MarginalEffects(Displayed):
     ----------
     margeff, margeff_se : DataFrame
         The effects and their delta-method standard errors, with a row for each
-        (series, state) and a column for each covariate. A series of counts has one row,
-        for its mean.
+        (series, state) and a column for each covariate; with a formula, for each
+        variable and each level of a factor. A series of counts has one row, for its
+        mean.
     """
 
     def __init__(self, fit: Fit, of: str, dummy: bool) -> None:
         spec = fit.spec
-        sample, designs = spec.sample, spec.sample.designs
-        names = list(
-            dict.fromkeys(designs[0].names + designs[1].names * (of == "state"))
-        )
-        if not names:
+        sample = spec.sample
+        if not (
+            width := len(
+                sample.designs[0].names
+                if of == "innovation"
+                else sample.covariate_names
+            )
+        ):
             raise ValueError(
                 "Marginal effects need covariates. Give the model exog, or use "
                 "from_formula."
@@ -39,12 +47,25 @@ class MarginalEffects(Displayed):
         self._spec, self._of, self._now = spec, of, sample.covariates.at(rows)
         self._filtered = spec.filter(fit.x, rows)
         self._grids = fit.kernel.grids(self._now.exog, self._filtered.states)
-        self._contrasts = [self._contrast(name, dummy) for name in names]
+        self._contrasts = {
+            name: contrast
+            for name, contrast in contrasts(spec, dummy).items()
+            if contrast.changed[:width].any()
+        }
+        self._notes = [*self._descriptions(), *few_moves_notes(fit)]
 
         # Differences along the covariance's own axes never cross an active bound.
         x = fit.x
         effects, variance = self._effects(x), np.nan
-        if not (fit.separated | fit.unidentified).any():
+        # A bound that hides the margins' errors leaves the next state's law well known.
+        if (
+            fit.separated | fit.unidentified | fit.beside_bound * (of != "state")
+        ).any():
+            self._notes.append(
+                "There are no standard errors, since some coefficients have none; the "
+                "fit's summary says why. Their effects may mean nothing."
+            )
+        else:
             axes = 1e-4 * (spec.layout.expand @ fit.cov_root).T
             variance = sum(
                 ((self._effects(x + axis) - effects) / 1e-4) ** 2
@@ -57,36 +78,27 @@ class MarginalEffects(Displayed):
             for state in scale.labels or ["mean"]
         ]
         index = pd.MultiIndex.from_tuples(labels, names=["series", "state"])
-        self.margeff = pd.DataFrame(effects, index, pd.Index(names, name="covariate"))
+        self.margeff = pd.DataFrame(
+            effects, index, pd.Index(list(self._contrasts), name="covariate")
+        )
         self.margeff_se = pd.DataFrame(np.sqrt(variance), index, self.margeff.columns)
 
-    def _contrast(self, name: str, dummy: bool) -> tuple[Covariates, Covariates, float]:
-        """Return the covariates with one lowered and raised, and by how much."""
-        designs = self._spec.sample.designs
-        marks = [
-            np.array([column == name for column in design.names], dtype=bool)
-            for design in designs
-        ]
-        column = np.hstack(
-            [values[:, mark] for values, mark in zip(self._now, marks, strict=True)]
-        )[:, :1]
-        step = 1e-3 * column.std()
-        ends = [column - step, column + step]
-        if dummy and np.isin(column, [0, 1]).all():
-            ends, step = [0 * column, 0 * column + 1], 0.5
-        low, high = (
-            Covariates(
-                *(np.where(m, end, v) for v, m in zip(self._now, marks, strict=True))
-            )
-            for end in ends
-        )
-        return low, high, 2 * step
+    def _descriptions(self) -> Iterator[str]:
+        """Say what the effects are effects on, and of."""
+        scales = self._spec.sample.scales
+        what = "the next state, given the past" if self._of == "state" else "a new draw"
+        means = "; for counts, on the mean" * any(not scale.labels for scale in scales)
+        yield f"The effects are on the probabilities of {what}{means}."
+        if any(design.formula for design in self._spec.sample.designs):
+            yield "A variable's effect runs through all of its terms in the formulas."
+        if steps := [name for name, c in self._contrasts.items() if c.discrete]:
+            yield f"Changes from the reference level, or from 0: {', '.join(steps)}."
 
     def _effects(self, x: Array) -> Array:
         return np.transpose(
             [
                 (self._mean(x, high) - self._mean(x, low)) / size
-                for low, high, size in self._contrasts
+                for low, high, size, _ in self._contrasts.values()
             ]
         )
 
@@ -157,13 +169,8 @@ class MarginalEffects(Displayed):
         -------
         Summary
         """
-        what = "the next state, given the past" if self._of == "state" else "a new draw"
-        notes = [
-            f"The effects are on the probabilities of {what}, with the other columns "
-            "of the design held."
-        ]
         return Report(
             "Average marginal effects",
             [Table.of(self.summary_frame(alpha), digits=4, most=500)],
-            notes,
+            self._notes,
         )

@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from bdar_sm.core.arrays import Array
+from bdar_sm.distributions.margin import Margin
+from bdar_sm.distributions.mechanism import Persistence
 from bdar_sm.distributions.nesting import Nesting, require_nested
+from bdar_sm.distributions.regression import Regressor
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.specification import Specification
 
@@ -33,47 +39,118 @@ def nest(restricted: Fit, full: Fit) -> Nesting:
         "the restricted one does not have fewer parameters",
     )
     nesting = large.likelihood.nest(small.likelihood)
-    _check_covariates(small, large)
+    for (inner, kind), (outer, _) in zip(
+        small.likelihood.regressions, large.likelihood.regressions, strict=True
+    ):
+        if inner.covariates or outer.covariates:
+            _check_regression(restricted, full, (inner, outer), kind)
     return nesting | _fixed_values(restricted, full, nesting)
 
 
-def _check_covariates(small: Specification, large: Specification) -> None:
-    """Check that the larger model's covariates span the smaller one's."""
-    for i, (inner, outer) in enumerate(
-        zip(small.data.designs, large.data.designs, strict=True)
-    ):
-        spanned = [name in outer.names for name in inner.names]
-        if inner.names and not (small.removed or large.removed):
-            inside, others = (
-                m.sample.covariates[i][m.observed] for m in (small, large)
-            )
-            inside, basis = (
-                inside - inside.mean(axis=0),
-                np.linalg.qr(others - others.mean(axis=0))[0],
-            )
-            left = inside - basis @ (basis.T @ inside)
-            spanned = list(
-                np.linalg.norm(left, axis=0) < 1e-7 * np.linalg.norm(inside, axis=0)
-            )
-        for name, found in zip(inner.names, spanned, strict=True):
+def _columns(
+    specs: Sequence[Specification], covariates: Sequence[Sequence[Regressor]], kind: int
+) -> list[Array]:
+    """Return each model's values of its covariates, on rows that show how they relate.
+
+    Those are the observed rows, then a row for each state that a lag can have.
+    """
+    names = [spec.data.designs[kind].names for spec in specs]
+    if any(spec.removed for spec in specs):
+        # Only the names are left to go by.
+        every = np.array(sorted({*names[0], *names[1], ""}))
+        tables = [(every[:, None] == np.array(own, dtype=str)) * 1.0 for own in names]
+    else:
+        tables = [spec.sample.covariates[kind][spec.observed] for spec in specs]
+    matrices = []
+    for spec, table, own in zip(specs, tables, covariates, strict=True):
+        supports = spec.likelihood.supports
+        series = np.repeat(range(len(supports)), [len(s.seen) for s in supports])
+        rows = np.vstack([table, table[:1].repeat(len(series), axis=0)])
+        for i in (c.lag_of for c in own if c.lag_of is not None):
+            values = supports[i].seen - (len(supports[i].labels) - 1) / 2
+            lag = np.full(len(rows), values[0])
+            lag[len(table) :][series == i] = values
+            rows = np.column_stack([rows, lag])
+        matrices.append(rows)
+    return matrices
+
+
+def _check_regression(
+    restricted: Fit, full: Fit, parts: Sequence[Margin | Persistence], kind: int
+) -> None:
+    """Check that the full fit's part can form every index that the restricted one can.
+
+    The two may have other names, units or origins for the same covariates.
+    """
+    inner, outer = parts
+    small, large = _columns(
+        [restricted.spec, full.spec], [p.covariates for p in parts], kind
+    )
+    slopes = [p.name for p in inner.parameters if p.covariate]
+    values = np.array([restricted.fixed_params.get(name, np.nan) for name in slopes])
+    # The restricted index is any mix of its free covariates, plus a known offset.
+    free = np.isnan(values)
+    wanted = np.column_stack([small[:, free], small @ np.nan_to_num(values)])
+    names = [
+        c.name for c, own in zip(inner.covariates, values, strict=True) if np.isnan(own)
+    ]
+    names += [
+        ", ".join(
+            c.name
+            for c, own in zip(inner.covariates, values, strict=True)
+            if abs(own) > 0
+        )
+    ]
+    sizes, spreads = wanted.std(axis=0), large.std(axis=0)
+    basis = (large - large.mean(axis=0)) / spreads
+    mix = np.linalg.lstsq(basis, wanted - wanted.mean(axis=0), rcond=None)[0]
+    left = (wanted - wanted.mean(axis=0) - basis @ mix).std(axis=0)
+    for name, spanned in zip(names, left <= 1e-7 * sizes, strict=True):
+        require_nested(
+            spanned,
+            f"the full one lacks the covariate {name!r}, or has other values for it",
+        )
+    shifts = wanted.mean(axis=0) - large.mean(axis=0) / spreads @ mix
+    rows = dict(
+        zip(
+            (p.name for p in outer.parameters if p.covariate),
+            zip(mix, spreads, strict=True),
+            strict=True,
+        )
+    )
+    for p in outer.parameters:
+        if p.covariate is not None and p.name in full.fixed_params:
+            value = full.fixed_params[p.name]
+            needed, target = shifts, np.zeros(len(sizes))
+            if p.covariate:
+                needed, spread = rows[p.name]
+                target[-1] = value * spread
             require_nested(
-                found,
-                f"the full one lacks the covariate {name!r}, or has other values for "
-                "it",
+                (np.abs(needed - target) <= 1e-6 * sizes).all(),
+                f"only the full one fixes {p.name} at {value:g}",
             )
 
 
 def _fixed_values(restricted: Fit, full: Fit, nesting: Nesting) -> Nesting:
-    """Check that whatever the full fit fixes, the restricted one does too."""
+    """Check that whatever the full fit fixes, slopes apart, the restricted one does."""
     held, names = restricted.fixed_params, restricted.spec.layout.names
     declared = {p.name: p for p in full.spec.layout.parameters}
     for name, value in full.fixed_params.items():
+        others = nesting.absorbed.get(name)
+        if declared[name].covariate or (
+            value == 0 and others and not {*others} & {*full.fixed_params}
+        ):
+            continue
         alias = nesting.aliases.get(name, name)
         # A parameter that the restricted model lacks has the value that removes it.
         absent = nesting.values.get(name, declared[name].null)
+        why = (
+            ", as it must with feedback on two states (to test the feedback, fix the "
+            "lags' coefficients at 0 with fit_constrained)"
+        ) * (name not in full.constraints)
         require_nested(
             (held.get(alias) if alias in names else absent) == value,
-            f"only the full one fixes {name} at {value:g}",
+            f"only the full one fixes {name} at {value:g}{why}",
         )
     on_boundary = any(
         min(held[p.name] - p.lower, p.upper - held[p.name]) < 1e-9

@@ -56,8 +56,8 @@ class Kernel(ABC):
         """
 
     @abstractmethod
-    def initial_state(self, heads: Array) -> Array:
-        """Return the state after the first rows, given as (n, order, series)."""
+    def initial_state(self, heads: Array) -> FilteredState:
+        """Return the state's law after the first rows, given as (n, order, series)."""
 
     @abstractmethod
     def stationary_paths(

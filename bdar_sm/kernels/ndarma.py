@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.derivatives import Block, Node
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.distributions.mechanism import LagWeights
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import NEVER_MOVES, Kernel
+from bdar_sm.kernels.ndarma_start import Start, partitions
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
 
@@ -51,9 +53,24 @@ class NDARMAKernel(Kernel):
             slots = [forecast[:, h], *slots][:p] + [fresh, *slots[p:]][: self.q]
         return [forecast]
 
-    def initial_state(self, heads: Array) -> Array:
-        unseen = np.tile(-1 - np.arange(self.q), (len(heads), 1))
-        return np.hstack([heads[:, ::-1, 0], unseen])
+    def initial_state(self, heads: Array) -> FilteredState:
+        heads = heads[:, ::-1, 0]
+        if not len(heads) or partitions(self.order, self.q) is None:
+            unseen = np.tile(-1 - np.arange(self.q), (len(heads), 1))
+            return FilteredState.known(np.hstack([heads, unseen]))
+        (margin, x), start = self.margins[0], Start(heads, self.q)
+        below, upto = (
+            margin.cumulative(x, NO_DESIGN, start.values + i) for i in (-1, 0)
+        )
+        weights = Block(self.weights[:, None], 0, False)
+        law = start.probabilities(weights, Node((upto - below)[:, None])).value[:, 0]
+        sizes = np.diff(start.offsets)[start.head]
+        origin = np.repeat(np.arange(len(heads)), sizes)
+        rows = (
+            np.arange(len(origin))
+            + (start.offsets[start.head + 1] - sizes.cumsum())[origin]
+        )
+        return FilteredState(origin, start.states[rows], law[rows])
 
     def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
         p, q, repetitions = self.order, self.q, len(start)

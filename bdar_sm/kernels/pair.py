@@ -159,8 +159,8 @@ class PairKernel(Kernel):
             pieces.append(FilteredState(uncertain[due][n], states, tables[possible]))
         return FilteredState.merge(pieces)
 
-    def initial_state(self, heads: Array) -> Array:
-        return heads[:, 0]
+    def initial_state(self, heads: Array) -> FilteredState:
+        return FilteredState.known(heads[:, 0])
 
     def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
         shape = len(start), len(rows)

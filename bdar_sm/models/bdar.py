@@ -37,6 +37,10 @@ class BDAR1Results(DiscreteResults):
     def get_margeff(self, *, of: str = "state", dummy: bool = False) -> MarginalEffects:
         """Return the covariates' average marginal effects on the state probabilities.
 
+        With a formula, a variable's effect runs through all of its terms, such as
+        ``x + I(x**2)``, interactions and splines. A factor's effects are the changes
+        from its reference level to each other level.
+
         Parameters
         ----------
         of : {"state", "innovation"}
@@ -257,7 +261,7 @@ class BDAR1Model(DiscreteModel):
         tables = [side.evaluate(data) for side in sides]
         exog, persistence = (table if table.shape[1] else None for table in tables)
         model = cls(endog, exog, exog_persistence=persistence, groups=units, **options)
-        model._spec = model._spec.with_formulas(sides)
+        model._spec = model._spec.with_formulas(sides, data)
         return model
 
     @property

@@ -38,6 +38,8 @@ def _from_format_1(state: State) -> State:
     stand_in = fit["at_bound"] & ~fit["flat"] & (np.abs(params) > 5000)
     fit["infinite"] = np.sign(params) * (fit["separated"] | stand_in)
     fit["beside_bound"] = np.zeros(len(params), dtype=bool)
+    for design in state["designs"]:
+        design["variables"] = None
     if state["removed"]:
         state["removed"]["facts"]["moves"] = None
     return state
@@ -148,6 +150,7 @@ def to_state(model: str, fit: Fit) -> State:
             {
                 "names": d.names,
                 "formula": d.formula and _write(d.formula.portable(), _FORMULA),
+                "variables": d.variables,
             }
             for d in data.designs
         ],
@@ -178,7 +181,9 @@ def from_state(saved: State) -> tuple[str, Fit]:
         Covariates(*state["covariates"]),
         tuple(
             Design(
-                d["names"], d["formula"] and Formula(**_read(d["formula"], _FORMULA))
+                d["names"],
+                d["formula"] and Formula(**_read(d["formula"], _FORMULA)),
+                d["variables"],
             )
             for d in state["designs"]
         ),

@@ -1,0 +1,194 @@
+"""The changes of the covariates whose marginal effects a user sees.
+
+Without a formula, each covariate changes alone. With one, each variable changes, and
+every covariate that the formula makes from it follows.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bdar_sm.core.arrays import Array
+from bdar_sm.data.design import Design
+from bdar_sm.fitting.specification import Specification
+from bdar_sm.kernels.rows import Covariates
+
+
+class Contrast(NamedTuple):
+    """The observed rows' covariates before and after a change of that `size`."""
+
+    low: Covariates
+    high: Covariates
+    size: float
+    discrete: bool
+
+    @property
+    def changed(self) -> Array:
+        """Flags the covariates that change: the margins', then those of persistence."""
+        return (np.hstack(self.low) != np.hstack(self.high)).any(axis=0)
+
+
+def contrasts(spec: Specification, dummy: bool) -> dict[str, Contrast]:
+    """Return the contrasts by name; with `dummy`, any 0 or 1 goes from 0 to 1."""
+    now, names = spec.sample.covariates.at(spec.observed), spec.data.covariate_names
+    found: dict[str, Contrast] = {}
+    plain = all(
+        d.formula is None or set(d.names) <= set(d.formula.training)
+        for d in spec.sample.designs
+    )
+    if not plain:
+        found = dict(_Variables(spec, now).contrasts(dummy))
+    covered = np.logical_or.reduce(
+        [np.zeros(len(names), dtype=bool), *(c.changed for c in found.values())]
+    )
+    for name in dict.fromkeys(np.array(names, dtype=object)[~covered]):
+        marks = np.array(names) == name
+        values = np.hstack(now)
+        if (dummy or not plain) and np.isin(values[:, marks], [0, 1]).all():
+            low, high = (_split(np.where(marks, end, values), now) for end in (0, 1))
+            found[name] = Contrast(low, high, 1, True)
+        else:
+            found[name] = _derivative(now, np.broadcast_to(marks, values.shape))
+    return dict(sorted(found.items(), key=lambda item: item[1].changed.argmax()))
+
+
+def _split(values: Array, like: Covariates) -> Covariates:
+    return Covariates(*np.split(values, [like.exog.shape[1]], axis=1))
+
+
+def _derivative(now: Covariates, slopes: Array) -> Contrast:
+    """Return a small change either way, with the covariates at these slopes."""
+    values = np.hstack(now)
+    speeds = np.sqrt(np.mean(slopes**2, axis=0))
+    # After apply(), a covariate may be constant.
+    spreads = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
+    step = 1e-3 / (speeds / spreads).max()
+    low, high = (_split(values + sign * step * slopes, now) for sign in (-1, 1))
+    return Contrast(low, high, 2 * step, False)
+
+
+class _Variables:
+    """The variables of a model's formulas, in the observed rows."""
+
+    def __init__(self, spec: Specification, now: Covariates) -> None:
+        self.now, self.formulas = now, [d.formula for d in spec.sample.designs]
+        rows = spec.sample.sources()[spec.observed]
+        columns = {
+            name: column.reindex(rows).reset_index(drop=True)
+            for design, values in zip(
+                spec.data.designs, spec.data.covariates, strict=True
+            )
+            for name, column in _table(design, values, spec.data.sources()).items()
+        }
+        self.table = pd.DataFrame(columns, pd.RangeIndex(len(rows)))
+
+    def evaluate(
+        self, table: pd.DataFrame, level: tuple[str, Any] | None = None
+    ) -> Array:
+        """Return the covariates of both formulas, side by side."""
+        return np.hstack([f.evaluate(table, level) for f in self.formulas if f])
+
+    def contrasts(self, dummy: bool) -> Iterator[tuple[str, Contrast]]:
+        """Yield the contrasts of the factors' levels, then those of the numbers."""
+        factors = {k: v for f in self.formulas if f for k, v in f.factors.items()}
+        done = set()
+        for text, levels in factors.items():
+            variable = self._variable_of(text)
+            if variable is None or variable not in done:
+                yield from self._levels(text, levels, variable)
+            done.add(variable)
+        for name, column in self.table.items():
+            if name in done or column.infer_objects().dtype.kind not in "iuf":
+                continue
+            if dummy and column.isin([0, 1]).all():
+                low, high = (self._with_value(name, end) for end in (0, 1))
+                yield str(name), Contrast(low, high, 1, True)
+            elif (slopes := self._slopes(name)).any():
+                yield str(name), _derivative(self.now, slopes)
+
+    def _variable_of(self, factor: str) -> Any:
+        """Return the variable that a factor is, or None if it is computed from some."""
+        for name in self.table:
+            word = (
+                rf"""(?:{re.escape(str(name))}|Q\(['"]{re.escape(str(name))}['"]\))"""
+            )
+            if re.fullmatch(rf"{word}|C\({word}(?:,.*)?\)", factor):
+                return name
+        return None
+
+    def _with_value(self, name: Any, value: Any) -> Covariates:
+        """Return the covariates where a variable has one value in all rows."""
+        changed = self.table.copy()
+        changed[name] = [value] * len(changed)
+        # The true rows go along, to show whether a term reads other rows than its own.
+        true, values = np.split(self.evaluate(pd.concat([self.table, changed])), 2)
+        if not np.allclose(true, self.evaluate(self.table), rtol=1e-9, atol=0):
+            raise ValueError(
+                f"A term of the formula uses a statistic of {name!r}, such as its "
+                "mean, which would change with it. Use center() or standardize() instead."
+            )
+        return _split(values, self.now)
+
+    def _levels(
+        self, factor: str, levels: tuple[Any, ...], variable: Any
+    ) -> Iterator[tuple[str, Contrast]]:
+        """Yield the changes from a factor's reference level to each other level."""
+        names = {level: f"{factor}[T.{level}]" for level in levels}
+        columns = " ".join(c for f in self.formulas if f for c in f.info.column_names)
+        reference = next((z for z in levels if names[z] not in columns), levels[0])
+        covariates = {
+            level: _split(self.evaluate(self.table, (factor, level)), self.now)
+            if variable is None
+            else self._with_value(variable, level)
+            for level in levels
+        }
+        for level in levels:
+            if level != reference:
+                yield (
+                    names[level],
+                    Contrast(covariates[reference], covariates[level], 1, True),
+                )
+
+    def _slopes(self, name: Any) -> Array:
+        """Return the derivatives of the covariates by a variable; 0 at a jump."""
+        values = self.table[name].to_numpy(dtype=float)
+        estimates = []
+        for step in np.array([4e-5, 1e-5]) * values.std():
+            # A spline has no values outside its range.
+            ends = [
+                np.clip(values + s, values.min(), values.max()) for s in (-step, step)
+            ]
+            # One table holds both, so that a term such as x - x.mean() keeps its mean.
+            both = pd.concat([self.table] * 2, ignore_index=True)
+            both[name] = np.concatenate(ends)
+            low, high = np.split(self.evaluate(both), 2)
+            estimates.append(
+                (high - low) / np.maximum(ends[1] - ends[0], 1e-300)[:, None]
+            )
+        coarse, fine = estimates
+        return np.where(np.abs(fine) > 3 * np.abs(coarse), 0, fine)
+
+
+def _table(design: Design, covariates: Array, sources: Array) -> pd.DataFrame:
+    """Return a design's variables, by the user's row numbers."""
+    if design.formula is None:
+        return pd.DataFrame()
+    if design.variables is not None:
+        return design.variables
+    # Older files hold only the complete rows, in the user's order.
+    training, known = design.formula.training, np.isfinite(covariates).all(axis=1)
+    order = np.argsort(sources[known])
+    built = design.formula.evaluate(training).to_numpy()
+    if built.shape != covariates[known].shape or not np.allclose(
+        built, covariates[known][order]
+    ):
+        raise ValueError(
+            "Marginal effects need the variables of the formula, and these results "
+            "lack some. Use apply() with a table that holds them for every row."
+        )
+    return training.set_axis(sources[known][order])
