@@ -84,10 +84,13 @@ def tests() -> Iterator[list[str]]:
 
 
 def covers(
-    copula: str, truth: pd.Series, data: pd.DataFrame, rng: np.random.Generator
+    options: dict[str, Any],
+    truth: pd.Series,
+    data: pd.DataFrame,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Say which intervals hold the truth; a parameter that the fit lacks has none."""
-    results = BDAR1Model(data, copula=copula).fit()
+    results = BDAR1Model(data, **options).fit()
     lower, upper = results.conf_int().reindex(truth.index).T.to_numpy()
     # A profile interval holds a value if the test of that value does not reject.
     names = [name for name in truth.index if name in results.params]
@@ -98,6 +101,7 @@ def covers(
         "none": np.isnan(lower),
         "wald": (lower <= truth) & (truth <= upper),
         "profile": inside.reindex(truth.index, fill_value=False),
+        "few moves": "Few moves" in str(results.summary()),
     }
     return pd.DataFrame(columns)
 
@@ -106,7 +110,7 @@ def intervals() -> Iterator[list[str]]:
     for name, process in [("Design", DESIGN), ("Application", APPLICATION)]:
         found = pd.concat(
             over(
-                partial(covers, COPULA[name], process.params),
+                partial(covers, {"copula": COPULA[name]}, process.params),
                 samples(process, 104, SAMPLES, seed=0),
             )
         )

@@ -1,15 +1,19 @@
-"""How often fit() misses the highest maximum, on fresh samples that are hard for it.
+"""How often fit() misses the highest maximum, on samples that are hard for it.
 
-Usage: python benchmarks/search.py
+Usage: python benchmarks/search.py [simulated] [real]
 
-The yardstick is the same search from 40 more starts, drawn at random.
+The yardstick is the same climb from 40 starts that are drawn at random, each followed
+to its end. The real pairs need BDAR_TEST_DATA.
 """
 
+import sys
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import real_pairs
 from common import APPLICATION, samples, show
 from joblib import Parallel, delayed
 
@@ -19,25 +23,40 @@ from bdar_sm.estimation.search import MultiStart
 NESTED = [(1, 3), (1, 4), (2, 5), (3, 5), (4, 5)]
 
 
+def best_of_random(model: BDAR1Model, rng: np.random.Generator) -> float:
+    """Return the highest of the maxima that 40 random starts lead to."""
+    spec, count = model._spec, 40
+    layout, samples = spec.layout, np.zeros(count, dtype=int)
+    search = MultiStart(spec.likelihood, spec.counts, samples, spec.likelihood.hold())
+    y = rng.uniform(0.03, 0.97, search.start.shape)
+    y[:, search.transformed] = np.sin(
+        rng.uniform(-1.4, 1.4, (count, len(layout.copulas)))
+    )
+    for part, _ in spec.likelihood.regressions:
+        if part.covariates:
+            own = y[:, layout.coordinates[part]]
+            own[:, 0] = search.start[:, layout.coordinates[part].start].clip(-5, 5)
+            own[:, 0] += rng.normal(0, 1.5, count)
+            own[:, 1:] *= 2
+            own[:, part.slopes] = rng.normal(size=(count, len(part.covariates)))
+    starts = search.project(layout.transform(y)[0][None], search.all)
+    return float(search._maximize(starts, search.all, 200).value.max())
+
+
+def quiet_fit(model: BDAR1Model) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        return model.fit()
+
+
 def shortfalls(data: pd.DataFrame, copula: str, seed: int) -> tuple[float, float]:
     """Return how far Model 5 ends below random starts, and any model below a nested."""
-    with warnings.catch_warnings(action="ignore"):
-        llf = {
-            v: BDAR1Model(data, variant=v, copula=copula).fit().llf for v in range(1, 6)
-        }
-    model, rng = BDAR1Model(data, copula=copula), np.random.default_rng(seed)
-    layout = model._spec.layout
-    starts = rng.uniform(0.05, 0.95, (40, layout.size))
-    starts[:, -2:] = np.sin(rng.uniform(-1.4 * (copula == "frank"), 1.4, (40, 2)))
-    best = (
-        MultiStart(model._spec.likelihood, model._spec.counts)
-        .solve(layout.transform(starts)[0][:, None])
-        .llf[0]
-    )
+    models = {v: BDAR1Model(data, variant=v, copula=copula) for v in range(1, 6)}
+    llf = {v: quiet_fit(model).llf for v, model in models.items()}
+    best = best_of_random(models[5], np.random.default_rng(seed))
     return best - llf[5], max(llf[small] - llf[large] for small, large in NESTED)
 
 
-def rows() -> Iterator[list[str]]:
+def simulated() -> Iterator[list[str]]:
     for copula in ("frank", "gumbel"):
         data = samples(APPLICATION, 104, 300, seed=2024)
         found = np.array(
@@ -53,13 +72,37 @@ def rows() -> Iterator[list[str]]:
         ]
 
 
+def misses(data: pd.DataFrame, options: list[str], seed: int) -> int:
+    """Count the variants that end below random starts; a covariate is a trend."""
+    trend = pd.DataFrame({"trend": np.arange(len(data)) / len(data)})
+    chosen = {key: True if key == "feedback" else trend for key in options}
+    rng = np.random.default_rng(seed)
+    models = [BDAR1Model(data, variant=v, **chosen) for v in range(1, 6)]
+    return sum(best_of_random(m, rng) > quiet_fit(m).llf + 0.01 for m in models)
+
+
+def real() -> Iterator[list[Any]]:
+    pairs = [data for _, data in real_pairs.pairs(seed=2)]
+    for options in (
+        ["feedback"],
+        ["exog"],
+        ["exog_persistence"],
+        ["exog", "exog_persistence"],
+        ["feedback", "exog_persistence"],
+    ):
+        found = Parallel(n_jobs=-1)(
+            delayed(misses)(data, options, i) for i, data in enumerate(pairs)
+        )
+        yield [", ".join(f"`{key}`" for key in options), 5 * len(pairs), sum(found)]
+
+
+BELOW = "0.01 below the best of 40 random starts"
+TABLES = {
+    simulated: ["Copula", "Samples", BELOW, "0.001 below a nested variant"],
+    real: ["Options", "Fits", BELOW],
+}
+
 if __name__ == "__main__":
-    show(
-        [
-            "Copula",
-            "Samples",
-            "0.01 below the best of 40 random starts",
-            "0.001 below a nested variant",
-        ],
-        rows(),
-    )
+    for table, header in TABLES.items():
+        if table.__name__ in sys.argv or len(sys.argv) == 1:
+            show(header, table())

@@ -153,6 +153,11 @@ class Comparison(Displayed):
             notes = [
                 "Standard errors are in parentheses. * marks the lowest BIC and AIC."
             ]
+            if any(fit.beside_bound.any() for fit in fits):
+                notes.append(
+                    "see note: this standard error would be far too small, because it "
+                    "takes another estimate's bound as given."
+                )
             if self._tests:
                 table, test_notes = self._tests_table()
                 tables.append(table)

@@ -176,13 +176,21 @@ class PairLikelihood(Likelihood):
 
     @property
     def restarters(self) -> Sequence[Restarter]:
-        parts, layout, found = self.parts, self.layout, []
-        if layout.coefficients.any():
-            found += [
-                partial(series_starts.restarts, parts, layout, i)
-                for i in range(len(self.margins))
-            ]
-        return [*found, partial(pair_starts.restarts, parts, layout)]
+        parts, layout = self.parts, self.layout
+        from_moments = partial(pair_starts.from_moments, parts, layout)
+        if not layout.coefficients.any():
+            return [from_moments]
+        found: list[Restarter] = [
+            partial(series_starts.restarts, parts, layout, i)
+            for i in range(len(self.margins))
+        ]
+        if layout.copulas:
+            # These two options have the most maxima.
+            varying = not all(phi.constant for phi in parts.mechanism.persistence)
+            patient = self.feedback or varying
+            found.append(partial(pair_starts.from_best, parts, layout, patient))
+            found += [from_moments] * patient
+        return found
 
     def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
         series = np.ascontiguousarray(np.moveaxis(codes, -1, 0))

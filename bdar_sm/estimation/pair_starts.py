@@ -73,25 +73,45 @@ def _correlation(scores: Array, weights: Array) -> Array:
     return (ab - ma * mb) / spread * n / (n + 5)
 
 
-def restarts(parts: PairParts, layout: Layout, progress: Progress) -> Restarts:
-    """Return starts with other strengths of the copulas, where those may do better."""
+def from_moments(parts: PairParts, layout: Layout, progress: Progress) -> Restarts:
+    """Return the first starts with other strengths of the copulas."""
     best = progress.best
-    wanted = ~(best.converged & _is_global(parts, layout, progress))
-    allowance = 4 + 0.02 * np.abs(best.value)
-    if layout.coefficients.any():
-        # The first start has no slopes, so a search from there has far to go.
-        base = np.where(np.isfinite(best.value)[:, None], progress.x, progress.first)
-    else:
-        base = progress.first
-        with np.errstate(invalid="ignore"):
-            climb = np.nan_to_num(best.value - best.start_value, nan=np.inf)
-        # Where the model does not suit, all starts from the moments are far behind.
-        allowance += np.maximum(climb - 8, 6)
-    return Restarts(*_with_strengths(parts, layout, base), wanted, allowance)
+    with np.errstate(invalid="ignore"):
+        climb = np.nan_to_num(best.value - best.start_value, nan=np.inf)
+    # Where the model does not suit, all starts from the moments are far behind.
+    allowance = _allowance(best) + np.maximum(climb - 8, 6)
+    starts, held = _with_strengths(parts, layout, progress.first, _STRENGTHS)
+    return Restarts(starts, held, _in_doubt(parts, layout, progress), allowance)
+
+
+def from_best(
+    parts: PairParts, layout: Layout, patient: bool, progress: Progress
+) -> Restarts:
+    """Return the best points with other strengths of the copulas.
+
+    This suits a regression, whose first start has no slopes and so has far to go. A
+    `patient` search follows every start, however far behind it begins.
+    """
+    best = progress.best
+    base = np.where(np.isfinite(best.value)[:, None], progress.x, progress.first)
+    starts, held = _with_strengths(
+        parts, layout, base, np.vstack([_STRENGTHS, (-0.93, 0)])
+    )
+    allowance = np.where(patient, np.inf, _allowance(best))
+    return Restarts(starts, held, _in_doubt(parts, layout, progress), allowance)
+
+
+def _allowance(best: SearchState) -> Array:
+    """Return how much other deltas may cost at first, on the way to a maximum."""
+    return 4 + 0.02 * np.abs(best.value)
+
+
+def _in_doubt(parts: PairParts, layout: Layout, progress: Progress) -> Array:
+    return ~(progress.best.converged & _is_global(parts, layout, progress))
 
 
 def _with_strengths(
-    parts: PairParts, layout: Layout, first: Array
+    parts: PairParts, layout: Layout, first: Array, strengths: Array
 ) -> tuple[Array, Array]:
     """Return copies of some starts with other deltas, and the coordinates to hold.
 
@@ -99,7 +119,7 @@ def _with_strengths(
     smaller variant first.
     """
     signs = np.array([c.copula.signs if c.copula else (0, 0) for c in parts.couplings])
-    strengths = np.unique(_STRENGTHS.clip(*signs.T), axis=0)
+    strengths = np.unique(strengths.clip(*signs.T), axis=0)
     starts = np.tile(first, (len(strengths), 1, 1))
     for coupling, t in zip(parts.couplings, strengths.T, strict=True):
         if coupling.copula:

@@ -160,17 +160,21 @@ def _complete(
 def _beside_bound(
     spec: Specification, x: Array, inverse: InverseInformation, free: Array
 ) -> Array:
-    """Flag the coefficients that trade off against an estimate at a bound.
+    """Flag the estimates that trade off against another one that is at a bound.
 
-    A phi of 0 and the series' own lag are the usual pair. The Hessian need not be
-    definite across a bound, so the variances compared are from the scores' products.
+    A series' own lag does so against a phi of 0, and one lag of a DAR against the next.
+    The Hessian need not be definite across a bound, so the variances that are compared
+    come from the products of the scores.
     """
     layout, root = spec.layout, inverse.root[0]
     bounded = inverse.at_bound[0] & (inverse.infinite[0] == 0)
     bounded[list(layout.deltas)] = False
     # A state that is never drawn has a probability too close to 0 to matter.
     bounded &= ~layout.flags(m for m in spec.likelihood.margins if not m.parametric)
-    if not (bounded.any() and layout.coefficients.any()):
+    sharing = (part for part, place in layout.places.items() if bounded[place].any())
+    explained = inverse.at_bound | inverse.unidentified | inverse.separated
+    exposed = (layout.coefficients | layout.flags(sharing)) & free & ~explained[0]
+    if not (bounded.any() and exposed.any()):
         return np.zeros_like(bounded)
     scores = spec.by_row(x, scores=True) @ layout.expand
 
@@ -184,6 +188,4 @@ def _beside_bound(
         return np.linalg.norm(directions @ vectors / values.clip(1e-12) ** 0.5, axis=1)
 
     freed = np.hstack([root, np.eye(len(root))[:, bounded]])
-    explained = inverse.at_bound | inverse.unidentified | inverse.separated
-    understated = errors(freed) > _UNDERSTATED * errors(root)
-    return understated & layout.coefficients & free & ~explained[0]
+    return exposed & (errors(freed) > _UNDERSTATED * errors(root))

@@ -48,7 +48,7 @@ class Fit:
     infinite : ndarray
         The sign of each estimate that stands for infinity, and 0 for the others.
     beside_bound : ndarray
-        Flags the coefficients whose standard error would be far too small, because it
+        Flags the estimates whose standard error would be far too small, because it
         takes another estimate's bound as known.
     kinked : bool
         Whether perfect dependence also holds two probabilities equal.

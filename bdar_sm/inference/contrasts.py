@@ -130,7 +130,7 @@ class _Variables:
         if not np.allclose(true, self.evaluate(self.table), rtol=1e-9, atol=0):
             raise ValueError(
                 f"A term of the formula uses a statistic of {name!r}, such as its "
-                "mean, which would change with it. Use center() or standardize() instead."
+                "mean, which would change with it. Use center() or standardize()."
             )
         return _split(values, self.now)
 

@@ -98,7 +98,7 @@ def _implied(wald: Wald, place: slice, alpha: float) -> list[str]:
     fit = wald.fit
     rest = np.maximum(1 - fit.estimates[place].sum(), 0)
     error = float(np.linalg.norm(fit.cov_root[place].sum(axis=0)))
-    if error <= 1e-7 or fit.unidentified[place].any():
+    if error <= 1e-7 or (fit.unidentified | fit.beside_bound)[place].any():
         error = np.nan
     reach = wald.critical_value(alpha) * error
     ends = [number(end, 3) for end in (rest - reach, rest + reach)]
