@@ -13,14 +13,13 @@ import numpy as np
 import pandas as pd
 from common import APPLICATION, DESIGN, MARGINS, neighbours, samples, show
 from joblib import Parallel, delayed
+from pooled import rejections
 from scipy import stats
 
-from bdar_sm import BDAR1Model, BDAR1Process, lr_test, simulation_study
+from bdar_sm import BDAR1Model, BDAR1Process, simulation_study
 from bdar_sm.inference.profiler import Profiler
 
 SAMPLES = 1000
-# With this many bootstrap samples, a test at 5% rejects if fewer than 5 are as extreme.
-BOOTSTRAP = 99
 # Models 1 and 2 as fitted to the paper's states; for its design, the mean phi.
 NULLS = {
     ("Design", 1): BDAR1Process(*MARGINS, (0.4, 0.25)),
@@ -48,38 +47,18 @@ def over(task: Callable[..., Any], data: list[pd.DataFrame]) -> list[Any]:
     )
 
 
-def rejects(test: Callable[[int], Any]) -> bool:
-    """Run a bootstrap test at 5%, and stop as soon as it can no longer reject."""
-    extreme = 0
-    for size in (19, BOOTSTRAP - 19):
-        extreme += round(test(size).pvalue * (size + 1)) - 1
-        if extreme + 1 > 0.05 * (BOOTSTRAP + 1):
-            return False
-    return True
-
-
-def both_tests(
-    copula: str, null: int, data: pd.DataFrame, rng: np.random.Generator
-) -> list[bool]:
-    pair = [BDAR1Model(data, variant=v, copula=copula).fit() for v in (null, 5)]
-    bootstrap = rejects(
-        lambda n: lr_test(
-            *pair, method="bootstrap", repetitions=n, rng=rng, progress=False
-        )
-    )
-    return [lr_test(*pair).pvalue <= 0.05, bootstrap]
+def variants(copula: str, numbers: tuple[int, ...], data: pd.DataFrame) -> list[Any]:
+    return [BDAR1Model(data, variant=v, copula=copula).fit() for v in numbers]
 
 
 def tests() -> Iterator[list[str]]:
     for (name, null), process in NULLS.items():
-        found = over(
-            partial(both_tests, COPULA[name], null),
-            samples(process, 104, SAMPLES, seed=0),
-        )
+        data = samples(process, 104, SAMPLES, seed=0)
+        found = rejections(partial(variants, COPULA[name], (null, 5)), data).mean()
         yield [
             name,
-            f"{null} in 5",
-            *(f"{share:.1%}" for share in np.mean(found, axis=0)),
+            f"Model {null} against Model 5",
+            *(f"{found[k]:.1%}" for k in ("chi2", "bootstrap")),
         ]
 
 
@@ -124,11 +103,6 @@ def intervals() -> Iterator[list[str]]:
             yield [name, f"`{parameter}`", *(f"{share:.1%}" for share in shares)]
 
 
-def misfits(copula: str, data: pd.DataFrame, rng: np.random.Generator) -> bool:
-    results = BDAR1Model(data, copula=copula).fit()
-    return rejects(lambda n: results.test_goodness_of_fit(n, rng=rng, progress=False))
-
-
 def fit() -> Iterator[list[str]]:
     rng = np.random.default_rng(0)
     for name, copula, data in [
@@ -140,11 +114,8 @@ def fit() -> Iterator[list[str]]:
             [neighbours(104, rng) for _ in range(SAMPLES // 5)],
         ),
     ]:
-        yield [
-            name,
-            f"{len(data):,}",
-            f"{np.mean(over(partial(misfits, copula), data)):.1%}",
-        ]
+        found = rejections(partial(variants, copula, (5,)), data)
+        yield [name, f"{len(data):,}", f"{found['bootstrap'].mean():.1%}"]
 
 
 def study() -> Iterator[list[str]]:

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from calibration import NULLS, SAMPLES, covers, over, rejects
+from calibration import NULLS, SAMPLES, covers, over
 from common import samples, show
+from pooled import rejections
 
-from bdar_sm import BDAR1Model, BDAR1Process, lr_test
+from bdar_sm import BDAR1Model, BDAR1Process
 
 INDEPENDENT = NULLS["Application", 1]
 MARGINS = [0.143, 0.164, 0.27, 0.423], [0.316, 0.467, 0.217]
@@ -41,24 +42,6 @@ def nested(test: str, data: pd.DataFrame) -> tuple[Any, Any]:
     return plain.fit(), model.fit()
 
 
-def chi2_tests(data: pd.DataFrame, rng: np.random.Generator) -> list[list[Any]]:
-    """Return each test's moves per parameter, rejection, and whether it has a note."""
-    rows = []
-    for name in TESTS:
-        small, large = nested(name, data)
-        test = (
-            large.test_causality("y1") if name == "Granger" else lr_test(small, large)
-        )
-        free = large.params.drop(list(large.fixed_params)).index
-        ratio = min(
-            (data[y].diff().dropna() != 0).sum()
-            / free.str.contains(f"[{y}", regex=False).sum()
-            for y in data
-        )
-        rows.append([name, ratio, test.pvalue <= 0.05, "Few moves" in str(test.notes)])
-    return rows
-
-
 def moves() -> Iterator[list[str]]:
     designs = [
         (104, 0.85),
@@ -69,42 +52,28 @@ def moves() -> Iterator[list[str]]:
         (250, 0.5),
         (800, 0.85),
     ]
-    data = [
-        sample
-        for seed, (nobs, phi) in enumerate(designs)
-        for sample in samples(
-            BDAR1Process(*MARGINS, (phi, phi - 0.03)), nobs, SAMPLES, seed
-        )
-    ]
-    found = pd.DataFrame(
-        itertools.chain(*over(chi2_tests, data)),
-        columns=["test", "ratio", "rejects", "note"],
-    )
+    found: dict[str, list[pd.DataFrame]] = {test: [] for test in TESTS}
+    for seed, (nobs, phi) in enumerate(designs):
+        process = BDAR1Process(*MARGINS, (phi, phi - 0.03))
+        data = samples(process, nobs, SAMPLES * 5 // 4, seed)
+        for test, tables in found.items():
+            tables.append(rejections(partial(nested, test), data, bootstrap=False))
     for low, high in itertools.pairwise([0, 3, 6, 10, np.inf]):
-        rows = found[(low <= found["ratio"]) & (found["ratio"] < high)]
-        by_test = rows.groupby("test")["rejects"]
+        rows = [
+            pd.concat(tables).query(f"{low} <= moves < {high}")
+            for tables in found.values()
+        ]
         yield [
             f"{low} to {high}" if high < np.inf else f"{low} or more",
-            f"{by_test.size().min():,}",
-            *(percent(by_test.mean()[name]) for name in TESTS),
-            percent(rows["note"].mean()),
+            f"{min(map(len, rows)):,}",
+            *(percent(table["chi2"].mean()) for table in rows),
         ]
-
-
-def bootstrap_rejects(
-    test: str, data: pd.DataFrame, rng: np.random.Generator
-) -> list[bool]:
-    pair = nested(test, data)
-    bootstrap = partial(lr_test, *pair, method="bootstrap", rng=rng, progress=False)
-    return [lr_test(*pair).pvalue <= 0.05, rejects(lambda n: bootstrap(repetitions=n))]
 
 
 def tests() -> Iterator[list[str]]:
     for test in TESTS:
-        found = over(
-            partial(bootstrap_rejects, test), samples(INDEPENDENT, 104, SAMPLES, 0)
-        )
-        yield [test, *map(percent, np.mean(found, axis=0))]
+        found = rejections(partial(nested, test), samples(INDEPENDENT, 104, SAMPLES, 0))
+        yield [test, *map(percent, found[["chi2", "bootstrap"]].mean())]
 
 
 def known(values: list[float], nobs: int, **options: Any) -> Any:
@@ -121,7 +90,7 @@ def intervals() -> Iterator[list[str]]:
         ("Feedback", FEEDBACK, 104, 1),
         ("Feedback", FEEDBACK, 1000, 1),
         ("Covariate", [*COVARIATE, 10, 10], 104, 5),
-        ("Covariate", [*COVARIATE, 10, 10], 500, 5),
+        ("Covariate", COVARIATE, 500, 1),
     ]:
         options: dict[str, Any] = {"variant": variant, "feedback": name == "Feedback"}
         if name == "Covariate":
@@ -139,7 +108,7 @@ def intervals() -> Iterator[list[str]]:
         for parameter, rows in found.groupby(level=0, sort=False):
             shown = rows[~rows["none"]]
             yield [
-                f"{name}, T = {nobs:,}",
+                f"{name}, Model {variant}, T = {nobs:,}",
                 f"`{parameter}`",
                 percent(rows["none"].mean()),
                 percent(shown["wald"].mean()),
@@ -165,7 +134,7 @@ def panel_covers(
     truth: pd.Series, data: pd.DataFrame, rng: np.random.Generator
 ) -> pd.DataFrame:
     results = BDAR1Model(data, variant=1).fit(cov_type="cluster")
-    bootstrap = partial(results.bootstrap, 399, rng=rng, progress=False)
+    bootstrap = partial(results.bootstrap, 199, rng=rng, progress=False)
     ends = {
         "Clustered Wald": results.conf_int(),
         "Bootstrap of units": bootstrap().conf_int(),
@@ -187,7 +156,7 @@ def panel() -> Iterator[list[str]]:
 
 
 TABLES = {
-    moves: ["Moves per parameter", "Samples", *TESTS, "With a note"],
+    moves: ["Moves per parameter", "Samples", *TESTS],
     tests: ["Null hypothesis", "Chi-squared", "Bootstrap"],
     intervals: [
         "Process",

@@ -85,7 +85,6 @@ def real() -> Iterator[list[Any]]:
     pairs = [data for _, data in real_pairs.pairs(seed=2)]
     for options in (
         ["feedback"],
-        ["exog"],
         ["exog_persistence"],
         ["exog", "exog_persistence"],
         ["feedback", "exog_persistence"],

@@ -78,3 +78,8 @@ def assert_recovers(results, truth):
     assert results.mle_retvals["converged"]
     assert results.at_bound == []
     assert (np.abs(results.params - np.asarray(truth)) < 4 * results.bse).all()
+
+
+def words(shown):
+    """Return a printed object as one line, so that a search ignores its wrapping."""
+    return " ".join(str(shown).split())

@@ -1,5 +1,6 @@
 """The models written out naively from their definitions, with none of the package."""
 
+import functools
 import itertools
 
 import mpmath as mp
@@ -68,14 +69,34 @@ def pair_likelihood(codes, table_at):
     )
 
 
+@functools.cache
+def ndarma_stationary(pmf, phi, psi):
+    """Return the law of the last p values and last q innovations, oldest first."""
+    p, q, states = len(phi), len(psi), len(pmf)
+    weights = [*phi[::-1], *psi[::-1], 1 - sum(phi) - sum(psi)]
+    shape = (states,) * (p + q)
+    matrix = np.zeros(shape * 2)
+    for state in np.ndindex(shape):
+        for new, (source, weight) in itertools.product(
+            range(states), enumerate(weights)
+        ):
+            value = (*state, new)[source]
+            after = (*state[:p], value)[1:] + (*state[p:], new)[1:]
+            matrix[state + after] += weight * pmf[new]
+    size = states ** (p + q)
+    return np.linalg.matrix_power(matrix.reshape(size, size), 2048)[0].reshape(shape)
+
+
 def ndarma_likelihood(values, pmf, phi, psi):
     """Sum over all innovations and missing values, given the first p values."""
     p, q = len(phi), len(psi)
     weights, n = [1 - sum(phi) - sum(psi), *psi], len(values) - len(phi)
     draws = np.array(list(itertools.product(range(len(pmf)), repeat=n + q)))
+    start = ndarma_stationary(*map(tuple, (pmf, phi, psi)))[tuple(map(int, values[:p]))]
+    first = (start / start.sum())[tuple(draws[:, :q].T)]
     total = 0.0
     for z in completions(np.array(values, dtype=float)[:, None], [len(pmf)]):
-        chance = np.asarray(pmf)[draws].prod(axis=1)
+        chance = first * np.asarray(pmf)[draws[:, q:]].prod(axis=1)
         for t in range(n):
             now = z[p + t, 0]
             copied = sum(w * (z[p + t - 1 - i, 0] == now) for i, w in enumerate(phi))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -60,21 +61,25 @@ class _Past:
         """Say whether the covariate needs a lag of the series below `steps`."""
         if self.changes.sum() < 3:
             return False
-        return any(self._tabulated(*key) for key in self._keys(steps)) or any(
-            self._linear(longest, steps) for longest in (1, 4, 13, 25, _LAGS)
-        )
-
-    def _keys(self, steps: int) -> Iterator[tuple[list[int], list[int]]]:
-        """Yield the sets of lags and series of which it may be any function."""
         every = list(range(len(self.sample.scales)))
-        for series in [*([i] for i in every), every]:
-            for lag in range(min(steps, _LAGS)):
-                yield [lag], series
-            for first, last in [(0, 1), (1, 2), (1, 3)]:
-                # Older lags must not be enough, or the newest would not be needed.
-                older = list(range(max(first + 1, steps), last + 1))
-                if first < steps and not (older and self._tabulated(older, series)):
-                    yield list(range(first, last + 1)), series
+        for series in [[i] for i in every] + [every] * (len(every) > 1):
+            if any(self._tabulated(lags, series) for lags in self._keys(series, steps)):
+                return True
+            for longest, logs in itertools.product(
+                (2, 5, 13, 25, _LAGS), (False, True)
+            ):
+                if self._linear(longest, series, logs, steps):
+                    return True
+        return False
+
+    def _keys(self, series: list[int], steps: int) -> Iterator[list[int]]:
+        """Yield the sets of lags of which it may be any function."""
+        yield from ([lag] for lag in range(min(steps, _LAGS)))
+        for first, last in [(0, 1), (1, 2), (1, 3)]:
+            # Older lags must not be enough, or the newest would not be needed.
+            older = list(range(max(first + 1, steps), last + 1))
+            if first < steps and not (older and self._tabulated(older, series)):
+                yield list(range(first, last + 1))
 
     def _tabulated(self, lags: list[int], series: list[int]) -> bool:
         """Say whether equal values of some lags always go with an equal covariate."""
@@ -103,24 +108,21 @@ class _Past:
             > _EVIDENCE
         )
 
-    def _linear(self, longest: int, steps: int) -> bool:
+    def _linear(self, longest: int, series: list[int], logs: bool, steps: int) -> bool:
         """Say whether it is a moving average, or the like, that needs a recent lag."""
-        lags = np.array([self._lag(lag) for lag in range(longest + 1)])
+        lags = np.array([self._lag(lag)[:, series] for lag in range(longest + 1)])
         known = (lags != MISSING).all(axis=(0, 2))
-        terms, ages = (
-            [np.ones(known.sum()), self.before[known] - self.before.mean()],
-            [np.inf] * 2,
-        )
-        for i, scale in enumerate(self.sample.scales):
-            codes = lags[:, known, i]
+        before = self.before[known] - self.before.mean()
+        terms, ages = [np.ones(known.sum()), before], [np.inf] * 2
+        for i, codes in zip(series, lags[:, known].transpose(2, 0, 1), strict=True):
             for lag, values in enumerate(codes):
-                scores = scale.scores(values)
-                own = [scores, np.log1p(np.abs(scores))]
-                if lag < min(2, longest):  # for the length of the present spell
+                scores = self.sample.scales[i].scores(values)
+                own = [np.log1p(np.abs(scores)) if logs else scores]
+                if lag < longest <= 13 and not logs:  # for the length of a spell
                     stays = values == codes[lag + 1]
-                    own += [stays, stays * self.before[known]]
+                    own += [stays, stays * before]
                 terms, ages = terms + own, ages + [lag] * len(own)
-        if known.sum() < 1.5 * len(terms) + 10 or self.changes[known].sum() < 6:
+        if known.sum() < 1.3 * len(terms) + 10 or self.changes[known].sum() < 6:
             return False
         design = np.transpose(terms) / np.maximum(np.linalg.norm(terms, axis=1), 1e-300)
         target = self.now[known] - self.now[known].mean()

@@ -83,7 +83,7 @@ class SimulationStudy(Displayed):
                 {nobs: summed.loc[nobs] for nobs in fits}, names=["nobs", "parameter"]
             )
 
-        errors = self._errors()
+        errors = self.estimates - self.true
         columns = {
             "true": by_size(self.at_bound * 0 + self.true, "first"),
             "median": by_size(self.estimates, "median"),
@@ -95,14 +95,10 @@ class SimulationStudy(Displayed):
         }
         self.table = pd.DataFrame(columns)
 
-    def _errors(self) -> pd.DataFrame:
-        errors = self.estimates - self.true
-        return errors.mask(errors.abs() > LIMIT / 2, errors * np.inf)
-
     @property
     def mae(self) -> pd.Series:
         """Each sample's absolute error, averaged over parameters as in the paper."""
-        return self._errors().abs().mean(axis=1).rename("mae")
+        return (self.estimates - self.true).abs().mean(axis=1).rename("mae")
 
     def summary(self) -> Report:
         """Return `table`, one sample size after another.
@@ -111,7 +107,10 @@ class SimulationStudy(Displayed):
         -------
         Summary
         """
-        table = self.table
+        table = self.table.copy()
+        limited = (self.estimates.abs() == LIMIT).groupby(level=0).any()
+        infinite = [limited.loc[key] for key in table.index]
+        table.loc[infinite, ["bias", "rmse", "mae"]] *= np.inf
         notes = [
             f"coverage is that of {100 * (1 - self._alpha):g}% Wald intervals; an "
             "estimate at a bound has none."

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,6 +33,28 @@ def run(
     label: str,
 ) -> list[Result]:
     """Call ``task(*chunk)`` for each chunk, whose first item is its number of fits."""
+    results: list[Result] = []
+    with _bar(sum(chunk[0] for chunk in chunks), progress, label) as bar:
+        stream = _stream(task, chunks, n_jobs)
+        try:
+            for result in stream:
+                bar.update(chunks[len(results)][0])
+                results.append(result)
+        finally:
+            # After Ctrl-C this cancels the rest, which joblib would warn about.
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                stream.close()
+    return results
+
+
+def _stream(
+    task: Callable[..., Result], chunks: Sequence[tuple[Any, ...]], n_jobs: int | None
+) -> Generator[Result, None, None]:
+    """Yield the results in order, as they come."""
+    if n_jobs in (None, 1) and "joblib" not in sys.modules:
+        # No back end can have been chosen, and the import takes a while.
+        yield from itertools.starmap(task, chunks)
+        return
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
 
@@ -41,19 +64,7 @@ def run(
         n_jobs = configured or (-1 if type(backend).__module__ == "joblib._dask" else 1)
     streams = n_jobs == 1 or backend.supports_return_generator
     pool = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
-    results: list[Result] = []
-    with _bar(sum(chunk[0] for chunk in chunks), progress, label) as bar:
-        stream = pool(delayed(task)(*chunk) for chunk in chunks)
-        try:
-            for result in stream:
-                bar.update(chunks[len(results)][0])
-                results.append(result)
-        finally:
-            if streams:
-                # After Ctrl-C this cancels the rest, which joblib would warn about.
-                with warnings.catch_warnings(action="ignore", category=UserWarning):
-                    stream.close()
-    return results
+    yield from pool(delayed(task)(*chunk) for chunk in chunks)
 
 
 def _bar(total: int, progress: bool | None, label: str) -> Any:

@@ -190,7 +190,7 @@ class Formula:
         return {
             factor.name(): about.categories
             for factor, about in self.info.factor_infos.items()
-            if about.type == "categorical"
+            if about.categories is not None
         }
 
     def _with_level(self, name: str, level: Any) -> Any:
@@ -210,18 +210,24 @@ class Formula:
         A spline with knots at quantiles is one; a centred variable is not.
         """
         half = self.training.iloc[: len(self.training) // 2]
+        alone = Formula(self.text, half, self.names, self.imports)
         try:
-            known = self._build(self.training)[: len(half)]
-            alone = Formula(self.text, half, self.names, self.imports)._build(half)
+            designs = [self._build(self.training)[: len(half)], alone._build(half)]
         except ValueError:  # a saved formula has lost a function, or half is too little
             return None
-        finite = np.isfinite(np.hstack([known, alone])).all(axis=1)
-        known, alone = (z[finite] - z[finite].mean(axis=0) for z in (known, alone))
-        alone /= np.maximum(np.linalg.norm(alone, axis=0), 1e-300)
-        left = known - alone @ np.linalg.lstsq(alone, known, rcond=None)[0]
-        sizes = np.nanstd(self._build(self.training), axis=0) * np.sqrt(len(known))
-        changed = np.flatnonzero(np.linalg.norm(left, axis=0) > 1e-6 * sizes)
-        return self.info.column_names[changed[0]] if len(changed) else None
+        finite = np.isfinite(np.hstack(designs)).all(axis=1)
+        sides = []
+        for formula, values in zip((self, alone), designs, strict=True):
+            centred = values[finite] - values[finite].mean(axis=0)
+            sizes = np.linalg.norm(centred, axis=0)
+            varies = sizes > 1e-12 * np.linalg.norm(values[finite], axis=0)
+            names = np.array(formula.info.column_names)[varies]
+            sides.append((names, centred[:, varies] / sizes[varies]))
+        for (names, columns), (_, others) in (sides, sides[::-1]):
+            left = columns - others @ np.linalg.lstsq(others, columns, rcond=None)[0]
+            if (changed := np.linalg.norm(left, axis=0) > 1e-5).any():
+                return str(names[changed][0])
+        return None
 
     def evaluate(
         self, data: pd.DataFrame, level: tuple[str, Any] | None = None

@@ -39,6 +39,8 @@ class Cells(ABC):
 
     # Whether each outcome can produce each cell, shape (outcomes, cells).
     possible: Array
+    # Flags the cells that have `log_terms`, shape (cells, 1).
+    has_logs: Array | bool = True
 
     @abstractmethod
     def weights(self, blocks: Blocks) -> Node:

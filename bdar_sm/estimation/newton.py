@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,7 +28,7 @@ _TOLERANCE = 1e-9
 # A step covers at most this share of the way to a limit of a copula.
 _APPROACH = 0.9
 # Held coordinates are freed once a full step of the others would gain less than this.
-_RELEASE = 0.3
+_RELEASE = 1e-4
 
 
 @dataclass
@@ -49,6 +49,16 @@ class SearchState:
     def __setitem__(self, key: Array, other: SearchState) -> None:
         for name, field in vars(self).items():
             field[key] = getattr(other, name)
+
+
+class Referee(Protocol):
+    """Cuts searches short. Its methods take their numbers, states and next steps."""
+
+    def lost(self, runs: Array, here: SearchState, step: Array) -> Array:
+        """Flag the searches to leave unfinished."""
+
+    def outclassed(self, runs: Array, here: SearchState, step: Array) -> Array:
+        """Flag the searches for which holding any coordinates is of no more use."""
 
 
 def basis(y: Array, region: Region) -> tuple[Array, Array]:
@@ -160,23 +170,30 @@ def maximize(
     region: Region,
     transformed: list[int],
     maxiter: int,
+    *,
     held: Array | None = None,
-    give_up: Callable[[Array, SearchState, Array], Array] | None = None,
+    running: Array | None = None,
+    referee: Referee | None = None,
 ) -> SearchState:
     """Climb from each row of y to a local maximum.
 
     `transformed` lists the deltas, whose limits are -1 and 1. The coordinates flagged
-    in `held` move only once the others have nearly converged. `give_up` takes the
-    numbers of some searches, their state and their next steps, and flags those
-    to leave unfinished. A start at which the likelihood is 0 stays there.
+    in `held` move only once the others have converged. A start stays where it is if the
+    likelihood is 0 there, or if `running` is given and does not flag it.
     """
-    batch = len(y)
-    start = objective(y, np.arange(batch))
+    batch, size = y.shape
+    start = Evaluation(
+        np.full(batch, -np.inf), np.zeros(y.shape), np.zeros((batch, size, size))
+    )
+    live = np.arange(batch) if running is None else np.flatnonzero(running)
+    if len(live):
+        for whole_batch, found in zip(start, objective(y[live], live), strict=True):
+            whole_batch[live] = found
     converged, iterations = np.zeros(batch, dtype=bool), np.zeros(batch, dtype=int)
     state = SearchState(y.copy(), *start, converged, iterations, start.value.copy())
     live = np.flatnonzero(np.isfinite(state.value))
     trust, whole, region = np.ones(batch), region, region[np.arange(batch)]
-    holding = np.zeros(batch, dtype=bool)
+    holding: Any = np.zeros(batch, dtype=bool)
     if held is not None:
         region.pin(held, y)
         holding = held.any(axis=1)
@@ -192,7 +209,10 @@ def maximize(
         here, bounds = state[live], region[live]
         step = newton_step(here.y, here.score, here.hessian, bounds)
         gain = np.einsum("bi,bi->b", step, here.score)
-        if (freed := holding[live] & ((gain < _RELEASE) | (trust[live] < 1e-4))).any():
+        freed = (gain < _RELEASE) | (trust[live] < 1e-4)
+        if referee and holding.any():
+            freed |= referee.outclassed(live, here, step)
+        if (freed := freed & holding[live]).any():
             runs = live[freed]
             holding[runs], trust[runs] = False, 1
             region.lower[runs], region.upper[runs] = (
@@ -206,8 +226,8 @@ def maximize(
         finished, stalled = gain < _TOLERANCE + noise, trust[live] < 1e-6
         state.converged[live] = finished | (stalled & (gain < 1e-4))
         going = ~(finished | stalled)
-        if give_up is not None:
-            going &= ~give_up(live, here, step)
+        if referee:
+            going &= holding[live] | ~referee.lost(live, here, step)
         if iteration == maxiter or not going.any():
             break
         stretch = np.maximum(trust[live], 1)

@@ -134,7 +134,9 @@ class PairCells(Cells):
         ]
         rectangles = [
             LinearMap(i.reshape(4, -1), s.reshape(4, -1), first_corner + len(kept))
-            for i, s in zip(*np.moveaxis([index, signs], 4, 1), strict=True)
+            for i, s in zip(
+                *(np.moveaxis(z, 3, 0) for z in (index, signs)), strict=True
+            )
         ]
         outputs = len(self.possible) * len(own)
         table = self._table

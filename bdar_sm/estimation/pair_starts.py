@@ -78,10 +78,13 @@ def from_moments(parts: PairParts, layout: Layout, progress: Progress) -> Restar
     best = progress.best
     with np.errstate(invalid="ignore"):
         climb = np.nan_to_num(best.value - best.start_value, nan=np.inf)
-    # Where the model does not suit, all starts from the moments are far behind.
     allowance = _allowance(best) + np.maximum(climb - 8, 6)
     starts, held = _with_strengths(parts, layout, progress.first, _STRENGTHS)
-    return Restarts(starts, held, _in_doubt(parts, layout, progress), allowance)
+    # Where the model does not suit, the moments are far off and no start can be judged.
+    unsuited = (climb > 30) & ~layout.coefficients.any()
+    return Restarts(
+        starts, held, _in_doubt(parts, layout, progress), allowance, unsuited
+    )
 
 
 def from_best(
@@ -181,4 +184,4 @@ def _some_cross(first: Array, second: Array, present: Array) -> Array:
     """Say for each sample if a pair is higher in `first` but lower in `second`."""
     order = np.lexsort([second, first])
     values = np.where(present[order], second[order, None], np.nan)
-    return (values < np.fmax.accumulate(values, axis=0)).any(axis=0)
+    return np.logical_or.reduce(values < np.fmax.accumulate(values, axis=0))

@@ -31,16 +31,31 @@ class Race:
     leaders : SearchState
         The best end so far of each problem.
     allowance : ndarray
-        How far below its leader a search of each problem may be.
+        How far below its leader a start of each problem may be.
+    thorough : ndarray
+        Flags the problems whose searches all run to their end.
     deltas : list of int
         The places of the deltas among the coordinates.
     """
 
     def __init__(
-        self, leaders: SearchState, allowance: Array, deltas: list[int]
+        self, leaders: SearchState, allowance: Array, thorough: Array, deltas: list[int]
     ) -> None:
         self.value, self.y = leaders.value.copy(), leaders.y.copy()
-        self.allowance, self.deltas = allowance, deltas
+        self.allowance, self.deltas = np.where(thorough, np.inf, allowance), deltas
+        self.thorough = thorough
+
+    def within_reach(self, values: Array) -> Array:
+        """Flag the starts, given all their likelihoods, that are worth following."""
+        lowest = self.value - self.allowance
+        return (values.reshape(-1, len(lowest)) >= lowest).ravel()
+
+    def outclassed(self, runs: Array, here: SearchState, step: Array) -> Array:
+        """Flag the searches that would end below the leader on the face they are on."""
+        gain = np.einsum("bi,bi->b", step, here.score)
+        problem = runs % len(self.value)
+        behind = self.value[problem] - here.value
+        return (gain < 0.5) & (behind > 3 * gain) & ~self.thorough[problem]
 
     def lost(self, runs: Array, here: SearchState, step: Array) -> Array:
         """Flag the searches to give up, given their next Newton steps."""
@@ -49,14 +64,18 @@ class Race:
         behind = self.value[problem] - here.value
         self.y[problem[behind == 0]] = here.y[behind == 0]
         gain = np.einsum("bi,bi->b", step, here.score)
-        hopeless = behind > np.minimum(
-            _HOPE * gain - _NEGLIGIBLE, self.allowance[problem]
+        hopeless = behind > _HOPE * gain - _NEGLIGIBLE
+        # Steps back from a delta's limit start tiny, however far they lead.
+        t = here.y[:, self.deltas]
+        leaving = (np.abs(t) > 0.99) & (
+            -step[:, self.deltas] * t > 0.05 * (1 - np.abs(t))
         )
+        hopeless &= ~leaving.any(axis=1) | (gain < 1e-6)
         # A step that promises much more than the leader has is on its way elsewhere.
         follows = (behind > 0.35 * gain) & self._heads_for(
             self.y[problem], here, step, gain
         )
-        return (behind > 0) & (hopeless | follows)
+        return (behind > 0) & (hopeless | follows) & ~self.thorough[problem]
 
     def _heads_for(
         self, leader: Array, here: SearchState, step: Array, gain: Array

@@ -132,7 +132,7 @@ def refit_counts(candidate: Candidate, counts: TransitionCounts) -> Replicates:
         shape.at_bound,
         shape.infinite,
         unknown & (shape.infinite == 0),
-        shape.separated.any(axis=1),
+        np.logical_or.reduce(shape.separated, axis=1),
         bse,
         lacks,
         still,
@@ -206,6 +206,8 @@ def replicate(
     size = batch_size(pilot, sampler.rows, likelihood)
     draws = parallel.split(repetitions, size, np.random.default_rng(rng))
     together = group_size(pilot, sampler.rows, likelihood) // size
+    if size == _MOST_SAMPLES and len(draws) > 3:
+        together = 2  # much of a batch's time goes to its last few searches
     groups = (draws[i : i + together] for i in range(0, len(draws), together))
     chunks = [(sum(n for n, _ in group), group) for group in groups]
     task = partial(_simulate_and_fit, sampler, candidates, statistic)

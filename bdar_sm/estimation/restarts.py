@@ -38,12 +38,15 @@ class Restarts(NamedTuple):
         Flags the problems whose best point may not be the highest maximum.
     allowance : ndarray, shape (b,)
         A start that is further than this below the best point is not followed.
+    thorough : ndarray, shape (b,), or bool
+        Flags the problems for which every start must be followed to its end.
     """
 
     starts: Array
     held: Array
     wanted: Array
     allowance: Array
+    thorough: Array | bool = False
 
 
 Restarter = Callable[[Progress], Restarts]

@@ -127,7 +127,7 @@ class MultiStart:
             self.region.lower < self.region.upper,
         )
         # The number of restarters that have yet to see each problem's best point.
-        unseen = np.full(len(self.all), len(restarters))
+        unseen = len(restarters) * (free.sum(axis=1) > 0)
         for restarter in list(restarters) * _SWEEPS:
             if not (rows := np.flatnonzero(unseen > 0)).size:
                 return
@@ -141,7 +141,7 @@ class MultiStart:
                 best[rows],
                 free[rows],
             )
-            starts, held, wanted, allowance = restarter(progress)
+            starts, held, wanted, allowance, thorough = restarter(progress)
             if not (rows := rows[wanted]).size:
                 continue
             starts = self.project(starts[:, wanted], rows)
@@ -152,7 +152,10 @@ class MultiStart:
                     for start in starts
                 ]
                 starts = np.where(np.array(useful)[:, :, None], starts, x[wanted])
-            race = Race(best[rows], allowance[wanted], self.transformed)
+            # Racing would save a lone fit without coefficients only a few milliseconds.
+            thorough |= len(self.all) == 1 and not self.layout.coefficients.any()
+            thorough = np.broadcast_to(thorough, wanted.shape)[wanted]
+            race = Race(best[rows], allowance[wanted], thorough, self.transformed)
             found = self._maximize(starts, rows, maxiter, held, race)
             unseen[rows[found.value > best.value[rows] + 1e-3]] = len(restarters) - 1
             _improve(best, rows, found)
@@ -216,6 +219,12 @@ class MultiStart:
             value[~np.isfinite(hessian.sum(axis=(1, 2)))] = -np.inf
             return Evaluation(value, score * derivative, hessian)
 
+    def _values(self, y: Array, which: Array) -> Array:
+        """Return `objective` without its derivatives."""
+        with np.errstate(all="ignore"):
+            x = self.layout.transform(y)[0]
+            return self.likelihood.loglike(x, self.counts, self.samples[which])
+
     def _maximize(
         self,
         starts: Array,
@@ -243,14 +252,19 @@ class MultiStart:
             held = held.repeat(len(which), axis=0)
         iterations = np.zeros(len(rows), dtype=int)
         for inner in stages:
+            y, running = y.clip(inner.lower, inner.upper), None
+            if race and len(stages) == 1 and np.isfinite(race.allowance).any():
+                # Most starts are out of the race at once, and need no derivatives.
+                running = race.within_reach(self._values(y, rows))
             state = maximize(
                 partial(self._objective_of, rows),
-                y.clip(inner.lower, inner.upper),
+                y,
                 inner,
                 self.transformed,
                 maxiter,
-                held,
-                race.lost if race and inner is stages[-1] else None,
+                held=held,
+                referee=race if inner is stages[-1] else None,
+                running=running,
             )
             y, iterations, held = state.y, iterations + state.iterations, None
         state.iterations = iterations
@@ -319,9 +333,7 @@ class MultiStart:
         y = np.reshape(points, (-1, *best.y.shape))
         tried, rows = np.nonzero((y != best.y).any(axis=2) & np.isfinite(best.value))
         if len(rows):
-            x = self.layout.transform(y[tried, rows])[0]
-            with np.errstate(all="ignore"):
-                values = self.likelihood.loglike(x, self.counts, self.samples[rows])
+            values = self._values(y[tried, rows], rows)
             flags[rows[values > best.value[rows] - 1e-3]] = True
         return flags
 

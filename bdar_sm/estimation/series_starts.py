@@ -40,7 +40,7 @@ def restarts(parts: PairParts, layout: Layout, i: int, progress: Progress) -> Re
     # The best deltas may be so strong that they rule out any other start.
     for place in [own, keeping, *layout.copulas]:
         base[:, place] = progress.first[:, place]
-    moment = phi.phi_at_centre(base[:, keeping])
+    moment = phi.phi_at_centre(base[:, keeping]).clip(1e-6, 1 - 1e-6)
     is_own = np.array([c.lag_of == i for c in margin.covariates], dtype=bool)
     slopes = own.start + np.flatnonzero([bool(p.covariate) for p in margin.parameters])
 
@@ -50,7 +50,7 @@ def restarts(parts: PairParts, layout: Layout, i: int, progress: Progress) -> Re
         return x
 
     accounts = dict.fromkeys(
-        (share, lag * is_own.any(), others * (~is_own).any())
+        (share, lag if is_own.any() else 0, 0 if is_own.all() else others)
         for share, lag, others in _ACCOUNTS
     )
     starts = [start(phi.start(share * moment), *rest) for share, *rest in accounts]
@@ -90,7 +90,7 @@ def _varying_phis(
         return
     sharing = [j for j, part in enumerate(parts.mechanism.persistence) if part is phi]
     present = progress.counts.weights[:, progress.samples] > 0
-    moved = present & ~cells.moves.keep[sharing].all(axis=0)[:, None]
+    moved = present & ~np.logical_and.reduce(cells.moves.keep[sharing])[:, None]
     columns = phi.columns(cells.covariates.persistence)[1:, cells.context]
     for j, column in enumerate(columns, start=1):
         for sign in (1, -1):

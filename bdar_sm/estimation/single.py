@@ -50,14 +50,15 @@ class SingleCells(Cells):
         start: Start | None = None,
     ) -> None:
         self.margin, self.mechanism, self.start = margin, mechanism, start
-        self.first_state, states = len(value), 0 if start is None else len(start.states)
+        first, states = len(value), 0 if start is None else len(start.states)
         value, keep, draw = (np.pad(z, (0, states)) for z in (value, keep, draw))
         self.value = value.clip(margin.bottom)
         keeps, self.draws = (
             np.array([keep, draw])[:, None] >> np.arange(mechanism.size)[:, None]
         ) & 1
-        self.state = np.arange(len(value)) - self.first_state
-        self.possible = ((keeps | self.draws) > 0) | (self.state >= 0)
+        state = np.arange(len(value)) - first
+        self.possible = ((keeps | self.draws) > 0) | (state >= 0)
+        self.has_logs = (state < 0)[:, None]
         drawn = np.append(self.value, [] if start is None else start.values).astype(int)
         (points,), place = unique_rows([np.concatenate([drawn - 1, drawn])])
         self._cdf = margin.cdf_at(np.empty((len(points), 0)), points)
@@ -65,10 +66,10 @@ class SingleCells(Cells):
         self._pmf = LinearMap(heads, np.array([[-1], [1]]), len(points))
         below, upto = np.tile(1 + edges, mechanism.size)
         # A kept value's term is the constant 1, and a start's is its probability.
-        state = np.tile(self.state, mechanism.size)
+        constant = np.tile((state >= 0) * (1 + len(points) + state), mechanism.size)
         self._terms = LinearMap(
-            np.array([(state >= 0) * (1 + len(points) + state), below, upto]),
-            np.reshape([keeps | (self.state >= 0), -self.draws, self.draws], (3, -1)),
+            np.array([constant, below, upto]),
+            np.reshape([keeps | (state >= 0), -self.draws, self.draws], (3, -1)),
             1 + len(points) + states,
         )
 
@@ -76,26 +77,19 @@ class SingleCells(Cells):
         return blocks[self.mechanism].linear(np.eye(self.mechanism.size))
 
     def terms(self, blocks: Blocks) -> Node:
-        cdf = self._cdf(blocks[self.margin])
-        return self._terms(nodes.stack([cdf, *self._start(blocks, cdf)]))
-
-    def _start(self, blocks: Blocks, cdf: Node) -> list[Node]:
-        """Return the probabilities of the start's states, if there are any."""
-        if self.start is None:
-            return []
-        return [self.start.probabilities(blocks[self.mechanism], self._pmf(cdf))]
+        pieces = [self._cdf(blocks[self.margin])]
+        if self.start is not None:
+            pmf = self._pmf(pieces[0])
+            pieces.append(self.start.probabilities(blocks[self.mechanism], pmf))
+        return self._terms(nodes.stack(pieces))
 
     def log_terms(self, blocks: Blocks, cells: Array) -> Node:
-        n, block, state = len(cells), blocks[self.margin], self.state[cells]
-        logs = [self.margin.log_pmf(block, np.empty((n, 0)), self.value[cells])]
-        if (state >= 0).any():
-            logs += map(nodes.log, self._start(blocks, self._cdf(block)))
-        stacked = nodes.stack(logs)
-        index = np.tile(
-            1 + np.where(state < 0, np.arange(n), n + state), self.mechanism.size
+        n = len(cells)
+        logs = self.margin.log_pmf(
+            blocks[self.margin], np.empty((n, 0)), self.value[cells]
         )
-        counted = (self.draws[:, cells] | (state >= 0)).ravel()
-        return LinearMap(index, counted, len(stacked.value))(stacked)
+        index = np.tile(np.arange(n), self.mechanism.size)
+        return LinearMap(index, self.draws[:, cells].ravel(), n)(logs)
 
 
 class _Reduction(NamedTuple):

@@ -13,15 +13,13 @@ from bdar_sm.core.messages import listing
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.timeline import label
 from bdar_sm.estimation import external
-from bdar_sm.estimation.information import InverseInformation, invert_information
+from bdar_sm.estimation.information import invert_information
 from bdar_sm.estimation.search import MAXITER, Estimate, MultiStart
 from bdar_sm.fitting import parameters
+from bdar_sm.fitting.bounds import beside_bound
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.sandwich import covariance_root, covariance_settings
 from bdar_sm.fitting.specification import Specification
-
-# A standard error is not shown if freeing a bound would multiply it by more than this.
-_UNDERSTATED = 1.2
 
 
 def estimate(
@@ -150,42 +148,8 @@ def _complete(
         unidentified=inverse.unidentified[0],
         separated=inverse.separated[0],
         infinite=inverse.infinite[0],
-        beside_bound=_beside_bound(spec, x, inverse, free),
+        beside_bound=beside_bound(spec, x, inverse, free),
         kinked=bool(inverse.kinked[0]),
         retvals=retvals,
         settings=settings,
     )
-
-
-def _beside_bound(
-    spec: Specification, x: Array, inverse: InverseInformation, free: Array
-) -> Array:
-    """Flag the estimates that trade off against another one that is at a bound.
-
-    A series' own lag does so against a phi of 0, and one lag of a DAR against the next.
-    The Hessian need not be definite across a bound, so the variances that are compared
-    come from the products of the scores.
-    """
-    layout, root = spec.layout, inverse.root[0]
-    bounded = inverse.at_bound[0] & (inverse.infinite[0] == 0)
-    bounded[list(layout.deltas)] = False
-    # A state that is never drawn has a probability too close to 0 to matter.
-    bounded &= ~layout.flags(m for m in spec.likelihood.margins if not m.parametric)
-    sharing = (part for part, place in layout.places.items() if bounded[place].any())
-    explained = inverse.at_bound | inverse.unidentified | inverse.separated
-    exposed = (layout.coefficients | layout.flags(sharing)) & free & ~explained[0]
-    if not (bounded.any() and exposed.any()):
-        return np.zeros_like(bounded)
-    scores = spec.by_row(x, scores=True) @ layout.expand
-
-    def errors(directions: Array) -> Array:
-        along = scores @ directions
-        sizes = np.linalg.norm(along, axis=0)
-        along, directions = (
-            z[:, sizes > 0] / sizes[sizes > 0] for z in (along, directions)
-        )
-        values, vectors = np.linalg.eigh(along.T @ along)
-        return np.linalg.norm(directions @ vectors / values.clip(1e-12) ** 0.5, axis=1)
-
-    freed = np.hstack([root, np.eye(len(root))[:, bounded]])
-    return exposed & (errors(freed) > _UNDERSTATED * errors(root))

@@ -35,11 +35,11 @@ def _range(*bounds: float) -> str:
     """Describe a range; a bound just inside a round number excludes that number."""
     ends = [np.inf * end if abs(end) == LIMIT else round(end, 8) for end in bounds]
     excluded = [
-        f"{end:g}"
+        f"{'above' if bound > end else 'below'} {end:g}"
         for end, bound in zip(ends, bounds, strict=True)
         if np.isfinite(end) and end != bound
     ]
-    but = f", but not {' or '.join(excluded)}" * bool(excluded)
+    but = f" ({' and '.join(excluded)})" * bool(excluded)
     return f"from {ends[0]:g} to {ends[1]:g}{but}"
 
 

@@ -25,8 +25,6 @@ class Bootstrap(Displayed):
         as in the results' ``params``.
     at_bound : DataFrame
         Whether each of those lies at a bound.
-    resample : {"model", "units"}
-        Where the samples came from.
     n_failed : int
         The number of fits that did not converge.
     n_lacking_state, n_never_moving : int
@@ -36,7 +34,7 @@ class Bootstrap(Displayed):
 
     def __init__(self, fit: Fit, fits: Replicates, resample: str) -> None:
         layout = fit.spec.layout
-        self._estimates, self.resample = (
+        self._estimates, self._resample = (
             pd.Series(fit.estimates, layout.names),
             resample,
         )
@@ -141,7 +139,7 @@ class Bootstrap(Displayed):
             )
         kind = (
             "Parametric bootstrap"
-            if self.resample == "model"
+            if self._resample == "model"
             else "Bootstrap of clusters"
         )
         title = f"{kind} ({len(self.params):,} samples)"

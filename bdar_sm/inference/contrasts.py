@@ -26,6 +26,8 @@ class Contrast(NamedTuple):
     high: Covariates
     size: float
     discrete: bool
+    # Whether it repeats a variable's effect, in the units of that variable's only term.
+    repeats: bool = False
 
     @property
     def changed(self) -> Array:
@@ -47,14 +49,24 @@ def contrasts(spec: Specification, dummy: bool) -> dict[str, Contrast]:
         [np.zeros(len(names), dtype=bool), *(c.changed for c in found.values())]
     )
     for name in dict.fromkeys(np.array(names, dtype=object)[~covered]):
-        marks = np.array(names) == name
-        values = np.hstack(now)
-        if (dummy or not plain) and np.isin(values[:, marks], [0, 1]).all():
-            low, high = (_split(np.where(marks, end, values), now) for end in (0, 1))
-            found[name] = Contrast(low, high, 1, True)
-        else:
-            found[name] = _derivative(now, np.broadcast_to(marks, values.shape))
-    return dict(sorted(found.items(), key=lambda item: item[1].changed.argmax()))
+        found[name] = _of_column(now, np.array(names) == name, dummy or not plain)
+    found = dict(sorted(found.items(), key=lambda item: item[1].changed.argmax()))
+    for contrast in list(found.values()):
+        term, *others = dict.fromkeys(np.array(names, dtype=object)[contrast.changed])
+        if not others and term not in found:
+            found[term] = _of_column(now, np.array(names) == term, dummy)._replace(
+                repeats=True
+            )
+    return found
+
+
+def _of_column(now: Covariates, marks: Array, dummy: bool) -> Contrast:
+    """Return the change of the marked covariates alone."""
+    values = np.hstack(now)
+    if dummy and np.isin(values[:, marks], [0, 1]).all():
+        low, high = (_split(np.where(marks, end, values), now) for end in (0, 1))
+        return Contrast(low, high, 1, True)
+    return _derivative(now, np.broadcast_to(marks, values.shape))
 
 
 def _split(values: Array, like: Covariates) -> Covariates:

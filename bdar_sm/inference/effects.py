@@ -24,9 +24,10 @@ class MarginalEffects(Displayed):
     ----------
     margeff, margeff_se : DataFrame
         The effects and their delta-method standard errors, with a row for each
-        (series, state) and a column for each covariate; with a formula, for each
-        variable and each level of a factor. A series of counts has one row, for its
-        mean.
+        (series, state); a series of counts has one row, for its mean. There is a column
+        for each covariate, or with a formula for each variable and each level of a
+        factor. A variable that has just one term, such as ``np.log(x)``, also has a
+        column under that name, with the effect per unit of the term.
     """
 
     def __init__(self, fit: Fit, of: str, dummy: bool) -> None:
@@ -97,8 +98,8 @@ class MarginalEffects(Displayed):
     def _effects(self, x: Array) -> Array:
         return np.transpose(
             [
-                (self._mean(x, high) - self._mean(x, low)) / size
-                for low, high, size, _ in self._contrasts.values()
+                (self._mean(x, c.high) - self._mean(x, c.low)) / c.size
+                for c in self._contrasts.values()
             ]
         )
 
@@ -169,8 +170,10 @@ class MarginalEffects(Displayed):
         -------
         Summary
         """
+        repeats = [name for name, c in self._contrasts.items() if c.repeats]
+        table = self.summary_frame(alpha).drop(index=repeats, level=0)
         return Report(
             "Average marginal effects",
-            [Table.of(self.summary_frame(alpha), digits=4, most=500)],
+            [Table.of(table, digits=4, most=500)],
             self._notes,
         )

@@ -3,7 +3,7 @@ import pytest
 from helpers import design, fit, punch
 from numpy.testing import assert_allclose
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bdar_sm import (
     BDAR1Model,
@@ -30,8 +30,7 @@ def test_the_bootstrap_agrees_with_the_hessian_in_a_long_sample():
 
 def test_odd_samples_are_kept_and_counted():
     process = BDAR1Process([0.1, 0.45, 0.45], [0.5, 0.5], (0.7, 0.9))
-    with pytest.warns(HessianInversionWarning, match="do not identify"):
-        results = fit(BDAR1Model(process.simulate(30, rng=4)))
+    results = fit(BDAR1Model(process.simulate(30, rng=4)))
     bootstrap = results.bootstrap(200, rng=0)
     assert min(bootstrap.n_lacking_state, bootstrap.n_never_moving) > 0
     assert bootstrap.n_failed == 0

@@ -4,6 +4,7 @@ import pytest
 from helpers import application, fit, quietly
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm import (
     BDAR1Model,
@@ -46,9 +47,8 @@ def test_profile_intervals_do_not_depend_on_the_covariance(growth):
     model = BDAR1Model(growth, variant=2)
     # Two equal clusters have scores that cancel, so their errors are all but 0.
     twice = BDAR1Model(pd.concat({"a": growth, "b": growth}), variant=2)
-    ends = [
-        twice.fit(cov_type=kind).conf_int(method="profile")
-        for kind in ("nonrobust", "cluster")
-    ]
+    ends = [twice.fit().conf_int(method="profile")]
+    with pytest.warns(SpecificationWarning, match="ignores the clustering"):
+        ends.append(twice.fit(cov_type="cluster").conf_int(method="profile"))
     assert_allclose(*ends, atol=1e-3)
     assert (ends[0][0] > model.fit().conf_int(method="profile")[0]).all()
