@@ -9,8 +9,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.parts import Region
-from bdar_sm.estimation.counts import TransitionCounts
-from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.estimation.edges import report_edges
 from bdar_sm.estimation.newton import (
     Evaluation,
     SearchState,
@@ -20,10 +19,9 @@ from bdar_sm.estimation.newton import (
 )
 from bdar_sm.estimation.race import Race
 from bdar_sm.estimation.restarts import Progress
+from bdar_sm.estimation.search_space import EQUAL, SearchSpace
 
 MAXITER = 200
-# Log-likelihoods this close count as equal.
-_EQUAL = 1e-7
 # The most times that each source of further starts is tried.
 _SWEEPS = 3
 
@@ -44,58 +42,12 @@ class Estimate:
     flat: Array
 
 
-class MultiStart:
-    """A batch of b maximisation problems, each solved from one or more starts.
+class MultiStart(SearchSpace):
+    """The search of a batch of problems, each from one or more starts.
 
-    A problem is a sample, perhaps with some parameters fixed. The search leaves from a
-    moment estimate, `start`, and adds the likelihood's other starts unless it can trust
-    the first maximum. `space` is each problem's feasible region in coordinates, and
-    `region` is the same in search coordinates.
-
-    Parameters
-    ----------
-    samples : ndarray, shape (b,), optional
-        The sample of each problem. By default each sample makes one problem.
-    fixed : ndarray, shape (b, parameters) or (parameters,), optional
-        The values of fixed parameters, and NaN for the free ones.
+    It leaves from the moment estimate, and adds the likelihood's other starts unless it
+    can trust the first maximum.
     """
-
-    def __init__(
-        self,
-        likelihood: Likelihood,
-        counts: TransitionCounts,
-        samples: Array | None = None,
-        fixed: Array | None = None,
-    ) -> None:
-        self.likelihood, self.counts, self.layout = (
-            likelihood,
-            counts,
-            likelihood.layout,
-        )
-        self.samples = (
-            np.arange(counts.weights.shape[1]) if samples is None else samples
-        )
-        self.all = np.arange(len(self.samples))
-        self.fixed = np.full((len(self.all), len(self.layout.names)), np.nan)
-        if fixed is not None:
-            self.fixed[:] = fixed
-        self.transformed = list(self.layout.copulas)
-
-        self.start = likelihood.start(counts)[self.samples]
-        self.space = self.layout.region(len(self.all))
-        for margin, (codes, seen, *_) in zip(
-            likelihood.margins, counts.frequencies, strict=True
-        ):
-            place = self.layout.coordinates[margin]
-            margin.exclude(
-                self.start[:, place], self.space[:, place], codes, seen[self.samples]
-            )
-        excluded = self.space.lower == self.space.upper
-        if excluded.any() or not np.isnan(self.fixed).all():
-            self.layout.fix(self.start, self.space, self.fixed)
-        # The same region in search coordinates.
-        ends = self.layout.untransform(np.array([self.space.lower, self.space.upper]))
-        self.region = Region(ends[0], ends[1], self.space.group, self.space.weight)
 
     def solve(self, starts: Array | None = None, *, maxiter: int = MAXITER) -> Estimate:
         """Find each problem's maximum.
@@ -109,9 +61,9 @@ class MultiStart:
             starts = self.project(starts, self.all)
             _improve(best, self.all, self._maximize(starts, self.all, maxiter))
             for start in starts:
-                self._prefer(best, self.all, self.layout.untransform(start), -_EQUAL)
+                self.prefer(best, self.all, self.layout.untransform(start), -EQUAL)
         self._approach_fixed_values(best, maxiter)
-        flat = self._report_edges(best)
+        flat = report_edges(self, best)
         x = self.layout.transform(best.y)[0]
         # Transforming there and back would change the last digits of a bound.
         x = np.where(best.y == self.region.lower, self.space.lower, x)
@@ -198,33 +150,6 @@ class MultiStart:
             x, state.value, state.converged, state.iterations, state.hessian, flat
         )
 
-    def project(self, starts: Array, which: Array) -> Array:
-        """Move (s, b, k) starts into the regions of some problems."""
-        x = starts.reshape(-1, self.layout.size).copy()
-        rows = np.tile(which, len(starts))
-        self.layout.fix(x, self.space[rows], self.fixed[rows])
-        return x.reshape(starts.shape)
-
-    def objective(self, y: Array, which: Array) -> Evaluation:
-        """Evaluate some problems in search coordinates."""
-        x, derivative, second_derivative = self.layout.transform(y)
-        with np.errstate(all="ignore"):  # a wild trial is rejected below
-            value, score, hessian = self.likelihood.evaluate(
-                x, self.counts, self.samples[which]
-            )
-            hessian *= derivative[:, :, None] * derivative[:, None, :]
-            hessian.reshape(len(y), -1)[:, :: y.shape[1] + 1] += (
-                score * second_derivative
-            )
-            value[~np.isfinite(hessian.sum(axis=(1, 2)))] = -np.inf
-            return Evaluation(value, score * derivative, hessian)
-
-    def _values(self, y: Array, which: Array) -> Array:
-        """Return `objective` without its derivatives."""
-        with np.errstate(all="ignore"):
-            x = self.layout.transform(y)[0]
-            return self.likelihood.loglike(x, self.counts, self.samples[which])
-
     def _maximize(
         self,
         starts: Array,
@@ -255,7 +180,7 @@ class MultiStart:
             y, running = y.clip(inner.lower, inner.upper), None
             if race and len(stages) == 1 and np.isfinite(race.allowance).any():
                 # Most starts are out of the race at once, and need no derivatives.
-                running = race.within_reach(self._values(y, rows))
+                running = race.within_reach(self.values(y, rows))
             state = maximize(
                 partial(self._objective_of, rows),
                 y,
@@ -271,7 +196,7 @@ class MultiStart:
         self._reach_limits(state, rows, inner)
         values = state.value.reshape(len(starts), -1)
         # Of equal ends the first is kept, and a converged one before any other.
-        good = values >= values.max(axis=0) - _EQUAL
+        good = values >= values.max(axis=0) - EQUAL
         rank = good * (1 + state.converged.reshape(values.shape))
         return state[rank.argmax(axis=0) * len(which) + np.arange(len(which))]
 
@@ -313,81 +238,13 @@ class MultiStart:
             step[np.abs(step).max(axis=1) > 0.01] = 0
             step = np.where(forced[runs] != 0, 2 * forced[runs], step)
             bound = (pinned & (forced != 0))[runs].any(axis=1)
-            slack = np.where(bound, np.inf, _EQUAL)
-            self._prefer(part, rows[runs], advance(part.y, step, region[runs]), slack)
+            slack = np.where(bound, np.inf, EQUAL)
+            self.prefer(part, rows[runs], advance(part.y, step, region[runs]), slack)
             state[runs] = part
-
-    def _prefer(
-        self, state: SearchState, rows: Array, y: Array, slack: Array | float
-    ) -> Array:
-        """Move to y wherever that loses no more than `slack`, and say where."""
-        new = self.objective(y, rows)
-        taken = new.value >= state.value - slack - 1e-14 * np.abs(state.value)
-        state.y[taken], state.value[taken] = y[taken], new.value[taken]
-        state.score[taken], state.hessian[taken] = new.score[taken], new.hessian[taken]
-        return taken
-
-    def _promising(self, best: SearchState, points: list[Array]) -> Array:
-        """Flag the problems that one of some (b, k) points may serve as well."""
-        flags = np.zeros(len(self.all), dtype=bool)
-        y = np.reshape(points, (-1, *best.y.shape))
-        tried, rows = np.nonzero((y != best.y).any(axis=2) & np.isfinite(best.value))
-        if len(rows):
-            values = self._values(y[tried, rows], rows)
-            flags[rows[values > best.value[rows] - 1e-3]] = True
-        return flags
-
-    def _report_edges(self, best: SearchState) -> Array:
-        """Move each estimate to an edge of its range wherever that fits as well.
-
-        Return flags of the deltas that fit as well at both ends.
-        """
-
-        def attempt(y: Array, wanted: Array) -> Array:
-            taken = np.zeros(len(y), dtype=bool)
-            if (rows := np.flatnonzero(wanted & np.isfinite(best.value))).size:
-                part = best[rows]
-                taken[rows] = self._prefer(part, rows, y[rows], _EQUAL)
-                best[rows] = part
-            return taken
-
-        free = self.region.lower < self.region.upper
-        flat = np.zeros(free.shape, dtype=bool)
-        for i, copula in self.layout.copulas.items():
-            # If both ends do, the later wins: independence, where that is an end.
-            ends = [self.region.lower[:, i], self.region.upper[:, i]]
-            flat[:, i] = free[:, i]
-            for end in ends[:: -1 if copula.bounds[0] == copula.independence else 1]:
-                y = best.y.copy()
-                y[:, i] = end
-                there = best.y[:, i] == end
-                near = np.abs(best.hessian[:, i, i]) * (end - best.y[:, i]) ** 2 < 1
-                flat[:, i] &= attempt(y, free[:, i] & near & ~there) | there
-        proposals = list(self.layout.alternatives())
-        promising = self._promising(best, [propose(best.y) for propose in proposals])
-        for propose in proposals if promising.any() else []:
-            y = propose(best.y)
-            moved = y != best.y
-            changes = (
-                np.abs(self.layout.to_params(y - best.y)) > 1e-9 * self.layout.units
-            )
-            allowed = (free | ~moved).all(axis=1) & (
-                np.isnan(self.fixed) | ~changes
-            ).all(axis=1)
-            attempt(y, moved.any(axis=1) & allowed & promising)
-        for margin in self.likelihood.margins:
-            # If no draw informs a margin, its edges fit no better than any other point.
-            place, y = self.layout.coordinates[margin], best.y.copy()
-            y[:, place] = self.start[:, place]
-            sizes = np.abs(y[:, place]).clip(1)
-            slopes = np.abs(best.score[:, place]) * sizes
-            slopes += np.abs(np.einsum("bii->bi", best.hessian)[:, place]) * sizes**2
-            attempt(y, slopes.max(axis=1) < 1e-5)
-        return flat
 
 
 def _improve(best: SearchState, which: Array, other: SearchState) -> None:
     """Take the other searches' ends where higher, or as high and converged."""
-    slack = np.where(other.converged & ~best.converged[which], -_EQUAL, _EQUAL)
+    slack = np.where(other.converged & ~best.converged[which], -EQUAL, EQUAL)
     better = other.value > best.value[which] + slack
     best[which[better]] = other[better]
