@@ -123,8 +123,8 @@ def backtest(
     gets probability 0; if it then occurs, the log score counts that as 1e-6.
 
     Covariates take their actual later values, so one that is a function of the series'
-    last `steps` periods is refused. A covariate that is still constant in the training
-    rows has its coefficients held at 0.
+    last `steps` periods is refused, where the data show that it is. A covariate that is
+    still constant in the training rows has its coefficients held at 0.
 
     The rivals are trained on the same rows as the model: persistence repeats the last
     state, the frequencies are those of the training rows, and the Markov chain on the

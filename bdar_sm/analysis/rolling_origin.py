@@ -118,7 +118,8 @@ def _training_notes(spec: Specification, fits: Sequence[Trained]) -> list[str]:
     if names := list(dict.fromkeys(spec.data.covariate_names)):
         notes.append(
             f"The covariates' values ({listing(names)}) in the periods ahead are taken "
-            "as known. Where they would not be, the model's scores are too good."
+            "as known. Where they would not be, as for anything computed from "
+            "the series, the model's scores are too good."
         )
     if held := [fit.held for fit in fits if fit.held]:
         notes.append(

@@ -88,15 +88,15 @@ def _for_patsy(column: pd.Series) -> pd.Series:
     return column.astype(getattr(column.dtype, "numpy_dtype", object))
 
 
-class _ConstantFactor(patsy.EvalFactor):
-    """A factor of a formula that has the same level in every row."""
+class _GivenFactor(patsy.EvalFactor):
+    """A factor of a formula whose values are given, whatever the data say."""
 
-    def __init__(self, code: str, level: Any) -> None:
+    def __init__(self, code: str, values: Any) -> None:
         super().__init__(code)
-        self.level = level
+        self.values = values
 
-    def eval(self, memorize_state: Any, data: pd.DataFrame) -> pd.Series:
-        return pd.Series([self.level] * len(data))
+    def eval(self, memorize_state: Any, data: pd.DataFrame) -> Any:
+        return self.values
 
 
 @dataclass
@@ -193,16 +193,31 @@ class Formula:
             if about.categories is not None
         }
 
-    def _with_level(self, name: str, level: Any) -> Any:
-        """Return patsy's record, changed so that a factor has one level in all rows."""
+    def _with_factors(self, given: Mapping[str, Any]) -> Any:
+        """Return patsy's record, changed so that some factors have given values."""
         factors = dict(self.info.factor_infos)
         for factor, about in self.info.factor_infos.items():
-            if factor.name() == name:
-                constant = _ConstantFactor(name, level)
+            if (name := factor.name()) in given:
                 factors[factor] = patsy.FactorInfo(
-                    constant, about.type, about.state, categories=about.categories
+                    _GivenFactor(name, given[name]),
+                    about.type,
+                    about.state,
+                    categories=about.categories,
                 )
         return patsy.DesignInfo(self.info.column_names, factors, self.info.term_codings)
+
+    def factor_values(self, data: pd.DataFrame) -> dict[str, Any]:
+        """Return the values of the `factors` in rows that have every variable."""
+        rows = self._readable(data, np.ones(len(data), dtype=bool))
+        return {
+            factor.name(): factor.eval(about.state, rows)
+            for factor, about in self.info.factor_infos.items()
+            if about.categories is not None
+        }
+
+    def variables_of(self, term: str) -> list[Any]:
+        """Return the variables that a term, or a covariate's name, mentions."""
+        return [column for column in self.training if _mentions(term, column)]
 
     def learned_from_sample(self) -> str | None:
         """Return a covariate whose shape, and not just its unit, depends on other rows.
@@ -229,19 +244,8 @@ class Formula:
                 return str(names[changed][0])
         return None
 
-    def evaluate(
-        self, data: pd.DataFrame, level: tuple[str, Any] | None = None
-    ) -> pd.DataFrame:
-        """Return the covariates without the constant; NaN where a column is missing.
-
-        `level` names one of the `factors`, and a level to give it in every row.
-        """
-        if absent := [column for column in self.training if column not in data]:
-            raise ValueError(
-                f"exog lacks {listing(absent)}, which '~ {self.text}' needs."
-            )
-        missing = data[list(self.training)].isna()
-        complete = ~missing.any(axis=1).to_numpy()
+    def _readable(self, data: pd.DataFrame, complete: Array) -> pd.DataFrame:
+        """Return the complete rows' variables, in the types that patsy knows."""
         rows = pd.DataFrame(index=range(complete.sum()))
         for name, known in self.training.items():
             rows[name] = _for_patsy(data[name][complete]).array
@@ -251,13 +255,29 @@ class Formula:
                 rows[name] = (
                     rows[name].astype(object).astype(known.dtype if same else object)
                 )
-        built = self._build(rows, level and self._with_level(*level))
+        return rows
+
+    def evaluate(
+        self, data: pd.DataFrame, factors: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Return the covariates without the constant; NaN where a column is missing.
+
+        `factors` gives some factors other values than the data would.
+        """
+        if absent := [column for column in self.training if column not in data]:
+            raise ValueError(
+                f"exog lacks {listing(absent)}, which '~ {self.text}' needs."
+            )
+        missing = data[list(self.training)].isna()
+        complete = ~missing.any(axis=1).to_numpy()
+        built = self._build(
+            self._readable(data, complete), factors and self._with_factors(factors)
+        )
         values = np.zeros((len(data), built.shape[1]))
         values[complete] = built
         for term, place in self.info.term_name_slices.items():
-            for column in self.training:
-                if _mentions(term, column):
-                    values[missing[column].to_numpy(), place] = np.nan
+            for column in self.variables_of(term):
+                values[missing[column].to_numpy(), place] = np.nan
         table = pd.DataFrame(values, index=data.index, columns=self.info.column_names)
         return table.drop(columns="Intercept", errors="ignore")
 

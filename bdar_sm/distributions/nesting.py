@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,17 @@ def require_nested(condition: bool | np.bool_, reason: str) -> None:
         )
 
 
+class Absorption(NamedTuple):
+    """When other parameters can do the work of one that is fixed at 0.
+
+    Those that are `free` must be so in the larger model, and those that are `zero` must
+    be fixed at 0 in the smaller one.
+    """
+
+    free: list[str]
+    zero: list[str]
+
+
 @dataclass(frozen=True)
 class Nesting:
     """The restriction that turns a larger part, or model, into a smaller one.
@@ -34,14 +46,14 @@ class Nesting:
     aliases : dict
         For a parameter of the larger one, the name that the smaller one gives it.
     absorbed : dict
-        For a parameter of the larger one, others that can do its work if they are free.
-        It may then be fixed at 0 although the smaller one estimates it.
+        The parameters that the larger one may fix at 0 although the smaller one
+        estimates them, each with the conditions for that.
     """
 
     on_boundary: bool = False
     values: Mapping[str, float] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
-    absorbed: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    absorbed: Mapping[str, Absorption] = field(default_factory=dict)
 
     def __or__(self, other: Nesting) -> Nesting:
         """Impose both restrictions."""

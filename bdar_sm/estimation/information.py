@@ -96,7 +96,9 @@ def invert_information(search: MultiStart, estimate: Estimate) -> InverseInforma
     )
     units[:, list(layout.deltas)] = slopes[:, list(layout.copulas)]
     unidentified |= np.linalg.norm(root, axis=2) > _FLAT * units
-    unidentified &= ~at_bound & ~fixed
+    # A bound that ties an estimate to others says nothing if those are not identified.
+    unidentified &= ~fixed & ~flat & (layout.infinite(x) == 0)
+    at_bound &= ~unidentified
     runaway = (
         unidentified & layout.coefficients & (np.abs(params) > _FAR * layout.units)
     )

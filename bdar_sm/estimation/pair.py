@@ -14,7 +14,7 @@ from bdar_sm.distributions.coupling import Common, Coupling, Dependent, Independ
 from bdar_sm.distributions.family import Family
 from bdar_sm.distributions.margin import Margin, Support
 from bdar_sm.distributions.mechanism import PairMechanism, Persistence
-from bdar_sm.distributions.nesting import Nesting
+from bdar_sm.distributions.nesting import Absorption, Nesting
 from bdar_sm.distributions.regression import Regressor
 from bdar_sm.estimation import pair_gaps, pair_starts, series_starts
 from bdar_sm.estimation.counts import (
@@ -117,6 +117,12 @@ class PairLikelihood(Likelihood):
         fixed, places = super().hold(fixed), self.layout.places
         mechanism = self.parts.mechanism
         for phi in self.confounded:
+            # An own lag that the user has fixed at 0 leaves the stays to phi.
+            if any(
+                fixed[self.layout.names.index(name)] == 0
+                for name in self._own_lags(phi)
+            ):
+                continue
             i = places[phi].start
             fixed[i] = np.nan_to_num(fixed[i])
             # A series that always draws leaves the mechanisms' copula nothing to tie.
@@ -124,6 +130,14 @@ class PairLikelihood(Likelihood):
                 j = places[mechanism.coupling].start
                 fixed[j] = np.nan_to_num(fixed[j], nan=copula.independence)
         return fixed
+
+    def _own_lags(self, phi: Persistence) -> list[str]:
+        """Return the names of the own lags' slopes of the series that have this phi."""
+        return [
+            margin.own_lag_parameters(i)[-1]
+            for i, margin in enumerate(self.margins)
+            if self.parts.mechanism.persistence[i] is phi
+        ]
 
     @property
     def confounded(self) -> list[Persistence]:
@@ -156,14 +170,17 @@ class PairLikelihood(Likelihood):
             nesting |= large.nest(small)
         nesting |= self.parts.innovation.nest(inner.parts.innovation)
         nesting |= self.parts.mechanism.nest(inner.parts.mechanism)
-        if inner.layout.copulas or inner.layout.coefficients.any():
+        if inner.layout.copulas:
             return nesting
         # On its own, a DAR(1) with two states is a dynamic logit in its own lag.
-        absorbed: dict[str, list[str]] = {}
+        absorbed: dict[str, Absorption] = {}
         for i, phi in enumerate(self.parts.mechanism.persistence):
             if phi in self.confounded:
-                logit = self.margins[i].own_lag_parameters(i)
-                absorbed.setdefault(phi.parameters[0].name, []).extend(logit)
+                own = absorbed.setdefault(phi.parameters[0].name, Absorption([], []))
+                own.free.extend(self.margins[i].own_lag_parameters(i))
+                own.zero.extend(
+                    p.name for p in inner.margins[i].parameters if p.covariate
+                )
         return nesting | Nesting(absorbed=absorbed)
 
     def filter(

@@ -61,6 +61,11 @@ def caveats(fit: Fit) -> dict[type[Warning], str]:
             f"{named(fit.separated)} have no finite estimate and no standard error. "
             "Their values in params only stand in. Drop the covariate, or merge states."
         )
+        margins = fit.spec.likelihood.margins
+        if any(m.binary and m.covariates and not m.lagged_series for m in margins):
+            found[PerfectSeparationWarning] += (
+                " If the covariate is a series' own lag, use feedback=True instead."
+            )
     if (unknown := fit.unidentified & ~fit.separated).any():
         found[HessianInversionWarning] = (
             f"The data do not identify {named(unknown)}: other values fit as well as "
@@ -121,6 +126,22 @@ def held_notes(fit: Fit) -> list[str]:
             f"holds {', '.join(values)}."
         )
     return notes
+
+
+def outdated_notes(fits: Sequence[Fit]) -> list[str]:
+    """Say if a fit is one of the first release, of a kind that it could get wrong."""
+    for fit in fits:
+        likelihood = fit.spec.likelihood
+        lagged = likelihood.lags > 1 and (
+            likelihood.lags > likelihood.order or fit.at_bound.any()
+        )
+        if fit.first_release and (likelihood.layout.coefficients.any() or lagged):
+            return [
+                "The first release of bdar_sm computed these estimates, and it could "
+                "get this kind of model wrong. Fit it again, as with "
+                "results.model.fit(); the manual's upgrade page says what changed."
+            ]
+    return []
 
 
 def few_moves_notes(fit: Fit) -> list[str]:

@@ -56,13 +56,18 @@ def estimate(
         "maxiter": maxiter,
         "use_t": bool(use_t),
     }
-    fixed = spec.likelihood.hold() if fixed is None else fixed
-    search = MultiStart(spec.likelihood, spec.counts, fixed=fixed)
     start = (
         None
         if start_params is None
         else parameters.coordinates(spec.layout, start_params)
     )
+    held = spec.likelihood.hold()
+    fixed = held if fixed is None else fixed
+    if maxiter == 0 and start is not None:
+        # Results at given values have those values, even where a fit would hold others.
+        differs = (fixed == held) & (spec.layout.to_params(start) != held)
+        fixed = np.where(differs, np.nan, fixed)
+    search = MultiStart(spec.likelihood, spec.counts, fixed=fixed)
     retvals: dict[str, Any] = {}
     if method is not None:
         check_choice(method, "method", external.METHODS)

@@ -56,6 +56,8 @@ class Fit:
         How the search ended, and what was asked of it and of the covariance.
     from_other_data : bool
         Whether the estimates were applied to these data, rather than fitted to them.
+    first_release : bool
+        Whether the first release computed them, which was wrong for some models.
     stored_state : FilteredState or None
         The `filtered_state`, kept when the data are removed.
     """
@@ -76,6 +78,7 @@ class Fit:
     retvals: dict[str, Any]
     settings: dict[str, Any]
     from_other_data: bool = False
+    first_release: bool = False
     stored_state: FilteredState | None = None
 
     @cached_property
@@ -108,7 +111,9 @@ class Fit:
     @property
     def held(self) -> Array:
         """Flags the parameters that the model itself holds, to be identified."""
-        return self.fixed == self.spec.likelihood.hold()
+        hold = self.spec.likelihood.hold
+        possible = self.fixed == hold()
+        return possible & (self.fixed == hold(np.where(possible, np.nan, self.fixed)))
 
     @property
     def constraints(self) -> dict[str, float]:

@@ -59,6 +59,7 @@ class Bootstrap(Displayed):
         self.n_failed = int(failed.sum())
         self.n_lacking_state = int(fits.lacks_state.sum())
         self.n_never_moving = int(fits.never_moves.sum())
+        self._fixed = fit.fixed_params
         # No resampling can tell what the data themselves leave open.
         self._unknown = np.isnan(fit.estimates)
         self._range = np.array([(p.lower, p.upper) for p in layout.parameters]).T
@@ -124,6 +125,10 @@ class Bootstrap(Displayed):
                 "at bound": self.at_bound.mean().map("{:.1%}".format),
             }
         )
+        if self._fixed:
+            table = table.astype(object)
+            table.loc[list(self._fixed), table.columns[1:]] = ""
+            table.loc[list(self._fixed), "std err"] = "fixed"
         notes = list(self._notes)
         if np.isinf(self.bse).any():
             notes.append(

@@ -7,7 +7,7 @@ every covariate that the formula makes from it follows.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,9 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.data.design import Design
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.kernels.rows import Covariates
+
+# Text with more distinct values than this, such as dates, is no factor.
+_MOST_LEVELS = 100
 
 
 class Contrast(NamedTuple):
@@ -76,7 +79,7 @@ def _split(values: Array, like: Covariates) -> Covariates:
 def _derivative(now: Covariates, slopes: Array) -> Contrast:
     """Return a small change either way, with the covariates at these slopes."""
     values = np.hstack(now)
-    speeds = np.sqrt(np.mean(slopes**2, axis=0))
+    speeds = np.abs(slopes).max(axis=0)
     # After apply(), a covariate may be constant.
     spreads = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
     step = 1e-3 / (speeds / spreads).max()
@@ -88,7 +91,10 @@ class _Variables:
     """The variables of a model's formulas, in the observed rows."""
 
     def __init__(self, spec: Specification, now: Covariates) -> None:
-        self.now, self.formulas = now, [d.formula for d in spec.sample.designs]
+        self.now, self.formulas = (
+            now,
+            [d.formula for d in spec.sample.designs if d.formula],
+        )
         rows = spec.sample.sources()[spec.observed]
         columns = {
             name: column.reindex(rows).reset_index(drop=True)
@@ -100,27 +106,50 @@ class _Variables:
         self.table = pd.DataFrame(columns, pd.RangeIndex(len(rows)))
 
     def evaluate(
-        self, table: pd.DataFrame, level: tuple[str, Any] | None = None
+        self, table: pd.DataFrame, factors: Mapping[str, Any] | None = None
     ) -> Array:
         """Return the covariates of both formulas, side by side."""
-        return np.hstack([f.evaluate(table, level) for f in self.formulas if f])
+        return np.hstack([f.evaluate(table, factors) for f in self.formulas])
 
     def contrasts(self, dummy: bool) -> Iterator[tuple[str, Contrast]]:
         """Yield the contrasts of the factors' levels, then those of the numbers."""
-        factors = {k: v for f in self.formulas if f for k, v in f.factors.items()}
-        done = set()
-        for text, levels in factors.items():
-            variable = self._variable_of(text)
-            if variable is None or variable not in done:
-                yield from self._levels(text, levels, variable)
-            done.add(variable)
+        factors = {k: v for f in self.formulas for k, v in f.factors.items()}
+        # The variables that change from level to level, with their factors' texts.
+        texts: dict[Any, str] = {}
+        for text in factors:
+            if (variable := self._variable_of(text)) is not None:
+                texts.setdefault(variable, text)
         for name, column in self.table.items():
-            if name in done or column.infer_objects().dtype.kind not in "iuf":
+            if name in texts:
+                levels = factors[texts[name]]
+            elif (
+                column.infer_objects().dtype.kind in "OUb"
+                and column.nunique() <= _MOST_LEVELS
+            ):
+                texts[name], levels = str(name), tuple(sorted(set(column), key=str))
+            else:
+                continue
+            yield from self._changes(
+                texts[name], {z: self._with_value(name, z) for z in levels}
+            )
+        for text, levels in factors.items():
+            # A factor such as I(x > 0) changes with its number held.
+            if any(v not in texts for f in self.formulas for v in f.variables_of(text)):
+                yield from self._changes(
+                    text, {z: self._with_level(text, z) for z in levels}
+                )
+        for name, column in self.table.items():
+            if name in texts or column.infer_objects().dtype.kind not in "iuf":
                 continue
             if dummy and column.isin([0, 1]).all():
                 low, high = (self._with_value(name, end) for end in (0, 1))
                 yield str(name), Contrast(low, high, 1, True)
-            elif (slopes := self._slopes(name)).any():
+            elif np.isnan(slopes := self._slopes(name)).any():
+                yield (
+                    str(name),
+                    _derivative(self.now, np.isnan(slopes))._replace(size=np.nan),
+                )
+            elif slopes.any():
                 yield str(name), _derivative(self.now, slopes)
 
     def _variable_of(self, factor: str) -> Any:
@@ -146,44 +175,63 @@ class _Variables:
             )
         return _split(values, self.now)
 
-    def _levels(
-        self, factor: str, levels: tuple[Any, ...], variable: Any
+    def _with_level(self, factor: str, level: Any) -> Covariates:
+        """Return the covariates where a factor has one level in all rows."""
+        values = pd.Series([level] * len(self.table), dtype=object)
+        return _split(self.evaluate(self.table, {factor: values}), self.now)
+
+    def _changes(
+        self, factor: str, by_level: Mapping[Any, Covariates]
     ) -> Iterator[tuple[str, Contrast]]:
         """Yield the changes from a factor's reference level to each other level."""
-        names = {level: f"{factor}[T.{level}]" for level in levels}
-        columns = " ".join(c for f in self.formulas if f for c in f.info.column_names)
-        reference = next((z for z in levels if names[z] not in columns), levels[0])
-        covariates = {
-            level: _split(self.evaluate(self.table, (factor, level)), self.now)
-            if variable is None
-            else self._with_value(variable, level)
-            for level in levels
+        columns = " ".join(c for f in self.formulas for c in f.info.column_names)
+        names = {level: f"{factor}[T.{level}]" for level in by_level}
+        # Patsy writes some levels by their repr.
+        names |= {
+            z: name for z in by_level if (name := f"{factor}[T.{z!r}]") in columns
         }
-        for level in levels:
+        unnamed = [level for level in by_level if names[level] not in columns]
+        reference = min(
+            unnamed or by_level, key=lambda z: np.hstack(by_level[z]).any(axis=0).sum()
+        )
+        for level, covariates in by_level.items():
             if level != reference:
-                yield (
-                    names[level],
-                    Contrast(covariates[reference], covariates[level], 1, True),
-                )
+                yield names[level], Contrast(by_level[reference], covariates, 1, True)
 
     def _slopes(self, name: Any) -> Array:
-        """Return the derivatives of the covariates by a variable; 0 at a jump."""
+        """Return the covariates' derivatives by a variable, with the factors held.
+
+        They are 0 at a jump, and NaN where they are infinite, as for a root of 0.
+        """
         values = self.table[name].to_numpy(dtype=float)
-        estimates = []
-        for step in np.array([4e-5, 1e-5]) * values.std():
+        # One table holds both sides, so that a term such as x - x.mean() keeps its
+        # mean.
+        both = pd.concat([self.table] * 2, ignore_index=True)
+        factors = {
+            k: v for f in self.formulas for k, v in f.factor_values(both).items()
+        }
+
+        def quotient(step: Array) -> Array:
             # A spline has no values outside its range.
-            ends = [
-                np.clip(values + s, values.min(), values.max()) for s in (-step, step)
-            ]
-            # One table holds both, so that a term such as x - x.mean() keeps its mean.
-            both = pd.concat([self.table] * 2, ignore_index=True)
-            both[name] = np.concatenate(ends)
-            low, high = np.split(self.evaluate(both), 2)
-            estimates.append(
-                (high - low) / np.maximum(ends[1] - ends[0], 1e-300)[:, None]
-            )
-        coarse, fine = estimates
-        return np.where(np.abs(fine) > 3 * np.abs(coarse), 0, fine)
+            ends = np.clip([values - step, values + step], values.min(), values.max())
+            both[name] = ends.ravel()
+            low, high = np.split(self.evaluate(both, factors), 2)
+            return (high - low) / np.maximum(ends[1] - ends[0], 1e-300)[:, None]
+
+        # Each row takes smaller steps until two agree: the log of a skewed variable
+        # needs far smaller ones in some rows than rounding allows in others.
+        slopes = np.full(np.hstack(self.now).shape, np.nan)
+        negligible = 1e-7 * np.hstack(self.now).std(axis=0) / max(values.std(), 1e-300)
+        for share in 10.0 ** np.arange(-5, -16, -2):
+            step = np.maximum(share * values.std(), 1e-13 * np.abs(values))
+            coarse, fine = quotient(4 * step), quotient(step)
+            agree = np.abs(fine - coarse) <= 1e-4 * np.abs(fine) + negligible
+            slopes = np.where(np.isnan(slopes) & agree, fine, slopes)
+            if not np.isnan(slopes).any():
+                break
+        return np.where(
+            np.isnan(slopes) & (np.abs(fine) > 3 * np.abs(coarse)), 0, slopes
+        )
 
 
 def _table(design: Design, covariates: Array, sources: Array) -> pd.DataFrame:

@@ -92,7 +92,15 @@ class MarginalEffects(Displayed):
         yield f"The effects are on the probabilities of {what}{means}."
         if any(design.formula for design in self._spec.sample.designs):
             yield "A variable's effect runs through all of its terms in the formulas."
-        if steps := [name for name, c in self._contrasts.items() if c.discrete]:
+        if steep := [n for n, c in self._contrasts.items() if np.isnan(c.size)]:
+            yield (
+                f"{', '.join(steep)} has no average effect: in some rows a term's "
+                "derivative is infinite, as that of a root is at 0. The term's own "
+                "effect is in margeff."
+            )
+        if steps := [
+            name for name, c in self._contrasts.items() if c.discrete and not c.repeats
+        ]:
             yield f"Changes from the reference level, or from 0: {', '.join(steps)}."
 
     def _effects(self, x: Array) -> Array:

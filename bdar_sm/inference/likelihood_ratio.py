@@ -16,6 +16,7 @@ from bdar_sm.fitting.caveats import (
     COUNTED_AS_EXTREME,
     few_moves_notes,
     one_sided_notes,
+    outdated_notes,
     replicate_notes,
     robustness_notes,
 )
@@ -67,7 +68,12 @@ def chi2_test(restricted: Fit, full: Fit) -> HypothesisTest:
 
 def _shared_notes(restricted: Fit, full: Fit) -> list[str]:
     """Say what limits the test, however its p-value is found."""
-    return [*one_sided_notes(full), *robustness_notes([restricted, full], "This test")]
+    fits = [restricted, full]
+    return [
+        *outdated_notes(fits),
+        *one_sided_notes(full),
+        *robustness_notes(fits, "This test"),
+    ]
 
 
 def bootstrap_test(

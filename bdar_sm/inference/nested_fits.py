@@ -31,7 +31,7 @@ def nest(restricted: Fit, full: Fit) -> Nesting:
         remedy = (
             f"Give both hold_back={max(lags)}."
             if lags[0] != lags[1]
-            else "Fit both to the same rows and columns."
+            else "Fit both to the same rows and columns, with the states in one order."
         )
         raise ValueError(f"The models were not fitted to the same data. {remedy}")
     require_nested(
@@ -136,17 +136,19 @@ def _fixed_values(restricted: Fit, full: Fit, nesting: Nesting) -> Nesting:
     held, names = restricted.fixed_params, restricted.spec.layout.names
     declared = {p.name: p for p in full.spec.layout.parameters}
     for name, value in full.fixed_params.items():
-        others = nesting.absorbed.get(name)
+        others = nesting.absorbed.get(name) if value == 0 else None
         if declared[name].covariate or (
-            value == 0 and others and not {*others} & {*full.fixed_params}
+            others
+            and full.fixed_params.keys().isdisjoint(others.free)
+            and all(held.get(slope) == 0 for slope in others.zero)
         ):
             continue
         alias = nesting.aliases.get(name, name)
         # A parameter that the restricted model lacks has the value that removes it.
         absent = nesting.values.get(name, declared[name].null)
         why = (
-            ", as it must with feedback on two states (to test the feedback, fix the "
-            "lags' coefficients at 0 with fit_constrained)"
+            ", as it must with feedback on two states (to test the feedback, fix at 0 "
+            "only the coefficients of the other series' lag, with fit_constrained)"
         ) * (name not in full.constraints)
         require_nested(
             (held.get(alias) if alias in names else absent) == value,

@@ -38,6 +38,7 @@ def _from_format_1(state: State) -> State:
     stand_in = fit["at_bound"] & ~fit["flat"] & (np.abs(params) > 5000)
     fit["infinite"] = np.sign(params) * (fit["separated"] | stand_in)
     fit["beside_bound"] = np.zeros(len(params), dtype=bool)
+    fit["first_release"] = True
     for design in state["designs"]:
         design["variables"] = None
     if state["removed"]:
@@ -85,6 +86,7 @@ _FIT = {
     "retvals": "retvals",
     "settings": "settings",
     "borrowed": "from_other_data",
+    "first_release": "first_release",
 }
 _SAMPLE_INFO = {
     "nobs": "nobs",

@@ -18,6 +18,7 @@ from bdar_sm.fitting.caveats import (
     few_moves_notes,
     held_notes,
     interval_advice,
+    outdated_notes,
 )
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.specification import Specification
@@ -164,6 +165,7 @@ def _notes(wald: Wald, alpha: float) -> list[str]:
             "independence."
         )
     notes += [
+        *outdated_notes([fit]),
         *data_notes(fit.spec),
         *held_notes(fit),
         *caveats(fit).values(),

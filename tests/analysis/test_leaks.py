@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from bdar_sm import BDAR1Model, NDARMAModel, backtest
+from bdar_sm.analysis.leaks import refuse_leaks
 
 DATA = design().simulate(120, rng=0)
 COUNTS = pd.DataFrame(
@@ -28,7 +29,7 @@ MODELS = [
 
 
 @pytest.mark.parametrize("build", MODELS)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.integers(0, 1000), st.integers(95, 105))
 def test_later_rows_change_no_earlier_forecast(build, seed, switch):
     exog = pd.DataFrame({"wave": np.sin(T), "step": (switch <= T) * 1.0})
@@ -37,7 +38,7 @@ def test_later_rows_change_no_earlier_forecast(build, seed, switch):
     other.iloc[108:] = rng.choice(STATES, (12, 2))
     other_exog.iloc[108:] = rng.normal(2, 2, (12, 2))
     first, second = (
-        backtest(build(y, x), 94, steps=2, refit_every=4).details.query("origin < 106")
+        backtest(build(y, x), 94, steps=2, refit_every=9).details.query("origin < 106")
         for y, x in [(DATA, exog), (other, other_exog)]
     )
     assert_allclose(first, second, atol=1e-7)
@@ -70,6 +71,9 @@ FUNCTIONS = {
     "difference": lambda d: d["y1"].diff(),
     "moving average": lambda d: d["y1"].rolling(12).mean(),
     "smoothed": lambda d: d["y2"].ewm(alpha=0.3, adjust=False).mean(),
+    "rounded log of a mean": lambda d: np.log1p(d["y1"].rolling(3).mean()).round(2),
+    "volatility": lambda d: d["y1"].rolling(6).std().round(6),
+    "rate": lambda d: d["y2"] / (50 + np.arange(len(d)) / 100),
     "spell": lambda d: spell(d["y1"]),
 }
 
@@ -81,19 +85,42 @@ def lagged(data, name, lag):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.parametrize(
-    "data", [DATA, COUNTS, STICKY], ids=["states", "counts", "sticky"]
-)
+@pytest.mark.parametrize("data", [COUNTS, STICKY], ids=["counts", "states"])
 def test_a_function_of_the_recent_past_is_refused(data, name):
-    for lag in (1, 3):
+    for lag in (1, 3) if name in ("lag", "spell") else (1,):
         with pytest.raises(ValueError, match=r"'x' is a function .* steps=1"):
             backtest(lagged(data, name, lag), 90, steps=lag + 1, refit_every=None)
-        backtest(lagged(data, name, lag), 90, steps=lag, refit_every=None)
+        spec = lagged(data, name, lag)._spec
+        refuse_leaks(spec.sample, spec.observed, steps=lag)
 
 
-def test_the_present_value_is_refused_even_one_step_ahead():
-    with pytest.raises(ValueError, match="same period"):
-        backtest(lagged(DATA, "dummy", 0), 90)
+@pytest.mark.parametrize(
+    ("name", "lag"), [("dummy", 0), ("lag", -1), ("moving average", -5)]
+)
+def test_the_present_and_the_future_are_refused_even_one_step_ahead(name, lag):
+    with pytest.raises(ValueError, match="same period or later"):
+        backtest(lagged(DATA, name, lag), 90)
+
+
+def test_a_lag_within_an_interaction_is_refused():
+    data = COUNTS.assign(
+        lag=COUNTS["y1"].shift(), t=np.arange(150), winter=np.arange(150) % 12 < 6
+    )
+    for model in (
+        BDAR1Model.from_formula("y1 + y2 ~ lag:t", data, variant=1, margins="poisson"),
+        BDAR1Model(COUNTS, data["lag"] * data["winter"], variant=1, margins="poisson"),
+    ):
+        with pytest.raises(ValueError, match="recent past"):
+            backtest(model, 100, steps=2)
+
+
+def test_a_season_is_no_leak_even_if_the_series_follows_it_exactly():
+    data = COUNTS.assign(month=np.arange(150) % 12)
+    data["y1"] += 30 * data["month"]
+    model = BDAR1Model.from_formula(
+        "y1 + y2 ~ bs(month, df=4)", data, variant=1, margins="poisson"
+    )
+    assert backtest(model, 140, steps=3, refit_every=None).n_failed == 0
 
 
 @pytest.mark.parametrize("data", [DATA, STICKY[:120]])

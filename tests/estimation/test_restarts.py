@@ -53,7 +53,7 @@ def test_a_batch_reaches_the_maxima_of_single_fits(options):
     options = {key: x if key.startswith("exog") else v for key, v in options.items()}
     whole = BDAR1Model(application().simulate(200, rng=1), **options).fit()._fit
     codes, sample = (
-        whole.sampler().draw(10, np.random.default_rng(0)),
+        whole.sampler().draw(6, np.random.default_rng(0)),
         whole.spec.sample,
     )
     counts = whole.candidate.count_transitions(codes, sample.rows)

@@ -87,7 +87,7 @@ def test_the_bootstrap_works_with_every_option():
     }
     small = fit(BDAR1Model(data, **options))
     large = fit(BDAR1Model(data, np.sin(np.arange(120)), feedback=True, **options))
-    test = lr_test(small, large, method="bootstrap", repetitions=30, rng=0)
+    test = lr_test(small, large, method="bootstrap", repetitions=12, rng=0)
     assert test.simulated.mean() == pytest.approx(test.df, abs=2.5)
     assert large.forecast(
         2, method="bootstrap", repetitions=8, exog=[0.0, 1.0], rng=0

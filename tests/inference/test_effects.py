@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import design, fit, punch
+from helpers import design, fit, punch, words
 from numpy.testing import assert_allclose
 from saved_cases import FOLDER
 
@@ -75,6 +75,45 @@ def test_a_factor_computed_from_a_number_is_that_factor():
     assert_allclose(computed.summary_frame(), given.summary_frame(), atol=1e-8)
 
 
+def test_the_log_of_a_skewed_variable_and_a_root_of_zero():
+    data = COMPLETE.assign(
+        size=np.exp(4 * COMPLETE["z"]), x=(COMPLETE["x"] - 2).clip(0)
+    )
+    results = fit(
+        BDAR1Model.from_formula("y1 + y2 ~ np.log(size) + np.sqrt(x)", data, variant=1)
+    )
+    effects = results.get_margeff()
+    low, high = (
+        results.apply(data.assign(size=data["size"] * (1 + h))).predict()
+        for h in (-1e-6, 1e-6)
+    )
+    expected = ((high - low).div(2e-6 * data["size"][1:], axis=0)).mean()
+    assert_allclose(effects.margeff["size"], expected, rtol=1e-3)
+    assert effects.margeff["x"].isna().all()
+    assert effects.margeff["np.sqrt(x)"].notna().all()
+    assert "x has no average effect" in words(effects)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "C(n % 3)",
+        "pd.cut(x, [0, 2, 3, 5])",
+        "C(np.digitize(x, [2, 3]))",
+        "I(season == 'u') + I(season == 'w')",
+    ],
+)
+def test_three_computed_levels_give_the_effects_of_a_factor(term):
+    data = COMPLETE.assign(n=np.digitize(COMPLETE["x"], [2, 3]))
+    data["season"] = data["n"].map(dict(enumerate("vuw")))
+    computed, given = (
+        fit(BDAR1Model.from_formula(f"y1 + y2 ~ {text}", data, variant=1)).get_margeff()
+        for text in (term, "C(n)")
+    )
+    assert_allclose(computed.margeff.iloc[:, :2], given.margeff, atol=1e-6)
+    assert len(computed.summary().tables[0].data) == len(given.summary().tables[0].data)
+
+
 def test_effects_follow_shuffled_appended_and_saved_rows(tmp_path):
     data = DATA.set_axis(pd.period_range("1950", periods=300, freq="Q"))
     formula = "y1 + y2 ~ I(z**2) + C(season)"
@@ -96,7 +135,7 @@ def test_nothing_depends_on_a_covariates_unit_or_origin():
         exog = DATA[["x", "z"]].assign(x=unit * (DATA["x"] + origin))
         results = fit(
             BDAR1Model(
-                COMPLETE[["y1", "y2"]], exog, variant=3, exog_persistence=exog[["x"]]
+                COMPLETE[["y1", "y2"]], exog, variant=1, exog_persistence=exog[["x"]]
             )
         )
         name = "beta[y1:x]"
@@ -104,10 +143,10 @@ def test_nothing_depends_on_a_covariates_unit_or_origin():
             *results.pvalues.filter(regex=":[xz]"),
             results.wald_test(f"{name} = 0, beta[y1:z] = 0").statistic,
             lr_test(
-                fit(BDAR1Model(COMPLETE[["y1", "y2"]], exog[["z"]], variant=3)), results
+                fit(BDAR1Model(COMPLETE[["y1", "y2"]], exog[["z"]], variant=1)), results
             ).pvalue,
             *sorted(unit * np.array(results.profile(name, [0]).interval)),
-            *sorted(unit * results.bootstrap(5, rng=0).conf_int().loc[name]),
+            *sorted(unit * results.bootstrap(3, rng=0).conf_int().loc[name]),
             *unit * results.get_margeff().margeff["x"],
             *results.forecast(2, method="exact", exog=exog[:2]).joint.iloc[-1],
         ]

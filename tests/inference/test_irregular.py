@@ -73,6 +73,25 @@ def test_only_independent_binary_series_lie_within_the_dynamic_logit(binary):
         lr_test(fit(BDAR1Model(binary, variant=3)), full)
 
 
+def test_an_own_lag_fixed_at_zero_leaves_the_stays_to_phi(binary):
+    model = BDAR1Model(binary, variant=1, feedback=True)
+    plain, full = BDAR1Model(binary, variant=1).fit(), model.fit()
+    no_lags = model.fit_constrained({n: 0 for n in model.param_names if ".L1" in n})
+    assert_allclose(no_lags.llf, plain.llf)
+    assert_allclose(lr_test(no_lags, full).table, lr_test(plain, full).table)
+    values = [*full.params[:-2], 0.5, 0.4]
+    with warnings.catch_warnings(action="ignore"):
+        assert_allclose(model.fit(values, maxiter=0).llf, model.loglike(values))
+    assert "phi[gdp] 0.0000 fixed" in words(full.bootstrap(5, rng=0))
+
+
+def test_lag_weights_of_a_series_that_never_moves_are_not_estimates():
+    units = np.arange(60) // 6
+    with pytest.warns(HessianInversionWarning, match="phi.L1, phi.L2"):
+        results = fit(DARModel(units % 3, 2, groups=units))
+    assert results.summary2().tables[1].iloc[:, 0].isna().all()
+
+
 def test_a_phi_of_zero_hides_the_own_lags_error_and_turns_the_test_to_lr(growth):
     model = BDAR1Model(growth, variant=1, feedback=True)
     results, own = fit(model), "beta[gdp:gdp.L1]"

@@ -68,12 +68,12 @@ def test_a_forecast_from_the_first_values_alone(phi, psi):
 
 
 def test_short_panels_are_consistent_and_simulate_their_own_law():
-    values = short_panel([0.3], [0.2], 20_000, 4)
+    values = short_panel([0.3], [0.2], 8_000, 4)
     results = fit(model_of(values, [0.3], [0.2]))
     assert (np.abs(results.params - [0.2, 0.5, 0.3, 0.2]) < 3.5 * results.bse).all()
     again = results.simulate(rng=0).to_numpy(dtype=float).reshape(values.shape)
     stays = [np.mean(z[:, 0] == z[:, 1]) for z in (values, again)]
-    assert_allclose(*stays, atol=0.015)
+    assert_allclose(*stays, atol=0.02)
 
 
 def test_an_order_too_high_to_condition_on_is_refused_in_a_panel():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from helpers import words
 from numpy.testing import assert_allclose
 from saved_cases import FOLDER, cases, fingerprint
 from scipy.special import expit
@@ -41,6 +42,13 @@ def test_files_of_every_format_open_whole(path):
     # Format 1 holds an NDARMA likelihood that did not condition exactly.
     if "lean" not in path.stem and path.stem != "format1-ndarma":
         assert_allclose(results.model.loglike(results.params), results.llf, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["plain", "counts", "formula", "ndarma"])
+def test_a_fit_that_the_first_release_may_have_got_wrong_says_so(name):
+    old, new = (load(FOLDER / f"format{n}-{name}.pickle") for n in (1, 2))
+    assert ("first release" in words(copy.copy(old))) == (name in ("formula", "ndarma"))
+    assert "first release" not in words(new)
 
 
 class PlainState(pickle.Unpickler):
