@@ -94,15 +94,21 @@ def ndarma_likelihood(values, pmf, phi, psi):
     draws = np.array(list(itertools.product(range(len(pmf)), repeat=n + q)))
     start = ndarma_stationary(*map(tuple, (pmf, phi, psi)))[tuple(map(int, values[:p]))]
     first = (start / start.sum())[tuple(draws[:, :q].T)]
+    prior = first * np.asarray(pmf)[draws[:, q:]].prod(axis=1)
+    # The chance of drawing each value in each period.
+    drawn = [
+        [
+            sum(w * (draws[:, q + t - j] == z) for j, w in enumerate(weights))
+            for z in range(len(pmf))
+        ]
+        for t in range(n)
+    ]
     total = 0.0
     for z in completions(np.array(values, dtype=float)[:, None], [len(pmf)]):
-        chance = first * np.asarray(pmf)[draws[:, q:]].prod(axis=1)
+        chance = prior
         for t in range(n):
             now = z[p + t, 0]
             copied = sum(w * (z[p + t - 1 - i, 0] == now) for i, w in enumerate(phi))
-            chance = chance * (
-                copied
-                + sum(w * (draws[:, q + t - j] == now) for j, w in enumerate(weights))
-            )
+            chance = chance * (copied + drawn[t][int(now)])
         total += chance.sum()
     return total

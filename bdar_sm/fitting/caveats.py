@@ -160,7 +160,7 @@ def few_moves_notes(fit: Fit) -> list[str]:
     return [
         f"Few moves: {'; '.join(short)}. With fewer than {_MOVES_PER_PARAMETER} moves "
         "for each parameter, chi-squared tests reject too often, and Wald and profile "
-        "intervals cover too seldom. Test with method='bootstrap'."
+        "intervals can be too narrow. Test with method='bootstrap'."
     ]
 
 
