@@ -156,7 +156,7 @@ def panel() -> Iterator[list[str]]:
 
 
 TABLES = {
-    moves: ["Moves per parameter", "Samples", *TESTS],
+    moves: ["Moves per parameter", "Samples, at least", *TESTS],
     tests: ["Null hypothesis", "Chi-squared", "Bootstrap"],
     intervals: [
         "Process",
