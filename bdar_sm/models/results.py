@@ -10,12 +10,14 @@ import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.iolib.openfile import get_file_obj
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm.core.arguments import check_alpha, check_bool, check_choice, check_int
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import warn
 from bdar_sm.data import new_rows
 from bdar_sm.fitting import refits
-from bdar_sm.fitting.caveats import warn_about, warn_if_clustered
+from bdar_sm.fitting.caveats import few_moves_notes, warn_about, warn_if_clustered
 from bdar_sm.fitting.estimate import estimate_again
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.forecasting import from_fit, simulation
@@ -212,6 +214,8 @@ class DiscreteResults(Checks, WaldResults):
         """
         test = chi2_test(unwrap(restricted), self._fit)
         warn_if_clustered(self._fit, "A likelihood ratio test")
+        for note in few_moves_notes(self._fit):
+            warn(f"{note} lr_test offers it.", SpecificationWarning)
         return test.statistic, test.pvalue, test.df
 
     def predict(self) -> pd.DataFrame:

@@ -220,6 +220,8 @@ def test_few_moves_are_noted_wherever_they_matter(growth):
         short[1].profile("phi[gdp]", [0.5]),
     ):
         assert "Few moves: gdp moves" in words(shown)
+    with pytest.warns(UserWarning, match="Few moves"):
+        short[1].compare_lr_test(short[0])
     assert "Few moves" not in words(short[0].summary())
     assert "Few moves" not in words(
         BDAR1Model(growth, trend, variant=1).fit().summary()
