@@ -111,7 +111,7 @@ def fit() -> Iterator[list[str]]:
         (
             "Moves to neighbouring states only",
             "frank",
-            [neighbours(104, rng) for _ in range(SAMPLES // 5)],
+            [neighbours(104, rng) for _ in range(SAMPLES)],
         ),
     ]:
         found = rejections(partial(variants, copula, (5,)), data)
