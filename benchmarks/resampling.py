@@ -35,13 +35,13 @@ def lr(numbers: list[float]) -> float:
 
 
 def covariates(numbers: list[float]) -> float:
-    """Bootstrap of Model 5 with two covariates, 199 samples."""
+    """Bootstrap of Model 5 with two covariates, 99 samples."""
     pair = ["DEU", "FRA"]
     spreads = real_pairs.recessions("yield_spread")[pair].shift(12).dropna()
     states = real_pairs.recessions().loc[spreads.index, pair]
     results = BDAR1Model(states, spreads.add_prefix("spread_")).fit()
     return seconds(
-        lambda: numbers.extend(results.bootstrap(199, rng=0).params["phi[DEU]"])
+        lambda: numbers.extend(results.bootstrap(99, rng=0).params["phi[DEU]"])
     )
 
 

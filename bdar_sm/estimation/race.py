@@ -2,7 +2,7 @@
 
 Most further starts lead back to a maximum that is known already. Giving those up early
 saves about three quarters of the work. The limits below were set so that it changes the
-maximum in fewer than 1 of 1,000 hard samples; `benchmarks/search.py` checks the result.
+maximum in fewer than 1 of 1,000 hard samples.
 """
 
 from __future__ import annotations
