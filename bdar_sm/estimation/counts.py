@@ -25,6 +25,8 @@ Blocks = Mapping[Part, Block]
 
 # Entries of a chain that are no cell: an impossible move and a certain one.
 NEVER, ALWAYS = -1, -2
+# From this count on, SciPy's cdfs can be too inexact to take differences of.
+HUGE_COUNT = 10**8
 MAX_HIDDEN_STATES = 256
 MAX_CHAIN_ENTRIES = 30_000_000
 
@@ -41,6 +43,8 @@ class Cells(ABC):
     possible: Array
     # Flags the cells that have `log_terms`, shape (cells, 1).
     has_logs: Array | bool = True
+    # Flags those that need them however probable they seem, in the same shape.
+    needs_logs: Array | bool = False
 
     @abstractmethod
     def weights(self, blocks: Blocks) -> Node:

@@ -237,7 +237,7 @@ class Likelihood(ABC):
         mixed = nodes.mixture(weights, terms, outcomes)
         scale: Array | float = 0.0
         if precise or self.thin_tails:
-            small = (mixed.value < _SMALL) & used & cells.has_logs
+            small = ((mixed.value < _SMALL) | cells.needs_logs) & used & cells.has_logs
             if small.any():
                 terms, scale = _rescale(cells, blocks, weights, terms, small)
                 mixed = nodes.mixture(weights, terms, outcomes)

@@ -16,7 +16,7 @@ from bdar_sm.core.derivatives import LinearMap, Node
 from bdar_sm.distributions.coupling import Coupling
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.distributions.mechanism import DRAW, PairMechanism
-from bdar_sm.estimation.counts import Blocks, Cells
+from bdar_sm.estimation.counts import HUGE_COUNT, Blocks, Cells
 from bdar_sm.kernels.rows import Covariates
 
 Map = Callable[[Node], Node]
@@ -64,6 +64,7 @@ class PairCells(Cells):
         self._draws = draws = (parts.mechanism.sources == DRAW)[:, :, None]
         ways = np.where(draws, moves.draw[:, None], moves.keep[:, None])
         self.possible = np.logical_and.reduce(ways)
+        self.needs_logs = (moves.value.max(axis=0) >= HUGE_COUNT)[:, None]
         self._plan_terms(np.where(draws, moves.value[:, None], ANY))
 
         n = len(covariates.persistence) if covariates.persistence.shape[1] else 1

@@ -14,6 +14,7 @@ from bdar_sm.distributions.margin import Margin, Support
 from bdar_sm.distributions.mechanism import LagWeights
 from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.estimation.counts import (
+    HUGE_COUNT,
     Blocks,
     Cells,
     TransitionCounts,
@@ -59,6 +60,7 @@ class SingleCells(Cells):
         state = np.arange(len(value)) - first
         self.possible = ((keeps | self.draws) > 0) | (state >= 0)
         self.has_logs = (state < 0)[:, None]
+        self.needs_logs = (self.value >= HUGE_COUNT)[:, None]
         drawn = np.append(self.value, [] if start is None else start.values).astype(int)
         (points,), place = unique_rows([np.concatenate([drawn - 1, drawn])])
         self._cdf = margin.cdf_at(np.empty((len(points), 0)), points)
