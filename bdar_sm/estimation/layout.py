@@ -35,9 +35,11 @@ class Layout:
         self.shift = np.concatenate([part.shift for part in self.parts])
         self.units = np.concatenate([part.units for part in self.parts])
         self.collinear_units = np.concatenate([p.collinear_units for p in self.parts])
-        # Flags the constants, thresholds and slopes of regressions.
+        # Flag the constants, thresholds and slopes of regressions; and the slopes
+        # alone.
         self.coefficients = np.array([p.covariate is not None for p in self.parameters])
-        # Flags their coordinates.
+        self.slopes = np.array([bool(p.covariate) for p in self.parameters])
+        # Flags the coefficients' coordinates.
         self.linear = self.coefficients @ np.abs(self.reduce) > 0
         self._box = (
             np.concatenate([part.lower for part in self.parts]),

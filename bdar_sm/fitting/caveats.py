@@ -164,6 +164,12 @@ def few_moves_notes(fit: Fit) -> list[str]:
     ]
 
 
+def warn_if_few_moves(fit: Fit) -> None:
+    """Give `few_moves_notes` as a warning, for a result that can hold no notes."""
+    for note in few_moves_notes(fit):
+        warn(f"{note} lr_test and test_causality offer it.", SpecificationWarning)
+
+
 def robustness_notes(fits: Sequence[Fit], what: str) -> list[str]:
     """Say that `what` takes the model to be right, if the standard errors do not."""
     if any(fit.clustered for fit in fits):

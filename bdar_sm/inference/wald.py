@@ -10,6 +10,7 @@ import patsy
 from scipy import stats
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.fitting.caveats import warn_if_few_moves
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.sandwich import whitened_scores
 
@@ -103,6 +104,17 @@ class Wald:
                 f"A test of {rank} restrictions needs more than that many clusters. "
                 "Test fewer at once, or use lr_test."
             )
+
+    def warn_if_narrow(self) -> None:
+        """Warn of few moves under feedback, where the intervals cover too seldom."""
+        if any(margin.lagged_series for margin in self.fit.spec.likelihood.margins):
+            self.warn_if_oversized(np.eye(len(self.fit.params)))
+
+    def warn_if_oversized(self, matrix: Array) -> None:
+        """Warn of few moves, if some restriction tests a slope."""
+        tested = matrix[np.isfinite(self.errors(matrix))]
+        if tested[:, self.fit.spec.layout.slopes].any():
+            warn_if_few_moves(self.fit)
 
     def _scores(self) -> Array:
         if self.fit.from_other_data:

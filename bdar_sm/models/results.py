@@ -10,14 +10,12 @@ import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.iolib.openfile import get_file_obj
-from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm.core.arguments import check_alpha, check_bool, check_choice, check_int
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.messages import warn
 from bdar_sm.data import new_rows
 from bdar_sm.fitting import refits
-from bdar_sm.fitting.caveats import few_moves_notes, warn_about, warn_if_clustered
+from bdar_sm.fitting.caveats import warn_about, warn_if_clustered, warn_if_few_moves
 from bdar_sm.fitting.estimate import estimate_again
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.forecasting import from_fit, simulation
@@ -129,7 +127,8 @@ class DiscreteResults(Checks, WaldResults):
             Wald intervals use the standard errors, and are NaN where there is none, as
             at a bound. Profile intervals hold the values that a likelihood ratio test
             does not reject. They take the model to be right, whatever the `cov_type`,
-            so a clustered fit gives a warning.
+            so a clustered fit gives a warning. So do Wald intervals under feedback, if
+            a series moves too seldom for them to cover.
 
         Returns
         -------
@@ -140,6 +139,7 @@ class DiscreteResults(Checks, WaldResults):
         if check_choice(method, "method", ("wald", "profile")) == "profile":
             warn_if_clustered(self._fit, "A profile interval")
             return profile.intervals(self._fit, check_alpha(alpha))
+        self._wald.warn_if_narrow()
         return self._wald.conf_int(check_alpha(alpha))
 
     def profile(
@@ -214,8 +214,7 @@ class DiscreteResults(Checks, WaldResults):
         """
         test = chi2_test(unwrap(restricted), self._fit)
         warn_if_clustered(self._fit, "A likelihood ratio test")
-        for note in few_moves_notes(self._fit):
-            warn(f"{note} lr_test offers it.", SpecificationWarning)
+        warn_if_few_moves(self._fit)
         return test.statistic, test.pvalue, test.df
 
     def predict(self) -> pd.DataFrame:

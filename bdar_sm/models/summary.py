@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib import summary2
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.arrays import Array
@@ -223,9 +225,11 @@ class Summary2(summary2.Summary):
         self.add_df(
             pd.DataFrame(report.tables[0].data), index=False, header=False, align="l"
         )
-        table = summary2.summary_params(
-            results, xname=xname, alpha=alpha, use_t=results.use_t
-        )
+        # The notes below say what conf_int would warn of.
+        with warnings.catch_warnings(action="ignore", category=SpecificationWarning):
+            table = summary2.summary_params(
+                results, xname=xname, alpha=alpha, use_t=results.use_t
+            )
         table.iloc[:, 0] = estimates
         self.add_df(table, float_format=float_format)
         for note in report.notes:

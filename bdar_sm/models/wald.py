@@ -61,9 +61,9 @@ class WaldResults(GenericLikelihoodModelResults):
         The arguments are statsmodels'. A restriction on a parameter at a bound gives
         NaN.
         """
-        return super().t_test(
-            self._wald.restrictions(r_matrix), cov_p=cov_p, use_t=use_t
-        )
+        restrictions = self._wald.restrictions(r_matrix)
+        self._wald.warn_if_oversized(restrictions[0])
+        return super().t_test(restrictions, cov_p=cov_p, use_t=use_t)
 
     def wald_test(
         self,
@@ -82,6 +82,7 @@ class WaldResults(GenericLikelihoodModelResults):
         restrictions = self._wald.restrictions(r_matrix)
         if cov_p is None and invcov is None:
             self._wald.require_testable(restrictions[0])
+            self._wald.warn_if_oversized(restrictions[0])
             # statsmodels' inverse would drop a restriction on a far smaller scale.
             errors = self._wald.errors(restrictions[0])[:, None]
             restrictions = restrictions[0] / errors, restrictions[1] / errors

@@ -129,6 +129,7 @@ def separated(growth):
         return BDAR1Model(growth, crisis, variant=3).fit()
 
 
+@pytest.mark.slow
 def test_a_runaway_coefficient_is_infinite_everywhere(separated):
     name = "beta[gdp:crisis]"
     low, high = separated.profile(name, [0]).interval
@@ -159,6 +160,7 @@ def test_a_coefficient_can_be_fixed_far_out(growth):
     assert_allclose(far.llf, -308.406, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_failed_search_is_no_rejection(growth, monkeypatch):
     results = BDAR1Model(growth, np.sin(np.arange(199)), variant=1).fit()
     curve, name = Profiler.curve, "beta[gdp:x1]"
@@ -220,8 +222,17 @@ def test_few_moves_are_noted_wherever_they_matter(growth):
         short[1].profile("phi[gdp]", [0.5]),
     ):
         assert "Few moves: gdp moves" in words(shown)
-    with pytest.warns(UserWarning, match="Few moves"):
-        short[1].compare_lr_test(short[0])
+    for call in (
+        lambda: short[1].compare_lr_test(short[0]),
+        lambda: short[1].t_test("beta[gdp:x1] = 0"),
+        lambda: short[1].wald_test("beta[gdp:x1] = 0"),
+        fit(BDAR1Model(growth[:100], variant=1, feedback=True)).conf_int,
+    ):
+        with pytest.warns(UserWarning, match="Few moves"):
+            call()
+    # These hold their level, so a warning would fail the test.
+    short[1].t_test("phi[gdp] = 0.5")
+    short[1].conf_int()
     assert "Few moves" not in words(short[0].summary())
     assert "Few moves" not in words(
         BDAR1Model(growth, trend, variant=1).fit().summary()
@@ -289,6 +300,7 @@ def test_a_cdf_that_is_no_copula_at_the_estimate_is_named():
         fit(BDAR1Model(data, variant=3, copula=Wavy()))
 
 
+@pytest.mark.slow
 def test_a_far_outlier_leaves_the_other_errors_alone_or_is_refused():
     counts = pd.DataFrame(
         np.random.default_rng(0).poisson(5, (200, 2)), columns=["a", "b"]
