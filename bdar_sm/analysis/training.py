@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,82 +40,79 @@ def train(
     **workers: Any,
 ) -> list[Trained]:
     """Fit the rows whose `period` is before each of the `ends`."""
+    trainer = _Trainer(spec, constraints, period)
     if spec.layout.coefficients.any():
-        task, size = _train_each, 1
+        task, size = trainer.alone, 1
     else:
-        task = _train_together
+        task = trainer.together
         size = resampling.batch_size(spec.counts, spec.sample.rows, spec.likelihood)
     chunks = [
         (len(part), part) for part in np.split(ends, range(size, len(ends), size))
     ]
-    batches = parallel.run(
-        partial(task, spec, constraints, period), chunks, label="backtest", **workers
-    )
+    batches = parallel.run(task, chunks, label="backtest", **workers)
     return [trained for batch in batches for trained in batch]
 
 
-def _refit(
-    spec: Specification, candidate: Candidate, period: Array, ends: Array
-) -> Replicates:
-    """Fit the rows before each of some periods, by hiding all later ones."""
-    codes = np.where((period < ends[:, None])[:, :, None], spec.sample.codes, MISSING)
-    return resampling.refit(candidate, codes, spec.sample.rows)
+@dataclass(frozen=True)
+class _Trainer:
+    """The fits of one chunk of a backtest, as tasks for `parallel.run`."""
 
+    spec: Specification
+    constraints: Mapping[str, float]
+    period: Array
 
-def _train_together(
-    spec: Specification,
-    constraints: Mapping[str, float],
-    period: Array,
-    size: int,
-    ends: Array,
-) -> list[Trained]:
-    fits = _refit(
-        spec, Candidate(spec.likelihood, spec.fixed(constraints)), period, ends
-    )
-    return [
-        Trained(spec.likelihood, x, converged, False)
-        for x, converged in zip(fits.x, fits.converged, strict=True)
-    ]
+    def _refit(self, candidate: Candidate, ends: Array) -> Replicates:
+        """Fit the rows before each of some periods, by hiding all later ones."""
+        sample, earlier = self.spec.sample, self.period < ends[:, None]
+        codes = np.where(earlier[:, :, None], sample.codes, MISSING)
+        return resampling.refit(candidate, codes, sample.rows)
 
-
-def _train_each(
-    spec: Specification,
-    constraints: Mapping[str, float],
-    period: Array,
-    size: int,
-    ends: Array,
-) -> list[Trained]:
-    """Fit a regression, whose very coordinates must come from the training rows alone.
-
-    Where those rows leave a coefficient open, its estimate depends on the search's
-    path.
-    """
-    sample, training = spec.sample, period < ends[0]
-    rows = training & spec.observed
-    covariates = Covariates(
-        *(np.where(rows[:, None], z, np.nan) for z in sample.covariates)
-    )
-    seen = [np.setdiff1d(codes[training], [MISSING]) for codes in sample.codes.T]
-    supports = list(map(_with_states, spec.likelihood.supports, seen))
-    likelihood = spec.options.likelihood(
-        replace(sample, covariates=covariates), supports
-    )
-
-    layout, held = likelihood.layout, []
-    fixed = np.array([constraints.get(name, np.nan) for name in layout.names])
-    for part, kind in likelihood.regressions:
-        flags = list(design.redundant(covariates[kind][rows]))
-        flags += [
-            len(seen[c.lag_of]) < 2 for c in part.covariates if c.lag_of is not None
+    def together(self, size: int, ends: Array) -> list[Trained]:
+        """Fit a model without covariates, in one batch."""
+        likelihood = self.spec.likelihood
+        fits = self._refit(
+            Candidate(likelihood, self.spec.fixed(self.constraints)), ends
+        )
+        return [
+            Trained(likelihood, x, converged, False)
+            for x, converged in zip(fits.x, fits.converged, strict=True)
         ]
-        slopes = [layout.names.index(p.name) for p in part.parameters if p.covariate]
-        for i, covariate, idle in zip(slopes, part.covariates, flags, strict=True):
-            if idle and layout.names[i] not in constraints:
-                fixed[i] = 0
-                held.append(covariate.name)
-    fit = _refit(spec, Candidate(likelihood, likelihood.hold(fixed)), period, ends)
-    open_ended = fit.separated[0] or (fit.unknown[0] & layout.coefficients).any()
-    return [Trained(likelihood, fit.x[0], fit.converged[0], open_ended, tuple(held))]
+
+    def alone(self, size: int, ends: Array) -> list[Trained]:
+        """Fit a regression, whose very coordinates must come from the training rows.
+
+        Where those rows leave a coefficient open, its estimate depends on the search's
+        path.
+        """
+        spec, sample, training = self.spec, self.spec.sample, self.period < ends[0]
+        rows = training & spec.observed
+        covariates = Covariates(
+            *(np.where(rows[:, None], z, np.nan) for z in sample.covariates)
+        )
+        seen = [np.setdiff1d(codes[training], [MISSING]) for codes in sample.codes.T]
+        supports = list(map(_with_states, spec.likelihood.supports, seen))
+        likelihood = spec.options.likelihood(
+            replace(sample, covariates=covariates), supports
+        )
+
+        layout, held = likelihood.layout, []
+        fixed = np.array([self.constraints.get(name, np.nan) for name in layout.names])
+        for part, kind in likelihood.regressions:
+            flags = list(design.redundant(covariates[kind][rows]))
+            flags += [
+                len(seen[c.lag_of]) < 2 for c in part.covariates if c.lag_of is not None
+            ]
+            for name, covariate, idle in zip(
+                part.slope_names, part.covariates, flags, strict=True
+            ):
+                if idle and name not in self.constraints:
+                    fixed[layout.names.index(name)] = 0
+                    held.append(covariate.name)
+        fit = self._refit(Candidate(likelihood, likelihood.hold(fixed)), ends)
+        open_ended = fit.separated[0] or (fit.unknown[0] & layout.coefficients).any()
+        return [
+            Trained(likelihood, fit.x[0], fit.converged[0], open_ended, tuple(held))
+        ]
 
 
 def _with_states(support: Support, seen: Array) -> Support:

@@ -200,18 +200,16 @@ def redundant(values: Array) -> Array:
 
 
 def check_rank(values: Array, names: Sequence[str]) -> None:
-    """Refuse covariates that a constant and the earlier ones already span."""
-    centred = values - values.mean(axis=0)
-    sizes = np.linalg.norm(centred, axis=0)
-    for name, size, column in zip(names, sizes, values.T, strict=True):
-        if size <= 1e-12 * np.linalg.norm(column):
+    """Refuse covariates that are `redundant`."""
+    for j in np.flatnonzero(redundant(values)).tolist()[:1]:
+        if redundant(values[:, [j]])[0]:
             raise ValueError(
-                f"The covariate {name!r} is constant. Leave it out: the model has its "
-                "own intercepts or thresholds."
+                f"The covariate {names[j]!r} is constant. Leave it out: the model has "
+                "its own intercepts or thresholds."
             )
-    triangle: Any = np.linalg.qr(centred / sizes, mode="r")
-    for j in np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR).tolist()[:1]:
-        weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
+        centred = values[:, : j + 1] - values[:, : j + 1].mean(axis=0)
+        centred /= np.linalg.norm(centred, axis=0)
+        weights = np.linalg.lstsq(centred[:, :j], centred[:, j], rcond=None)[0]
         others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6).tolist()]
         raise ValueError(
             f"The covariate {names[j]!r} is collinear with {listing(others)} and a "

@@ -68,6 +68,7 @@ class Part:
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:
         self.parameters = list(parameters)
+        self.slope_names = [p.name for p in parameters if p.covariate]
         self.lower = np.array([p.lower for p in parameters], dtype=float)
         self.upper = np.array([p.upper for p in parameters], dtype=float)
         self.group = np.full(len(parameters), -1)

@@ -178,9 +178,7 @@ class PairLikelihood(Likelihood):
             if phi in self.confounded:
                 own = absorbed.setdefault(phi.parameters[0].name, Absorption([], []))
                 own.free.extend(self.margins[i].own_lag_parameters(i))
-                own.zero.extend(
-                    p.name for p in inner.margins[i].parameters if p.covariate
-                )
+                own.zero.extend(inner.margins[i].slope_names)
         return nesting | Nesting(absorbed=absorbed)
 
     def filter(

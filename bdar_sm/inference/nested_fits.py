@@ -86,8 +86,9 @@ def _check_regression(
     small, large = _columns(
         [restricted.spec, full.spec], [p.covariates for p in parts], kind
     )
-    slopes = [p.name for p in inner.parameters if p.covariate]
-    values = np.array([restricted.fixed_params.get(name, np.nan) for name in slopes])
+    values = np.array(
+        [restricted.fixed_params.get(n, np.nan) for n in inner.slope_names]
+    )
     # The restricted index is any mix of its free covariates, plus a known offset.
     free = np.isnan(values)
     wanted = np.column_stack([small[:, free], small @ np.nan_to_num(values)])
@@ -111,13 +112,7 @@ def _check_regression(
             f"the full one lacks the covariate {name!r}, or has other values for it",
         )
     shifts = wanted.mean(axis=0) - large.mean(axis=0) / spreads @ mix
-    rows = dict(
-        zip(
-            (p.name for p in outer.parameters if p.covariate),
-            zip(mix, spreads, strict=True),
-            strict=True,
-        )
-    )
+    rows = dict(zip(outer.slope_names, zip(mix, spreads, strict=True), strict=True))
     for p in outer.parameters:
         if p.covariate is not None and p.name in full.fixed_params:
             value = full.fixed_params[p.name]

@@ -29,8 +29,8 @@ class Profiler:
         self.fit, self.layout = fit, fit.spec.layout
         self.llf, self.copulas = fit.spec.loglike(fit.x), self.layout.deltas
         # Where each profile leaves from. A threshold's stand-in is needlessly far out.
-        slopes = np.array([bool(p.covariate) for p in self.layout.parameters])
-        at_centre = self.layout.to_params(fit.x * (slopes @ self.layout.reduce == 0))
+        others = self.layout.slopes @ self.layout.reduce == 0
+        at_centre = self.layout.to_params(fit.x * others)
         excess = at_centre - at_centre.clip(-_SATURATED, _SATURATED)
         self.params = fit.params - excess * (self.layout.coefficients & fit.at_bound)
 
