@@ -1,17 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # Small matrices gain nothing from threads, and timings should be of one core.
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint docs notebooks benchmarks
+.PHONY: demo test test-slow lint docs notebooks benchmarks
 
 demo: $(VENV)/.plot
 	$(BIN)/bdar-sm
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

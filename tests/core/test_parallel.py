@@ -8,6 +8,7 @@ from bdar_sm import (
 from bdar_sm.core import parallel
 
 
+@pytest.mark.slow
 def test_one_seed_gives_the_same_numbers_on_any_back_end(growth):
     from dask.distributed import Client, LocalCluster
 

@@ -59,6 +59,7 @@ def test_frank_nears_its_limits_at_the_known_rate():
     assert_allclose(frank.cdf(0.25, 0.75, -1e9), np.log(2) / 1e9, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "delta"),
     [

@@ -40,6 +40,7 @@ def test_phi_can_be_a_step_in_its_covariate():
     assert model.fit().llf > step.llf - 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -19,6 +19,7 @@ from bdar_sm.kernels.rows import Rows
 NESTED = [(1, 3), (1, 4), (2, 5), (3, 5), (4, 5)]
 
 
+@pytest.mark.slow
 def test_hard_samples_alone_and_in_a_batch(real_data):
     table = real_data("hard_samples", dtype={"first": str, "second": str})
     samples = np.array(
@@ -38,6 +39,7 @@ def test_hard_samples_alone_and_in_a_batch(real_data):
     assert_allclose(batch.llf, alone, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_fits_samples_that_lack_a_state_as_fit_does():
     process, rows = application(), Rows.single(104)
     samples = process._known.kernel.stationary_paths(
@@ -54,6 +56,7 @@ def test_a_batch_fits_samples_that_lack_a_state_as_fit_does():
     )
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 10**6),
     st.sampled_from(list(COPULAS)),
@@ -67,6 +70,7 @@ def test_no_variant_fits_worse_than_one_nested_in_it(seed, copula, nobs):
         assert all(llf[full] > llf[restricted] - 1e-4 for restricted, full in NESTED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("nobs", "persistence"), [(30, 0.0), (3000, 3.0)])
 def test_nesting_holds_where_the_model_does_not_suit_the_data(nobs, persistence):
     """Arbitrary Markov chains give sharp second maxima, and estimates of phi at 0."""
@@ -139,6 +143,7 @@ def test_swapping_the_series_swaps_the_result(seed):
     assert_allclose(one.params, other.params[one.params.index], rtol=1e-2, atol=1e-3)
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(-50, 50), min_size=3, max_size=3, unique=True))
 def test_relabelling_changes_nothing(labels):
     data = design().simulate(150, rng=0)

@@ -123,6 +123,7 @@ def test_counts_nominal_series_and_panels():
     )
 
 
+@pytest.mark.slow
 def test_matplotlib_is_optional():
     script = (
         "import sys; sys.modules['matplotlib'] = None; import bdar_sm;"

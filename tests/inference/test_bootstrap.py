@@ -78,6 +78,7 @@ def test_the_bootstrap_statistic_is_chi_squared_in_a_regular_case():
     )
 
 
+@pytest.mark.slow
 def test_the_bootstrap_works_with_every_option():
     data = punch(design().simulate(120, rng=0), 0.05, seed=0)
     options = {

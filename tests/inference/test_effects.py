@@ -130,6 +130,7 @@ def test_effects_follow_shuffled_appended_and_saved_rows(tmp_path):
     assert {"x", "center(np.log(x))", "C(season)[T.v]"} <= set(table)
 
 
+@pytest.mark.slow
 def test_nothing_depends_on_a_covariates_unit_or_origin():
     def numbers(unit, origin):
         exog = DATA[["x", "z"]].assign(x=unit * (DATA["x"] + origin))

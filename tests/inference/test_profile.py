@@ -11,6 +11,7 @@ from bdar_sm import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["frank", "gumbel", "gaussian"])
 def test_profile_ends_are_where_the_test_turns_significant(copula):
     results = fit(BDAR1Model(application().simulate(104, rng=2), copula=copula))

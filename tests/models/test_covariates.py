@@ -42,6 +42,7 @@ DATA = sample(300)
 FUTURE = pd.DataFrame({"x": [2.0, -1.0], "crisis": [1, 0], "season": ["w", "x"]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feedback", [0.0, 0.7])
 def test_parameters_are_recovered(feedback):
     model = BDAR1Model.from_formula(

@@ -43,6 +43,7 @@ def on_short_series(values, phi, psi):
     return known.apply(pd.Series(values, dtype=float))
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(ORDERS),
     st.lists(st.sampled_from([0, 1, 2, np.nan]), min_size=4, max_size=4),

@@ -67,6 +67,7 @@ def test_a_forecast_from_the_first_values_alone(phi, psi):
     assert_allclose(simulated.iloc[0], expected, atol=0.01)
 
 
+@pytest.mark.slow
 def test_short_panels_are_consistent_and_simulate_their_own_law():
     values = short_panel([0.3], [0.2], 8_000, 4)
     results = fit(model_of(values, [0.3], [0.2]))

@@ -88,6 +88,7 @@ def test_a_long_simulation_matches_the_theory():
     )
 
 
+@pytest.mark.slow
 def test_simulation_starts_in_the_stationary_law():
     process = BDAR1Process([0.5, 0.5], [0.5, 0.5], (0.9, 0.6), delta_innovation=20)
     rng = np.random.default_rng(0)
