@@ -18,6 +18,8 @@ from bdar_sm.distributions.copula import Copula
 LIMIT = 1e12
 # Margins closer than this to 0 or 1 count as exactly that.
 EDGE = 1e-15
+# A textbook formula may overflow once delta is this far from independence.
+_FAR = 5
 
 
 class Partials(NamedTuple):
@@ -66,6 +68,11 @@ class Family(Copula):
     def identity(self) -> Hashable:
         """A value that is equal for two objects of the same family."""
         return type(self)
+
+    @property
+    def is_numerical(self) -> bool:
+        """Whether `conditional` comes from differences, which keep fewer digits."""
+        return type(self).conditional is Family.conditional
 
     @property
     def signs(self) -> tuple[int, int]:
@@ -206,11 +213,18 @@ class UserFamily(Family):
         return type(self._copula), tuple(self.bounds), settings
 
     def kendall_tau(self, delta: float) -> float:
-        return self._copula.kendall_tau(delta)
+        if abs(delta) >= self.limit:
+            return float(np.sign(delta))
+        if type(self._copula).kendall_tau is not Copula.kendall_tau:
+            return self._copula.kendall_tau(delta)
+        return float(np.clip(super().kendall_tau(delta), -1, 1))
 
     def is_valid(self, delta: float) -> bool:
         grid = np.linspace(0, 1, 26)
-        cdf = self.cdf(grid[:, None], grid, delta)
+        # Keeping to the Frechet bounds would hide a delta that is out of range.
+        overflows = self.limit < np.inf and abs(delta - self.independence) > _FAR
+        source = self if overflows else self._copula
+        cdf = source._joint(grid[:, None], grid, np.asarray(delta, dtype=float))
         return bool(np.diff(np.diff(cdf, axis=0), axis=1).min() > -2e-4)
 
     def _interior(self, u: Array, v: Array, delta: Array) -> Array:
@@ -221,7 +235,7 @@ class UserFamily(Family):
             # It then gives NaN, an infinity, or a value on the far side of u * v.
             side = np.sign(delta - self.independence)
             sound = np.isfinite(value) & (side * (value - u * v) > -1e-9 * highest)
-            far = np.abs(delta - self.independence) > 5
+            far = np.abs(delta - self.independence) > _FAR
             value = np.where(sound | ~far, value, np.where(side > 0, highest, lowest))
         return np.clip(value, lowest, highest)
 

@@ -24,6 +24,7 @@ _GAUSS = special.logit(0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))
 # On the logit scale, a side below the first width is thin, and none counts as thinner
 # than the second.
 _THIN, _THINNEST = 1e-3, 1e-5
+_ROUGH = 1e-2
 # A side whose logits are all beyond this lies far out in a tail.
 _DEEP = 1e4
 
@@ -34,16 +35,19 @@ def log_mean_density(copula: Family, edges: list[Node], delta: Node) -> Node:
     `edges` are the logits of the low and high u, then of the low and high v.
     """
     parents, steps, halves = [], [], []
+    # Across a very thin side, a numerical conditional law is mostly rounding error.
+    limit, least = (_ROUGH, _ROUGH) if copula.is_numerical else (_THIN, _THINNEST)
+    reach = 1e-2 if copula.is_numerical else 1e-3
     for start, end in (edges[:2], edges[2:]):
         width = end.value - start.value
         # Differences across a thin side are mostly rounding error, and its width hardly
         # matters to the mean. So such a side moves as a whole, with its midpoint.
-        thin = width < _THIN
+        thin = width < limit
         if thin.any():
             start = add([start, end], [1 - thin / 2, thin / 2])
         parents += [start, end]
-        steps += [np.where(thin, 1e-3, np.minimum(width / 8, 1e-3))] * 2
-        halves.append(thin * np.maximum(width, _THINNEST) / 2)
+        steps += [np.where(thin, reach, np.minimum(width / 8, reach))] * 2
+        halves.append(thin * np.maximum(width, least) / 2)
 
     def log_mean(*point: Array) -> Array:
         ends: list[Array] = []
@@ -53,7 +57,9 @@ def log_mean_density(copula: Family, edges: list[Node], delta: Node) -> Node:
 
     low, high = copula.bounds
     # Differences in delta must not leave its range.
-    step = np.where(sum(halves) > 0, 1e-3, 1e-4) * np.maximum(np.abs(delta.value), 1)
+    step = np.where(sum(halves) > 0, reach, reach / 10) * np.maximum(
+        np.abs(delta.value), 1
+    )
     room = np.minimum(delta.value - low, high - delta.value)
     steps.append(np.clip(room / 8, 1e-6 * step, step))
     return differenced(log_mean, [*parents, delta], steps)

@@ -237,7 +237,15 @@ class Likelihood(ABC):
         mixed = nodes.mixture(weights, terms, outcomes)
         scale: Array | float = 0.0
         if precise or self.thin_tails:
-            small = ((mixed.value < _SMALL) | cells.needs_logs) & used & cells.has_logs
+            # Differences of a numerical cdf lose their digits sooner.
+            rough = self.thin_tails and any(
+                c.is_numerical for c in self.layout.copulas.values()
+            )
+            small = (
+                ((mixed.value < _SMALL * (300 if rough else 1)) | cells.needs_logs)
+                & used
+                & cells.has_logs
+            )
             if small.any():
                 terms, scale = _rescale(cells, blocks, weights, terms, small)
                 mixed = nodes.mixture(weights, terms, outcomes)

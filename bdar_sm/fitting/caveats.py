@@ -40,6 +40,12 @@ def caveats(fit: Fit) -> dict[type[Warning], str]:
             "estimates. Raise maxiter, fit a simpler model, or loosen any fixed values "
             "that make the data all but impossible."
         )
+        if any(copula.is_numerical for copula in fit.spec.layout.copulas.values()):
+            found[ConvergenceWarning] += (
+                " A copula of your own has numerical derivatives, which fail far in "
+                "the tails, as for outlying counts: compare it with a built-in "
+                "family."
+            )
     if fit.at_bound.any():
         sentences = [
             f"At a bound, with no standard error: {named(fit.at_bound)}. The other "
@@ -135,7 +141,11 @@ def outdated_notes(fits: Sequence[Fit]) -> list[str]:
         lagged = likelihood.lags > 1 and (
             likelihood.lags > likelihood.order or fit.at_bound.any()
         )
-        if fit.first_release and (likelihood.layout.coefficients.any() or lagged):
+        own = any(copula.is_numerical for copula in likelihood.layout.copulas.values())
+        huge = any(support.seen[-1] > 10**6 for support in likelihood.supports)
+        if fit.first_release and (
+            likelihood.layout.coefficients.any() or lagged or own or huge
+        ):
             return [
                 "The first release of bdar_sm computed these estimates, and it could "
                 "get this kind of model wrong. Fit it again, as with "

@@ -26,6 +26,7 @@ from bdar_sm import (
     load,
     lr_test,
 )
+from bdar_sm.distributions.registry import get_copula
 from bdar_sm.inference.profiler import Profiler
 
 
@@ -284,6 +285,35 @@ def test_a_textbook_copula_never_gives_a_probability_above_one(growth, name, del
         [0.3, 0.7], [0.6, 0.4], 0.5, delta_innovation=delta, copula=Textbook(name)
     )
     assert_allclose(process.innovation_pmf, [[0.3, 0], [0.3, 0.4]], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["joe", "clayton", "gumbel", "frank"])
+@pytest.mark.parametrize("delta", [3, 40, 1000, 1e12])
+def test_a_textbook_copula_has_the_built_in_ones_tau(name, delta):
+    ours, theirs = (get_copula(c).kendall_tau(delta) for c in (name, Textbook(name)))
+    assert_allclose(theirs, ours, atol=5e-3 if delta != 40 else 0.05)
+
+
+@pytest.mark.parametrize("mean", [3e4, 1e6])
+def test_a_textbook_copula_has_the_built_in_ones_errors_for_large_counts(mean):
+    rng = np.random.default_rng(0)
+    noise = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 60)
+    counts = pd.DataFrame((mean + noise * mean**0.5).round())
+    counts = counts.mask(rng.random((60, 2)) < 0.3).ffill().dropna()
+    ours, theirs = (
+        fit(BDAR1Model(counts, variant=3, margins="poisson", copula=copula))
+        for copula in ("frank", Textbook("frank"))
+    )
+    assert_allclose(theirs.bse, ours.bse, rtol=0.01)
+
+
+def test_bounds_that_are_too_wide_are_named(growth):
+    class FGM(Copula):
+        def cdf(self, u, v, delta):
+            return u * v * (1 + delta * (1 - u) * (1 - v))
+
+    with pytest.warns(UserWarning, match="negative probabilities.*Narrow its bounds"):
+        fit(BDAR1Model(growth, variant=2, copula=FGM()))
 
 
 def test_a_cdf_that_is_no_copula_at_the_estimate_is_named():
