@@ -1,7 +1,8 @@
 """Whether a covariate is computed from the series, judged from the data alone.
 
-Three forms are recognised: any function of a few lags, a linear filter of many, and a
-monotone function of a rolling statistic.
+These forms are recognised: any function of a few lags, a linear filter of many, a
+monotone function of a rolling statistic, a recursion such as exponential smoothing, and
+a rolling count of some states.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from bdar_sm.data.dataset import Dataset
 
 # The longest lag, the longest lead and the most rows that are looked at.
 _LAGS, _LEADS, ROWS = 60, 12, 2000
-_WINDOWS = (*range(2, 15), 20, 21, 24, 26, 28, 30, 52)
+_WINDOWS = (*range(2, 22), 24, 26, 28, 30, 36, 48, 52, 60)
 # A pattern counts if the log of its odds against being chance is above this.
 _EVIDENCE = 12
 
@@ -59,7 +60,7 @@ class Windows:
                 windows = sliding_window_view(
                     np.append(np.full(width - 1, np.nan), values), width
                 )
-                for statistic in (np.mean, np.median, np.min, np.max, np.std):
+                for statistic in (np.mean, np.median, np.min, np.max, np.ptp, np.std):
                     found.append(
                         np.where(depth < width - 1, np.nan, statistic(windows, axis=1))
                     )
@@ -112,7 +113,67 @@ class Past:
             ):
                 if self._linear(longest, series, logs, steps):
                     return True
-        return self._follows_window(steps)
+        lags = range(min(steps, _LAGS))
+        return (
+            self._follows_window(steps)
+            or any(
+                self._recursive(i, lag) or self._counts_states(i, lag)
+                for i in every
+                for lag in lags
+            )
+            or any(self._recursive(i, 1, backwards=True) for i in every)
+        )
+
+    def _by_chance(self, series: int, lag: int) -> Iterator[Array]:
+        """Yield a lag of a series, then copies of it that are out of step."""
+        key = self._lag(lag)[:, series]
+        for share in (0, 0.23, 0.5, 0.71):
+            yield np.roll(key, int(share * len(key)))
+
+    def _recursive(self, series: int, lag: int, backwards: bool = False) -> bool:
+        """Say whether, for each value of a lag, it rises with its own last value.
+
+        Run `backwards`, such a recursion gathers later values, and so it contracts from
+        each row to the one before.
+        """
+        cause, effect = (
+            (self.now, self.before) if backwards else (self.before, self.now)
+        )
+        # pandas' smoothing weighs its first and last rows differently.
+        depth, lengths = self.sample.rows.depth[self.rows], self.sample.rows.lengths
+        length = lengths[self.sample.rows.unit[self.rows]]
+        settled = (length - depth if backwards else depth) > np.minimum(length / 6, 25)
+        gaps = np.diff(np.unique(effect))
+        grain = max(1.01 * gaps.min(), 1e-3 * gaps.sum()) if len(gaps) > 12 else 0
+        falls, spreads = [], []
+        for key in self._by_chance(series, lag):
+            order = np.lexsort([effect, cause, key])
+            order = order[settled[order] & (key[order] != MISSING)]
+            same = np.diff(key[order]) == 0
+            rises, runs = (np.diff(z[order])[same] for z in (effect, cause))
+            # Equal causes must have equal effects, but for rounding.
+            rises = np.where(runs == 0, -rises, rises)
+            falls.append(np.sum(rises < -grain))
+            spreads.append(np.abs(rises).sum() / max(runs.sum(), 1e-300))
+        # A forward recursion also holds backwards, where it expands.
+        plausible = spreads[0] < 0.98 if backwards else spreads[0] < 1.5
+        return bool(
+            plausible and min(falls[1:]) >= 12 and falls[0] <= min(falls[1:]) / 30
+        )
+
+    def _counts_states(self, series: int, lag: int) -> bool:
+        """Say whether the value of a lag settles which way it can move."""
+        rise, key = np.sign(self.now - self.before), self._lag(lag)[:, series]
+        rise, key = rise[key != MISSING][1:], key[key != MISSING][1:]
+        if rise.min(initial=0) == 0:  # a count since the start rises or stays
+            rise = 2 * rise - 1
+        moved = rise != 0
+        if (np.diff(rise[moved]) != 0).sum() < 12:
+            return False
+        up, down = (key[moved & (rise == sign)] for sign in (1, -1))
+        return (
+            len(np.unique(key[moved])) < moved.sum() / 3 and not np.isin(up, down).any()
+        )
 
     def _follows_window(self, steps: int) -> bool:
         """Say whether it rises and falls with a statistic of a recent window."""

@@ -78,6 +78,31 @@ FUNCTIONS = {
 }
 
 
+RECURSIONS = {
+    "log of smoothed": lambda y: np.log(y.ewm(span=3).mean()),
+    "smoothed dummy": lambda y: (y == 3).ewm(span=6).mean(),
+    "rolling share": lambda y: (y == 2).rolling(8, min_periods=8).mean().bfill(),
+    "running count": lambda y: (y == 2).cumsum(),
+}
+
+
+@pytest.mark.parametrize("name", RECURSIONS)
+def test_recursions_and_counts_of_states_are_refused(growth, name):
+    states = growth.astype(int)
+    x = RECURSIONS[name](states["gdp"])
+    for lag, steps in [(0, 1), (1, 4)]:
+        spec = BDAR1Model(states, x.shift(lag).bfill().to_frame("x"), variant=1)._spec
+        with pytest.raises(ValueError, match="see the future"):
+            refuse_leaks(spec.sample, spec.observed, steps)
+    refuse_leaks(spec.sample, spec.observed, 1)
+
+
+def test_smoothing_of_later_values_is_refused(growth):
+    x = growth["gdp"].astype(int)[::-1].ewm(span=3).mean()[::-1].to_frame("x")
+    with pytest.raises(ValueError, match="same period or later"):
+        backtest(BDAR1Model(growth, x, variant=1), 150)
+
+
 def lagged(data, name, lag):
     x = FUNCTIONS[name](data).shift(lag).dropna().to_frame("x")
     margins = "poisson" if data is COUNTS else "categorical"
