@@ -11,6 +11,7 @@ from bdar_sm.diagnostics.dependence import kendall_tau, ordinal_kappa, ordinal_m
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.forecasting.forecast import Forecast
 from bdar_sm.graphics.series import plot_kappa, plot_states
+from bdar_sm.io.reading import read_series
 from bdar_sm.models.bdar import BDAR1Model, BDAR1Results
 from bdar_sm.models.ndarma import DARModel, NDARMAModel, NDARMAResults
 from bdar_sm.models.storage import _restore as _restore  # saved files call it here
@@ -45,6 +46,7 @@ __all__ = [
     "ordinal_moments",
     "plot_kappa",
     "plot_states",
+    "read_series",
     "select_order",
     "simulation_study",
 ]

@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from bdar_sm.data.timeline import label
+from bdar_sm.data.periods import label
 
 _WIDTH = 78
 _LATEX = str.maketrans(

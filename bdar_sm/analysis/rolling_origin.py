@@ -15,7 +15,7 @@ from bdar_sm.analysis.leaks import refuse_leaks
 from bdar_sm.analysis.training import Trained, train
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import MISSING, Array
-from bdar_sm.core.memory import check_memory
+from bdar_sm.core.limits import check_memory
 from bdar_sm.core.messages import listing, warn
 from bdar_sm.diagnostics import scoring
 from bdar_sm.fitting.specification import Specification
@@ -100,16 +100,10 @@ def evaluate(
 def _periods(spec: Specification) -> Array:
     """Number each row of the sample by its period in the whole data, from 0."""
     data, sample = spec.data, spec.sample
-    if data.timeline.units is None:
-        return np.arange(len(data.codes) - len(sample.codes), len(data.codes))
-    if data.timeline.timed:
-        return np.asarray(
-            data.timeline.times.unique()
-            .sort_values()
-            .get_indexer(sample.timeline.times)
-        )
-    lengths = data.rows.lengths[data.timeline.units.get_indexer(sample.timeline.units)]
-    return sample.rows.depth + (lengths - sample.rows.lengths)[sample.rows.unit]
+    if data.timeline.units is not None and data.timeline.timed:
+        times = data.timeline.times.unique().sort_values()
+        return np.asarray(times.get_indexer(sample.timeline.times))
+    return data.rows.depth[sample.place]
 
 
 def _training_notes(spec: Specification, fits: Sequence[Trained]) -> list[str]:

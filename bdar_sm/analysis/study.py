@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from bdar_sm.core.arguments import check_alpha, check_int
-from bdar_sm.core.memory import check_memory
+from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.family import LIMIT
 from bdar_sm.estimation import resampling
 from bdar_sm.estimation.resampling import Replicates

@@ -5,20 +5,35 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
 from bdar_sm import __version__
+from bdar_sm.core.arguments import check_int
+from bdar_sm.core.messages import for_command
 from bdar_sm.distributions.registry import COPULAS
+from bdar_sm.io.codes import counted, find_name, spelled
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # What a shell reports for a process that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
+# The options that go to `read_series`.
+_READING = (
+    "where",
+    "time",
+    "freq",
+    "sheet",
+    "table",
+    "na_values",
+    "date_format",
+    "decimal",
+    "delimiter",
+    "encoding",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -40,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, for_command():
             warnings.simplefilter("always")
             _run(options)
         _print_notes(caught)
@@ -73,8 +88,15 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.add_argument,
         parser.add_mutually_exclusive_group().add_argument,
     )
-    add("file", nargs="?", metavar="FILE", help="a CSV file (default: US growth data)")
-    add("--columns", nargs=2, metavar=("A", "B"), help="the two series")
+    add(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="a CSV, TSV or .xlsx file (default: US growth data)",
+    )
+    add(
+        "--columns", nargs=2, metavar=("A", "B"), help="the two series, by name or code"
+    )
     add_coding(
         "--cuts",
         nargs="+",
@@ -89,7 +111,11 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="cut each series into N equally frequent states",
     )
     add_coding(
-        "--states", nargs="+", type=_label, metavar="S", help="the states, lowest first"
+        "--states",
+        nargs="+",
+        type=spelled,
+        metavar="S",
+        help="the states, lowest first",
     )
     add(
         "--copula",
@@ -107,12 +133,52 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="periods to forecast (default: 8)",
     )
     add("--plot", type=Path, metavar="FILE", help="save a figure of the forecast")
-    add("--encoding", metavar="NAME", help="the file's encoding (default: detected)")
     add("--version", action="version", version=f"%(prog)s {__version__}")
+    _add_reading(parser.add_argument_group("reading the file").add_argument)
     options = parser.parse_args(argv)
-    if options.states and options.file is None:
-        parser.error("--states needs a FILE, written before it")
+    for name in ("states", *_READING) if options.file is None else ():
+        if getattr(options, name) is not None:
+            parser.error(f"--{name.replace('_', '-')} needs a FILE, written before it")
     return options
+
+
+def _add_reading(add: Callable[..., Any]) -> None:
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add(
+        "--where",
+        **several,
+        metavar="KEY=CODE",
+        help="choose among several series for one code",
+    )
+    add("--time", **several, metavar="COLUMN", help="the columns that tell the time")
+    add(
+        "--freq",
+        type=_frequency,
+        metavar="F",
+        help="the length of a period: Y, Q, M, W, D, B, h, a step, or irregular",
+    )
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or number")
+    add("--table", type=_count, metavar="N", help="one of several tables in the file")
+    add(
+        "--na-values",
+        "--missing",
+        **several,
+        metavar="CODE",
+        help="codes that mean missing",
+    )
+    add(
+        "--date-format", metavar="FORMAT", help="the dates' format, such as %%d/%%m/%%Y"
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+    add("--delimiter", metavar="MARK", help="the mark between cells, or tab")
+    add("--encoding", metavar="NAME", help="the file's encoding, such as cp1250")
+
+
+def _frequency(text: str) -> str | float:
+    try:
+        return float(text) if "." in text else int(text)
+    except ValueError:
+        return text
 
 
 def _count(text: str) -> int:
@@ -121,19 +187,17 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def _label(text: str) -> str:
-    """Spell a label as the reader spells cells."""
-    return unicodedata.normalize("NFC", " ".join(text.split()))
-
-
 def _run(options: argparse.Namespace) -> None:
     from bdar_sm import compare_models
 
+    check_int(options.steps, "steps")
     if options.plot:
         _check_plot(options.plot)
     data, preamble = _load(options)
     states = options.states and [_states(data[name], options.states) for name in data]
-    comparison = compare_models(data, copula=options.copula, states=states)
+    comparison = compare_models(
+        data, copula=options.copula, states=states, freq=options.freq
+    )
     best = comparison.best("bic")
     forecast = best.forecast(options.steps, method="exact")
     # The figure comes first so that a reader who stops early, as head does, gets it.
@@ -145,13 +209,17 @@ def _run(options: argparse.Namespace) -> None:
 
 def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
     """Return the two ordinal series, and words that say how they were made."""
-    from bdar_sm import datasets, discretize
-    from bdar_sm.io.reading import choose_columns, read_series
+    from bdar_sm import datasets, discretize, read_series
 
     quantiles = options.quantiles
     if options.file is None:
         data = datasets.load_us_growth()
-        data = data[choose_columns(list(data.columns), options.columns)]
+        names = [find_name(name, list(data)) for name in options.columns or data]
+        if set(names) != set(data):
+            raise ValueError(
+                f"The built-in data have the columns {' and '.join(data)}."
+            )
+        data = data[names]
         source = "No file given: using the built-in US growth data"
         if not options.cuts:
             quantiles = quantiles or 3
@@ -160,8 +228,9 @@ def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
             options.file,
             options.columns,
             states=options.states or (),
-            encoding=options.encoding,
+            **{name: getattr(options, name) for name in _READING},
         )
+        _check_pair(data)
         source = f"Read {options.file}"
     lines = [f"{source} ({' and '.join(data.columns)}, {len(data)} rows)."]
     if options.cuts or quantiles:
@@ -171,6 +240,19 @@ def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
             for name, cuts in data.attrs["cuts"].items()
         ]
     return data, "\n".join(lines)
+
+
+def _check_pair(data: pd.DataFrame) -> None:
+    if data.shape[1] > 2:
+        raise ValueError(
+            f"The file has {data.shape[1]} series: {counted(list(data))}. Choose two "
+            "with --columns."
+        )
+    if data.shape[1] < 2:
+        raise ValueError(
+            f"Two series are needed, and the file has only {counted(list(data))}. If "
+            "its columns were not told apart, name the --delimiter."
+        )
 
 
 def _states(column: pd.Series, typed: list[str]) -> list[Any]:
@@ -208,20 +290,7 @@ def _check_plot(path: Path) -> None:
 
 
 def _explain(error: Exception) -> str:
-    """Word an error with the command's remedy in place of Python's."""
-    from bdar_sm.data.errors import ContinuousError, UnorderedError
-
-    if isinstance(error, ContinuousError):
-        return (
-            f"Column {error.column!r} holds continuous values. "
-            "Cut them into states with --quantiles N or --cuts X ..."
-        )
-    if isinstance(error, UnorderedError):
-        examples = ", ".join(repr(str(value)) for value in error.values)
-        return (
-            f"Column {error.column!r} holds text with no order: {examples}. "
-            "List the states, lowest first, with --states."
-        )
+    """Word an error that Python raised, and that has no words of ours."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, MemoryError) and not str(error):

@@ -7,11 +7,12 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
-from bdar_sm.core.messages import listing
+from bdar_sm.core.limits import LIMITS
+from bdar_sm.core.messages import advice, listing, option
 
 
-def check_int(value: Any, name: str, least: int = 1) -> int:
-    """Check an argument that must be a whole number."""
+def check_int(value: Any, name: str, least: int = 1, limit: str | None = None) -> int:
+    """Check a whole number, also against the `limit` of that name or of its own."""
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Integral)
@@ -19,6 +20,11 @@ def check_int(value: Any, name: str, least: int = 1) -> int:
     ):
         raise ValueError(
             f"{name} must be a whole number of at least {least}, not {value!r}."
+        )
+    if int(value) > (most := LIMITS.get(limit or name, int(value))):
+        raise ValueError(
+            f"{advice(name, option(name) if name.isidentifier() else name)} is too "
+            f"large: {int(value):,}, and the limit is {most:,}. Ask for fewer."
         )
     return int(value)
 

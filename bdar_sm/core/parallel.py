@@ -10,6 +10,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from bdar_sm.core.arguments import check_int
+from bdar_sm.core.limits import LIMITS
+
 Result = TypeVar("Result")
 
 
@@ -34,6 +37,8 @@ def run(
 ) -> list[Result]:
     """Call ``task(*chunk)`` for each chunk, whose first item is its number of fits."""
     results: list[Result] = []
+    if n_jobs is not None and check_int(n_jobs, "n_jobs", -LIMITS["n_jobs"]) == 0:
+        raise ValueError("n_jobs must not be 0. Use 1, or -1 for all cores.")
     with _bar(sum(chunk[0] for chunk in chunks), progress, label) as bar:
         stream = _stream(task, chunks, n_jobs)
         try:
@@ -62,7 +67,10 @@ def _stream(
     if n_jobs in (None, 1):
         # The default must not keep the work away from a back end that the user chose.
         n_jobs = configured or (-1 if type(backend).__module__ == "joblib._dask" else 1)
-    streams = n_jobs == 1 or backend.supports_return_generator
+    streams = getattr(backend, "supports_return_generator", False)
+    if n_jobs == 1:
+        yield from itertools.starmap(task, chunks)
+        return
     pool = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
     yield from pool(delayed(task)(*chunk) for chunk in chunks)
 

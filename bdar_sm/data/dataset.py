@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +24,9 @@ class Dataset:
     """Codes, shape (rows, series), with all that it takes to label them again.
 
     `designs` describes the covariates of the margins and of persistence. `source`
-    gives each row's place in the user's table, if it is not the same.
+    gives each row's place in the user's table, if it is not the same. `breaks` lists
+    the rows that were dropped for lack of covariates. If these rows were taken from
+    another dataset, `place` says where they lie in it.
     """
 
     scales: tuple[Scale, ...]
@@ -33,6 +35,8 @@ class Dataset:
     covariates: Covariates
     designs: tuple[Design, ...] = (Design(), Design())
     source: Array | None = None
+    breaks: Array | None = None
+    place: Array | slice = field(default_factory=lambda: slice(None))
 
     @property
     def names(self) -> list[Hashable]:
@@ -48,6 +52,11 @@ class Dataset:
     def rows(self) -> Rows:
         """The rows, without their labels."""
         return Rows(self.timeline.offsets, self.covariates)
+
+    @property
+    def unit(self) -> Array:
+        """The number of each row's unit."""
+        return self.timeline.owners[self.rows.unit]
 
     def frame(self, codes: Array | None = None) -> pd.DataFrame:
         """Return the data, or other codes on the same rows, as a table of labels."""
@@ -88,7 +97,7 @@ class Dataset:
         return supports
 
     def between(self, begin: Array, end: Array) -> Dataset:
-        """Keep each unit's rows from `begin` to `end`."""
+        """Keep each spell's rows from `begin` to `end`."""
         offsets = self.timeline.offsets
         if np.array_equal(begin, offsets[:-1]) and np.array_equal(end, offsets[1:]):
             return self
@@ -99,14 +108,30 @@ class Dataset:
             timeline=timeline,
             covariates=self.covariates.at(rows),
             source=self.sources()[rows],
+            breaks=None,
+            place=rows,
+        )
+
+    def latest(self, count: int) -> Dataset:
+        """Keep the last rows of each unit."""
+        timeline = self.timeline
+        ends = timeline.offsets[timeline.last_spells + 1][timeline.owners]
+        return self.between(
+            np.maximum(ends - count, timeline.offsets[:-1]), timeline.offsets[1:]
         )
 
     def usable(self, order: int, hold_back: int) -> Dataset:
         """Return the rows that a likelihood of that order can use.
 
         A unit's first observation follows its first run of `hold_back` complete rows.
-        The last `order` rows of that run are kept, to be conditioned on.
+        The last `order` rows of that run are kept, to be conditioned on. At each of the
+        `breaks` the unit starts again in this way.
         """
+        if self.breaks is not None:
+            spells = replace(
+                self, timeline=self.timeline.broken_at(self.breaks), breaks=None
+            )
+            return spells.usable(order, hold_back)
         begin, end = self.timeline.offsets[:-1], self.timeline.offsets[1:]
         after = begin + hold_back
         if hold_back and self.codes.min() == MISSING:

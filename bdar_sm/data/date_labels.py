@@ -1,4 +1,4 @@
-"""Text labels read as years, quarters, months or dates."""
+"""Text labels read as years, half-years, quarters, months, weeks or dates."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,8 @@ _MONTH_NUMBERS = {
     for length in range(3, len(name) + 1)
 }
 
-_WEEK = r"[12]\d{3}(?:-|-?w)[0-5]\d"
+_WEEK = r"[12]\d{3}(?:-[0-5]\d|[- ]?w[0-5]?\d)"
+_FINANCIAL_YEAR = re.compile(r"(?:fy ?)?([12]\d{3}) ?[-/\u2013] ?((?:[12]\d)?\d\d)")
 _SEP = r"[-/.,:_' ]*"
 _YEAR = r"(?P<year>[12]\d{3})"
 _ANY_YEAR = r"(?P<year>[12]\d{3}|\d\d)"
@@ -30,12 +31,17 @@ _NAME = rf"(?P<month>{'|'.join(_MONTH_NUMBERS)})"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?"
 _CLOCK = (
-    r"(?:(?:t|,? +)(?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)"
+    r"(?:(?:t|,? +)(?P<hour>[01]?\d|2[0-4]):(?P<minute>[0-5]\d)"
     r"(?::(?P<second>[0-5]\d(?:\.\d+)?))? ?(?P<half>[ap]m)?"
     r" ?(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone>\d\d):?(?P<zone_minute>\d\d)?)?)?"
 )
 _SPELLINGS = {
-    "year": [_YEAR],
+    "year": [rf"(?:fy|yr|y|x)? ?{_YEAR}(?: \[yr\d{{4}}\])?"],
+    "half-year": [
+        rf"{_YEAR}{_SEP}[hs]0?(?P<semester>[12])",
+        rf"[hs](?P<semester>[12]){_SEP}{_YEAR}",
+        rf"(?P<semester>[12])h{_SEP}{_ANY_YEAR}",
+    ],
     "quarter": [
         rf"{_ANY_YEAR}{_SEP}{_QUARTER_WORD} ?0?{_QUARTER}",
         rf"{_QUARTER_WORD} ?{_QUARTER}[-/.,:_' ]+{_ANY_YEAR}",
@@ -71,6 +77,7 @@ _FIELDS = sorted(
 )
 _EXAMPLES = {
     "year": "1998",
+    "half-year": "1998-S1",
     "quarter": "1998Q1",
     "month": "1998-01",
     "date": "1998-01-31",
@@ -89,9 +96,10 @@ def parse_dates(labels: Sequence[str]) -> pd.Index | None:
     Returns
     -------
     pandas.Index or None
-        A PeriodIndex for quarters and months, an integer Index for years and a
-        DatetimeIndex without a time zone for full dates and for weeks. None if the
-        labels are not dates.
+        A PeriodIndex for quarters and months; an integer Index for years, and for the
+        first years of financial years; a DatetimeIndex without a time zone for full
+        dates, and for the first days of weeks and half-years. None if the labels are
+        not dates.
 
     Raises
     ------
@@ -106,12 +114,15 @@ def parse_dates(labels: Sequence[str]) -> pd.Index | None:
     """
     given = np.asarray(labels, dtype=object)
     sample = _tidy(given[:: max(1, len(given) // _SAMPLE_SIZE)])
-    if (
-        len(sample)
-        and sample.str.fullmatch(_WEEK).all()
-        and (weeks := _weeks(_tidy(given))) is not None
+    for pattern, read in (
+        (_FINANCIAL_YEAR.pattern, _financial_years),
+        (_WEEK, _weeks),
+        (r"[12]\d{3}-[0-3]\d\d", _days_of_year),
     ):
-        return weeks
+        if len(sample) and sample.str.fullmatch(pattern).all():
+            text = _tidy(given)
+            if text.str.fullmatch(pattern).all() and (times := read(text)) is not None:
+                return times
     hits = {kind: sum(_is(kind, label) for label in sample) for kind in _PATTERNS}
     kind = max(hits, key=hits.__getitem__)
     if 2 * sum(hits.values()) <= len(sample):
@@ -131,6 +142,9 @@ def parse_dates(labels: Sequence[str]) -> pd.Index | None:
 
     if kind == "year":
         return pd.Index(fields["year"].astype("int64").to_numpy())
+    if kind == "half-year":
+        months = _periods(_full_years(fields["year"]), 6 * fields["semester"] - 5, "M")
+        return pd.DatetimeIndex(months.to_timestamp(), freq=None)
     if kind == "quarter":
         return _periods(_full_years(fields["year"]), fields["quarter"], "Q")
     if kind == "month":
@@ -138,23 +152,67 @@ def parse_dates(labels: Sequence[str]) -> pd.Index | None:
     return _dates(fields, given) + _clock(fields)
 
 
+def _financial_years(text: pd.Series) -> pd.Index | None:
+    """Return the first years of labels such as 2000/01, unless one may be a month."""
+    first, last = text.str.extract(_FINANCIAL_YEAR).astype("int64").to_numpy().T
+    follows = np.where(last < 100, (first + 1) % 100, first + 1) == last
+    alone = len(set(first)) == 1 and 1 <= last[0] <= 12
+    return pd.Index(first) if follows.all() and not alone else None
+
+
+def _days_of_year(text: pd.Series) -> pd.Index | None:
+    days = pd.DatetimeIndex(pd.to_datetime(text, format="%Y-%j", errors="coerce"))
+    return days if (days.strftime("%Y-%j") == text).all() else None
+
+
 def _weeks(text: pd.Series) -> pd.Index | None:
-    """Return the Mondays of ISO weeks; without a W, only numbers above 12 tell."""
-    if not text.str.fullmatch(_WEEK).all():
+    """Return the first days of weeks; without a W, only numbers above 12 tell.
+
+    ISO weeks start on Monday and epidemiological ones on Sunday, so they give a week
+    53 to different years. In both, week 1 holds the 4th of January.
+    """
+    marked = text.str.contains("w").all()
+    if not (marked or (text.str[-2:] > "12").mean() > 0.25):
         return None
-    if not (text.str.contains("w").all() or (text.str[-2:] > "12").mean() > 0.25):
-        return None
-    written = text.str[:4] + "-" + text.str[-2:]
-    mondays = pd.DatetimeIndex(
-        pd.to_datetime(written + "-1", format="%G-%V-%u", errors="coerce")
-    )
-    return mondays if (mondays.strftime("%G-%V") == written).all() else None
+    year, week = text.str.extract(r"(\d{4})\D+(\d+)").astype("int64").to_numpy().T
+
+    def first_week(years: np.ndarray, weekday: str) -> np.ndarray:
+        fourth = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3
+        return np.busday_offset(fourth, 0, "backward", weekday)
+
+    starts = [first_week(year, day) + 7 * (week - 1) for day in ("Mon", "Sun")]
+    wrong = [
+        (week < 1) | (days >= first_week(year + 1, day))
+        for days, day in zip(starts, ("Mon", "Sun"), strict=True)
+    ]
+    valid = [days for days, flags in zip(starts, wrong, strict=True) if not flags.any()]
+    if valid:
+        return pd.DatetimeIndex(min(valid, key=np.ptp).astype("datetime64[us]"))
+    if marked:
+        raise ValueError(
+            f"{text[min(wrong, key=np.sum)].iloc[0].upper()!r} is not a week, if the "
+            "others are ISO or epidemiological weeks. Give each week's first day "
+            "instead."
+        )
+    return None
+
+
+def kind_of(label: str) -> str | None:
+    """Return the kind of period that one label spells, such as "quarter", if any."""
+    text = " ".join(label.lower().split())
+    if found := next((kind for kind in _PATTERNS if _is(kind, text)), None):
+        return found
+    if (
+        _FINANCIAL_YEAR.fullmatch(text)
+        and _financial_years(pd.Series([text])) is not None
+    ):
+        return "year"
+    return "week" if re.fullmatch(_WEEK, text) else None
 
 
 def looks_like_date(label: str) -> bool:
-    """Tell whether one label is spelled as a year, a quarter, a month or a date."""
-    text = " ".join(label.lower().split())
-    return any(_is(kind, text) for kind in _PATTERNS)
+    """Tell whether one label is spelled as a period or a date."""
+    return kind_of(label) is not None
 
 
 def _tidy(labels: np.ndarray) -> pd.Series:

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import listing
-from bdar_sm.data import frequency
+from bdar_sm.data import frames
 from bdar_sm.data.formula import Formula
-from bdar_sm.data.timeline import label
+from bdar_sm.data.periods import label
+from bdar_sm.data.time_labels import holds_dates
 from bdar_sm.distributions.regression import Regressor
 from bdar_sm.kernels.rows import Covariates
 
@@ -37,10 +40,15 @@ class Design:
         """Return the design of other rows, whose variables a table may hold."""
         if self.formula is None:
             return self
-        needed = list(self.formula.training)
-        if table is None or not all(name in table for name in needed):
+        found = None if table is None else self.formula.find_variables(table)
+        if found is None or found.shape[1] < self.formula.training.shape[1]:
             return replace(self, variables=None)
-        return replace(self, variables=table[needed].reset_index(drop=True))
+        return replace(self, variables=found.reset_index(drop=True))
+
+    @property
+    def needed(self) -> list[Any]:
+        """The columns that new data must have."""
+        return list(self.formula.training if self.formula else self.names)
 
     def select(self, table: pd.DataFrame) -> Array:
         """Return these covariates from a table of new data."""
@@ -48,9 +56,9 @@ class Design:
             return np.empty((len(table), 0))
         if self.formula is not None:
             try:
-                return numbers(self.formula.evaluate(table))
+                return numbers(self.formula.evaluate_new(table))
             except ValueError:
-                # The finished columns serve where a saved formula has lost a function.
+                # The finished columns serve where the formula cannot make them.
                 if not all(name in table for name in self.names):
                     raise
         table = table.rename(columns=str)
@@ -61,15 +69,41 @@ class Design:
         return numbers(table[list(self.names)])
 
 
-def as_table(exog: Any, names: Sequence[str] | str) -> pd.DataFrame:
-    """Return covariates as a table; unnamed ones take `names`, or it as a prefix."""
-    if isinstance(exog, pd.DataFrame) and not isinstance(exog.columns, pd.RangeIndex):
-        return exog
+class Evaluated(NamedTuple):
+    """The covariates that a formula made, with a row for each row of the series.
+
+    `subset` says that rows were left out on purpose, so that a skipped period needs no
+    covariates.
+    """
+
+    design: Design
+    values: Array
+    subset: bool
+
+
+def as_table(
+    exog: Any, names: Sequence[str] | str, needed: Sequence[Any] = ()
+) -> pd.DataFrame:
+    """Return covariates as a table; unnamed ones take `names`, or it as a prefix.
+
+    A Series that is labelled by the `needed` columns is one row.
+    """
+    exog = frames.to_pandas(exog)
     if isinstance(exog, Mapping):
-        return pd.DataFrame(exog)
-    if isinstance(exog, pd.Series) and exog.name is not None:
+        return frames.from_mapping(exog)
+    if (row := frames.one_row(exog, [*needed, *(names if needed else ())])) is not None:
+        return row
+    if isinstance(exog, pd.DataFrame):
+        if not isinstance(exog.columns, pd.RangeIndex):
+            return exog
+        exog = exog.sort_index(axis=1)
+    elif isinstance(exog, pd.Series) and exog.name is not None:
         return exog.to_frame()
-    if np.ndim(exog) not in (1, 2):
+    elif needed and len(names) > 1 and np.shape(exog) == (len(names),):
+        exog = [list(exog)]
+    elif needed and isinstance(exog, Real):
+        exog = [exog]
+    if frames.dimensions(exog) not in (1, 2):
         raise ValueError("Covariates must be a table with one row for each period.")
     table = pd.DataFrame(exog)
     if isinstance(names, str):
@@ -82,83 +116,49 @@ def as_table(exog: Any, names: Sequence[str] | str) -> pd.DataFrame:
     return table.set_axis(list(names), axis=1)
 
 
-def has_labels(data: Any) -> bool:
-    """Say whether the rows of a user's data have an index of their own."""
-    parts = (
-        data.values()
-        if isinstance(data, Mapping)
-        else data[:2]
-        if isinstance(data, list | tuple)
-        else [data]
-    )
-    return any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
-
-
-def aligned(table: Any, index: pd.Index, what: str, labelled: bool = True) -> Any:
-    """Return a table's rows in the order of `index`.
-
-    Rows go by position unless both sides were `labelled` by the user. They also do if
-    one side is numbered from 0 and the other has other labels altogether.
-    """
-    if table.index.equals(index):
-        return table
-    if labelled and (is_default(table.index) or is_default(index)):
-        alike = index.nlevels == table.index.nlevels and len(table) == len(index)
-        labelled = alike and index.is_unique and index.isin(table.index).all()
-    if not labelled:
-        if len(table) == len(index):
-            return table
+def check_count(count: int) -> None:
+    """Refuse more covariates than the limit."""
+    if count > LIMITS["covariates"]:
         raise ValueError(
-            f"{what} has {len(table):,} rows, and {len(index):,} are needed."
+            f"There are too many covariates: {count:,}, and the limit is "
+            f"{LIMITS['covariates']}. Use fewer, or a factor with fewer levels."
         )
-    if table.index.is_unique and table.index.nlevels == index.nlevels:
-        place = table.index.get_indexer(index)
-        if (place >= 0).all():
-            return table.iloc[place]
-        index = index[place < 0]
-    raise ValueError(
-        f"The index of {what} has no single row for {label(index[0])}. It is of "
-        f"{_kind(table.index)}, and the rows that it belongs to are of "
-        f"{_kind(index)}. Give it the same labels, or none to match rows by position."
-    )
-
-
-def _kind(index: pd.Index) -> str:
-    return (
-        f"the levels {list(index.names)}"
-        if index.nlevels > 1
-        else f"type {index.dtype}"
-    )
-
-
-def is_default(index: pd.Index) -> bool:
-    """Say whether an index is just pandas' numbering of the rows."""
-    return isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
 
 
 def numbers(table: pd.DataFrame) -> Array:
     """Return a copy of covariates as floats."""
+    check_count(table.shape[1])
     if (twice := table.columns[table.columns.duplicated()]).size:
         raise ValueError(
             f"The covariate {twice[0]!r} occurs twice. Drop or rename one."
         )
-    for name, column in table.items():
-        if column.infer_objects().dtype.kind not in "biuf":
+    values = np.empty(table.shape, order="F")
+    for i, (name, column) in enumerate(table.items()):
+        if (found := frames.floats(column)) is None:
             raise ValueError(
-                f"The covariate {name!r} is not numeric. Use from_formula with "
-                f"C({name}), or pandas.get_dummies(..., drop_first=True)."
+                f"The covariate {name!r} is not numeric. "
+                + (
+                    "If it tells the time, give the series that column too, with "
+                    f"time={name!r}."
+                    if holds_dates(column)
+                    else f"Use from_formula with C({name}), or "
+                    "pandas.get_dummies(..., drop_first=True)."
+                )
             )
-    return np.array(table.astype(float))
+        values[:, i] = found
+    return values
 
 
-def check_finite(values: Array, names: Sequence[str], index: pd.Index) -> None:
+def check_finite(
+    values: Array, names: Sequence[str], index: pd.Index, remedy: str = ""
+) -> None:
     """Refuse covariates that are missing in a period that the model steps through."""
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(
             f"The covariate {names[column]!r} is missing or infinite at "
-            f"{label(index[row])}. Covariates are needed in every period: fill it in, "
-            "and give the series a row of NaN for any period that they skip."
+            f"{label(index[row])}. Covariates are needed in every period: fill it "
+            f"in{remedy}."
         )
 
 
@@ -218,89 +218,26 @@ def check_rank(values: Array, names: Sequence[str]) -> None:
         )
 
 
-def new_covariates(
-    designs: Sequence[Design],
-    exog: Any,
-    index: pd.Index,
-    per_unit: int = 0,
-    labelled: bool = True,
-) -> Covariates:
-    """Read the covariates of new rows; the arguments are those of `new_table`."""
-    table = new_table(designs, exog, index, per_unit, labelled)
-    return Covariates(*(design.select(table) for design in designs))
-
-
-def new_table(
-    designs: Sequence[Design],
-    exog: Any,
-    index: pd.Index,
-    per_unit: int = 0,
-    labelled: bool = True,
-) -> pd.DataFrame:
-    """Return a user's table of all covariates, with a row for each label of `index`.
-
-    For a forecast, `per_unit` is its number of steps; in a panel, a table of that
-    many rows serves every unit.
-    """
+def new_table(designs: Sequence[Design], exog: Any, rows: int) -> pd.DataFrame | None:
+    """Return a user's covariates for that many new rows, or None if there are none."""
     names = list(dict.fromkeys(name for design in designs for name in design.names))
-    if not names:
-        if exog is not None:
-            raise ValueError(
-                "exog was given, but the model has no covariates. Leave it out."
-            )
-        return pd.DataFrame(index=index)
-    if exog is None:
-        needed = [
-            name
-            for design in designs
-            for name in (design.formula.training if design.formula else design.names)
-        ]
+    needed = list(dict.fromkeys(name for design in designs for name in design.needed))
+    if not names and exog is not None:
         raise ValueError(
-            f"The model has the covariates {listing(dict.fromkeys(needed))}. Pass "
-            f"their values for the {len(index):,} new rows as exog=DataFrame."
+            "exog was given, but the model has no covariates. Leave it out."
         )
-    table = as_table(exog, names)
-    if per_unit:
-        return _ahead(table, index, per_unit)
-    return aligned(table, index, "exog", labelled and has_labels(exog))
+    if names and exog is None:
+        raise ValueError(
+            f"The model has the covariates {listing(needed)}. Pass their values for "
+            f"the {rows:,} new rows as exog=DataFrame."
+        )
+    return as_table(exog, names, needed or names) if names else None
 
 
-def _ahead(table: pd.DataFrame, index: pd.Index, steps: int) -> pd.DataFrame:
-    """Return the rows of a forecast: by unit and time where the table names them."""
-    wanted = index.get_level_values(-1)
-    units, times = None, table.index.get_level_values(-1)
-    if isinstance(index, pd.MultiIndex):
-        if isinstance(table.index, pd.MultiIndex):
-            level = frequency.unit_level(table.index, index.names[0])
-            units, times = (table.index.get_level_values(i) for i in (level, 1 - level))
-        elif index.names[0] in table:
-            units = pd.Index(table[index.names[0]])
-        elif table.index.name == index.names[0]:
-            units, times = times, pd.RangeIndex(len(table))
-    if wanted.name in table and wanted.name != "step":
-        times = pd.Index(table[wanted.name])
-    # Unnamed numbers are what slicing leaves behind, unless they are the very ones.
-    named = (
-        not isinstance(index, pd.MultiIndex)
-        and times.dtype == wanted.dtype
-        and wanted.isin(times).all()
-    )
-    times = times if named else frequency.as_time(times, panel=True)
-    if (
-        times is None
-        or wanted.name == "step"
-        or (frequency.is_dated(wanted) and not frequency.is_dated(times))
-    ):
-        if units is None:
-            rows = len(index) if len(table) == len(index) else steps
-            return aligned(table, index[:rows], "exog", False).iloc[
-                np.arange(len(index)) % rows
-            ]
-        times = pd.Series(units).groupby(units.to_numpy()).cumcount() + 1
-        wanted = pd.Index(np.arange(len(index)) % steps + 1)
-    if units is None:
-        return aligned(table.set_axis(times), wanted, "exog")
-    keys = pd.MultiIndex.from_arrays([index.get_level_values(0), wanted])
-    return aligned(
-        table.set_axis(pd.MultiIndex.from_arrays([units, times])), keys, "exog"
-    )
+def new_covariates(
+    designs: Sequence[Design], table: pd.DataFrame | None, rows: int
+) -> Covariates:
+    """Return the covariates of the margins and of persistence, from a `new_table`."""
+    if table is None:
+        return Covariates.none(rows)
+    return Covariates(*(design.select(table) for design in designs))

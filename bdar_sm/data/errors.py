@@ -22,3 +22,7 @@ class ContinuousError(ColumnError):
 
 class UnorderedError(ColumnError):
     """A column holds text with no order."""
+
+
+class OutsideError(ColumnError):
+    """A column holds values that are not among its states."""

@@ -1,4 +1,4 @@
-"""Formulas: their left side as columns, their right side as covariates."""
+"""A formula's right side as covariates, for the model's data and for new data."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ import contextlib
 import importlib
 import re
 import sys
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
@@ -18,85 +19,33 @@ import patsy
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
+from bdar_sm.data import formula_factors, formula_text, frames
 
-_KEEP_MISSING = patsy.NAAction(NA_types=[])
+_FILLS = re.compile(
+    r"\b(fillna|(is|not)(na|null)|isnan|isfinite|nan_to_num|[fb]fill|interpolate|combine_first)\b"
+)
 
-
-def _mentions(text: str, name: Any) -> bool:
-    return re.search(rf"(?<![\w.]){re.escape(str(name))}(?!\w)", text) is not None
-
-
-def caller_names(text: str, depth: int) -> dict[str, Any]:
-    """Return what a formula's words mean `depth` frames above the caller."""
-    namespace = patsy.EvalEnvironment.capture(depth + 1).namespace
-    return {
-        word: namespace[word] for word in re.findall(r"\w+", text) if word in namespace
-    }
-
-
-def responses(
-    text: str, data: pd.DataFrame, names: Mapping[str, Any]
-) -> tuple[pd.DataFrame, str]:
-    """Return the columns on a formula's left, read as they are, and its right side."""
-    left, tilde, right = text.partition("~")
-    try:
-        terms = patsy.ModelDesc.from_formula(f"{left} ~ 1").lhs_termlist
-    except patsy.PatsyError as error:
-        raise ValueError(
-            f"Cannot read the left side of {text!r}. Write a name with spaces as Q('a "
-            "name')."
-        ) from error
-    if not tilde or any(len(term.factors) != 1 for term in terms):
-        raise ValueError(
-            f"The formula {text!r} must look like 'a + b ~ x', or 'a + b ~ 1'."
-        )
-    columns = {}
-    for term in terms:
-        code = term.factors[0].code
-        quoted = re.fullmatch(r"""(?:Q\(["'](.*)["']\)|C\((\w+)\))""", code)
-        name = quoted[quoted.lastindex or 1] if quoted else code
-        if name in data:
-            columns[name] = data[name]
-        elif quoted or code.isidentifier():
-            raise ValueError(
-                f"The formula names {name!r}, but the data have {listing(data, 12)}."
-            )
-        else:
-            environment = patsy.EvalEnvironment([{"I": lambda z: z, **names}])
-            columns[name] = environment.eval(code, inner_namespace=data)
-    return pd.DataFrame(columns, index=data.index), right
-
-
-def with_outside_columns(data: pd.DataFrame, names: Mapping[str, Any]) -> pd.DataFrame:
-    """Add the caller's variables that have a value for each row."""
-    columns = {
-        name: value
-        for name, value in names.items()
-        if name not in data
-        and isinstance(value, pd.Series | np.ndarray | list)
-        and np.shape(value) == (len(data),)
-    }
-    return data.assign(**columns)
+# The labels of the columns of each matrix or table that a formula reads as a whole.
+Matrices = dict[str, list[Any]]
 
 
 def _for_patsy(column: pd.Series) -> pd.Series:
-    """Return a column with no missing values in a type that patsy can read."""
+    """Return a column in a type that patsy can read."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
-    if isinstance(column.dtype, np.dtype) or column.dtype.kind == "M":
+    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return column
-    return column.astype(getattr(column.dtype, "numpy_dtype", object))
-
-
-class _GivenFactor(patsy.EvalFactor):
-    """A factor of a formula whose values are given, whatever the data say."""
-
-    def __init__(self, code: str, values: Any) -> None:
-        super().__init__(code)
-        self.values = values
-
-    def eval(self, memorize_state: Any, data: pd.DataFrame) -> Any:
-        return self.values
+    if column.dtype == object and not column.hasnans:
+        column = column.infer_objects()
+    plain = getattr(column.dtype, "numpy_dtype", column.dtype)
+    if isinstance(plain, np.dtype) and plain.kind != "O" and not column.hasnans:
+        return column.astype(plain)
+    if (
+        pd.api.types.infer_dtype(column) != "boolean"
+        and (values := frames.floats(column)) is not None
+    ):
+        return pd.Series(values, column.index)
+    return column.astype(object).where(column.notna(), None)
 
 
 @dataclass
@@ -104,9 +53,10 @@ class Formula:
     """A formula's right side, with what it takes to apply it to new data.
 
     patsy's own record cannot be saved, so it is rebuilt from the `training` columns.
-    `names` holds the outside values that the formula uses, and `imports` says where to
-    find those that were modules or functions when it was saved. `checksums` shows
-    whether they still give the same covariates.
+    The terms fill in missing values of the `optional` columns themselves. `dropped`
+    names covariates to leave out. `names` holds the outside values that the formula
+    uses, and `imports` says where to find those that were modules or functions when it
+    was saved. `checksums` shows whether they still give the same covariates.
     """
 
     text: str
@@ -114,75 +64,142 @@ class Formula:
     names: dict[str, Any]
     imports: dict[str, list[str]] = field(default_factory=dict)
     checksums: Array | None = None
+    matrices: Matrices = field(default_factory=dict)
+    optional: list[Any] = field(default_factory=list)
+    dropped: list[str] = field(default_factory=list)
 
     @classmethod
-    def read(cls, text: str, data: pd.DataFrame, names: Mapping[str, Any]) -> Formula:
-        """Return the formula with only the columns and names that it mentions."""
-        text = text.rpartition("~")[2].strip()
-        used = [column for column in data if _mentions(text, column)]
+    def read(
+        cls, text: str, data: pd.DataFrame, names: Mapping[str, Any], matrices: Matrices
+    ) -> Formula:
+        """Return the formula with only the columns and names that it uses."""
+        read, called = formula_text.names_in(text)
+        matrices = {name: labels for name, labels in matrices.items() if name in read}
+        used = [c for c in data if c in _columns(read, matrices)]
         outside = {
-            n: v for n, v in names.items() if _mentions(text, n) and n not in data
+            n: v
+            for n, v in names.items()
+            if n in called or (n in read and n not in [*used, *matrices])
         }
-        complete = data[used].dropna().reset_index(drop=True)
-        training = pd.DataFrame(
-            {name: _for_patsy(column) for name, column in complete.items()},
-            complete.index,
-        )
-        formula = cls(text, training, outside)
-        forwards, backwards = (
-            formula._build(rows) for rows in (training, training[::-1])
-        )
-        changed = ~np.isclose(forwards, backwards[::-1], rtol=1e-9, equal_nan=True).all(
-            axis=0
-        )
-        if changed.any():
+        formula = cls(text, data[used], outside, matrices=matrices)
+        trained = None
+        if optional := formula._filled_by_terms():
+            with contextlib.suppress(ValueError):
+                trained = formula._trained(optional)
+                trained = trained if np.isfinite(trained._values).all() else None
+        formula = trained or formula._trained([])
+        backwards = replace(formula, training=formula.training[::-1])
+        if term := formula._differing(backwards._values[::-1], formula._values):
             raise ValueError(
-                f"The covariate {formula.info.column_names[changed.argmax()]!r} "
-                "depends on the order of the rows, so it cannot follow units, gaps "
-                "or forecasts. Make it a column of the data."
+                f"The covariate {term!r} depends on the order of the rows, so it "
+                "cannot follow units, gaps or forecasts. Make it a column of the "
+                "data."
             )
-        formula.checksums = np.nansum(np.abs(forwards), axis=0)
+        formula.checksums = np.nansum(np.abs(formula._values), axis=0)
         return formula
+
+    def _filled_by_terms(self) -> list[Any]:
+        """Return the incomplete columns that only terms like ``x.fillna(0)`` read."""
+        strict = set()
+        for code in formula_text.factor_codes(self.text):
+            read, called = formula_text.names(formula_text.parse(code))
+            if not (_FILLS.search(code) or any(name in self.names for name in called)):
+                strict.update(_columns(read, self.matrices))
+        return [
+            c
+            for c, column in self.training.items()
+            if column.hasnans and c not in strict
+        ]
+
+    def _trained(self, optional: list[Any]) -> Formula:
+        """Return the formula with the rows that it can use as its training rows."""
+        required = self.training.drop(columns=optional)
+        complete = self.training[required.notna().all(axis=1).to_numpy()].reset_index(
+            drop=True
+        )
+        if not len(complete):
+            raise ValueError(
+                f"No row has values of all of {listing(required)}, which '~ "
+                f"{self.text}' needs. Fill them in, or leave one out."
+            )
+        columns = {name: _for_patsy(column) for name, column in complete.items()}
+        training = pd.DataFrame(columns, complete.index)
+        formula_factors.check_levels(self.text, training)
+        return replace(self, training=training, optional=optional)
+
+    def _namespace(self, rows: pd.DataFrame) -> dict[Any, Any]:
+        """Return the variables by name, with the columns of each matrix joined."""
+        rows = rows.reset_index(drop=True)
+        variables = dict(rows.items())
+        for name, labels in self.matrices.items():
+            table = rows[_columns([name], self.matrices)].set_axis(labels, axis=1)
+            variables[name] = (
+                table.to_numpy() if labels == list(range(len(labels))) else table
+            )
+        return variables
 
     @cached_property
     def info(self) -> Any:
         """Patsy's record of the terms, levels and stateful transforms."""
-        names = {"np": np, "pd": pd, **self.names}
+        names = {"np": np, "pd": pd}
         for name, (module, *attribute) in self.imports.items():
             with contextlib.suppress(ImportError, AttributeError):
                 found = importlib.import_module(module)
                 names[name] = getattr(found, attribute[0]) if attribute else found
-        environment = patsy.EvalEnvironment([names])
-        info = patsy.incr_dbuilder(
-            self.text, lambda: iter([self.training]), environment, _KEEP_MISSING
-        )
-        if self.checksums is not None:
-            sums = np.nansum(np.abs(self._build(self.training, info)), axis=0)
-            if sums.shape != self.checksums.shape or not np.allclose(
-                sums, self.checksums, rtol=1e-9
-            ):
-                raise patsy.PatsyError("it no longer gives the covariates of the fit")
+        environment = patsy.EvalEnvironment([names | self.names])
+        variables = self._namespace(self.training)
+        with self._own_words():
+            info = patsy.incr_dbuilder(
+                self.text, lambda: iter([variables]), environment
+            )
+        formula_factors.hold_statistics(info, variables, len(self.training))
         return info
 
-    def _build(self, rows: pd.DataFrame, info: Any = None) -> Array:
+    @contextlib.contextmanager
+    def _own_words(self) -> Any:
         try:
-            info = info or self.info
-            if not any(term.factors for term in info.terms):
-                return np.ones((len(rows), len(info.column_names)))
-            rows = rows.reset_index(drop=True)
-            return np.asarray(
-                patsy.build_design_matrices([info], rows, _KEEP_MISSING)[0]
-            )
-        except patsy.PatsyError as error:
+            with np.errstate(all="ignore"):
+                yield
+        except (patsy.PatsyError, TypeError) as error:
+            lost = [
+                name
+                for name, (module, *_) in self.imports.items()
+                if module == "__main__" and name not in self.names
+            ]
             remedy = (
-                f". Saved results keep only the names of {listing(self.imports)}: "
-                "define them as they were, or give exog the finished columns, named "
-                "as in the parameters."
+                f". The saved results keep only the names of {listing(lost)}: define "
+                "them as they were, or give exog the finished columns, named as in the "
+                "parameters."
             )
             raise ValueError(
-                f"Cannot evaluate '~ {self.text}': {error.message}"
-                + remedy * bool(self.imports)
-            ) from error
+                f"Cannot evaluate '~ {self.text}': {getattr(error, 'message', error)}"
+                + remedy * bool(lost)
+            ) from None
+
+    def _build(
+        self, rows: pd.DataFrame, given: Mapping[str, Any] | None = None
+    ) -> Array:
+        info = self.info
+        if not any(term.factors for term in info.terms) or not len(rows):
+            return np.ones((len(rows), len(info.column_names)))
+        with self._own_words():
+            return formula_factors.build(
+                info, self._namespace(rows), len(rows), given or {}
+            )
+
+    @cached_property
+    def _values(self) -> Array:
+        return self._build(self.training)
+
+    def _differing(self, values: Array, expected: Array) -> str | None:
+        """Return the first covariate whose values are not the expected ones."""
+        if values.shape != expected.shape:
+            return self.text
+        size = np.abs(np.nan_to_num(self._values, posinf=0, neginf=0)).max(axis=0)
+        same = np.isclose(values, expected, 1e-9, 1e-9 * size, equal_nan=True).all(
+            axis=0
+        )
+        return None if same.all() else str(self.info.column_names[same.argmin()])
 
     @property
     def factors(self) -> dict[str, tuple[Any, ...]]:
@@ -193,41 +210,32 @@ class Formula:
             if about.categories is not None
         }
 
-    def _with_factors(self, given: Mapping[str, Any]) -> Any:
-        """Return patsy's record, changed so that some factors have given values."""
-        factors = dict(self.info.factor_infos)
-        for factor, about in self.info.factor_infos.items():
-            if (name := factor.name()) in given:
-                factors[factor] = patsy.FactorInfo(
-                    _GivenFactor(name, given[name]),
-                    about.type,
-                    about.state,
-                    categories=about.categories,
-                )
-        return patsy.DesignInfo(self.info.column_names, factors, self.info.term_codings)
-
     def factor_values(self, data: pd.DataFrame) -> dict[str, Any]:
         """Return the values of the `factors` in rows that have every variable."""
-        rows = self._readable(data, np.ones(len(data), dtype=bool))
+        variables = self._namespace(self._readable(data))
         return {
-            factor.name(): factor.eval(about.state, rows)
+            factor.name(): factor.eval(about.state, variables)
             for factor, about in self.info.factor_infos.items()
             if about.categories is not None
         }
 
-    def variables_of(self, term: str) -> list[Any]:
-        """Return the variables that a term, or a covariate's name, mentions."""
-        return [column for column in self.training if _mentions(term, column)]
+    def variables_of(self, text: str) -> list[Any]:
+        """Return the variables of a factor, a term or a covariate."""
+        codes = [text] if text in [f.name() for f in self.info.factor_infos] else []
+        for term, place in self.info.term_slices.items():
+            if not codes and text in (term.name(), *self.info.column_names[place]):
+                codes = [factor.code for factor in term.factors]
+        read = formula_text.names(*map(formula_text.parse, codes)).read
+        return [c for c in self.training if c in _columns(read, self.matrices)]
 
     def learned_from_sample(self) -> str | None:
         """Return a covariate whose shape, and not just its unit, depends on other rows.
 
         A spline with knots at quantiles is one; a centred variable is not.
         """
-        half = self.training.iloc[: len(self.training) // 2]
-        alone = Formula(self.text, half, self.names, self.imports)
+        alone = replace(self, training=self.training.iloc[: len(self.training) // 2])
         try:
-            designs = [self._build(self.training)[: len(half)], alone._build(half)]
+            designs = [self._values[: len(alone.training)], alone._values]
         except ValueError:  # a saved formula has lost a function, or half is too little
             return None
         finite = np.isfinite(np.hstack(designs)).all(axis=1)
@@ -244,17 +252,51 @@ class Formula:
                 return str(names[changed][0])
         return None
 
-    def _readable(self, data: pd.DataFrame, complete: Array) -> pd.DataFrame:
-        """Return the complete rows' variables, in the types that patsy knows."""
-        rows = pd.DataFrame(index=range(complete.sum()))
+    @cached_property
+    def _reads_other_rows(self) -> str | None:
+        """A covariate whose value in one row depends on which others come with it."""
+        rows = np.arange(len(self.training))
+        parts = [rows[: len(rows) // 2], rows[-1:]]
+        for column in self._values.T[:20]:
+            parts += np.array_split(np.argsort(column), 2)
+        for part in parts:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    values = self._build(self.training.iloc[part])
+            except ValueError:
+                if len(part) > 1:
+                    return self.text
+            else:
+                if term := self._differing(values, self._values[part]):
+                    return term
+        return None
+
+    def find_variables(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Return those of the formula's variables that a table has."""
+        others = {
+            f"{name}[{label}]": label
+            for name, labels in self.matrices.items()
+            for label in labels
+        }
+        found = {c: c if c in data else others.get(c) for c in self.training}
+        found = {name: column for name, column in found.items() if column in data}
+        if twice := [c for c in found.values() if list(data).count(c) > 1]:
+            raise ValueError(f"Two columns are named {twice[0]!r}. Drop or rename one.")
+        return data[list(found.values())].set_axis(list(found), axis=1)
+
+    def _readable(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Return the variables in the types that they had in training."""
+        rows = pd.DataFrame(index=range(len(data)))
         for name, known in self.training.items():
-            rows[name] = _for_patsy(data[name][complete]).array
+            rows[name] = _for_patsy(data[name]).array
             if "category" in (known.dtype, rows[name].dtype):
                 # patsy insists on the very same categories, or on none.
                 same = known.dtype == "category" and rows[name].isin(known).all()
                 rows[name] = (
                     rows[name].astype(object).astype(known.dtype if same else object)
                 )
+            elif known.dtype == bool and rows[name].isin([0, 1]).all():
+                rows[name] = rows[name].astype(bool)
         return rows
 
     def evaluate(
@@ -264,39 +306,81 @@ class Formula:
 
         `factors` gives some factors other values than the data would.
         """
+        data = self.find_variables(data)
         if absent := [column for column in self.training if column not in data]:
             raise ValueError(
                 f"exog lacks {listing(absent)}, which '~ {self.text}' needs."
             )
-        missing = data[list(self.training)].isna()
+        missing = data.drop(columns=self.optional).isna()
         complete = ~missing.any(axis=1).to_numpy()
-        built = self._build(
-            self._readable(data, complete), factors and self._with_factors(factors)
-        )
+        built = self._build(self._readable(data[complete]), factors)
         values = np.zeros((len(data), built.shape[1]))
         values[complete] = built
-        for term, place in self.info.term_name_slices.items():
-            for column in self.variables_of(term):
-                values[missing[column].to_numpy(), place] = np.nan
+        if not complete.all():
+            for term, place in self.info.term_name_slices.items():
+                lacks = missing.filter(self.variables_of(term)).any(axis=1)
+                values[lacks.to_numpy(), place] = np.nan
         table = pd.DataFrame(values, index=data.index, columns=self.info.column_names)
-        return table.drop(columns="Intercept", errors="ignore")
+        return table.drop(columns=["Intercept", *self.dropped], errors="ignore")
 
-    def portable(self) -> Formula:
-        """Return a copy that holds only plain values, and imports the rest again."""
+    def evaluate_new(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Evaluate new rows, unless they would get other covariates than in the fit."""
+        if self.names or self.imports:
+            sums = np.nansum(np.abs(self._build(self.training)), axis=0)
+            if self.checksums is not None and not (
+                sums.shape == self.checksums.shape
+                and np.allclose(sums, self.checksums, rtol=1e-9)
+            ):
+                raise ValueError(
+                    f"'~ {self.text}' no longer gives the covariates of the fit. "
+                    f"Restore {listing({*self.names, *self.imports} - {'np', 'pd'})} "
+                    "and what they read, or fit again."
+                )
+        if term := self._reads_other_rows:
+            raise ValueError(
+                f"The term {term!r} depends on the whole sample, so new rows cannot go "
+                "through it as the model's data did. Use center(), standardize() or "
+                "fixed numbers in it, or make it a column of the data."
+            )
+        return self.evaluate(data)
+
+    def portable(self, functions: bool = False) -> Formula:
+        """Return a copy that holds only plain values, and imports the rest again.
+
+        With `functions`, it also holds those that no module has.
+        """
         values, imports = {}, dict(self.imports)
         for name, value in self.names.items():
             if isinstance(value, ModuleType):
                 imports[name] = [value.__name__]
             elif np.isscalar(value) or isinstance(
-                value, list | tuple | dict | np.ndarray
+                value, list | tuple | dict | np.ndarray | pd.Series
             ):
                 values[name] = value
             else:
                 imports[name] = _home(value, name)
+                if functions and imports[name][0] == "__main__":
+                    values[name] = value
         return replace(self, names=values, imports=imports)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self.portable())
+
+    def __deepcopy__(self, memo: Any) -> Formula:
+        return self  # it never changes, and a copy would lose the caller's functions
+
+
+def _columns(names: Collection[Any], matrices: Matrices) -> list[Any]:
+    """Return the columns that hold some variables."""
+    return [
+        column
+        for name in names
+        for column in (
+            [f"{name}[{label}]" for label in matrices[name]]
+            if name in matrices
+            else [name]
+        )
+    ]
 
 
 def _home(value: Any, name: str) -> list[str]:

@@ -1,225 +1,216 @@
-"""The frequency of a time index: its step, the periods it skips, and what follows."""
+"""The periods between a sample's times: by a stated frequency, or by the usual step."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections import Counter
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.tseries import offsets
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.data.date_labels import parse_dates
-
-_DAY = np.timedelta64(1, "D")
-_CALENDAR_UNITS = ("year", "quarter", "month", "week", "day")
-_TIME_NAMES = (*_CALENDAR_UNITS, "date", "time", "period", "t", "wave")
-
-
-def is_dated(index: pd.Index) -> bool:
-    """Say whether an index holds dates or periods."""
-    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+from bdar_sm.core.limits import LIMITS
+from bdar_sm.core.messages import advice, option, warn
+from bdar_sm.data import grids
+from bdar_sm.data.periods import IRREGULAR, Step, label, read_step, wall_clock
+from bdar_sm.data.time_labels import is_dated, subject
 
 
-def as_time(index: pd.Index, panel: bool) -> pd.Index | None:
-    """Return an index as dates, periods or integers; None if it only names rows."""
-    if is_dated(index) or isinstance(index, pd.TimedeltaIndex):
-        return index
-    if isinstance(index, pd.RangeIndex) and index.start < 1000 and index.name is None:
-        return index if index.step > 0 and not panel else None
-    if isinstance(index, pd.CategoricalIndex):
-        index = pd.Index(np.asarray(index), name=index.name)
-    kind = index.inferred_type
-    if kind in ("date", "datetime"):
-        return pd.DatetimeIndex(index)
-    if kind == "string":
-        return _parsed(index)
-    if kind not in ("integer", "floating") or index.hasnans:
-        return None
-    if kind == "floating" and (index.to_numpy(float) % 1).any():
-        return _decimal_years(index)
-    numbers = index if isinstance(index, pd.RangeIndex) else index.astype(np.int64)
-    if (
-        not isinstance(index, pd.RangeIndex)
-        and (dates := _digit_dates(numbers)) is not None
-    ):
-        return dates
-    if index.name is not None or _years(numbers):
-        return numbers
-    # Unnamed numbers out of order are what sorting or joining tables leaves behind.
-    return numbers if not panel and (np.diff(numbers) > 0).all() else None
+class Spacing(NamedTuple):
+    """Sorted times, the periods from each to the next, and what leads one period on.
 
-
-def _years(numbers: pd.Index) -> bool:
-    return bool(
-        numbers.dtype.kind in "iuf" and 1700 <= numbers.min() <= numbers.max() <= 2200
-    )
-
-
-def _decimal_years(index: pd.Index) -> pd.Index | None:
-    """Read numbers such as 1998.25 as quarters or months, as R writes them."""
-    for count, freq in [(4, "Q"), (12, "M")]:
-        ordinals = (index.to_numpy(float) - 1970) * count
-        if _years(index) and np.abs(ordinals - ordinals.round()).max() < 0.07:
-            periods = pd.arrays.PeriodArray(
-                ordinals.round().astype(np.int64), dtype=pd.PeriodDtype(freq)
-            )
-            return pd.PeriodIndex(periods, name=index.name)
-    return None
-
-
-def _parsed(index: pd.Index) -> pd.Index | None:
-    place, labels = pd.factorize(index.astype(str))
-    dates = parse_dates(labels.tolist())
-    return None if dates is None else dates[place].rename(index.name)
-
-
-def _digit_dates(numbers: pd.Index) -> pd.Index | None:
-    """Read numbers such as 19981, 199801 and 19980131 as dates."""
-    for scale, most, mark in [
-        (10, 4, "Q"),
-        (100, 12, ""),
-        (100, 53, "W"),
-        (10_000, 1231, ""),
-    ]:
-        year, rest = np.divmod(numbers.to_numpy(), scale)
-        if (
-            1700 <= year.min() < year.max() <= 2200
-            and 1 <= rest.min() <= rest.max() <= most
-        ):
-            text = numbers.astype(str)
-            return _parsed(text.str[:4] + mark + text.str[4:])
-    return None
-
-
-def unit_level(index: pd.MultiIndex, name: Any = None) -> int:
-    """Return which of two levels holds the units: that of their `name`, if known."""
-    names = [str(level).lower() for level in index.names]
-    if index.nlevels != 2 or (names[0] == "year" and names[1] in _CALENDAR_UNITS):
-        raise ValueError(
-            f"The index has the levels {list(index.names)}. Make one level of dates "
-            "or periods out of them; two levels are read as a panel, (unit, time)."
-        )
-    if name is not None and name in index.names:
-        return int(index.names.index(name))
-    first, second = (
-        level_name in _TIME_NAMES
-        or is_dated(level)
-        or (level.dtype.kind not in "iuf" and as_time(level, True) is not None)
-        for level_name, level in zip(names, index.levels, strict=True)
-    )
-    if (
-        not (first or second)
-        and _years(index.levels[0])
-        and not _years(index.levels[1])
-    ):
-        raise ValueError(
-            f"The index has the levels {list(index.names)}, and the first looks like "
-            "years. Put the units first with swaplevel(), or name their level with "
-            "groups=."
-        )
-    return int(first and not second)
-
-
-def measure(times: pd.Index, within: Array) -> tuple[Array | None, Any]:
-    """Return the periods between neighbouring rows, and the length of one period.
-
-    `within` flags the neighbours of the same unit. An irregular index has no counts,
-    and has a period only if it is one of trading days.
+    Irregular times have no `steps`, but may have a `period` with which to go on.
     """
-    if isinstance(times, pd.DatetimeIndex):
-        ticks, tick, calendar = _date_ticks(times)
-    elif isinstance(times, pd.PeriodIndex):
-        ticks, tick, calendar = times.asi8 // times.freq.n, 1, True
-    elif isinstance(times, pd.TimedeltaIndex):
-        ticks, tick, calendar = times.asi8, np.timedelta64(1, times.unit), False
-    else:
-        ticks, tick, calendar = times.to_numpy(), 1, False
-    steps = np.diff(ticks)
-    if not within.any():
-        return np.ones_like(steps), tick
-    sizes, counts = np.unique(steps[within], return_counts=True)
-    if len(sizes) > 1 and (week := _trading_week(times)):
-        return None, week if isinstance(times, pd.DatetimeIndex) else None
-    stride = int(np.gcd.reduce(sizes))
-    share = counts[0] / counts.sum() * (sizes[0] == stride)
-    # Any set of dates is a daily series with enough gaps, so dates need a majority.
-    needed = 0.5 if isinstance(times, pd.DatetimeIndex) else counts.max() / counts.sum()
-    # A slip in one date must not turn into millions of rows.
-    length = sizes.astype(float) @ counts / stride
-    if not (calendar or share >= needed) or length > max(100 * len(times), 20_000):
-        return None, None
-    return np.where(within, steps // stride, 1), tick * stride
+
+    times: pd.Index
+    steps: Array | None
+    period: Any
 
 
-def _trading_week(times: pd.Index) -> Any:
-    """Return the step of daily rows that always skip the same days of the week."""
-    if isinstance(times, pd.PeriodIndex) and times.freqstr == "D":
-        times = times.to_timestamp()
-    if not isinstance(times, pd.DatetimeIndex) or len(times) <= 10:
-        return None
-    days = np.diff(times.tz_localize(None).to_numpy()) / _DAY
-    mask = "".join(
-        "01"[int(n > 0)] for n in np.bincount(times.day_of_week, minlength=7)
-    )
-    if "0" not in mask or np.mean(days == 1) <= 0.5:
-        return None
-    return (
-        offsets.BDay()
-        if mask == "1111100"
-        else offsets.CustomBusinessDay(weekmask=mask)
+def step_of(times: pd.Index, period: Any) -> Step:
+    """Return the length of the `period` that leads from each time to the next."""
+    return read_step(
+        times.freq * period if isinstance(times, pd.PeriodIndex) else period
     )
 
 
-def _date_ticks(times: pd.DatetimeIndex) -> tuple[Array, Any, bool]:
-    """Return dates as whole numbers, the length of 1, and whether that is a month."""
-    dates = times.unique().sort_values()
-    if times.freq is not None:
-        return np.arange(len(times)), times.freq, False
-    wall = dates.tz_localize(None)
-    daily = (wall - wall.normalize()).nunique() == 1
-    if daily and wall.to_period("M").is_unique:
-        months = (12 * times.year + times.month).to_numpy().astype(np.int64)
-        for month in (
-            offsets.MonthBegin(),
-            offsets.MonthEnd(),
-            offsets.BMonthBegin(),
-            offsets.BMonthEnd(),
-        ):
-            if all(month.is_on_offset(date) for date in wall):
-                return months, month, True
-        if wall.day.nunique() == 1 and wall.day[0] <= 28:
-            return months, offsets.DateOffset(months=1), True
-    if daily and (week := _trading_week(dates)):
-        days, mask = wall.to_numpy("datetime64[D]"), getattr(week, "weekmask", None)
-        if (np.busday_count(days[:-1], days[1:], mask or "1111100") == 1).all():
-            return dates.get_indexer(times), week, False
-    if daily:  # by the wall clock, as a change to summer time shortens a day
-        return (
-            times.tz_localize(None).to_numpy("datetime64[D]").astype(np.int64),
-            offsets.Day(),
-            False,
+def irregular(times: pd.Index) -> Spacing:
+    """Take the rows as consecutive periods, whatever their times."""
+    week = grids.trading_week(times) if isinstance(times, pd.DatetimeIndex) else None
+    return Spacing(times, None, week)
+
+
+def stated(times: pd.Index, within: Array, step: Step, kept: bool = False) -> Spacing:
+    """Count the periods of a stated length, which may be `kept` from a model's data.
+
+    `within` flags the neighbouring times that belong to the same unit.
+    """
+    if (found := grids.stated_grid(times, step, within)) is None:
+        return stated(times.to_timestamp(), within, step, kept)
+    grid, size = found
+    if (row := _odd_row(grid, size, within)) is not None:
+        if step.span is not None:
+            periods = (
+                times.asfreq(step.span)
+                if isinstance(times, pd.PeriodIndex)
+                else wall_clock(times).to_period(step.span)
+                if isinstance(times, pd.DatetimeIndex)
+                else None
+            )
+            if periods is not None:
+                return stated(periods, within, step._replace(span=None), kept)
+        whose, remedy = (
+            ("model's", f"Correct it, or build a new model with {option('freq')}.")
+            if kept
+            else (
+                "stated",
+                f"Correct it, or change {option('freq')}.{_span_hint(times, step)}",
+            )
         )
-    return times.as_unit("us").asi8, offsets.Micro(), False
+        raise ValueError(
+            f"{subject(times)} holds {label(times[row])}, which is off the {whose} "
+            f"frequency, {step}. {remedy}"
+        )
+    steps = np.where(within, np.diff(grid.ticks) // size, 1)
+    if (skipped := steps.sum(dtype=float) - len(steps)) > LIMITS["skipped periods"]:
+        raise ValueError(
+            f"{subject(times)} skips {skipped:,.0f} periods, as "
+            f"{_between(times, steps.argmax())}, and the limit is "
+            f"{LIMITS['skipped periods']:,}. Correct the times or {option('freq')}."
+        )
+    return Spacing(times, steps, grid.tick * size)
 
 
-def onward(starts: pd.Index, counts: Array, period: Any, skip: int = 0) -> pd.Index:
-    """Return consecutive labels from each start, less the first `skip`, end to end."""
-    depth = (
-        np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts) + skip
-    )
-    if not isinstance(starts, pd.DatetimeIndex):
-        return (starts.repeat(counts) + depth * period).rename(starts.name)
-    place, distinct = pd.factorize(starts)
-    length = int(counts.max()) + skip
-    runs = [
-        pd.date_range(start, periods=length, freq=period).as_unit(starts.unit)
-        for start in distinct
-    ]
-    if len(starts) == 1:
-        return runs[0][skip:].rename(starts.name)
+def _span_hint(times: pd.Index, step: Step) -> str:
+    """Name the frequency under which a date may lie anywhere in its period."""
+    span = {1: "M", 3: "Q", 12: "Y"}.get(step.months) or {1: "D", 7: "W"}.get(step.days)
+    if not (span and is_dated(times)) or step.span is not None:
+        return ""
     return (
-        runs[0]
-        .append(runs[1:])[np.repeat(place, counts) * length + depth]
-        .rename(starts.name)
+        f" With {option('freq', span)}, a date stands for the period that it lies in."
+    )
+
+
+def _between(times: pd.Index, row: Any) -> str:
+    return f"from {label(times[row])} to {label(times[row + 1])}"
+
+
+def _odd_row(grid: grids.Grid, size: int, within: Array) -> int | None:
+    """Return the first row that is off a grid with periods of that many ticks."""
+    if np.any(grid.stray):
+        return int(np.argmax(grid.stray))
+    steps = np.diff(grid.ticks)
+    off = within & ((steps % size != 0) | (steps == 0))
+    if not off.any():
+        return None
+    i = int(off.argmax())
+    # An odd first step is the fault of its start, if the rows after it keep the grid.
+    first = i == 0 or not within[i - 1]
+    return i + int(not (first and (within & ~off)[i + 1 : i + 2].any()))
+
+
+def inferred(times: pd.Index, within: Array) -> Spacing:
+    """Count the periods of the usual step, and refuse or warn where that is unsafe."""
+    grid = grids.own_grid(times, within)
+    steps = np.diff(grid.ticks)
+    if not within.any():
+        return Spacing(times, np.ones_like(steps), grid.tick)
+    sizes, counts = np.unique(steps[within], return_counts=True)
+    if len(sizes) > 1 and grids.trading_week(times):
+        holidays = f"To make holidays gaps, use {option('freq', 'B')}."
+        return _consecutive(
+            irregular(times), "irregular, as trading days are", holidays
+        )
+    usual, share = max(int(sizes[counts.argmax()]), 1), counts.max() / counts.sum()
+    if isinstance(times, pd.CategoricalIndex):
+        usual = 1
+    if (row := _odd_row(grid, usual, within)) is not None:
+        if not grid.calendar or np.any(grid.stray) or share > 0.5:
+            return _off_grid(times, within, grid, usual, row, share)
+        usual = int(np.gcd.reduce(sizes))
+    # Any set of dates is a daily series with enough gaps, so dates need a majority.
+    sparse = isinstance(times, pd.DatetimeIndex) and not grid.calendar and share < 0.5
+    # A slip in one date must not turn into millions of rows.
+    if sparse or sizes.astype(float) @ counts / usual > max(100 * len(times), 20_000):
+        return _consecutive(Spacing(times, None, None), "irregular")
+    spacing = Spacing(times, np.where(within, steps // usual, 1), grid.tick * usual)
+    if sizes[-1] > usual and not isinstance(times, pd.CategoricalIndex):
+        _warn_of_gaps(spacing, grid.ticks // usual, within)
+    return spacing
+
+
+def _consecutive(spacing: Spacing, why: str, gaps: str = "") -> Spacing:
+    gaps = (
+        gaps
+        or f"To make skipped periods gaps, state their length with {option('freq')}."
+    )
+    warn(
+        f"{subject(spacing.times)} is {why}, so the rows count as consecutive periods. "
+        f"{gaps} To confirm this reading, use {option('freq', IRREGULAR)}.",
+        ValueWarning,
+    )
+    return spacing
+
+
+def _off_grid(
+    times: pd.Index, within: Array, grid: grids.Grid, usual: int, row: int, share: float
+) -> Spacing:
+    """Refuse a date that is off the usual step, unless no period is skipped."""
+    if share <= 0.5 or (share < 0.75 and not grid.calendar):
+        return _consecutive(Spacing(times, None, None), "irregular")
+    period = grid.tick * usual
+    step = step_of(times, period)
+    why = f"{step} but for {label(times[row])}"
+    if not is_dated(times):
+        return _consecutive(
+            Spacing(times, None, None), f"in {why}".replace("in every", "every")
+        )
+    lengths = np.diff(times.asi8)[within]
+    if (np.any(grid.stray) or not grid.calendar) and (
+        np.abs(lengths / np.median(lengths) - 1) < 0.5
+    ).all():
+        odd = grid.stray | np.append(False, within & (np.diff(grid.ticks) != usual))
+        period = None if (odd & np.append(~within, True)).any() else period
+        return _consecutive(Spacing(times, None, period), why)
+    raise ValueError(
+        f"{subject(times)} is {why}. Correct that date or drop its row, or state the "
+        f"length of a period with {option('freq')}.{_span_hint(times, step)} With "
+        f"{option('freq', IRREGULAR)}, the rows count as consecutive periods."
+    )
+
+
+def _warn_of_gaps(spacing: Spacing, places: Array, within: Array) -> None:
+    """Warn of gaps that look less like missing rows than like another kind of time."""
+    times, steps, period = spacing
+    assert steps is not None
+    gaps, shared = np.flatnonzero(steps > 1), np.diff(np.unique(places))
+    unit = np.cumsum(~within)[gaps]
+    again = np.diff(unit) == 0
+    # Each gap's length and its distance from the one before; once for all units.
+    rhythm = np.column_stack([steps[gaps][1:], np.diff(gaps), places[gaps][1:]])[again]
+    beats = Counter(map(tuple, np.unique(rhythm, axis=0)[:, :2].tolist()))
+    (size, distance), count = beats.most_common(1)[0] if beats else ((0, 0), 0)
+    row = gaps[0]
+    if (
+        3 * count >= 2 * beats.total()
+        and count >= (2 if size > 2 else 6)
+        and (size > 2 or distance == 1)
+    ):
+        what, row = "skips periods at regular intervals", np.argmax(steps == size)
+    elif max(np.mean(steps[within] == 1), np.mean(shared == 1)) <= 0.5:
+        what = "is unevenly spaced"
+    elif steps.max() > max(len(shared), 20):
+        what, row = "has a gap that is longer than the data", steps.argmax()
+    else:
+        return
+    dates = advice(" If the numbers stand for dates, convert them.") * (
+        not is_dated(times)
+    )
+    warn(
+        f"{subject(times)} {what}, as {_between(times, row)}. Its frequency is read as "
+        f"{str(step_of(times, period))!r}, and the periods between count as gaps. To "
+        f"confirm or change that, use {option('freq')}; with "
+        f"{option('freq', IRREGULAR)}, the rows count as consecutive periods.{dates}",
+        ValueWarning,
     )

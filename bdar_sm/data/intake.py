@@ -2,65 +2,77 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import MissingDataError
+from statsmodels.tools.sm_exceptions import MissingDataError, ValueWarning
 
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import MISSING, Array
-from bdar_sm.core.messages import listing
-from bdar_sm.data import design, frequency
+from bdar_sm.core.messages import listing, warn
+from bdar_sm.data import design, frames, keys, matching, missing_codes
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.design import Design
+from bdar_sm.data.design import Design, Evaluated
+from bdar_sm.data.keys import Keys
+from bdar_sm.data.periods import label
 from bdar_sm.data.scale import Scale, encode, states_by_series
-from bdar_sm.data.timeline import arrange, label
+from bdar_sm.data.time_labels import holds_dates, is_dated, is_time_name
+from bdar_sm.data.timeline import Clock, arrange
 from bdar_sm.distributions.categorical import Categorical
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.kernels.rows import Covariates
 
+_STACK = (
+    "If they are several units' series, join them end to end and name each row's "
+    "unit with groups=."
+)
+
 
 def as_frame(endog: Any) -> pd.DataFrame:
     """Return series in any usual form as the columns of a table."""
+    endog = frames.to_pandas(endog)
+    if isinstance(endog, pd.DataFrame):
+        return endog
     if isinstance(endog, pd.Series):
-        endog = endog.to_frame(0 if endog.name is None else endog.name)
-    elif isinstance(endog, Mapping):
-        endog = _side_by_side(list(endog.values()), list(endog))
-    elif (
-        isinstance(endog, list | tuple)
-        and 0 < len(endog) <= 2
-        and all(np.ndim(z) == 1 for z in endog)
-    ):
-        endog = _side_by_side(endog, [getattr(z, "name", None) for z in endog])
-    elif isinstance(endog, np.ma.MaskedArray):
-        endog = pd.DataFrame(np.ma.filled(endog.astype(object), np.nan))
-    elif not isinstance(endog, pd.DataFrame):
-        if not pd.api.types.is_list_like(endog) or np.ndim(endog) > 2:
-            raise ValueError(
-                "endog must be a table with a row for each period, not "
-                f"{type(endog).__name__} of shape {np.shape(endog)}."
-            )
-        endog = pd.DataFrame(endog)
-    return endog
+        return endog.to_frame(0 if endog.name is None else endog.name)
+    if isinstance(endog, Mapping):
+        if not any(isinstance(z, pd.Series) for z in endog.values()):
+            return frames.from_mapping(endog)
+        return _side_by_side(list(endog.values()), list(endog))
+    if isinstance(endog, list | tuple) and 0 < len(endog) <= 2:
+        columns = [frames.to_pandas(z) for z in endog]
+        if all(frames.dimensions(z) == 1 for z in columns):
+            return _side_by_side(endog, [getattr(z, "name", None) for z in columns])
+    if isinstance(endog, np.ma.MaskedArray):
+        return pd.DataFrame(np.ma.filled(endog.astype(object), np.nan))
+    if (axes := frames.dimensions(endog)) is None:
+        raise ValueError(f"The rows of endog have different lengths. {_STACK}")
+    if not pd.api.types.is_list_like(endog) or axes > 2:
+        raise ValueError(
+            "endog must be a table with a row for each period, not "
+            f"{type(endog).__name__} of shape {np.shape(endog)}."
+            + " To read a file, use read_series()."
+            * isinstance(endog, str | os.PathLike)
+        )
+    return pd.DataFrame(endog)
 
 
 def _side_by_side(series: Sequence[Any], names: Sequence[Hashable]) -> pd.DataFrame:
-    columns = [pd.Series(z) for z in series]
+    columns = [pd.Series(frames.to_pandas(z)) for z in series]
     names = [i if name is None else name for i, name in enumerate(names)]
     # The plain numbering gives way to other labels, but not to a shuffle of itself.
     index, other = columns[0].index, columns[-1].index
-    if design.is_default(index) and not (
+    if frames.is_default(index) and not (
         other.nlevels == 1 and other.isin(index).all()
     ):
         index = other
-    elif design.is_default(other) and index.nlevels == 1 and index.isin(other).all():
+    elif frames.is_default(other) and index.nlevels == 1 and index.isin(other).all():
         index = index if not isinstance(series[-1], pd.Series) else other
     if all(
-        frequency.is_dated(c.index)
-        and c.index.is_unique
-        and c.index.dtype == index.dtype
+        is_dated(c.index) and c.index.is_unique and c.index.dtype == index.dtype
         for c in columns
     ):
         # Series that cover different dates leave gaps in each other.
@@ -70,10 +82,10 @@ def _side_by_side(series: Sequence[Any], names: Sequence[Hashable]) -> pd.DataFr
     if len({len(column) for column in columns}) > 1:
         raise ValueError(
             f"The series {listing(names)} have {listing(map(len, columns))} rows. "
-            "Give them the same length, or dates to match them by."
+            f"Give them the same length, or dates to match them by. {_STACK}"
         )
     values = {
-        i: design.aligned(
+        i: keys.aligned(
             column,
             index,
             f"series {names[i]!r}",
@@ -86,34 +98,6 @@ def _side_by_side(series: Sequence[Any], names: Sequence[Hashable]) -> pd.DataFr
     )
 
 
-def split_groups(
-    frame: pd.DataFrame, groups: Any, labelled: bool = True
-) -> tuple[pd.DataFrame, pd.Index | None]:
-    """Return the table without its column of units, if it has one, and the units."""
-    if groups is None:
-        return frame, None
-    if not pd.api.types.is_list_like(groups):
-        groups = check_choice(
-            groups, "groups", [*frame, *filter(None, frame.index.names)]
-        )
-        if groups in frame:
-            return frame.drop(columns=groups), pd.Index(frame[groups])
-        units = frame.index.get_level_values(groups)
-        return (
-            frame if frame.index.nlevels > 1 else frame.reset_index(drop=True)
-        ), units
-    if np.ndim(groups) != 1:
-        raise ValueError("groups must hold one label for each row, or name a column.")
-    return frame, pd.Index(
-        design.aligned(
-            pd.Series(groups),
-            frame.index,
-            "groups",
-            labelled and design.has_labels(groups),
-        )
-    )
-
-
 def series_names(frame: pd.DataFrame, count: int | None) -> list[Hashable]:
     """Check the number of columns, and name those that have no name of their own."""
     names = list(frame.columns)
@@ -123,9 +107,13 @@ def series_names(frame: pd.DataFrame, count: int | None) -> list[Hashable]:
             if count == 2
             else "one column, such as data['a']"
         )
+        times = [n for n, z in frame.items() if holds_dates(z) or is_time_name(n)]
         raise ValueError(
             f"The model takes {wanted}, with a row for each period. It was given "
             f"{len(names)}: {listing(names)}."
+            + "".join(f" Name the time with time={name!r}." for name in times[:1])
+            + " Name a panel's units with groups=."
+            * (len(names) - len(times) > (count or 1))
         )
     for i, name in enumerate(names):
         if isinstance(name, int) and name == i:
@@ -142,13 +130,17 @@ def read(
     states: Any = None,
     margins: Sequence[type[Margin]] | None = None,
     groups: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    na_values: Any = None,
     missing: str = "none",
     covariates: Sequence[Any] = (None, None),
     nominal: bool = False,
 ) -> Dataset:
     """Check and encode a user's data; `count` is the number of series wanted."""
-    frame, units = split_groups(
-        as_frame(endog), groups, labelled := design.has_labels(endog)
+    clock, labelled = Clock.read(freq), frames.has_labels(endog)
+    frame, found = keys.split(
+        as_frame(endog), time, groups, labelled=labelled, step=clock.step
     )
     names = series_names(frame, count)
     if not len(frame):
@@ -165,51 +157,89 @@ def read(
             None if m.for_counts else s for s, m in zip(declared, margins, strict=True)
         ]
     encoded = [
-        encode(column, name, labels, margin, nominal)
-        for (_, column), name, labels, margin in zip(
-            frame.items(), names, declared, margins, strict=True
+        encode(column, name, labels, margin, nominal, codes)
+        for (_, column), name, labels, margin, codes in zip(
+            frame.items(),
+            names,
+            declared,
+            margins,
+            missing_codes.by_series(na_values, names),
+            strict=True,
         )
     ]
-    designs, values = [], []
-    for exog, prefix, what in zip(
-        covariates, "xz", ("exog", "exog_persistence"), strict=True
-    ):
-        if exog is None:
-            designs.append(Design())
-            values.append(np.empty((len(frame), 0)))
-        else:
-            table = design.aligned(
-                design.as_table(exog, prefix),
-                frame.index,
-                what,
-                labelled and design.has_labels(exog),
-            )
-            designs.append(Design(tuple(map(str, table))))
-            values.append(design.numbers(table))
-    codes = np.array([codes for _, codes in encoded]).T
-    scales = tuple(scale for scale, _ in encoded)
+    sides = [
+        _covariates(exog, what, frame.index, found, labelled, clock)
+        for exog, what in zip(covariates, ("exog", "exog_persistence"), strict=True)
+    ]
     return assemble(
-        scales, codes, frame.index, units, Covariates(*values), tuple(designs), missing
+        tuple(scale for scale, _ in encoded),
+        np.array([codes for _, codes in encoded]).T,
+        found,
+        clock,
+        Covariates(*(side.values for side in sides)),
+        tuple(side.design for side in sides),
+        missing,
+        np.zeros(len(frame), dtype=bool)
+        if any(side.subset for side in sides)
+        else None,
     )
+
+
+def _covariates(
+    exog: Any, what: str, index: pd.Index, found: Keys, labelled: bool, clock: Clock
+) -> Evaluated:
+    """Return covariates with a row for each row of the series."""
+    if isinstance(exog, Evaluated):
+        return exog
+    if exog is None:
+        return Evaluated(Design(), np.empty((len(index), 0)), False)
+    table = design.as_table(exog, "x" if what == "exog" else "z")
+    time, unit = matching.key_columns(table, found, clock.step)
+    table = matching.beside(
+        table, index, found, what, labelled and frames.has_labels(exog), clock.step
+    )
+    numeric = [name for name in [*time, *unit] if table[name].dtype.kind in "iuf"]
+    # Alone, a column of years can only be meant as a trend.
+    kept = numeric if not time or table.shape[1] == len(time) else []
+    if trends := [name for name in time if name in numeric and name not in kept]:
+        warn(
+            f"The column {trends[0]!r} of {what} tells the time, so it is no "
+            "covariate. For a trend, add a copy under another name.",
+            ValueWarning,
+        )
+    table = table.drop(columns=[name for name in [*time, *unit] if name not in kept])
+    return Evaluated(Design(tuple(map(str, table))), design.numbers(table), False)
 
 
 def assemble(
     scales: tuple[Scale, ...],
     codes: Array,
-    index: pd.Index,
-    units: pd.Index | None,
+    found: Keys,
+    clock: Clock,
     covariates: Covariates,
     designs: tuple[Design, ...],
     missing: str,
+    dropped: Array | None = None,
 ) -> Dataset:
-    """Put encoded rows in order, and apply the rule for missing values."""
+    """Put encoded rows in order, and apply the rule for missing values.
+
+    If `dropped` is given, the rows that it flags and all skipped periods may lack
+    covariates. With ``missing="drop"``, any row may.
+    """
     check_choice(missing, "missing", ("none", "drop", "raise"))
-    timeline, source = arrange(index, units)
+    timeline, source = arrange(found, clock)
     if source is not None:
         codes, covariates = codes[source], covariates.at(source)
         codes[source < 0] = MISSING
         for values in covariates:
             values[source < 0] = np.nan
+        dropped = None if dropped is None else dropped[source] | (source < 0)
+    breaks = None
+    if covariates.varying and (missing == "drop" or dropped is not None):
+        lacking = np.isnan(np.hstack(covariates)).any(axis=1)
+        lacking[timeline.offsets[:-1]] = False
+        rows = np.flatnonzero(lacking if missing == "drop" else lacking & dropped)
+        breaks = rows if len(rows) else None
     if missing != "none" and codes.min() == MISSING:
         if missing == "raise":
             row, column = np.argwhere(codes == MISSING)[0]
@@ -219,7 +249,7 @@ def assemble(
                 "for the exact likelihood with gaps."
             )
         codes[(codes == MISSING).any(axis=1)] = MISSING
-    return Dataset(scales, codes, timeline, covariates, designs, source)
+    return Dataset(scales, codes, timeline, covariates, designs, source, breaks)
 
 
 class MissingValueError(MissingDataError, ValueError):

@@ -1,4 +1,4 @@
-"""New rows for a fitted model: in place of its data, or after them."""
+"""New rows for a fitted model: in place of its data, after them, or to forecast."""
 
 from __future__ import annotations
 
@@ -11,13 +11,44 @@ import pandas as pd
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
-from bdar_sm.data import design, frequency, intake
+from bdar_sm.data import (
+    design,
+    frames,
+    intake,
+    keys,
+    matching,
+    new_times,
+)
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
+from bdar_sm.data.errors import OutsideError
+from bdar_sm.data.keys import Keys
 from bdar_sm.data.scale import Scale, encode
-from bdar_sm.data.timeline import label
+from bdar_sm.data.timeline import warn_of_ignored_time
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.kernels.rows import Covariates
+
+
+def future_covariates(
+    data: Dataset, exog: Any, index: pd.Index, steps: int
+) -> Covariates:
+    """Return the covariates of a forecast, whose rows have that index."""
+    table = design.new_table(data.designs, exog, len(index))
+    if table is not None:
+        table = matching.ahead(_with_levels(table), index, steps, data.timeline.step)
+    covariates = design.new_covariates(data.designs, table, len(index))
+    design.check_all_finite(data.designs, covariates, index)
+    return covariates
+
+
+def _with_levels(table: pd.DataFrame) -> pd.DataFrame:
+    """Copy named index levels into columns, where a formula may read them."""
+    names = [
+        name
+        for name in table.index.names
+        if isinstance(name, str) and name not in table
+    ]
+    return table.assign(**{name: table.index.get_level_values(name) for name in names})
 
 
 def extend(
@@ -25,36 +56,40 @@ def extend(
     endog: Any,
     exog: Any,
     groups: Any,
+    time: Any,
     *,
     margins: Sequence[type[Margin]],
     missing: str,
     append: bool,
-    new_states: bool,
+    refit: bool,
 ) -> Dataset:
     """Read new rows as the old ones were read.
 
-    With `new_states`, a series whose states were not declared may gain some.
+    For a `refit`, a series whose states were not declared may gain some.
     """
-    labelled = design.has_labels(endog)
-    if isinstance(endog, pd.DataFrame):
-        # One table may hold everything, as for a formula.
-        if (
-            groups is None
-            and old.timeline.units is not None
-            and old.timeline.units.name in endog
-        ):
-            groups = old.timeline.units.name
-        if exog is None and old.covariates.varying and endog.shape[1] > len(old.names):
-            exog = endog
-    frame, units = intake.split_groups(_as_rows(endog, old), groups, labelled)
-    frame = _same_columns(frame, old)
-    index = frame.index
-    table = design.new_table(old.designs, exog, index, labelled=labelled)
-    covariates = Covariates(*(side.select(table) for side in old.designs))
+    whole = _as_rows(endog, old)
+    labelled = frames.has_labels(endog)
+    frame, found = _split(whole, old, time, groups, labelled, append)
+    # One table may hold everything, as for a formula.
+    if (
+        exog is None
+        and old.covariates.varying
+        and (whole.shape[1] > len(old.names) or not any(d.needed for d in old.designs))
+    ):
+        table = _with_levels(whole)
+    elif (table := design.new_table(old.designs, exog, len(frame))) is not None:
+        labelled &= frames.has_labels(exog)
+        table = matching.beside(
+            _with_levels(table), frame.index, found, "exog", labelled, old.timeline.step
+        )
+    covariates = design.new_covariates(old.designs, table, len(frame))
     designs = [side.with_variables(table) for side in old.designs]
-    columns = [column.reset_index(drop=True) for _, column in frame.items()]
+    columns = [
+        column.reset_index(drop=True) for _, column in _same_columns(frame, old).items()
+    ]
+    clock, dropped = new_times.clock_for(old.timeline, found, append, refit), None
     if append:
-        index, units = _joined_labels(old, index, units)
+        found = new_times.joined(old.timeline, found)
         earlier = [column.astype(object) for _, column in old.frame().items()]
         columns = [
             pd.concat([before, after.astype(object)], ignore_index=True)
@@ -64,29 +99,67 @@ def extend(
             *map(np.vstack, zip(old.covariates, covariates, strict=True))
         )
         designs = list(map(partial(_after, old.sources()), old.designs, designs))
-    scales, codes = [], []
-    for scale, column, margin in zip(old.scales, columns, margins, strict=True):
-        anew = not scale.labels or (new_states and not scale.declared)
-        if not (anew or scale.declared):
-            check_known(set(column.dropna()) - {"", *scale.labels}, scale)
-        found, series_codes = encode(
+        if old.breaks is not None:
+            dropped = np.isin(np.arange(len(found.labels)), old.breaks)
+    scales, codes = zip(
+        *map(partial(_encode, refit), old.scales, columns, margins), strict=True
+    )
+    data = intake.assemble(
+        scales,
+        np.column_stack(codes),
+        found,
+        clock,
+        covariates,
+        tuple(designs),
+        missing,
+        dropped,
+    )
+    if not append:
+        warn_of_ignored_time(whole, data.timeline, data.source)
+    return data
+
+
+def _split(
+    table: pd.DataFrame,
+    old: Dataset,
+    time: Any,
+    groups: Any,
+    labelled: bool,
+    append: bool,
+) -> tuple[pd.DataFrame, Keys]:
+    """Find the new rows' keys, by default in the columns that held the old rows'."""
+    timeline, others = old.timeline, table.drop(columns=old.names, errors="ignore")
+    if groups is None and timeline.units is not None:
+        name = timeline.units.name
+        groups = keys.columns_of(name, [*others, *table.index.names]) or None
+    if time is None and timeline.timed:
+        parts = keys.columns_of(timeline.times.name, table.index.names)
+        time = matching.time_columns(others, timeline.times, timeline.step) or (
+            parts if len(parts) > 1 else None
+        )
+    if append and isinstance(timeline.times, pd.CategoricalIndex):
+        return keys.split(table, time, groups, labelled=labelled, read=False)
+    step = timeline.step if append or timeline.stated else None
+    return keys.split(table, time, groups, labelled=labelled, step=step)
+
+
+def _encode(
+    refit: bool, scale: Scale, column: pd.Series, margin: type[Margin]
+) -> tuple[Scale, Array]:
+    anew = not scale.labels or (refit and not scale.declared)
+    try:
+        found, codes = encode(
             column,
             scale.name,
             None if anew else scale.labels,
             margin,
             not scale.ordered,
+            scale.na_values,
         )
-        scales.append(found if anew else scale)
-        codes.append(series_codes)
-    return intake.assemble(
-        tuple(scales),
-        np.column_stack(codes),
-        index,
-        units,
-        covariates,
-        tuple(designs),
-        missing,
-    )
+    except OutsideError as error:
+        check_known([] if scale.declared else error.values, scale)
+        raise
+    return found if anew else scale, codes
 
 
 def _after(sources: Array, old: Design, new: Design) -> Design:
@@ -104,93 +177,52 @@ def check_known(new: Collection[Any], scale: Scale) -> None:
         raise ValueError(
             f"Column {scale.name!r} holds {listing(new)}, to which the fit gives "
             "probability 0 because it never occurred. Use refit=True."
-        )
+        ) from None
 
 
 def _as_rows(endog: Any, old: Dataset) -> pd.DataFrame:
     """Read new data, which unlike a model's own may be just one or two rows."""
-    pair = len(old.names) == 2
-    if pair and isinstance(endog, pd.Series) and set(old.names) <= set(endog.index):
-        return pd.DataFrame(
-            [endog.to_dict()], None if endog.name is None else [endog.name]
-        )
+    given, count = frames.to_pandas(endog), len(old.names)
+    if (row := frames.one_row(given, old.names)) is not None:
+        return row
+    if count == 1 and np.isscalar(given):
+        return pd.DataFrame([given])
     if (
-        pair
-        and isinstance(endog, list | tuple | np.ndarray)
-        and not design.has_labels(endog)
+        count > 1
+        and isinstance(given, list | tuple | np.ndarray)
+        and frames.dimensions(given)
     ):
-        shape = np.shape(endog)
-        if shape == (2,) or (isinstance(endog, list) and shape[1:] == (2,)):
-            return pd.DataFrame(np.array(endog, dtype=object).reshape(-1, 2))
+        named = any(isinstance(frames.to_pandas(z), pd.Series) for z in given[:2])
+        shape = np.shape(given)
+        if not named and (
+            shape == (count,) or (isinstance(given, list) and shape[1:] == (count,))
+        ):
+            return pd.DataFrame(np.array(given, dtype=object).reshape(-1, count))
     return intake.as_frame(endog)
 
 
 def _same_columns(frame: pd.DataFrame, old: Dataset) -> pd.DataFrame:
-    """Match columns by name, or by position if they have none."""
+    """Match columns by name, or by position if one side has no names."""
     if frame.columns.is_unique and all(name in frame for name in old.names):
         frame = frame[old.names]
-    names = intake.series_names(frame, len(old.names))
-    if names != old.names and set(names) & set(old.names):
-        raise ValueError(
-            f"The new data have the columns {listing(names)}, and the model has "
-            f"{listing(old.names)}. Rename them to match."
-        )
+    elif set(frame.columns) == set(range(frame.shape[1])):
+        frame = frame.sort_index(axis=1)
+    check_names(intake.series_names(frame, len(old.names)), old.names)
     if not len(frame):
         raise ValueError("The new data have no rows.")
     return frame
 
 
-def _joined_labels(
-    old: Dataset, index: pd.Index, units: pd.Index | None
-) -> tuple[pd.Index, pd.Index | None]:
-    """Return the times and units of the old rows followed by the new."""
-    timeline = old.timeline
-    if isinstance(index, pd.MultiIndex):
-        level = frequency.unit_level(
-            index, None if timeline.units is None else timeline.units.name
-        )
-        units, index = index.get_level_values(level), index.get_level_values(1 - level)
-        index = index.rename("time")
-    if (units is None) != (timeline.units is None):
-        raise ValueError(
-            "The new rows need units (groups=, or a (unit, time) index) if the model's "
-            "data have them, and only then."
-        )
-    place = np.zeros(len(index), dtype=int)
-    if units is not None and timeline.units is not None:
-        place = timeline.units.get_indexer(units)
-        units = (
-            timeline.units.repeat(np.diff(timeline.offsets))
-            .append(units)
-            .rename(timeline.units.name)
-        )
-    if not timeline.timed:
-        return pd.RangeIndex(len(old.codes) + len(index)), units
-    last = timeline.times[timeline.offsets[1:] - 1]
-    times = (
-        None
-        if design.is_default(index)
-        else frequency.as_time(index, panel=units is not None)
-    )
-    if times is None:
-        if timeline.period is None or units is not None:
-            raise ValueError(
-                "The new rows need an index of times, as the model's data have."
-            )
-        times = timeline.future(np.array([len(index)]))
-    elif frequency.is_dated(times) != frequency.is_dated(last) or (
-        (isinstance(times, pd.PeriodIndex) or isinstance(last, pd.PeriodIndex))
-        and times.dtype != last.dtype
+def check_names(given: list[Any], names: list[Any]) -> None:
+    """Refuse to match several series by position, unless one side has no names."""
+    unnamed = [f"y{i + 1}" for i in range(len(names))]
+    if (
+        len(names) > 1
+        and given != names
+        and (unnamed not in (given, names) or {*given} & {*names})
     ):
         raise ValueError(
-            f"The new rows have an index of {times.dtype}, and the model's data one of "
-            f"{last.dtype}. Convert it, or pass values with no index to follow on "
-            "directly."
+            f"The new data have the columns {listing(given)}, and the model has "
+            f"{listing(names)}. Rename them to match, as with set_axis({names!r}, "
+            "axis=1)."
         )
-    if (early := np.flatnonzero((times <= last[place]) & (place >= 0))).size:
-        raise ValueError(
-            f"The new row at {label(times[early[0]])} does not come after the data, "
-            f"which end at {label(last[place[early[0]]])}. Append only later rows, or "
-            "use apply()."
-        )
-    return timeline.times.append(times).rename(timeline.times.name), units

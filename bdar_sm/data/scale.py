@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import MISSING, Array, unique_codes
-from bdar_sm.core.messages import listing
-from bdar_sm.data.errors import ContinuousError, UnorderedError
+from bdar_sm.core.limits import LIMITS
+from bdar_sm.core.messages import advice, listing, option
+from bdar_sm.data import frames, missing_codes
+from bdar_sm.data.errors import ContinuousError, OutsideError, UnorderedError
 from bdar_sm.distributions.categorical import Categorical
 from bdar_sm.distributions.margin import Margin
 
 _MAX_COUNT = 2**48
-MAX_STATES = 100
+_CUT = "Cut the values into states with --quantiles N or --cuts X ..."
+MAX_STATES = LIMITS["states"]
 
 
 @dataclass(frozen=True)
@@ -25,12 +30,14 @@ class Scale:
     """A series' name and states. Counts have no labels: they are their own codes.
 
     `declared` says that the user gave the states, rather than the values seen.
+    `na_values` holds the codes that the user gave for missing values.
     """
 
     name: Hashable
     labels: tuple[Any, ...]
     ordered: bool = True
     declared: bool = True
+    na_values: tuple[Any, ...] = ()
 
     def index(self, codes: Array) -> pd.Index:
         """Return the labels of codes that are not missing."""
@@ -79,6 +86,11 @@ def states_by_series(
     """Read `states`: one list for all series, one for each, or a mapping by name."""
     if states is None:
         return [None] * len(names)
+    states = frames.to_pandas(states)
+    if isinstance(states, pd.DataFrame):
+        states = {name: column.dropna() for name, column in states.items()}
+    elif isinstance(states, pd.Series) and states.map(pd.api.types.is_list_like).all():
+        states = states.to_dict()
     if isinstance(states, Mapping):
         if unknown := [name for name in states if name not in names]:
             raise ValueError(
@@ -106,7 +118,14 @@ def _listed(states: Any, name: Hashable) -> list[Any]:
             f"The states of {name!r} must be a list of labels from lowest to highest, "
             f"not {states!r}."
         )
-    return list(states)
+    # discretize() may name more states than a model takes.
+    labels = list(itertools.islice(frames.to_pandas(states), LIMITS["quantiles"] + 1))
+    if len(labels) > LIMITS["quantiles"]:
+        raise ValueError(
+            f"The list of states of {name!r} is too long: the limit for a model is "
+            f"{MAX_STATES}. List only the states of its scale."
+        )
+    return labels
 
 
 def _labels(states: Any, name: Hashable) -> tuple[Any, ...] | None:
@@ -128,9 +147,11 @@ def _labels(states: Any, name: Hashable) -> tuple[Any, ...] | None:
 
 
 def _plain(label: Any) -> Any:
-    """Return a NumPy scalar as a Python one, and 2.0 as 2."""
+    """Return a NumPy scalar or a Decimal as a Python number, and 2.0 as 2."""
     if isinstance(label, np.generic):
         label = label.item()
+    elif isinstance(label, Decimal):
+        label = float(label)
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
@@ -140,28 +161,39 @@ def encode(
     states: tuple[Any, ...] | None,
     margin: type[Margin] = Categorical,
     nominal: bool = False,
+    na_values: tuple[Any, ...] = (),
 ) -> tuple[Scale, Array]:
     """Return a column's scale and codes. With `nominal`, text needs no order."""
     if column.dtype.kind in "Mmc" or isinstance(column.dtype, pd.PeriodDtype):
         raise ValueError(
             f"Column {name!r} holds {column.dtype} values, not states. If these are "
-            f"the dates, use data.set_index({name!r})."
+            f"the dates, use time={name!r} or data.set_index({name!r})."
         )
     place, values = _factorize(column)
-    observed = [v for v in values if not (isinstance(v, str) and not v.strip())]
+    values = _without_codes(values, na_values, states)
+    observed = list(dict.fromkeys(value for value in values if value is not None))
+    if both := [
+        label for label in states or () if missing_codes.is_code(label, na_values)
+    ]:
+        raise ValueError(
+            f"{listing(both)} is in both {option('states')} and {option('na_values')} "
+            f"of {name!r}. Leave it out of one."
+        )
     if margin.for_counts:
         if states is not None:
             raise ValueError(
                 f"Column {name!r} has a {margin.name} margin, which takes no states."
             )
         _check_counts(observed, name, margin.name)
+        missing_codes.warn_of_usual(observed, name, ordinal=False)
         scale, lookup = Scale(name, ()), {value: int(value) for value in observed}
     else:
         if states is None:
             _check_spelling(observed, name)
             if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+                listed = map(_plain, column.dtype.categories.tolist())
                 states = tuple(
-                    _plain(label) for label in column.dtype.categories.tolist()
+                    z for z in listed if not missing_codes.is_code(z, na_values)
                 )
         if states is None:
             scale = _infer(observed, name, margin, nominal, len(column))
@@ -174,7 +206,26 @@ def encode(
         [*(lookup.get(value, MISSING) for value in values), MISSING], small
     )
     unchanged = np.array_equal(table[:-1], np.arange(len(values)))
-    return scale, place.astype(small) if unchanged else table.take(place)
+    codes = place.astype(small) if unchanged else table.take(place)
+    return replace(scale, na_values=na_values), codes
+
+
+def _without_codes(
+    values: list[Any], na_values: tuple[Any, ...], states: tuple[Any, ...] | None
+) -> list[Any]:
+    """Return the values with None for those that are missing."""
+    kept = [
+        None
+        if (isinstance(v, str) and not v.strip()) or missing_codes.is_code(v, na_values)
+        else v
+        for v in values
+    ]
+    if na_values and not any(isinstance(label, str) for label in states or ()):
+        # A code such as "NR" turns all numbers in a file's column into text.
+        read = [_plain(missing_codes.as_number(value)) for value in kept]
+        if not any(isinstance(value, str) for value in read):
+            return read
+    return kept
 
 
 def _factorize(column: pd.Series) -> tuple[Array, list[Any]]:
@@ -195,8 +246,8 @@ def _check_counts(values: list[Any], name: Hashable, margin: str) -> None:
     if bad := [v for v in values if not (isinstance(v, int) and v >= 0)]:
         raise ValueError(
             f"Column {name!r} holds {listing(bad)}, but a {margin} margin needs "
-            "counts: whole numbers from 0. Correct them, or use discretize() for "
-            "measurements."
+            "counts: whole numbers from 0. Correct them, list codes for missing values "
+            "in na_values=, or use discretize() for measurements."
         )
     if large := [value for value in values if value >= _MAX_COUNT]:
         raise ValueError(
@@ -214,9 +265,9 @@ def _check_spelling(values: list[Any], name: Hashable) -> None:
             if twin != value:
                 raise ValueError(
                     f"Column {name!r} holds {twin!r} and {value!r}, which differ only "
-                    "in case or spaces. Spell them alike, for example with "
-                    ".str.strip().str.lower(), or list both in states= if they "
-                    "differ."
+                    "in case or spaces. Spell them alike"
+                    f"{advice(', for example with .str.strip().str.lower()')}, or list "
+                    f"both in {option('states')} if they differ."
                 )
 
 
@@ -224,17 +275,23 @@ def _check_states(values: list[Any], scale: Scale) -> None:
     if len(scale.labels) > MAX_STATES:
         raise ContinuousError(
             f"Column {scale.name!r} has {len(scale.labels):,} states, and the limit is "
-            f"{MAX_STATES}. Group them with discretize(), or use margins='poisson' or "
-            "'negative_binomial' if they are counts.",
+            f"{MAX_STATES}. "
+            + advice(
+                "Group them with discretize(), or use margins='poisson' or "
+                "'negative_binomial' if they are counts.",
+                _CUT,
+            ),
             scale.name,
             scale.labels[:3],
         )
     if outside := [value for value in values if value not in scale.labels]:
         _check_spelling([*values, *scale.labels], scale.name)
-        raise ValueError(
+        raise OutsideError(
             f"Column {scale.name!r} holds {listing(outside)}, outside its states "
-            f"[{listing(scale.labels, 12)}]. Add it to states=, correct it, or make "
-            "it NaN."
+            f"[{listing(scale.labels, 12)}]. Add it to {option('states')}, correct "
+            f"it, or list it in {option('na_values')} if it is missing.",
+            scale.name,
+            outside,
         )
 
 
@@ -255,25 +312,38 @@ def _infer(
             not isinstance(v, str) or v.strip().lstrip("-").isdigit() for v in values
         )
         raise UnorderedError(
-            f"Column {name!r} holds text with no order: {listing(values)}. Pass "
-            "states=[...] from lowest to highest, or use an ordered Categorical."
-            + " If these are numbers, convert them with pandas.to_numeric."
-            * digits,
+            f"Column {name!r} holds text with no order: {listing(values)}. "
+            + advice(
+                "Pass states=[...] from lowest to highest, or use an ordered "
+                "Categorical.",
+                "List the states, lowest first, with --states.",
+            )
+            + digits
+            * advice(
+                " If these are numbers, convert them with pandas.to_numeric, or list "
+                "the codes for missing values in na_values=.",
+                " List any codes for missing values with --na-values.",
+            ),
             name,
             values[:6],
         )
     if not np.isfinite(np.array(values, dtype=float)).all():
         raise ValueError(
-            f"Column {name!r} holds an infinite value. Correct it, or make it NaN."
+            f"Column {name!r} holds an infinite value. Correct it, or make it missing."
         )
+    missing_codes.warn_of_usual(values, name, ordinal=True)
     fractions = [value for value in values if not isinstance(value, int)]
     # A few much-repeated halves or quarters are the points of a rating scale.
     graded = len(values) <= min(rows / 5, 25) and not any(4 * v % 1 for v in fractions)
     if fractions and not graded:
         raise ContinuousError(
             f"Column {name!r} holds continuous values, such as "
-            f"{listing(fractions[:3])}. Turn them into states with discretize(data, "
-            "quantiles=3), or list the states in states=.",
+            f"{listing(fractions[:3])}. "
+            + advice(
+                "Turn them into states with discretize(data, quantiles=3), or list the "
+                "states in states=.",
+                _CUT,
+            ),
             name,
             fractions[:3],
         )

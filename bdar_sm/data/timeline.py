@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,51 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.messages import warn
-from bdar_sm.data import frequency
+from bdar_sm.core.messages import advice, option, warn
+from bdar_sm.data import frequency, periods
+from bdar_sm.data.keys import Keys
+from bdar_sm.data.periods import IRREGULAR, Step, label
+from bdar_sm.data.time_labels import (
+    CYCLES,
+    as_time,
+    holds_dates,
+    is_dated,
+    is_time_name,
+    numbered,
+    subject,
+)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How to count the periods between rows: in a `step`, as `consecutive`, or neither.
+
+    With neither, the usual step is the period. `stated` says that the user chose the
+    way, and `kept` that it comes from a model's earlier data.
+    """
+
+    step: Step | None = None
+    consecutive: bool = False
+    stated: bool = False
+    kept: bool = False
+
+    @classmethod
+    def read(cls, freq: Any) -> Clock:
+        """Read the `freq` argument."""
+        if freq is None or (isinstance(freq, str) and freq.lower() == IRREGULAR):
+            return cls(None, freq is not None, freq is not None)
+        return cls(periods.read_step(freq), stated=True)
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """The labels of consecutive rows. Unit i has ``offsets[i]`` to ``offsets[i + 1]``.
+    """The labels of consecutive rows. Spell i has ``offsets[i]`` to ``offsets[i + 1]``.
 
-    `period` leads from one label to the next, and is None if nothing does. `timed`
-    says that the labels are times, however irregular, and not just names of rows.
+    A spell is all of a unit's rows, unless missing covariates interrupt them. `units`
+    names each spell's unit. `period` leads from one label to the next, and is None if
+    nothing does. `timed` says that the labels are times, and not just names of rows.
+    `consecutive` says that they count as such whatever their distances, and `stated`
+    that the user gave the frequency.
     """
 
     times: pd.Index
@@ -27,6 +63,46 @@ class Timeline:
     units: pd.Index | None = None
     period: Any = None
     timed: bool = False
+    consecutive: bool = False
+    stated: bool = False
+
+    @cached_property
+    def owners(self) -> Array:
+        """The number of each spell's unit."""
+        if self.units is None:
+            return np.zeros(len(self.offsets) - 1, dtype=int)
+        return np.asarray(pd.factorize(self.units)[0])
+
+    @cached_property
+    def last_spells(self) -> Array:
+        """The number of each unit's last spell."""
+        return np.flatnonzero(np.diff(self.owners, append=-1))
+
+    @property
+    def step(self) -> Step | None:
+        """The length of a period, if the times have one."""
+        return (
+            None if self.period is None else frequency.step_of(self.times, self.period)
+        )
+
+    @property
+    def clock(self) -> Clock:
+        """How the periods were counted, for new rows to be counted alike."""
+        step = None if self.consecutive else self.step
+        return Clock(step, self.consecutive, self.stated, kept=True)
+
+    def describe(self) -> str:
+        """Name the frequency; rows that are merely numbered have none."""
+        if not self.timed or (
+            self.period == 1
+            and self.times.dtype.kind == "i"
+            and self.times.name is None
+            and self.times[0] < 1000
+        ):
+            return ""
+        if self.consecutive:
+            return "irregular, rows consecutive"
+        return "ordered labels" if self.times.dtype == "category" else str(self.step)
 
     def index(self, rows: Array | slice = slice(None)) -> pd.Index:
         """Return the labels of some rows; in a panel, (unit, time)."""
@@ -37,21 +113,26 @@ class Timeline:
 
     def future(self, counts: Array) -> pd.Index:
         """Return the labels of the next `counts` periods of each unit."""
-        if self.period is None:
+        if self.period is None or isinstance(self.times, pd.CategoricalIndex):
             ones = pd.Index(np.ones(len(counts), dtype=int), name="step")
-            times = frequency.onward(ones, counts, 1)
+            times = periods.onward(ones, counts, 1)
         else:
-            times = frequency.onward(
-                self.times[self.offsets[1:] - 1], counts, self.period, 1
-            )
-        return replace(
-            self, times=times, offsets=np.append(0, np.cumsum(counts))
-        ).index()
+            ends = self.offsets[self.last_spells + 1] - 1
+            times = periods.onward(self.times[ends], counts, self.period, 1)
+        units = None if self.units is None else self.units[self.last_spells]
+        return Timeline(times, np.append(0, np.cumsum(counts)), units).index()
+
+    def broken_at(self, rows: Array) -> Timeline:
+        """Start a new spell at each of some rows."""
+        offsets = np.union1d(self.offsets, rows)
+        spells = np.searchsorted(self.offsets, offsets[:-1], side="right") - 1
+        units = None if self.units is None else self.units[spells]
+        return replace(self, offsets=offsets, units=units)
 
     def between(self, begin: Array, end: Array) -> tuple[Timeline, Array | slice]:
-        """Keep each unit's rows from `begin` to `end`, and say which they are.
+        """Keep each spell's rows from `begin` to `end`, and say which they are.
 
-        Units that are left with no rows are dropped.
+        Spells that are left with no rows are dropped.
         """
         kept = end > begin
         begin, lengths = begin[kept], (end - begin)[kept]
@@ -65,69 +146,159 @@ class Timeline:
         return replace(self, times=self.times[rows], offsets=offsets, units=units), rows
 
 
-def arrange(index: pd.Index, groups: pd.Index | None) -> tuple[Timeline, Array | None]:
+def arrange(keys: Keys, clock: Clock) -> tuple[Timeline, Array | None]:
     """Return the timeline, and the source of each of its rows (-1 for a gap).
 
     There are no sources when the rows already are in order and complete.
     """
-    if isinstance(index, pd.MultiIndex):
-        level = frequency.unit_level(index, None if groups is None else groups.name)
-        units = index.get_level_values(level)
-        if groups is not None and not np.array_equal(
-            pd.factorize(groups)[0], pd.factorize(units)[0]
-        ):
-            raise ValueError(
-                f"groups differs from the units in the index level {units.name!r}. "
-                "Give the units once, in groups= or in a (unit, time) index."
-            )
-        groups, index = units, index.get_level_values(1 - level)
-        index = index.rename("time") if index.name is None else index
-    times = frequency.as_time(index, panel=groups is not None)
-    if groups is None and isinstance(times, pd.RangeIndex) and times.step > 0:
-        return Timeline(times, np.array([0, len(times)]), None, times.step, True), None
+    labels, times, groups, _ = keys
+    stated = clock.stated
+    if (
+        groups is None
+        and isinstance(times, pd.RangeIndex)
+        and times.step > 0
+        and clock.step in (None, Step(times.step))
+    ):
+        offsets = np.array([0, len(times)])
+        return Timeline(times, offsets, None, times.step, True, stated=stated), None
 
-    unit, names = _units(groups, len(index))
+    unit, names = _units(groups, len(labels))
     offsets = np.append(0, np.cumsum(np.bincount(unit)))
     if times is None:
         order = np.argsort(unit, kind="stable")
-        if groups is not None and _rows_were_dropped(index, unit):
-            warn(
-                "The index skips numbers within a unit, as after dropna(), but the "
-                "rows count as consecutive periods. To keep the gaps, use a (unit, "
-                "time) index or keep the rows as NaN; to silence this, use "
-                "data.reset_index(drop=True).",
-                ValueWarning,
-            )
-        return Timeline(index[order], offsets, names), order
+        _check_untimed(labels, unit, order, clock)
+        return Timeline(labels[order], offsets, names, stated=stated), order
     if times.hasnans:
-        raise ValueError("The index has a missing date. Fill it in, or drop that row.")
-    keys = times.to_numpy() if times.dtype.kind == "i" else times.asi8
-    order = np.lexsort([keys, unit])
+        raise ValueError(
+            f"{subject(times)} has a missing date in row {times.isna().argmax()}. Fill "
+            "it in, or drop that row."
+        )
+    order = np.lexsort([_sortable(times), unit])
+    within = np.diff(unit[order]) == 0
+    _warn_if_cyclic(times, unit)
     if not times.is_monotonic_increasing or groups is not None:
         times = times[order]
-    within = np.diff(unit[order]) == 0
-    if (twice := np.flatnonzero(within & (np.diff(keys[order]) == 0))).size:
-        where = "" if names is None else f" in unit {names[unit[order[twice[0]]]]}"
-        raise ValueError(
-            f"The index has duplicate dates: {label(times[twice[0]])} occurs more "
-            f"than once{where}. Keep one row for each date, or name each row's unit "
-            "with groups=."
-        )
-    steps, period = frequency.measure(times, within)
-    if steps is None:
-        warn(
-            "The index is irregular, as trading days are, so the rows count as "
-            "consecutive periods. To treat skipped dates as gaps, use "
-            "data.asfreq(...); to silence this, use data.reset_index(drop=True).",
-            ValueWarning,
-        )
-    elif (steps > 1).any():
+    _refuse_duplicates(times, within, names, offsets)
+    if clock.step is not None:
+        times, steps, period = frequency.stated(times, within, clock.step, clock.kept)
+    elif clock.consecutive:
+        times, steps, period = frequency.irregular(times)
+    else:
+        times, steps, period = frequency.inferred(times, within)
+    if steps is not None and (steps > 1).any():
         place = np.append(0, np.cumsum(steps))
         source = np.full(place[-1] + 1, -1)
         source[place], starts = order, times[offsets[:-1]]
         offsets = np.append(place[offsets[:-1]], len(source))
-        times, order = frequency.onward(starts, np.diff(offsets), period), source
-    return Timeline(times, offsets, names, period, True), order
+        times, order = periods.onward(starts, np.diff(offsets), period), source
+    return Timeline(times, offsets, names, period, True, steps is None, stated), order
+
+
+def _sortable(times: pd.Index) -> Array:
+    if isinstance(times, pd.CategoricalIndex):
+        return np.asarray(times.codes)
+    return np.asarray(times if times.dtype.kind in "if" else times.asi8)
+
+
+def _refuse_duplicates(
+    times: pd.Index, within: Array, names: pd.Index | None, offsets: Array
+) -> None:
+    for row in np.flatnonzero(within & (np.diff(_sortable(times)) == 0))[:1]:
+        unit = np.searchsorted(offsets, row, side="right") - 1
+        where = "" if names is None else f" in unit {names[unit]}"
+        time, remedy = times[row], "name each row's unit with groups="
+        if isinstance(time, pd.Timestamp) and time.tz is None and 0 < time.hour <= 3:
+            remedy = "give the times their zone if summer time ended then"
+        raise ValueError(
+            f"{subject(times)} has duplicate dates: {label(time)} occurs more than "
+            f"once{where}. Keep one row for each date{advice(f', or {remedy}')}."
+        )
+
+
+def _warn_if_cyclic(times: pd.Index, unit: Array) -> None:
+    """Warn of months or weeks, say, that run on into the next year."""
+    if str(times.name).lower() not in CYCLES or times.dtype.kind != "i":
+        return
+    values = times.to_numpy()[unit == unit[0]]
+    steps = np.diff(values)
+    if (
+        len(steps) > 2
+        and (steps < 0).sum() == 1
+        and values[-1] < values[0]
+        and values.max() <= 366
+    ):
+        row = int(steps.argmin())
+        warn(
+            f"{subject(times)} starts again, from {values[row]} to {values[row + 1]}, "
+            "but the rows are sorted by it. If it runs into another year or day, add "
+            f"that column, as in {option('time', ['year', times.name])}.",
+            ValueWarning,
+        )
+
+
+def _check_untimed(labels: pd.Index, unit: Array, order: Array, clock: Clock) -> None:
+    """Refuse a frequency, and warn of labels that belie the order of the rows."""
+    if clock.step not in (None, Step(1)) and not clock.kept:
+        raise ValueError(
+            f"{option('freq')} needs the time of each row, and there is none. Name its "
+            f"column with {option('time')}."
+        )
+    if unit.any() and _rows_were_dropped(labels, unit) and not clock.stated:
+        warn(
+            "The index skips numbers within a unit, as after dropna(), but the rows "
+            "count as consecutive periods. To keep the gaps, name the time with time= "
+            "or keep the rows as NaN. To confirm this reading, use "
+            f"freq={IRREGULAR!r}.",
+            ValueWarning,
+        )
+    elif labels.inferred_type == "string" and not clock.stated:
+        ordered = numbered(labels)
+        if ordered is not None and not ordered.hasnans:
+            _warn_if_belied(ordered, unit, order, gaps=False)
+
+
+def warn_of_ignored_time(
+    table: pd.DataFrame, timeline: Timeline, source: Array | None
+) -> None:
+    """Warn of a column of times that disagrees with rows that have no times."""
+    if timeline.stated or (
+        timeline.timed and (timeline.describe() or source is not None)
+    ):
+        return
+    unit = np.repeat(timeline.owners, np.diff(timeline.offsets))
+    order = np.arange(len(table)) if source is None else source
+    for name, column in table.items():
+        if holds_dates(column) or is_time_name(name):
+            try:
+                times = as_time(pd.Index(column, name=name), sure=True)
+            except ValueError:
+                continue
+            cyclic = str(name).lower() in (*CYCLES, "minute")
+            if (
+                times is not None
+                and not times.hasnans
+                and (is_dated(times) or not cyclic)
+            ):
+                _warn_if_belied(times, unit[np.argsort(order)], order, gaps=True)
+
+
+def _warn_if_belied(times: pd.Index, unit: Array, order: Array, gaps: bool) -> None:
+    steps = np.diff(_sortable(times)[order].astype(float)) * (np.diff(unit[order]) == 0)
+    forward = steps[steps > 0]
+    if (steps < 0).any():
+        what, row = "is out of order", np.argmax(steps < 0)
+    elif gaps and len(forward) and (long := steps > 1.5 * np.median(forward)).any():
+        what, row = "skips periods", long.argmax()
+    else:
+        return
+    remedy = f"time={times.name!r}" if gaps else "time=data.index"
+    warn(
+        f"{subject(times)} {what}, as from {label(times[order[row]])} to "
+        f"{label(times[order[row + 1]])}, but the rows count as consecutive periods in "
+        f"the order given. To follow it, use {remedy}; to confirm this reading, use "
+        f"freq={IRREGULAR!r}.",
+        ValueWarning,
+    )
 
 
 def _rows_were_dropped(index: pd.Index, unit: Array) -> bool:
@@ -155,12 +326,3 @@ def _units(groups: pd.Index | None, length: int) -> tuple[Array, pd.Index | None
     return unit, pd.Index(names, tupleize_cols=False).to_flat_index().rename(
         "unit" if groups.name is None else groups.name
     )
-
-
-def label(time: Any) -> str:
-    """Write a row's label briefly: a date at midnight has no clock time."""
-    if isinstance(time, tuple):
-        return " ".join(map(label, time))
-    if isinstance(time, pd.Timestamp) and time == time.normalize():
-        return str(time.date())
-    return str(time)

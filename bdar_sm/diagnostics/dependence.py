@@ -74,8 +74,8 @@ def check_lags(nlags: Any, rows: Rows, least: int) -> int:
     return int(nlags)
 
 
-def _read(data: Any, states: Any, groups: Any) -> Dataset:
-    read = intake.read(data, states=states, groups=groups)
+def _read(data: Any, **options: Any) -> Dataset:
+    read = intake.read(data, **options)
     read.supports()
     return read
 
@@ -95,6 +95,9 @@ def ordinal_kappa(
     alpha: float = 0.05,
     states: Any = None,
     groups: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    na_values: Any = None,
 ) -> pd.DataFrame:
     """Measure each series' serial dependence by ordinal Cohen's kappa.
 
@@ -108,7 +111,7 @@ def ordinal_kappa(
     nlags : int, default 10
     alpha : float, default 0.05
         The level of the band that holds kappa if the series is i.i.d.
-    states, groups
+    states, groups, time, freq, na_values
         As for `BDAR1Model`.
 
     Returns
@@ -124,7 +127,9 @@ def ordinal_kappa(
     >>> ordinal_kappa(states, 2)["gdp", "kappa"].round(2).tolist()
     [0.66, 0.48]
     """
-    read = _read(data, states, groups)
+    read = _read(
+        data, states=states, groups=groups, time=time, freq=freq, na_values=na_values
+    )
     nlags, reach = (
         check_lags(nlags, read.rows, 1),
         stats.norm.isf(check_alpha(alpha) / 2),
@@ -152,7 +157,14 @@ def ordinal_kappa(
 
 
 def kendall_tau(
-    data: Any, nlags: int = 1, *, states: Any = None, groups: Any = None
+    data: Any,
+    nlags: int = 1,
+    *,
+    states: Any = None,
+    groups: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    na_values: Any = None,
 ) -> pd.DataFrame:
     """Measure dependence within and across series by Kendall's tau-b.
 
@@ -161,7 +173,7 @@ def kendall_tau(
     data : DataFrame, Series or array_like
         One or more series of ordered states.
     nlags : int, default 1
-    states, groups
+    states, groups, time, freq, na_values
         As for `BDAR1Model`.
 
     Returns
@@ -177,7 +189,9 @@ def kendall_tau(
     >>> kendall_tau(states)["gdp", "consumption"].round(2).tolist()
     [0.68, 0.66]
     """
-    read = _read(data, states, groups)
+    read = _read(
+        data, states=states, groups=groups, time=time, freq=freq, na_values=na_values
+    )
     lags = pd.RangeIndex(check_lags(nlags, read.rows, 0) + 1, name="lag")
 
     def tau(i: int, j: int, lag: int) -> float:
@@ -196,7 +210,13 @@ def kendall_tau(
 
 
 def ordinal_moments(
-    data: Any, *, states: Any = None, groups: Any = None
+    data: Any,
+    *,
+    states: Any = None,
+    groups: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    na_values: Any = None,
 ) -> pd.DataFrame:
     """Describe each series' location, dispersion and skewness.
 
@@ -209,7 +229,7 @@ def ordinal_moments(
     ----------
     data : DataFrame, Series or array_like
         One or more series of ordered states.
-    states, groups
+    states, groups, time, freq, na_values
         As for `BDAR1Model`.
 
     Returns
@@ -223,7 +243,9 @@ def ordinal_moments(
     >>> ordinal_moments([1, 1, 1, 2, 3]).loc["y"].round(2).to_dict()
     {'median': 1.0, 'dispersion': 0.8, 'skewness': 0.4}
     """
-    read = intake.read(data, states=states, groups=groups)
+    read = intake.read(
+        data, states=states, groups=groups, time=time, freq=freq, na_values=na_values
+    )
     rows = []
     for i, scale in enumerate(read.scales):
         if len(scale.labels) < 2:

@@ -11,7 +11,7 @@ from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.timeline import label
+from bdar_sm.data.periods import label
 from bdar_sm.estimation import external
 from bdar_sm.estimation.information import invert_information
 from bdar_sm.estimation.search import MAXITER, Estimate, MultiStart

@@ -44,15 +44,15 @@ def row_clusters(fit: Fit) -> Array:
     """Return the cluster of every row of the sample: by default, its unit."""
     spec = fit.spec
     spec.require_data()
-    rows, observed = spec.sample.rows, np.flatnonzero(spec.observed)
+    unit, observed = spec.sample.unit, np.flatnonzero(spec.observed)
     options = fit.settings["cov_kwds"] if fit.clustered else {}
-    if "groups" not in options and len(np.unique(rows.unit[observed])) < 2:
+    if "groups" not in options and len(np.unique(unit[observed])) < 2:
         raise ValueError(
             "resample='units' needs a panel of several units. Give the model groups=, "
             "or use resample='model'."
         )
     numbers = cluster_numbers(spec, options)
-    within = np.diff(rows.unit[observed]) == 0
+    within = np.diff(unit[observed]) == 0
     if spec.counts.chain is not None and np.diff(numbers)[within].any():
         raise ValueError(
             "The clusters in cov_kwds['groups'] cut across units, and gaps or past "
@@ -60,10 +60,10 @@ def row_clusters(fit: Fit) -> Array:
             "Cluster by unit, or use bootstrap(resample='model'), which ignores them."
         )
     # A row that is no observation goes with the next one that is, within its unit.
-    following = np.searchsorted(observed, np.arange(len(rows))).clip(
+    following = np.searchsorted(observed, np.arange(len(unit))).clip(
         max=len(observed) - 1
     )
-    elsewhere = rows.unit[observed[following]] != rows.unit
+    elsewhere = unit[observed[following]] != unit
     return numbers[np.where(elsewhere, (following - 1).clip(0), following)]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.timeline import label
+from bdar_sm.data.periods import label
 from bdar_sm.kernels.rows import Rows
 
 
@@ -30,6 +30,9 @@ class SampleInfo:
     units: int
     unused_rows: int
     unused_units: int
+    # The rows that lack a covariate, after which the likelihood starts again.
+    dropped_rows: int
+    frequency: str
     digest: str
 
     @classmethod
@@ -58,7 +61,7 @@ class SampleInfo:
                 .astype("<i4")
                 .tobytes()
             )
-        units = len(sample.rows.lengths)
+        units = len(sample.timeline.last_spells)
         return cls(
             nobs=nobs,
             rows=len(data.codes),
@@ -68,6 +71,8 @@ class SampleInfo:
             units=units * panel,
             unused_rows=len(data.codes) - len(shared.codes),
             unused_units=len(data.rows.lengths) - units,
+            dropped_rows=0 if data.breaks is None else len(data.breaks),
+            frequency=data.timeline.describe(),
             digest=digest.hexdigest(),
         )
 

@@ -12,7 +12,7 @@ from statsmodels.stats.sandwich_covariance import weights_bartlett
 from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
-from bdar_sm.data import design
+from bdar_sm.data import frames, keys
 from bdar_sm.fitting.specification import Specification
 
 _COV_KWDS = {
@@ -58,11 +58,11 @@ def covariance_settings(
 def cluster_numbers(spec: Specification, options: Mapping[str, Any]) -> Array:
     """Return the cluster of each observation, numbered from 0."""
     if "groups" not in options:
-        groups = spec.sample.rows.unit[spec.observed]
+        groups = spec.sample.unit[spec.observed]
     else:
-        groups = options["groups"]
-        if isinstance(groups, pd.Series) and not design.is_default(groups.index):
-            groups = design.aligned(
+        groups = frames.to_pandas(options["groups"])
+        if isinstance(groups, pd.Series) and not frames.is_default(groups.index):
+            groups = keys.aligned(
                 groups,
                 spec.sample.timeline.index(spec.observed),
                 "cov_kwds['groups']",
@@ -113,7 +113,7 @@ def covariance_root(
             meat *= (clusters.max() + 1) / clusters.max() * (n - 1) / (n - free)
     else:
         weights = weights_bartlett(options.get("maxlags", 0))
-        meat = _hac_meat(scores, weights, spec.sample.rows.unit)
+        meat = _hac_meat(scores, weights, spec.sample.unit)
         if options.get("use_correction", False):
             meat *= n / (n - free)
     values, vectors = np.linalg.eigh(meat)

@@ -9,14 +9,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
 from bdar_sm.data import design
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.design import Design
-from bdar_sm.data.formula import Formula
 from bdar_sm.data.new_rows import check_known
 from bdar_sm.distributions.margin import Support
 from bdar_sm.estimation.counts import TransitionCounts
@@ -28,6 +25,10 @@ from bdar_sm.fitting.sample_info import SampleInfo
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.rows import Covariates
 
+_DROP = (
+    ", and give the series a row of NaN for any period that they skip; or use "
+    "missing='drop' to leave such rows out"
+)
 _ONLY_SAMPLE = np.zeros(1, dtype=int)
 
 
@@ -69,6 +70,11 @@ class Specification:
                 f"There are too few rows: {listing(data.names)} have "
                 f"{len(data.codes)}. Use a longer sample."
             )
+        if to_estimate and len(data.covariate_names) >= len(data.codes):
+            raise ValueError(
+                f"There are too few rows: {len(data.codes)} for "
+                f"{len(data.covariate_names)} covariates. Use fewer covariates."
+            )
         likelihood = options.likelihood(data, supports or data.supports())
         sample = data.usable(likelihood.order, options.hold_back)
         spec, names = cls(data, sample, options, likelihood), likelihood.layout.names
@@ -97,7 +103,7 @@ class Specification:
         for columns, values in zip(sample.designs, sample.covariates, strict=True):
             if not np.isfinite(values[later]).all():
                 index = sample.timeline.index()[later]
-                design.check_finite(values[later], columns.names, index)
+                design.check_finite(values[later], columns.names, index, _DROP)
             if columns.names and to_estimate:
                 design.check_rank(values[self.observed], columns.names)
         # The rows that are conditioned on need none, so a lagged covariate is fine.
@@ -125,24 +131,10 @@ class Specification:
                 check_known(data.scales[i].index(new).tolist(), data.scales[i])
         return self.build(data, self.options, self.likelihood.supports)
 
-    def with_formulas(
-        self, formulas: Sequence[Formula], table: pd.DataFrame
-    ) -> Specification:
-        """Record the formulas that made the covariates from the user's table."""
-        designs = tuple(
-            Design(columns.names, formula if columns.names else None).with_variables(
-                table
-            )
-            for columns, formula in zip(self.data.designs, formulas, strict=True)
-        )
-        data, sample = (replace(z, designs=designs) for z in (self.data, self.sample))
-        return replace(self, data=data, sample=sample)
-
     def without_data(self) -> Specification:
         """Return the model with only the last row of each unit."""
-        ends = self.sample.timeline.offsets[1:]
         designs = tuple(side.with_variables(None) for side in self.sample.designs)
-        last = replace(self.sample.between(ends - 1, ends), designs=designs)
+        last = replace(self.sample.latest(1), designs=designs)
         last = copy.deepcopy(last)
         return self.of_removed_data(
             last, self.options, self.likelihood.supports, self.info
@@ -243,7 +235,8 @@ class Specification:
         self.require_data()
         codes, everything = self.sample.codes, self.sample.rows
         if rows is None:
-            units, lengths = np.arange(len(everything.lengths)), everything.lengths
+            units = self.sample.timeline.last_spells
+            lengths = everything.lengths[units]
         else:
             units, lengths = everything.unit[rows], everything.depth[rows]
         return self.likelihood.filter(x, codes, everything, units, lengths)

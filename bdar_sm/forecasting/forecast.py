@@ -211,11 +211,7 @@ class Forecast(Displayed):
         tables = {name: _of_unit(table, unit) for name, table in self.marginals.items()}
         past = None
         if self._history is not None and history > 0:
-            ends = self._history.timeline.offsets
-            recent = self._history.between(
-                np.maximum(ends[1:] - history, ends[:-1]), ends[1:]
-            )
-            past = _of_unit(recent.frame(), unit)
+            past = _of_unit(self._history.latest(history).frame(), unit)
         return figures.forecast(tables, past, fig)
 
     def plot_joint(self, *, unit: Any = None, fig: Figure | None = None) -> Figure:

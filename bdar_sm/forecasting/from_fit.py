@@ -8,7 +8,7 @@ import numpy as np
 
 from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import Array
-from bdar_sm.data import design
+from bdar_sm.data import new_rows
 from bdar_sm.fitting.caveats import LEFT_OUT, replicate_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.refits import refits, resampling_notes, scheme
@@ -52,16 +52,16 @@ def forecast(
     """Forecast from the end of each unit; see `DiscreteResults.forecast`."""
     steps, repetitions = (
         check_int(steps, "steps"),
-        check_int(repetitions, "repetitions"),
+        check_int(repetitions, "repetitions", limit="paths"),
     )
     check_choice(method, "method", ("simulation", "exact", "bootstrap"))
     sample = fit.spec.sample
-    units = len(sample.rows.lengths)
+    units = len(sample.timeline.last_spells)
     from_kernel.check_size(method, repetitions, units * steps, len(sample.scales))
     index = sample.timeline.future(np.full(units, steps))
-    future = design.new_covariates(sample.designs, exog, index, steps)
-    design.check_all_finite(sample.designs, future, index)
-    future = future.reshape(units, steps)
+    future = new_rows.future_covariates(sample, exog, index, steps).reshape(
+        units, steps
+    )
     if method == "bootstrap":
         paths, notes = _bootstrap_paths(fit, future, repetitions, rng, workers)
         distributions, joint, codes = from_kernel.simulated(paths, sample.scales, index)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.memory import check_memory
+from bdar_sm.core.limits import check_memory
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.scale import Scale
 from bdar_sm.forecasting.forecast import Forecast
@@ -104,6 +104,11 @@ def simulated(
 ) -> tuple[PredictiveDistributions, Callable[[], Array], Array]:
     """Return the frequencies in (r, origins, steps, series) paths, and those paths."""
     codes = paths.reshape(len(paths), len(index), len(scales))
+    check_memory(
+        32.0 * len(index) * np.ptp(codes, axis=(0, 1)).sum(dtype=float),
+        "A table of the simulated values",
+        "Ask for fewer steps, or rescale large counts.",
+    )
     grids = [
         np.arange(len(scale.labels))
         if scale.labels

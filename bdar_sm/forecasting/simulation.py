@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arguments import check_int
-from bdar_sm.core.memory import check_memory
-from bdar_sm.data import design
+from bdar_sm.core.limits import check_memory
+from bdar_sm.data import design, keys
 from bdar_sm.data.scale import decode
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.kernels.rows import Covariates, Rows
@@ -27,12 +27,17 @@ def simulate(fit: Fit, nobs: int | None, rng: Any, exog: Any) -> pd.DataFrame:
     sample, generator = fit.spec.sample, np.random.default_rng(rng)
     if nobs is None and exog is None:
         return sample.frame(fit.sampler().draw(1, generator)[0])
-    index = pd.RangeIndex(check_sample_size(len(exog) if nobs is None else nobs))
+    table = None if exog is None else design.new_table(sample.designs, exog, 0)
+    index = pd.RangeIndex(
+        check_sample_size(len(table) if nobs is None and table is not None else nobs)
+    )
     covariates: Covariates = sample.covariates
-    if exog is not None or not covariates.varying or len(index) != len(sample.codes):
-        covariates = design.new_covariates(sample.designs, exog, index, labelled=False)
-        if isinstance(exog, pd.DataFrame | pd.Series):
-            index = exog.index
+    if table is not None or not covariates.varying or len(index) != len(sample.codes):
+        if table is None:
+            design.new_table(sample.designs, None, len(index))
+        else:
+            index = keys.aligned(table, index, "exog", labelled=False).index
+        covariates = design.new_covariates(sample.designs, table, len(index))
         design.check_all_finite(sample.designs, covariates, index)
     fit.kernel.require_long_run(covariates.at(slice(1)))
     codes = fit.kernel.stationary_paths(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bdar_sm.core.limits import check_memory
 from bdar_sm.graphics import canvas
 
 if TYPE_CHECKING:
@@ -82,6 +83,11 @@ def _reaching(table: pd.DataFrame, past: pd.Series) -> pd.DataFrame:
     if seen.isin(table.columns).all():
         return table
     ends = [*table.columns[[0, -1]], seen.min(), seen.max()]
+    check_memory(
+        100.0 * len(table) * (max(ends) - min(ends)),
+        "A plot of these counts",
+        "Use a shorter history, or rescale them.",
+    )
     return table.reindex(columns=range(min(ends), max(ends) + 1), fill_value=0.0)
 
 

@@ -15,14 +15,22 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_states(data: Any, *, states: Any = None, fig: Figure | None = None) -> Figure:
+def plot_states(
+    data: Any,
+    *,
+    states: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    na_values: Any = None,
+    fig: Figure | None = None,
+) -> Figure:
     """Plot each series' states over time.
 
     Parameters
     ----------
     data : DataFrame, Series or array_like
         One or more series of one unit.
-    states : list, optional
+    states, time, freq, na_values
         As for `BDAR1Model`.
     fig : Figure, optional
         The figure to draw in.
@@ -31,7 +39,9 @@ def plot_states(data: Any, *, states: Any = None, fig: Figure | None = None) -> 
     -------
     Figure
     """
-    read = intake.read(data, states=states, nominal=True)
+    read = intake.read(
+        data, states=states, time=time, freq=freq, na_values=na_values, nominal=True
+    )
     if len(read.rows.lengths) > 1:
         raise ValueError("The data are a panel. Plot one unit, such as data.loc[unit].")
     heights = [canvas.panel_height(scale.labels) for scale in read.scales]
@@ -62,13 +72,16 @@ def plot_kappa(
     alpha: float = 0.05,
     states: Any = None,
     groups: Any = None,
+    time: Any = None,
+    freq: Any = None,
+    na_values: Any = None,
     fig: Figure | None = None,
 ) -> Figure:
     """Plot ordinal Cohen's kappa by lag, with the band of an i.i.d. series.
 
     Parameters
     ----------
-    data, nlags, alpha, states, groups
+    data, nlags, alpha, states, groups, time, freq, na_values
         As for `ordinal_kappa`.
     fig : Figure, optional
         The figure to draw in.
@@ -77,12 +90,21 @@ def plot_kappa(
     -------
     Figure
     """
-    table = ordinal_kappa(data, nlags, alpha=alpha, states=states, groups=groups)
+    table = ordinal_kappa(
+        data,
+        nlags,
+        alpha=alpha,
+        states=states,
+        groups=groups,
+        time=time,
+        freq=freq,
+        na_values=na_values,
+    )
     names = table.columns.unique(0)
     fig = canvas.new_figure(fig, 4 * len(names), 3)
     axes = fig.subplots(1, len(names), sharey=True, squeeze=False)[0]
-    for ax, name in zip(axes, names, strict=True):
-        kappas = table[name]
+    for i, (ax, name) in enumerate(zip(axes, names, strict=True)):
+        kappas = table.iloc[:, 3 * i : 3 * i + 3].droplevel(0, axis=1)
         band = ax.fill_between(
             kappas.index,
             kappas["lower"],

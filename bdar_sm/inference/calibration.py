@@ -10,7 +10,7 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import MISSING, Array
-from bdar_sm.core.memory import check_memory
+from bdar_sm.core.limits import check_memory
 from bdar_sm.data.scale import Scale
 from bdar_sm.diagnostics import scoring
 from bdar_sm.fitting.fit import Fit
@@ -46,6 +46,9 @@ def _outcomes(
 def pit(fit: Fit, bins: int) -> pd.DataFrame:
     """Return the histogram of each series' probability integral transform."""
     bins = check_int(bins, "bins", 2)
+    check_memory(
+        24.0 * bins * fit.spec.nobs, "The PIT histogram", "Ask for fewer bins."
+    )
     heights = {
         scale.name: scoring.pit_histogram(p, y, bins)
         for scale, _, _, p, y in _outcomes(fit, "The PIT")
@@ -68,7 +71,7 @@ def marginal_calibration(fit: Fit) -> pd.DataFrame:
         if scale.ordered:
             columns["cumulative"] = np.cumsum(predicted - observed)
         tables[scale.name] = pd.DataFrame(columns, scale.index(grid).rename("state"))
-    return pd.concat(tables, names=["series"])
+    return _by_series(tables)
 
 
 def quantile_residuals(fit: Fit, rng: Any) -> pd.DataFrame:
@@ -109,4 +112,14 @@ def transitions(fit: Fit) -> pd.DataFrame:
             },
             index,
         )
-    return pd.concat(tables, names=["series"])
+    return _by_series(tables)
+
+
+def _by_series(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+    """Stack the series' tables; pandas would split a name that is a tuple."""
+    stacked = pd.concat(dict(enumerate(tables.values())), names=["series"])
+    names = pd.Index(list(tables), tupleize_cols=False)
+    index = stacked.index
+    return stacked.set_axis(
+        pd.MultiIndex([names, *index.levels[1:]], index.codes, names=index.names)
+    )

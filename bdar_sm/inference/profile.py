@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bdar_sm.core.arguments import check_alpha, check_choice
+from bdar_sm.core.arguments import check_alpha, check_choice, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.fitting import parameters
 from bdar_sm.fitting.caveats import (
@@ -68,6 +68,8 @@ class Profile(Displayed):
         self.interval = float(lower), float(upper)
         if values is None:
             values = _grid(profiler, i, alpha)
+        elif pd.api.types.is_list_like(values):
+            check_int(len(values), "The number of values", limit="profile values")
         values = np.sort(np.atleast_1d(np.asarray(values, dtype=float)))
         known = fit.fixed_params
         values = np.array(

@@ -12,6 +12,7 @@ import pandas as pd
 from bdar_sm.core import parallel
 from bdar_sm.core.arguments import check_alpha, check_int
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.limits import check_memory
 from bdar_sm.diagnostics import dependence as measures
 from bdar_sm.diagnostics import patterns
 from bdar_sm.fitting.fit import Fit
@@ -77,8 +78,12 @@ def _against_fit(
 ) -> pd.DataFrame:
     """Set a statistic of (b, rows, series) codes beside its law under the fit."""
     sampler, tail = fit.sampler(), check_alpha(alpha) / 2
+    repetitions = check_int(repetitions, "repetitions")
+    check_memory(
+        32.0 * repetitions * len(index), "The simulation", "Ask for fewer repetitions."
+    )
     chunks = parallel.split(
-        check_int(repetitions, "repetitions"),
+        repetitions,
         max(500_000 // len(sampler.rows), 1),
         np.random.default_rng(rng),
     )

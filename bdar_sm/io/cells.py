@@ -1,20 +1,32 @@
 """A column's cells as numbers, labels or missing values."""
 
 import re
-import warnings
 from collections.abc import Collection, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_FLAG = r"(?: [bcdefmnprsuz]{1,3}| ?\([bcdefmnprsuz]{1,3}\)| ?\*+)"
+from bdar_sm.core.messages import option
+from bdar_sm.data import missing_codes
+from bdar_sm.data.date_labels import looks_like_date
+
+# Eurostat's flags and its mark of confidentiality, and others' notes in brackets.
+_LETTERS = "[bcdefimnprsuz]{1,3}"
+_FLAG = (
+    rf"(?: {_LETTERS}(?: ?[@|][A-Z])?| ?[@|][A-Z]"
+    rf"| ?\((?i:{_LETTERS})\)| ?\[[a-zA-Z]\]| ?\*+)"
+)
 _MISSING = re.compile(
     rf"|:{_FLAG}?|\.+|…|#?n/?a|n\.a\.?|<na>|nan|null|\\n"
     r"|#(?:nv|div/0!|name\?|[a-z]+!)",
     re.IGNORECASE,
 )
 # Among numbers these are missing values; among words they may be states.
-_MAYBE_MISSING = re.compile(r"[-\u2013\u2014]+|\?|none|nil|missing|n\.?d\.?", re.I)
+_MAYBE_MISSING = re.compile(
+    r"[-\u2013\u2014]+|\?|none|nil|missing|n\.?d\.?|n\.?c\.?|x|\([a-z]{1,2}\)|\[[a-z]\]",
+    re.I,
+)
 _DECORATED = re.compile(rf"'?([-+]?)[$€£¥]? ?(.*?) ?[%$€£¥]?{_FLAG}?")
 _GRAMMARS = {
     mark: re.compile(
@@ -28,12 +40,21 @@ _PLAIN_FORMS = {0x2212: "-", 0x2013: "-"} | {
     code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)
 }
 _BOOLEANS = {"true": True, "false": False}
-_MISSING_CODES = (-99, -999, -9999)
 
 
 def is_missing(cell: str) -> bool:
     """Tell whether a cell is a usual spelling of a missing value."""
     return _MISSING.fullmatch(cell) is not None
+
+
+def is_flag(cell: str) -> bool:
+    """Tell whether a cell holds only a flag, as workbooks put them beside numbers."""
+    return re.fullmatch(_FLAG, f" {cell}") is not None
+
+
+def is_value(cell: str) -> bool:
+    """Tell whether a cell is a number or a date."""
+    return bool(readings(cell)) or looks_like_date(cell)
 
 
 def readings(cell: str) -> dict[str, float]:
@@ -58,7 +79,11 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 
 def convert(
-    cells: pd.Series, marks: set[str], states: Collection[str] = ()
+    cells: pd.Series,
+    marks: set[str],
+    states: Collection[str] = (),
+    na_values: tuple[Any, ...] = (),
+    stated: bool = False,
 ) -> pd.Series:
     """Read a column as numbers, as booleans or else as text.
 
@@ -70,33 +95,61 @@ def convert(
         The file's decimal marks, for a column that does not show its own.
     states : collection of str
         Declared labels, which are never taken for missing values.
+    na_values : collection
+        Further codes for missing values.
+    stated : bool
+        Whether the user gave the one decimal mark, so that no other is tried.
 
     Returns
     -------
     pandas.Series
         The values, missing where the cell says so.
     """
-    present = [c for c in cells.unique() if c in states or not is_missing(c)]
+    present = [
+        c
+        for c in cells.unique()
+        if (c in states or not is_missing(c))
+        and not missing_codes.is_code(c, na_values)
+    ]
     sure = [c for c in present if c in states or not _MAYBE_MISSING.fullmatch(c)]
     if not sure:
-        raise ValueError(f"Column {cells.name!r} is empty. Choose with --columns.")
+        return pd.Series(np.nan, cells.index, name=cells.name)
     numbers = {cell: found for cell in sure if (found := readings(cell))}
+    if stated:
+        if other := [
+            cell for cell, found in numbers.items() if marks.isdisjoint(found)
+        ]:
+            raise ValueError(
+                f"Line {(cells == other[0]).idxmax()}: {other[0]!r} in column "
+                f"{cells.name!r} is not a number with {option('decimal', *marks)}. "
+                "Correct one of the two."
+            )
+        numbers = {
+            cell: {mark: found[mark] for mark in marks}
+            for cell, found in numbers.items()
+        }
     if len(numbers) == len(sure):
-        return _numbers(cells, numbers, marks)
+        return _numbers(cells, numbers, marks, na_values)
     if all(cell.lower() in _BOOLEANS for cell in sure):
-        return cells.str.lower().map(_BOOLEANS).astype("boolean")
+        return (
+            cells.where(cells.isin(sure)).str.lower().map(_BOOLEANS).astype("boolean")
+        )
 
     strays = cells[cells.isin({*sure} - {*numbers, *states})]
     if 0 < 4 * len(strays) < cells.isin(numbers.keys()).sum():
         raise ValueError(
             f"Line {strays.index[0]}: {strays.iloc[0]!r} in column {cells.name!r} is "
-            "not a number. Correct it, or leave the cell empty if it is missing."
+            "not a number. Correct it, or if it means missing, use "
+            f"{option('na_values', strays.iloc[0])}."
         )
     return cells.where(cells.isin(sure if states else present))
 
 
 def _numbers(
-    cells: pd.Series, numbers: dict[str, dict[str, float]], marks: set[str]
+    cells: pd.Series,
+    numbers: dict[str, dict[str, float]],
+    marks: set[str],
+    na_values: tuple[Any, ...],
 ) -> pd.Series:
     marks = {next(iter(one)) for one in numbers.values() if len(one) == 1} or marks
     values = {}
@@ -108,15 +161,10 @@ def _numbers(
         else:
             raise ValueError(
                 f"Line {(cells == cell).idxmax()}: {cell!r} in column {cells.name!r} "
-                f"could be {found['.']:g} or {found[',']:g}. Save the file with commas "
-                "between columns, decimal points and no thousands separators."
+                f"could be {found['.']:g} or {found[',']:g}. Name the decimal mark: "
+                f"{option('decimal', '.')} or {option('decimal', ',')}."
             )
     column = cells.map(values).astype(float)
-    if column.min() in _MISSING_CODES:
-        warnings.warn(
-            f"{column.min():g} in column {cells.name!r} is read as a number. "
-            "If it marks a missing value, leave those cells empty.",
-            stacklevel=2,
-        )
+    column = column.mask(column.isin(map(missing_codes.as_number, na_values)))
     whole = (column == np.round(column)) & (column.abs() < 2**53)
     return column.astype("int64") if whole.all() else column

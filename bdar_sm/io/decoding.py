@@ -2,10 +2,11 @@
 
 import codecs
 import unicodedata
-import warnings
 from collections.abc import Sequence
 
 import charset_normalizer
+
+from bdar_sm.core.messages import option, warn
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _MARKS = {
@@ -13,9 +14,10 @@ _MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 _SIGNATURES = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "a gzip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook of the old kind, or an encrypted one",
+    b"PAR1": "in the Parquet format",
+    b"<stata_dta>": "in Stata's format",
+    b"%PDF": "a PDF",
 }
 # What spreadsheets write, commonest first.
 _CODE_PAGES = (
@@ -44,7 +46,7 @@ def decode(raw: bytes, encoding: str | None = None, words: Sequence[str] = ()) -
     """
     for signature, kind in _SIGNATURES.items():
         if raw.startswith(signature):
-            raise ValueError(f"The file is {kind}. Save the table as CSV.")
+            raise ValueError(f"The file is {kind}. Save the table as CSV or .xlsx.")
     encoding = encoding or _unicode_encoding(raw) or _code_page(raw, words)
     try:
         text = raw.decode(encoding)
@@ -54,7 +56,8 @@ def decode(raw: bytes, encoding: str | None = None, words: Sequence[str] = ()) -
         ) from None
     except UnicodeError:
         raise ValueError(
-            f"The file is not valid {encoding}. Name its encoding with --encoding."
+            f"The file is not valid {encoding}. Name its encoding with "
+            f"{option('encoding')}."
         ) from None
     text = text.rstrip("\0")
     _refuse_binary(text)
@@ -98,7 +101,7 @@ def _refuse_damaged_utf8(raw: bytes) -> None:
         line = text.count("\n", 0, text.index("\ufffd")) + 1
         raise ValueError(
             f"The file is UTF-8 but for a character on line {line}. "
-            "Type it again, or pass --encoding."
+            f"Type it again, or pass {option('encoding')}."
         )
 
 
@@ -123,9 +126,9 @@ def _code_page(raw: bytes, words: Sequence[str]) -> str:
         if page in _CODE_PAGES
     ]
     page = _CODE_PAGES[min(ranked)[1] if ranked else 0]
-    warnings.warn(
+    warn(
         f"The file is not UTF-8 and is read as {page}. "
-        "If names look wrong, pass --encoding.",
-        stacklevel=2,
+        f"If names look wrong, pass {option('encoding')}.",
+        UserWarning,
     )
     return page

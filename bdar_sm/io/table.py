@@ -1,262 +1,409 @@
-"""The table inside a text file: its delimiter, header, rows and footer."""
+"""The tables among a sheet's rows: their headers, their data, and the rest."""
 
-import csv
-import io
 import re
 import statistics
-import warnings
 from collections import Counter
-from itertools import islice
-from typing import NamedTuple
+from collections.abc import Collection, Iterator
+from functools import cached_property
+from itertools import pairwise
 
 import pandas as pd
 
-from bdar_sm.data.date_labels import looks_like_date
-from bdar_sm.io.cells import is_missing, readings
+from bdar_sm.core.messages import option, warn
+from bdar_sm.data.date_labels import kind_of, looks_like_date
+from bdar_sm.io.cells import is_flag, is_missing, is_value
+from bdar_sm.io.rows import Row, Sheet, check_cells
 from bdar_sm.io.time_columns import is_time_name
 
 _SAMPLE_SIZE = 500
-_DECLARATION = re.compile(r'\A"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|median|count)\b", re.I)
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]  # without the empty ones at the end
-
-    @property
-    def filled(self) -> int:
-        return sum(map(bool, self.cells))
-
-
-class _Shape:
-    """What the rows of data look like, judged from a sample of all rows."""
-
-    def __init__(self, rows: list[_Row]) -> None:
-        rows = rows[:_SAMPLE_SIZE]
-        self.filled = statistics.median_high(row.filled for row in rows)
-        self.counts = Counter(cell for row in rows for cell in row.cells)
-        self.has_values = _mostly([any(map(_is_value, row.cells)) for row in rows])
-        self.starts_with_value = _mostly([_is_value(row.cells[0]) for row in rows])
-
-    def is_data(self, row: _Row) -> bool:
-        """Tell whether a row has a number, a date or a recurring label."""
-        cells = [cell for cell in row.cells if not is_missing(cell)]
-        if self.has_values:
-            return not cells or any(map(_is_value, cells))
-        return not cells or any(self.counts[cell] > 2 for cell in cells)
-
-    def is_comment(self, row: _Row) -> bool:
-        """Tell whether a row starts with "#", other than in "#N/A" or a state."""
-        first, *rest = row.cells
-        if not first.startswith("#") or is_missing(first) or self.counts[first] > 2:
-            return False
-        # A cell too narrow for its number is saved as "###".
-        return not (set(first) == {"#"} and rest)
-
-    def is_remark(self, row: _Row) -> bool:
-        """Tell whether a row at the end is a total, a source or a legend."""
-        first = row.cells[0]
-        if _SUMMARY.match(first) and self.counts[first] <= 1:
-            return True
-        if not self.is_data(row):
-            # Known states beside a mistyped date are data, and get their error later.
-            has_states = any(self.counts[cell] > 2 for cell in row.cells if cell)
-            return row.filled < self.filled or (self.has_values and not has_states)
-        is_caption = first[:1].isalpha() and not (_is_value(first) or is_missing(first))
-        return self.starts_with_value and is_caption and row.filled < self.filled
-
-
-def split_table(text: str) -> tuple[pd.DataFrame, str]:
-    """Find the table in a file's text, with a warning for the lines left out.
-
-    Parameters
-    ----------
-    text : str
-        The decoded file.
-
-    Returns
-    -------
-    table : pandas.DataFrame
-        Trimmed text cells, indexed by line number. Empty rows between rows of data
-        are kept, and a column with no name is called "".
-    delimiter : str
-        The character between the columns.
-    """
-    if declared := _DECLARATION.match(text):
-        text, delimiter = text[declared.end() :], declared[1]
-    else:
-        delimiter = _delimiter(text)
-    every_row = _rows(text, delimiter)
-    rows = [row for row in every_row if row.cells]
-    if not rows:
-        raise ValueError("The file is empty.")
-    _refuse_dates_across(rows)
-    shape = _Shape(rows)
-    header = _header(rows, shape)
-    body = _body(rows, header, shape)
-    names = _names(header, body, delimiter)
-
-    kept = {row.line for row in body}
-    _report([row for row in rows if row.line not in kept and row is not header])
-    inside = [
-        row
-        for row in every_row
-        if row.line in kept
-        or (not row.cells and body[0].line < row.line < body[-1].line)
-    ]
-    table = pd.DataFrame(
-        [row.cells + [""] * (len(names) - len(row.cells)) for row in inside],
-        index=[row.line for row in inside],
-        columns=names,
-        dtype=object,
-    )
-    return table.loc[
-        :, (table.columns != "") | (table != "").any().to_numpy()
-    ], delimiter
+# What providers call the row that holds their codes.
+_CODES = re.compile(r"(cdid|mnemonic|ticker|(series )?(id|code|key))s?:?", re.I)
 
 
 def _mostly(flags: list[bool]) -> bool:
     return 2 * sum(flags) >= len(flags)
 
 
-def _is_value(cell: str) -> bool:
-    """Tell whether a cell is a number or a date."""
-    return bool(readings(cell)) or looks_like_date(cell)
+def _has_value(row: Row) -> bool:
+    return any(map(is_value, row.cells))
 
 
-def _refuse_dates_across(rows: list[_Row]) -> None:
-    """Refuse a table with a row for each series, as statistical offices lay it out."""
-    dated = [
-        row
-        for row in rows[:30]
-        if len(set(filter(looks_like_date, row.cells))) > max(5, 0.8 * row.filled)
-    ]
-    # Many such rows would be measurements that happen to look like years.
-    if len(dated) == 1:
-        raise ValueError(
-            f"The dates run across line {dated[0].line}. Transpose the table, so that "
-            "each series is a column."
-        )
-
-
-def _delimiter(text: str) -> str:
-    lines = [line.rstrip("\n") for line in islice(io.StringIO(text), _SAMPLE_SIZE)]
-    # A quoted cell may hold any of the delimiters.
-    bare = [re.sub(r'"[^"]*"', "x", line) for line in lines if line.strip()]
-    share = {mark: sum(mark in line.strip() for line in bare) for mark in "\t;|, "}
-    # Commas also stand inside numbers, and spaces inside names, so they come last.
-    for mark, count in share.items():
-        if 2 * count > len(bare) or count == max(share.values()) > 0:
-            return mark
-    if any("," in line for line in lines):
-        return ","
-    if bare:
-        raise ValueError(
-            "The file has one column, and two series are needed. "
-            "Separate the columns with commas, semicolons or tabs."
-        )
-    return ","
-
-
-def _rows(text: str, delimiter: str) -> list[_Row]:
-    lines = io.StringIO(text)
-    reader = csv.reader(
-        map(str.strip, lines) if delimiter == " " else lines,
-        delimiter=delimiter,
-        skipinitialspace=True,
+def _dates_across(row: Row) -> list[str]:
+    """Return the row's dates, if it could be the header of a row for each series."""
+    filled = [cell for cell in row.cells if cell]
+    probe = [*filled[-6:-2], *filled[len(filled) // 2 :][:1]]
+    if len(filled) < 3 or not any(map(looks_like_date, probe + filled[-1:])):
+        return []
+    flags = list(map(looks_like_date, filled))
+    dates = [cell for cell, flag in zip(filled, flags, strict=True) if flag]
+    if len(dates) < 3 or len(set(dates)) < len(dates):
+        return []
+    first = flags.index(True)
+    return (
+        dates
+        if all(flags[first : first + len(dates)])
+        and len(filled) - first - len(dates) <= 2
+        else []
     )
-    rows = []
-    line = 1
-    try:
-        for record in reader:
-            # An unclosed quote swallows rows; a name on two lines has no delimiter.
-            if any("\n" in cell and cell.count(delimiter) > 1 for cell in record):
-                raise csv.Error
-            cells = [" ".join(cell.split()) for cell in record]
-            while cells and not cells[-1]:
-                cells.pop()
-            rows.append(_Row(line, cells))
-            line = reader.line_num + 1
-    except csv.Error:
-        raise ValueError(
-            f"Line {line} opens a quotation mark and does not close it."
-        ) from None
-    return rows
 
 
-def _header(rows: list[_Row], shape: _Shape) -> _Row | None:
-    """Pick the row of names from among the titles and units above the data."""
-    candidates = []
-    run = 0
-    for row in rows[:_SAMPLE_SIZE]:
-        if not shape.is_data(row):
-            run = 0
-            if row.filled >= max(2, shape.filled - 1):
-                candidates.append(row)
-        elif row.filled >= shape.filled:
-            run += 1
-            # A line such as "Exported,2024-05-01" looks like data too, but alone.
-            if candidates or run == 3:
-                break
-    if candidates:
-        # Above numbers the last candidate is the header. Above words it may be a
-        # row of rare states.
-        ordered = candidates[::-1] if shape.has_values else candidates
-        return max(ordered, key=lambda row: min(len({*row.cells} - {""}), shape.filled))
-    # Series may be named by numbers, as in "date,1,2" or pandas' ",0,1".
-    first = next(row for row in rows if row.filled >= shape.filled - 1)
-    if is_time_name(first.cells[0]) or (not first.cells[0] and len(first.cells) > 2):
-        return first
-    return None
+class Table:
+    """One table, with the titles and notes around it.
 
+    Parameters
+    ----------
+    rows : list of Row
+        Its rows, empty ones included.
+    sheet : Sheet
+    states : collection of str
+        Declared labels, which always are data.
+    """
 
-def _body(rows: list[_Row], header: _Row | None, shape: _Shape) -> list[_Row]:
-    if header is not None:
-        rows = [
-            row for row in rows if row.line > header.line and row.cells != header.cells
+    def __init__(self, rows: list[Row], sheet: Sheet, states: Collection[str]) -> None:
+        self.sheet, self._every_row, self._states = sheet, rows, states
+        self.rows = [row for row in rows if row.cells]
+        self._sample = sample = self.rows[:_SAMPLE_SIZE]
+        self._filled = statistics.median_high(row.filled for row in sample)
+        self._counts = Counter(cell for row in sample for cell in row.cells)
+        self._has_values = _mostly(list(map(_has_value, sample)))
+        self._starts_with_value = _mostly([is_value(row.cells[0]) for row in sample])
+
+    def continued(self, pages: list["Table"]) -> "Table":
+        """Return the table with the data of its later pages."""
+        rows = list(self._every_row)
+        for page in pages:
+            rows += [row for row in page._every_row if row.line >= page.body[0].line]
+        _report(
+            [row for page in pages for row in page.rows if row.line < page.body[0].line]
+        )
+        return Table(rows, self.sheet, self._states)
+
+    @cached_property
+    def _time_column(self) -> int | None:
+        """The first column, among the leading ones, in which most rows hold a date."""
+        sample = self._sample[len(self._sample) // 3 :][:100]
+        for column in range(min(max(len(row.cells) for row in sample), 12)):
+            dates = {z for row in sample if looks_like_date(z := row.cell(column))}
+            if len(dates) > 1 and _mostly(
+                [row.cell(column) in dates for row in sample]
+            ):
+                return column
+        return None
+
+    @cached_property
+    def across(self) -> Row | None:
+        """The header, if the dates run across it and each series is a row."""
+        for i, row in enumerate(self.rows[:50]):
+            if _dates_across(row):
+                below = [z for z in self.rows[i + 1 : i + 21] if z.filled > 1]
+                # Measurements may look like years too, and a series' details like
+                # dates.
+                dated = [looks_like_date(z.cells[0]) for z in self.rows[i + 1 : i + 41]]
+                alike = [bool(_dates_across(z)) for z in below]
+                header = not is_value(row.cells[0]) and any(
+                    not z.cells[0] or not is_value(z.cells[0]) for z in below
+                )
+                header = header or not row.cells[0] or len(_dates_across(row)) > 5
+                if (
+                    below
+                    and header
+                    and not _mostly(dated)
+                    and not (all(alike) and len(alike) > 2)
+                ):
+                    return row
+        return None
+
+    @cached_property
+    def kinds(self) -> set[str | None]:
+        """The kinds of period in a sample of the table's labels."""
+        if self.across:
+            return set(map(kind_of, _dates_across(self.across)))
+        if (column := self._time_column) is None:
+            return set()
+        rows = self.rows[:: max(len(self.rows) // 100, 1)]
+        return {kind_of(row.cell(column)) for row in rows} - {None}
+
+    @property
+    def rank(self) -> int:
+        """How much it looks like series: 2 with dates and numbers, 1 with dates."""
+        if not self.kinds:
+            return 0
+        numbers = [
+            sum(map(is_value, row.cells[:30])) > 1 for row in self._sample[-100:]
         ]
-    rows = [row for row in rows if not shape.is_comment(row)]
-    while rows and shape.is_remark(rows[-1]):
-        rows.pop()
-    # Units or a rule under the header, or a title above a table with no header.
-    while rows and not shape.is_data(rows[0]) and shape.is_remark(rows[0]):
-        rows.pop(0)
-    if not rows:
-        raise ValueError("The file has no rows of data.")
-    return rows
+        return 1 + bool(self.across or _mostly(numbers))
 
+    @property
+    def title(self) -> str:
+        """The table's first line and number of rows, for messages."""
+        first = self.rows[0]
+        return f"{' '.join(first.cells).strip()[:40]!r} from line {first.line}"
 
-def _names(header: _Row | None, body: list[_Row], delimiter: str) -> list[str]:
-    width = max(len(row.cells) for row in body)
-    if header is None:
-        warnings.warn(
-            f"The file has no header, so line {body[0].line} is read as data.",
-            stacklevel=2,
+    def mentions(self, code: str) -> bool:
+        """Tell whether some cell holds a code, whatever its case."""
+        pattern = re.compile(rf"(?<!\w){re.escape(code)}(?!\w)", re.I)
+        return any(map(pattern.search, self._texts))
+
+    @cached_property
+    def _texts(self) -> set[str]:
+        return {cell for row in self.rows for cell in row.cells}
+
+    def _is_data(self, row: Row) -> bool:
+        """Tell whether a row has a number, a date or a recurring label."""
+        cells = [cell for cell in row.cells if not is_missing(cell)]
+        if self._has_values:
+            return not cells or any(map(is_value, cells))
+        return not cells or any(map(self._is_state, cells))
+
+    def _is_state(self, cell: str) -> bool:
+        return bool(cell) and (self._counts[cell] > 2 or cell in self._states)
+
+    def _is_comment(self, row: Row) -> bool:
+        """Tell whether a row starts with "#", other than in "#N/A" or a state."""
+        first = row.cells[0]
+        if not first.startswith("#") or is_missing(first) or self._is_state(first):
+            return False
+        # A cell too narrow for its number is saved as "###".
+        return not (set(first) == {"#"} and len(row.cells) > 1)
+
+    def _is_remark(self, row: Row) -> bool:
+        """Tell whether a row at the end is a total, a source or a legend."""
+        first = row.cells[0]
+        if first in self._states:
+            return False
+        has_states = any(map(self._is_state, row.cells))
+        if _SUMMARY.match(first) and self._counts[first] <= 1:
+            return self._has_values or not has_states
+        if not self._is_data(row):
+            # Known states beside a mistyped date are data, and get their error later.
+            return row.filled < self._filled or (self._has_values and not has_states)
+        is_caption = first[:1].isalpha() and not (is_value(first) or is_missing(first))
+        return self._starts_with_value and is_caption and row.filled < self._filled
+
+    @cached_property
+    def _first_dated(self) -> Row | None:
+        """The row in which the dates begin."""
+        if (column := self._time_column) is None:
+            return None
+        runs = (
+            pair[0]
+            for pair in pairwise(self._sample)
+            if all(looks_like_date(row.cell(column)) for row in pair)
         )
-        return [f"column{number}" for number in range(1, width + 1)]
-    names = [header.cells[0].removeprefix("# "), *header.cells[1:]]
-    if width <= len(names):
-        return names
-    # R writes no name above its row labels.
-    labels = {row.cells[0] for row in body}
-    if width == len(names) + 1 and len(labels) == len(body):
-        longer = [len(row.cells) == width for row in body]
-        if all(longer) and not is_time_name(names[0]):
-            return ["", *names]
-    row = next(row for row in body if len(row.cells) > len(names))
-    raise ValueError(
-        f"Line {row.line} has {len(row.cells)} cells, but the header on line "
-        f"{header.line} has {len(names)}. Name every column, and quote values that "
-        f"contain {delimiter!r}."
-    )
+        return next(runs, None)
+
+    @cached_property
+    def header(self) -> Row | None:
+        """The row of names, from among the titles and details above the data."""
+        if self.across:
+            return self.across
+        candidates: list[Row] = []
+        run, dated = 0, self._first_dated
+        for row in self._sample:
+            if row is dated and candidates:
+                break
+            if not self._is_data(row):
+                run = 0
+                if row.filled >= max(min(2, self._filled), self._filled - 1):
+                    candidates.append(row)
+            elif row.filled >= self._filled and (
+                dated is None or row.line >= dated.line
+            ):
+                run += 1
+                # A line such as "Exported,2024-05-01" looks like data too, but alone.
+                if candidates or run == 3:
+                    break
+        # Series may be named by numbers, as in "date,1,2" or pandas' ",0,1".
+        above = [row for row in self._sample if dated and row.line < dated.line][-1:]
+        for row in above:
+            if is_time_name(row.cells[0]) and row.filled >= max(self._filled, 2):
+                return row
+        if candidates:
+            # Above numbers the last candidate is the header. Above words it may be a
+            # row of rare states.
+            ordered = candidates[::-1] if self._has_values else candidates
+            return max(ordered, key=self._merit)
+        first = next(row for row in self.rows if row.filled >= self._filled - 1)
+        if is_time_name(first.cells[0]) or (
+            not first.cells[0] and len(first.cells) > 2
+        ):
+            return first
+        return None
+
+    def _merit(self, row: Row) -> tuple[int, bool]:
+        first = row.cells[0]
+        named = is_time_name(first) or _CODES.fullmatch(first) is not None
+        return min(len({*row.cells} - {""}), self._filled), named
+
+    @cached_property
+    def body(self) -> list[Row]:
+        """The rows of data."""
+        rows, header, dated = self.rows, self.header, self._first_dated
+        if header is not None:
+            rows = [z for z in rows if z.line > header.line and z.cells != header.cells]
+        rows = [row for row in rows if not self._is_comment(row)]
+        if self.across:
+            start = self.across.cells.index(_dates_across(self.across)[0])
+            rows = [
+                row for row in rows if len(row.cells) > start or row.cell(start - 1)
+            ]
+        else:
+            while rows and self._is_remark(rows[-1]):
+                rows.pop()
+            # Details under the header, or a title above a table with no header.
+            start = 0
+            while start < len(rows) and self._is_detail(rows[start], dated):
+                start += 1
+            rows = rows[start:]
+        if not rows:
+            raise ValueError("The file has no rows of data.")
+        return rows
+
+    def _is_detail(self, row: Row, dated: Row | None) -> bool:
+        if (
+            dated is not None
+            and row.line < dated.line
+            and self._time_column == 0
+            and re.fullmatch(r"\D+", row.cells[0])
+        ):
+            return not (is_missing(row.cells[0]) or self._is_state(row.cells[0]))
+        return not self._is_data(row) and self._is_remark(row)
+
+    @property
+    def details(self) -> list[Row]:
+        """The other rows above the data that say something of each column."""
+        first = self.body[0].line
+        above = [
+            row for row in self._sample if row.line < first and row is not self.header
+        ]
+        return [row for row in above if len(row.cells) > 1]
+
+    def frame(self) -> pd.DataFrame:
+        """Return the cells by line and column number, with any empty rows between.
+
+        A warning tells of the lines that are left out.
+        """
+        body, width = self.body, len(self.names)
+        kept = {row.line for row in body}
+        _report([z for z in self.rows if z.line not in kept and z is not self.header])
+        inside = [
+            row
+            for row in self._every_row
+            if row.line in kept
+            or (not row.cells and body[0].line < row.line < body[-1].line)
+        ]
+        check_cells(len(inside), width)
+        table = pd.DataFrame(
+            [row.cells + [""] * (width - len(row.cells)) for row in inside],
+            index=[row.line for row in inside],
+            dtype=object,
+        )
+        # A column with no name is empty, or holds its neighbour's flags.
+        idle = [
+            i
+            for i, name in enumerate(self.names)
+            if not name and all(not z or (i > 0 and is_flag(z)) for z in set(table[i]))
+        ]
+        return table.drop(columns=idle)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The columns' names; "" for a column that has none."""
+        header, body = self.header, self.body
+        width = max(len(row.cells) for row in body)
+        if header is None:
+            warn(
+                f"The file has no header, so line {body[0].line} is read as data.",
+                UserWarning,
+            )
+            return [f"column{number}" for number in range(1, width + 1)]
+        names = [header.cells[0].removeprefix("# "), *header.cells[1:]]
+        if width <= len(names):
+            return names
+        if width == len(names) + 1:
+            if all(is_flag(row.cells[-1]) for row in body if len(row.cells) == width):
+                return [*names, ""]
+            # R writes no name above its row labels.
+            labels = {row.cells[0] for row in body if len(row.cells) == width}
+            if len(labels) == len(body) and not is_time_name(names[0]):
+                return ["", *names]
+        if self.sheet.name is not None:  # a workbook's cells cannot have slipped
+            return names + [""] * (width - len(names))
+        row = next(row for row in body if len(row.cells) > len(names))
+        raise ValueError(
+            f"Line {row.line} has {len(row.cells)} cells, but the header on line "
+            f"{header.line} has {len(names)}. Name every column, and quote values that "
+            f"contain {self.sheet.delimiter!r}; or name another {option('delimiter')}."
+        )
 
 
-def _report(skipped: list[_Row]) -> None:
+def _report(skipped: list[Row]) -> None:
     if not skipped:
         return
     shown = [
         f"line {row.line} ({' '.join(row.cells).strip()[:30]!r})" for row in skipped[:3]
     ]
     more = f" and {len(skipped) - 3} more" if len(skipped) > 3 else ""
-    warnings.warn(f"Skipped as not data: {', '.join(shown)}{more}.", stacklevel=2)
+    warn(f"Skipped as not data: {', '.join(shown)}{more}.", UserWarning)
+
+
+def find_tables(sheet: Sheet, states: Collection[str] = ()) -> list[Table]:
+    """Split a sheet where a new header follows some data."""
+    rows = sheet.rows
+    if not any(row.cells for row in rows):
+        return []
+    edges = pairwise([0, *_starts(rows), len(rows)])
+    return _rejoined([Table(rows[start:end], sheet, states) for start, end in edges])
+
+
+def _starts(rows: list[Row]) -> Iterator[int]:
+    """Yield where each later table starts, with its title."""
+    places = [i for i, row in enumerate(rows) if row.cells]
+    begun = 0  # the place, among the rows with cells, of the latest header
+    for n, (before, i) in enumerate(pairwise(places), start=1):
+        row = rows[i]
+        if (i - before == 1 and rows[before].filled > 1) or row.filled < 2:
+            continue
+        if _has_value(row) and (is_value(row.cells[0]) or not _dates_across(row)):
+            continue
+        following = [rows[j] for j in places[n + 1 : n + 4]]
+        if sum(map(_has_value, following)) < min(2, 1 + (not _has_value(row))):
+            continue
+        last = n - 1
+        while last > begun and not _has_value(rows[places[last]]):
+            last -= 1
+        earlier = [rows[j] for j in places[max(begun, last - 2) : last + 1]]
+        if len(earlier) == 3 and all(z.filled > 1 and _has_value(z) for z in earlier):
+            begun = n
+            yield places[last] + 1
+
+
+def _rejoined(tables: list[Table]) -> list[Table]:
+    """Join the pages of one table, which repeat its header above later rows."""
+    groups: list[list[Table]] = []
+    seen: set[str] = set()
+    for table in tables:
+        keys = (
+            {row.cells[0] for row in table.body}
+            if len(tables) > 1 and table.kinds
+            else set()
+        )
+        first = groups[-1][0] if groups else None
+        if (
+            first
+            and first.header
+            and table.header
+            and table.header.cells == first.header.cells
+            and table.kinds == first.kinds
+            and (seen.isdisjoint(keys) if keys else table.rows[0] is table.header)
+        ):
+            groups[-1].append(table)
+            seen |= keys
+        else:
+            groups.append([table])
+            seen = keys
+    return [
+        group[0] if len(group) == 1 else group[0].continued(group[1:])
+        for group in groups
+    ]

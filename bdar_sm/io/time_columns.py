@@ -1,158 +1,277 @@
 """The columns of a table that tell the time."""
 
 import re
-import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from bdar_sm.data.date_labels import parse_dates
+from bdar_sm.core.messages import option, warn
+from bdar_sm.data import date_parts, time_labels
+from bdar_sm.data.date_labels import kind_of, parse_dates
+from bdar_sm.io.codes import counted, find_name
 
-_TIME_NAME = re.compile(
-    r"(observation[ _]|time[ _])?(date|period)|date[ _]?time|time(stamp)?|datum"
-    r"|year|quarter|qtr|month|week|day|hour|minute|(?-i:t)|obs|index",
-    re.IGNORECASE,
-)
+_HINT = re.compile(r"date|time|period|year|jahr|zeit|ann[eé]e|a[nñ]o\b", re.IGNORECASE)
 # Excel's day numbers for the years 1927 to 2119, and its day zero.
 _EXCEL_DAYS = (10_000, 80_000)
 _EXCEL_ORIGIN = "1899-12-30"
 
 
+class Times(NamedTuple):
+    """The time of each row, as a Series by line number for each kind of period.
+
+    The key is None if all rows have one kind. `columns` are those that were read.
+    """
+
+    by_kind: dict[str | None, pd.Series]
+    columns: list[str]
+
+    @property
+    def is_unique(self) -> bool:
+        """Whether no two rows have the same time."""
+        return all(times.is_unique for times in self.by_kind.values())
+
+    @property
+    def is_counter(self) -> bool:
+        """Whether the times are numbers, such as years or the numbers of the rows."""
+        return all(times.dtype.kind == "i" for times in self.by_kind.values())
+
+
 def is_time_name(name: str) -> bool:
     """Tell whether a column's name says that it holds time."""
-    return _TIME_NAME.fullmatch(name) is not None
+    name = name.lower() if name != "T" else name
+    return name in ("obs", "index", *date_parts.YEARS) or (
+        name != "wave" and time_labels.is_time_name(name)
+    )
 
 
-def find_time(
-    table: pd.DataFrame, series: Collection[str] = ()
-) -> tuple[pd.Index | None, list[str]]:
-    """Find the time of each row.
+def stated_time(
+    table: pd.DataFrame, names: Sequence[str], date_format: str | None
+) -> Times:
+    """Read the columns that the user named."""
+    for typed in names:
+        if find_name(typed, list(table)) is None:
+            raise ValueError(
+                f"{option('time')} names {typed!r}, and the columns are "
+                f"{counted(list(table))}."
+            )
+    names = [str(find_name(typed, list(table))) for typed in names]
+    cells = table[names[0]] if len(names) == 1 else _joined(table, names)
+    if (times := read_labels(cells, date_format, sure=True)) is None:
+        raise _not_time(cells)
+    return Times(times, list(names))
 
-    Parameters
-    ----------
-    table : pandas.DataFrame
-        Text cells, indexed by line number, with no empty rows.
-    series : collection of str
-        Columns known to hold data.
 
-    Returns
-    -------
-    index : pandas.Index or None
-        Dates, years or a counter, named and in the order of the rows.
-    used : list of str
-        The columns that label the rows, and so are not data.
+def _joined(table: pd.DataFrame, names: Sequence[str]) -> pd.Series:
+    labels = date_parts.join_parts([pd.Index(table[name]) for name in names])
+    return pd.Series(labels, table.index, name=labels.name)
+
+
+def find_times(
+    table: pd.DataFrame, series: Collection[str], date_format: str | None
+) -> tuple[list[Times], list[pd.Series]]:
+    """Return each way to tell the rows' time, the best first, and other row labels.
+
+    `table` holds text by line number, with no empty rows. The columns in `series` are
+    known to hold data.
     """
     names = [name for name in table.columns if name not in series]
-    joined, used = _join_parts(table[names])
-    found = [] if joined is None else [joined]
-    unread = []
-    for name in [name for name in names if name not in used]:
+    found, errors, unread = [], [], []
+    for parts in date_parts.find_parts(names):
+        try:
+            cells = _joined(table, parts)
+            if (times := _dates(cells, None)) is not None:
+                found.append(Times(times, parts))
+                break
+        except ValueError as error:
+            errors.append(error)
+    used = [name for times in found for name in times.columns]
+    for name in names:
         cells = table[name]
         leading = name == table.columns[0] and table.shape[1] > 2
-        if (index := _time(cells, leading)) is not None:
-            found.append(index.rename(name or "time"))
-            used.append(name)
-        elif not name or is_time_name(name) or (leading and _are_labels(cells)):
+        # A date may be enough beside its hour, but a year is not beside its quarter.
+        if name in used and name != used[0]:
+            continue
+        if (times := _time(cells, leading, date_format)) is not None:
+            found.append(Times(times, [name]))
+        elif name not in used and (
+            not name or is_time_name(name) or (leading and _are_labels(cells))
+        ):
             unread.append(cells)
-    if not found:
-        return None, _row_labels(unread)
-
     # Dates say more than a counter beside them, and more than a repeated year.
-    index = min(found, key=lambda one: (not one.is_unique, one.dtype.kind == "i"))
-    if not index.is_unique:
-        repeated = index[index.duplicated()][0]
-        first, second = table.index[index == repeated][:2]
-        raise ValueError(
-            f"Lines {first} and {second} have the same {index.name!r}, {repeated}. "
-            "Keep one row for each period; a panel needs groups= in Python."
+    found.sort(
+        key=lambda z: (
+            not z.is_unique,
+            z.is_counter,
+            len(z.columns) > 1 and _is_daily(z),
         )
-    return index, used + [cells.name for cells in unread]
+    )
+    if errors and not (found and found[0].is_unique and not found[0].is_counter):
+        raise errors[0]
+    return found, unread
+
+
+def _is_daily(times: Times) -> bool:
+    return all(z.dtype.kind == "M" for z in times.by_kind.values())
+
+
+def repeated_times(table: pd.DataFrame, date_format: str | None) -> Iterator[Times]:
+    """Yield the columns that may hold a long table's times, whatever their names."""
+    for name, cells in table.items():
+        is_text = pd.to_numeric(cells.iloc[:50], errors="coerce").isna().all()
+        if (is_text or _HINT.search(name)) and cells.nunique() > 2:
+            try:
+                if (times := _dates(cells, date_format)) is not None:
+                    yield Times(times, [name])
+            except ValueError:
+                continue
 
 
 def _are_labels(cells: pd.Series) -> bool:
     return bool(cells.is_unique and cells.str.contains(r"[^\W\d]").all())
 
 
-def _row_labels(columns: list[pd.Series]) -> list[str]:
-    """Set aside labels that are not time, unless their name says they should be."""
+def _not_time(cells: pd.Series) -> ValueError:
+    return ValueError(
+        f"Line {cells.index[0]}: {cells.iloc[0]!r} in column {cells.name!r} is not a "
+        "date or a counter. Write dates like 1998Q1, 1998-01 or 1998-01-31, give "
+        f"their {option('date_format')}, or remove the column to take the rows in "
+        "order."
+    )
+
+
+def check_row_labels(columns: list[pd.Series]) -> None:
+    """Warn of labels that are not time, or refuse them if their name says they are."""
     for cells in columns:
-        problem = (
-            f"{cells.iloc[0]!r} in column {cells.name!r} is not a date or a counter"
-        )
         if is_time_name(cells.name) and cells.is_unique:
-            raise ValueError(
-                f"Line {cells.index[0]}: {problem}. Write dates like 1998Q1, 1998-01 "
-                "or 1998-01-31, or remove the column to take the rows in order."
+            raise _not_time(cells)
+        if cells.is_unique or is_time_name(cells.name):
+            warn(
+                f"{cells.iloc[0]!r} in column {cells.name!r} is not a date or a "
+                "counter, so the rows are taken in order.",
+                UserWarning,
             )
-        if cells.is_unique:
-            warnings.warn(f"{problem}, so the rows are taken in order.", stacklevel=2)
-    return [cells.name for cells in columns if cells.is_unique]
 
 
-def _time(cells: pd.Series, leading: bool) -> pd.Index | None:
+def _time(
+    cells: pd.Series, leading: bool, date_format: str | None
+) -> dict[str | None, pd.Series] | None:
+    """Read a column as time, if its name, its place or its labels say that it is."""
     named = is_time_name(cells.name)
-    numbers = pd.to_numeric(cells, errors="coerce")
+    likely = named or leading or not cells.name
+    numbers = pd.to_numeric(cells if likely else cells.iloc[:200], errors="coerce")
     if numbers.notna().mean() <= 0.5:
-        return _dates(cells) if named or leading or cells.is_unique else None
+        if not (likely or cells.is_unique):
+            return None
+        sure = named or cells.name.lower() == "wave"
+        return read_labels(cells, date_format if named or leading else None, sure)
+    if not likely:
+        return None
     # Numbers are data unless their name, or their place and order, say otherwise.
     steps = numbers.diff().iloc[1:]
     ordered = (steps > 0).all() or (steps < 0).all()
-    if not named and not (ordered and (leading or not cells.name)):
-        return None
-    if (dates := _dates(cells.str.removesuffix(".0"))) is not None:
-        return dates
-    if not (named or not cells.name or steps.abs().median() == 1):
-        return None
+    if (named or ordered or (not cells.name and numbers.is_unique)) and (
+        times := _dates(cells, date_format)
+    ):
+        return times
+    if named or (ordered and (not cells.name or steps.abs().median() == 1)):
+        return _numbered(cells, numbers, named)
+    return None
+
+
+def read_labels(
+    cells: pd.Series, date_format: str | None, sure: bool
+) -> dict[str | None, pd.Series] | None:
+    """Read text as dates; if it is `sure` to be time, as numbers or waves too."""
+    if (times := _dates(cells, date_format)) is not None or not sure:
+        return times
+    numbers = pd.to_numeric(cells, errors="coerce")
+    if numbers.notna().mean() > 0.5:
+        return _numbered(cells, numbers, True)
+    waves = time_labels.numbered(pd.Index(cells))
+    return None if waves is None else _one_kind(waves, cells)
+
+
+def _one_kind(times: pd.Index, cells: pd.Series) -> dict[str | None, pd.Series]:
+    return {None: pd.Series(times.array, cells.index, name=cells.name or "time")}
+
+
+def _numbered(
+    cells: pd.Series, numbers: pd.Series, named: bool
+) -> dict[str | None, pd.Series] | None:
     if numbers.isna().any():
         line = numbers.isna().idxmax()
         raise ValueError(
             f"Line {line}: {cells[line]!r} in column {cells.name!r} is not a time. "
             "Correct it or remove its row."
         )
-    if (numbers % 1 != 0).any():
+    if not named and (numbers % 1 != 0).any():
         return None
     if cells.name.lower() == "date" and numbers.between(*_EXCEL_DAYS).all():
-        warnings.warn(
-            f"Column {cells.name!r} is read as Excel's day numbers.", stacklevel=2
-        )
-        return pd.DatetimeIndex(pd.to_datetime(numbers, unit="D", origin=_EXCEL_ORIGIN))
-    return pd.Index(numbers.astype("int64"))
+        warn(f"Column {cells.name!r} is read as Excel's day numbers.", UserWarning)
+        days = pd.DatetimeIndex(pd.to_datetime(numbers, unit="D", origin=_EXCEL_ORIGIN))
+        return _one_kind(days.round("s"), cells)
+    times = time_labels.as_time(pd.Index(numbers), sure=True)
+    return None if times is None else _one_kind(times, cells)
 
 
-def _dates(cells: pd.Series) -> pd.Index | None:
+def _dates(
+    cells: pd.Series, date_format: str | None
+) -> dict[str | None, pd.Series] | None:
+    """Read labels as dates of one kind, or else of several."""
+    place, labels = pd.factorize(cells)
     try:
-        return parse_dates(cells.to_numpy())
+        if (times := _parsed(labels, date_format)) is not None:
+            return _one_kind(times[place], cells)
+        problem = None
     except ValueError as error:
-        # The parser knows the label it stopped at, and the table knows its line.
-        lines = (line for line, cell in cells.items() if repr(cell) in str(error))
-        raise ValueError(
-            f"Line {next(lines, cells.index[0])}, column {cells.name!r}: {error}"
-        ) from None
+        problem = error
+    kinds = _kinds(labels)
+    if kinds is not None:
+        parts = {kind: cells[kinds[place] == kind] for kind in dict.fromkeys(kinds)}
+        read = {kind: _dates(part, None) for kind, part in parts.items()}
+        if all(read.values()):
+            return {kind: times[None] for kind, times in read.items() if times}
+    if problem is None:
+        return None
+    # The parser knows the label it stopped at, and the table knows its line.
+    lines = (line for line, cell in cells.items() if repr(cell) in str(problem))
+    hint = f" Or give their {option('date_format', '%d/%m/%Y')}." * (
+        "could be" in str(problem)
+    )
+    raise ValueError(
+        f"Line {next(lines, cells.index[0])}, column {cells.name!r}: {problem}{hint}"
+    )
 
 
-def _join_parts(table: pd.DataFrame) -> tuple[pd.Index | None, list[str]]:
-    """Read a year column together with a quarter, a month or a day."""
-    names = {name.lower().replace("qtr", "quarter"): name for name in table.columns}
-    for parts, layout in (
-        (("year", "month", "day"), "{}-{}-{}"),
-        (("year", "month"), "{} {}"),
-        (("year", "quarter"), "{} Q{}"),
-        (("year", "day"), "{}-{}"),
-    ):
-        if not all(part in names for part in parts):
-            continue
-        used = [names[part] for part in parts]
-        # "1998.0" is the year 1998, and "Q1" and "M01" are the first of their kind.
-        columns = [
-            table[name].str.replace(r"^[QqMm](?=\d)|\.0$", "", regex=True)
-            for name in used
-        ]
-        labels = pd.Series(
-            list(map(layout.format, *columns)), table.index, name="/".join(used)
+def _parsed(labels: pd.Index, date_format: str | None) -> pd.Index | None:
+    if date_format is None:
+        return parse_dates(
+            [
+                label.removesuffix(".0")
+                if label[:4].isdigit() and len(label) < 11
+                else label
+                for label in labels
+            ]
         )
-        if parts == ("year", "day"):
-            days = pd.to_datetime(labels, format="%Y-%j", errors="coerce")
-            labels = labels.where(days.isna(), days.astype(str))
-        if (index := _dates(labels)) is not None:
-            return index.rename(labels.name), used
-    return None, []
+    dates = pd.to_datetime(labels, format=date_format, errors="coerce")
+    if dates.hasnans:
+        raise ValueError(
+            f"{labels[dates.isna()][0]!r} does not have the "
+            f"{option('date_format', date_format)}."
+        )
+    return dates
+
+
+def _kinds(labels: pd.Index) -> np.ndarray | None:
+    """Return each label's kind of period, if several kinds each occur repeatedly."""
+    kinds = []
+    for label in labels:
+        if (kind := kind_of(label)) is None:
+            return None
+        kinds.append(kind)
+    counts = pd.Series(kinds).value_counts()
+    return (
+        np.array(kinds, dtype=object) if len(counts) > 1 and counts.min() > 1 else None
+    )

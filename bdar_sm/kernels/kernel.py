@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.memory import check_memory
+from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
-from bdar_sm.core.memory import check_memory
+from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.coupling import Coupling
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.distributions.mechanism import DRAW, PairMechanism

@@ -8,8 +8,7 @@ from typing import Any, Self, cast
 import pandas as pd
 
 from bdar_sm.core.arguments import check_bool, check_choice
-from bdar_sm.data import formula as formulas
-from bdar_sm.data import intake
+from bdar_sm.data import formula_intake, intake
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.registry import list_choices
 from bdar_sm.fitting.options import PairOptions
@@ -121,8 +120,8 @@ class BDAR1Model(DiscreteModel):
     Parameters
     ----------
     endog : DataFrame, array_like or pair of Series
-        Two series of ordered states or counts. An index of times puts the rows in
-        order.
+        Two series of ordered states or counts, in pandas, polars or pyarrow. An index
+        of times puts the rows in order.
     exog : DataFrame or array_like, optional
         Covariates of both innovation margins, without a constant.
     variant : {1, 2, 3, 4, 5}, default 5
@@ -147,9 +146,20 @@ class BDAR1Model(DiscreteModel):
     groups : array_like or str, optional
         Each row's unit in a panel, or the column that holds it. A (unit, time) index
         serves as well.
+    time : str, list of str or array_like, optional
+        The column or index level that tells the time; several, such as
+        ``["year", "quarter"]``; or each row's time. By default, the index.
+    freq : str, offset or number, optional
+        The length of a period as pandas spells it, such as "Q", or the step of numbered
+        times. "irregular" takes the rows as consecutive periods. By default, the usual
+        step between the times.
+    na_values : scalar, list or dict, optional
+        Codes that mean missing, such as ``[-9, 99]`` or ``"NR"``; a dict gives them by
+        series.
     missing : {"none", "drop", "raise"}, default "none"
         Use the exact likelihood with gaps; do so after treating incomplete rows as
-        wholly unobserved; or refuse gaps.
+        wholly unobserved; or refuse gaps. "drop" also leaves out the rows that lack a
+        covariate, and conditions on their states.
 
     Attributes
     ----------
@@ -194,6 +204,9 @@ class BDAR1Model(DiscreteModel):
         exog_persistence: Any = None,
         feedback: bool = False,
         groups: Any = None,
+        time: Any = None,
+        freq: Any = None,
+        na_values: Any = None,
         missing: str = "none",
     ) -> None:
         pair = (
@@ -216,6 +229,9 @@ class BDAR1Model(DiscreteModel):
             states=states,
             margins=options.margin_types,
             groups=groups,
+            time=time,
+            freq=freq,
+            na_values=na_values,
             missing=missing,
             covariates=(exog, exog_persistence),
         )
@@ -227,6 +243,10 @@ class BDAR1Model(DiscreteModel):
         formula: str,
         data: Any,
         persistence_formula: str | None = None,
+        *,
+        subset: Any = None,
+        drop_cols: Any = None,
+        eval_env: Any = None,
         **options: Any,
     ) -> Self:
         """Build the model from a patsy formula.
@@ -236,32 +256,36 @@ class BDAR1Model(DiscreteModel):
         formula : str
             Both series and the covariates of their margins, such as
             ``"a + b ~ x + C(season)"``; use ``"a + b ~ 1"`` for none.
-        data : DataFrame
+        data : DataFrame or dict
         persistence_formula : str, optional
             The covariates of persistence, such as ``"~ crisis"``.
+        subset : array_like, optional
+            The rows to use, as flags or as labels. The periods left out do not join
+            their neighbours.
+        drop_cols : list of str, optional
+            Covariates to leave out, named as patsy names them.
+        eval_env : int, dict or patsy.EvalEnvironment, optional
+            Where to find names that are not in `data`: by default in the caller, with 1
+            in its caller, and with -1 nowhere.
         **options
-            The keywords of `BDAR1Model`; `groups` may name a column of `data`.
+            The keywords of `BDAR1Model`; `time` and `groups` may name columns of
+            `data`.
 
         Returns
         -------
         BDAR1Model
         """
-        data, units = intake.split_groups(
-            pd.DataFrame(data), options.pop("groups", None)
+        namespace = formula_intake.environment(eval_env)
+        found = formula_intake.read(
+            formula, persistence_formula, data, namespace, subset, drop_cols, options
         )
-        if units is not None and units.name is not None:
-            data = data.assign(**{str(units.name): units})
-        names = formulas.caller_names(f"{formula} {persistence_formula}", 1)
-        data = formulas.with_outside_columns(data, names)
-        endog, right = formulas.responses(formula, data, names)
-        sides = [
-            formulas.Formula.read(text or "1", data, names)
-            for text in (right, persistence_formula)
-        ]
-        tables = [side.evaluate(data) for side in sides]
-        exog, persistence = (table if table.shape[1] else None for table in tables)
-        model = cls(endog, exog, exog_persistence=persistence, groups=units, **options)
-        model._spec = model._spec.with_formulas(sides, data)
+        model = cls(
+            found.endog,
+            found.exog,
+            exog_persistence=found.exog_persistence,
+            **found.options,
+        )
+        found.check_order(model._spec.data)
         return model
 
     @property

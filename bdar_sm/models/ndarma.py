@@ -7,8 +7,7 @@ from typing import Any, Self
 import pandas as pd
 
 from bdar_sm.core.arguments import check_int
-from bdar_sm.data import formula as formulas
-from bdar_sm.data import intake
+from bdar_sm.data import formula_intake, formula_text, intake
 from bdar_sm.distributions.registry import list_choices
 from bdar_sm.fitting.options import SingleOptions
 from bdar_sm.fitting.specification import Specification
@@ -53,13 +52,14 @@ class NDARMAModel(DiscreteModel):
         of different orders the same, so that they can be compared.
     groups : array_like or str, optional
         Each row's unit in a panel, or the column that holds it.
+    time, freq, na_values
+        As for `BDAR1Model`.
     missing : {"none", "drop", "raise"}, default "none"
         Use the exact likelihood with gaps ("none" and "drop"), or refuse them.
 
     Notes
     -----
-    The likelihood is exact given the first p values. The q innovations before its
-    first term are taken as fresh draws, independent of those values.
+    The likelihood is exact given the first p values.
 
     The parameters are the margin's, then ``phi.L1``, ..., then ``psi.L1``, ...; the
     weight ``psi.L0`` of the new innovation is implied. With q of 1 or 2 the law
@@ -86,6 +86,9 @@ class NDARMAModel(DiscreteModel):
         margins: str = "categorical",
         hold_back: int | None = None,
         groups: Any = None,
+        time: Any = None,
+        freq: Any = None,
+        na_values: Any = None,
         missing: str = "none",
     ) -> None:
         if not pd.api.types.is_list_like(order) or len(order) != 2:
@@ -104,6 +107,9 @@ class NDARMAModel(DiscreteModel):
             states=states,
             margins=options.margin_types,
             groups=groups,
+            time=time,
+            freq=freq,
+            na_values=na_values,
             missing=missing,
             nominal=True,
         )
@@ -111,31 +117,42 @@ class NDARMAModel(DiscreteModel):
         self._spec.counts  # noqa: B018 - a filter that is too large is refused at once
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, **options: Any) -> Self:
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        subset: Any = None,
+        drop_cols: Any = None,
+        eval_env: Any = None,
+        **options: Any,
+    ) -> Self:
         """Build the model of the series that a formula such as ``"y ~ 1"`` names.
 
         Parameters
         ----------
         formula : str
-        data : DataFrame
+        data : DataFrame or dict
+        subset, drop_cols, eval_env
+            As for `BDAR1Model.from_formula`.
         **options
-            The keywords of the model; `groups` may name a column of `data`.
+            The keywords of the model; `time` and `groups` may name columns of `data`.
 
         Returns
         -------
         model
         """
-        data, units = intake.split_groups(
-            pd.DataFrame(data), options.pop("groups", None)
-        )
-        endog, right = formulas.responses(
-            formula, data, formulas.caller_names(formula, 1)
-        )
-        if right.strip() != "1":
+        if formula_text.factor_codes(formula_text.sides(formula)[1]) and "~" in formula:
             raise ValueError(
                 f"{cls.__name__} takes no covariates. Write the formula as 'y ~ 1'."
             )
-        return cls(endog, groups=units, **options)
+        namespace = formula_intake.environment(eval_env)
+        found = formula_intake.read(
+            formula, None, data, namespace, subset, drop_cols, options
+        )
+        model = cls(found.endog, **found.options)
+        found.check_order(model._spec.data)
+        return model
 
 
 class DARModel(NDARMAModel):
@@ -150,7 +167,7 @@ class DARModel(NDARMAModel):
         One series. Text with no order is nominal.
     order : int, default 1
         The number of lags, up to 50; 0 gives independent draws.
-    states, margins, hold_back, groups, missing
+    states, margins, hold_back, groups, time, freq, na_values, missing
         As for `NDARMAModel`.
 
     Examples
@@ -170,6 +187,9 @@ class DARModel(NDARMAModel):
         margins: str = "categorical",
         hold_back: int | None = None,
         groups: Any = None,
+        time: Any = None,
+        freq: Any = None,
+        na_values: Any = None,
         missing: str = "none",
     ) -> None:
         super().__init__(
@@ -179,5 +199,8 @@ class DARModel(NDARMAModel):
             margins=margins,
             hold_back=hold_back,
             groups=groups,
+            time=time,
+            freq=freq,
+            na_values=na_values,
             missing=missing,
         )

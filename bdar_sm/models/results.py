@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import pickle
+import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
-from statsmodels.iolib.openfile import get_file_obj
 
 from bdar_sm.core.arguments import check_alpha, check_bool, check_choice, check_int
 from bdar_sm.core.arrays import Array
@@ -26,11 +25,12 @@ from bdar_sm.inference.likelihood_ratio import chi2_test
 from bdar_sm.models import summary
 from bdar_sm.models.base import SpecifiedModel
 from bdar_sm.models.checks import Checks
+from bdar_sm.models.saving import Saving
 from bdar_sm.models.wald import WaldResults
 from bdar_sm.tables import Report
 
 
-class DiscreteResults(Checks, WaldResults):
+class DiscreteResults(Checks, Saving, WaldResults):
     """What the results of all models share.
 
     `storage` tells pickle how to save and copy them.
@@ -50,6 +50,9 @@ class DiscreteResults(Checks, WaldResults):
         self.cov_type = fit.settings["cov_type"]
         self.cov_kwds = fit.settings["cov_kwds"]
         self.use_t = fit.settings["use_t"]
+
+    def _with_fit(self, fit: Fit) -> Self:
+        return type(self)(self.model._from_spec(fit.spec), fit)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -294,7 +297,13 @@ class DiscreteResults(Checks, WaldResults):
         return simulation.simulate(self._fit, nobs, rng, exog)
 
     def apply(
-        self, endog: Any, exog: Any = None, *, groups: Any = None, refit: bool = False
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        groups: Any = None,
+        time: Any = None,
+        refit: bool = False,
     ) -> DiscreteResultsWrapper:
         """Apply the fitted parameters to other data.
 
@@ -303,8 +312,9 @@ class DiscreteResults(Checks, WaldResults):
         endog : DataFrame or array_like
         exog : DataFrame, optional
             All covariates of the new rows, unless `endog` has them as columns.
-        groups : array_like or str, optional
-            Their units, unless the index or a column of `endog` has them.
+        groups, time : array_like or str, optional
+            Their units and times, unless the index of `endog` has them, or columns that
+            are named as in the model's data. The periods keep the model's length.
         refit : bool, default False
             Estimate again, with the same options and fixed values. Otherwise the
             parameters keep their standard errors.
@@ -314,11 +324,17 @@ class DiscreteResults(Checks, WaldResults):
         results
         """
         return self._extend(
-            endog, exog, groups, check_bool(refit, "refit"), append=False
+            endog, exog, groups, time, check_bool(refit, "refit"), append=False
         )
 
     def append(
-        self, endog: Any, exog: Any = None, *, groups: Any = None, refit: bool = False
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        groups: Any = None,
+        time: Any = None,
+        refit: bool = False,
     ) -> DiscreteResultsWrapper:
         """Add later rows to the data; the arguments are those of `apply`.
 
@@ -330,11 +346,11 @@ class DiscreteResults(Checks, WaldResults):
         """
         self._fit.spec.require_data()
         return self._extend(
-            endog, exog, groups, check_bool(refit, "refit"), append=True
+            endog, exog, groups, time, check_bool(refit, "refit"), append=True
         )
 
     def _extend(
-        self, endog: Any, exog: Any, groups: Any, refit: bool, append: bool
+        self, endog: Any, exog: Any, groups: Any, time: Any, refit: bool, append: bool
     ) -> DiscreteResultsWrapper:
         fit, options = self._fit, self._fit.spec.options
         data = new_rows.extend(
@@ -342,38 +358,16 @@ class DiscreteResults(Checks, WaldResults):
             endog,
             exog,
             groups,
+            time,
             margins=options.margin_types,
             missing=options.missing,
             append=append,
-            new_states=refit,
+            refit=refit,
         )
         new = estimate_again(fit, data) if refit else fit.applied_to(data)
         if refit:
             warn_about(new)
         return DiscreteResultsWrapper(self._with_fit(new))
-
-    def _with_fit(self, fit: Fit) -> Self:
-        return type(self)(self.model._from_spec(fit.spec), fit)
-
-    def remove_data(self) -> None:
-        """Drop the data, and keep what summaries, tests and forecasts need."""
-        lean = self._with_fit(self._fit.without_data())
-        self.__dict__.clear()
-        self.__dict__.update(vars(lean))
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Save the results in a form that later releases can open.
-
-        Parameters
-        ----------
-        fname : path or file
-        remove_data : bool, default False
-            Leave the data out of the file. These results keep theirs.
-        """
-        saved = self._with_fit(self._fit.without_data()) if remove_data else self
-        content = pickle.dumps(saved, protocol=4)
-        with get_file_obj(fname, "wb") as file:
-            file.write(content)
 
 
 class DiscreteResultsWrapper(LikelihoodResultsWrapper):
@@ -388,6 +382,12 @@ class DiscreteResultsWrapper(LikelihoodResultsWrapper):
 
     def __repr__(self) -> str:
         return repr(self._results)
+
+    def __copy__(self) -> Self:
+        return type(self)(copy.copy(self._results))
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return type(self)(copy.deepcopy(self._results, memo))
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())

@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bdar_sm.data.dataset import Dataset, support
 from bdar_sm.data.design import Design
@@ -23,7 +24,7 @@ from bdar_sm.fitting.sample_info import SampleInfo
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.rows import Covariates
-from bdar_sm.models.packing import pack, unpack
+from bdar_sm.models.packing import Lost, pack, unpack
 
 State = dict[str, Any]
 
@@ -41,9 +42,30 @@ def _from_format_1(state: State) -> State:
     fit["first_release"] = True
     for design in state["designs"]:
         design["variables"] = None
+        if design["formula"]:
+            design["formula"] |= {"matrices": {}, "optional": [], "dropped": []}
+    for scale in state["scales"]:
+        scale["na_values"] = ()
+    state["timeline"] |= {
+        "consecutive": _was_irregular(state["timeline"]),
+        "stated": False,
+    }
+    state["breaks"] = None
     if state["removed"]:
-        state["removed"]["facts"]["moves"] = None
+        state["removed"]["facts"] |= {"moves": None, "dropped_rows": 0, "frequency": ""}
     return state
+
+
+def _was_irregular(timeline: State) -> bool:
+    """Say whether times of format 1 counted as consecutive, as trading days do."""
+    times, period = timeline["times"], timeline["period"]
+    if not isinstance(period, pd.offsets.BusinessDay):
+        return bool(timeline["timed"] and period is None)
+    days = times.tz_localize(None).to_numpy("datetime64[D]")
+    steps = np.busday_count(
+        days[:-1], days[1:], busdaycal=period.calendar or np.busdaycalendar()
+    )
+    return bool((np.delete(steps, timeline["offsets"][1:-1] - 1) != period.n).any())
 
 
 # Each entry turns the state of its format into that of the next.
@@ -55,6 +77,7 @@ _SCALE = {
     "labels": "labels",
     "ordered": "ordered",
     "declared": "declared",
+    "na_values": "na_values",
 }
 _TIMELINE = {
     "times": "times",
@@ -62,6 +85,8 @@ _TIMELINE = {
     "units": "units",
     "period": "period",
     "timed": "timed",
+    "consecutive": "consecutive",
+    "stated": "stated",
 }
 _FORMULA = {
     "text": "text",
@@ -69,6 +94,9 @@ _FORMULA = {
     "names": "names",
     "imports": "imports",
     "checksums": "checksums",
+    "matrices": "matrices",
+    "optional": "optional",
+    "dropped": "dropped",
 }
 _FIT = {
     "params": "params",
@@ -97,6 +125,8 @@ _SAMPLE_INFO = {
     "units": "units",
     "unused_rows": "unused_rows",
     "unused_units": "unused_units",
+    "dropped_rows": "dropped_rows",
+    "frequency": "frequency",
     "digest": "digest",
 }
 _FILTERED_STATE = {
@@ -146,12 +176,14 @@ def to_state(model: str, fit: Fit) -> State:
         "seen": [support.seen for support in spec.likelihood.supports],
         "codes": data.codes,
         "source": data.source,
+        "breaks": data.breaks,
         "timeline": _write(data.timeline, _TIMELINE),
         "covariates": [data.covariates.exog, data.covariates.persistence],
         "designs": [
             {
                 "names": d.names,
-                "formula": d.formula and _write(d.formula.portable(), _FORMULA),
+                "formula": d.formula
+                and _write(d.formula.portable(functions=True), _FORMULA),
                 "variables": d.variables,
             }
             for d in data.designs
@@ -166,6 +198,23 @@ def to_state(model: str, fit: Fit) -> State:
     return {"format": FORMAT, **pack(state)}
 
 
+def _without_lost(state: State) -> None:
+    """Do without a formula's lost functions, and refuse a fit that lost more."""
+    for formula in filter(None, (design["formula"] for design in state["designs"])):
+        formula["names"] = {
+            name: value
+            for name, value in formula["names"].items()
+            if not isinstance(value, Lost)
+        }
+    labels = [label for scale in state["scales"] for label in scale["labels"]]
+    for value in [*state["options"].values(), *labels]:
+        if isinstance(value, Lost):
+            raise ValueError(
+                f"The results need {value.description}. Define or import its class as "
+                "when they were saved, and load them again."
+            )
+
+
 def from_state(saved: State) -> tuple[str, Fit]:
     """Undo `to_state`, for a state of this or any earlier format."""
     if saved["format"] > FORMAT:
@@ -176,6 +225,7 @@ def from_state(saved: State) -> tuple[str, Fit]:
     state = unpack(saved)
     for number in range(saved["format"], FORMAT):
         state = _MIGRATIONS[number](state)
+    _without_lost(state)
     data = Dataset(
         tuple(Scale(**_read(scale, _SCALE)) for scale in state["scales"]),
         state["codes"],
@@ -190,6 +240,7 @@ def from_state(saved: State) -> tuple[str, Fit]:
             for d in state["designs"]
         ),
         state["source"],
+        state["breaks"],
     )
     options_class, keys = _OPTIONS[state["model"]]
     options = options_class(**_read(state["options"], keys))

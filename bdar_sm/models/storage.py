@@ -1,11 +1,12 @@
 """Saving and opening results, as pickles of the plain state in `saved_format`.
 
-The only name in a file is ``bdar_sm._restore``, apart from a user's own copula class.
+The only name in a file is ``bdar_sm._restore``.
 """
 
 from __future__ import annotations
 
 import copyreg
+import pickle
 from typing import Any
 
 from statsmodels.iolib.smpickle import load_pickle
@@ -57,7 +58,13 @@ def load(fname: Any) -> DiscreteResultsWrapper:
     -------
     BDAR1Results or NDARMAResults
     """
-    results = load_pickle(fname)
+    try:
+        results = load_pickle(fname)
+    except (pickle.UnpicklingError, EOFError) as error:
+        raise ValueError(
+            "The file is damaged, or was not written by results.save(). To read a "
+            "table of data, use read_series()."
+        ) from error
     if not isinstance(results, DiscreteResultsWrapper):
         raise ValueError(
             f"The file holds a {type(results).__name__}, not results of bdar_sm."

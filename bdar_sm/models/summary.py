@@ -33,6 +33,7 @@ def _header(fit: Fit, yname: str) -> Table:
     info, settings = fit.spec.info, fit.settings
     left = [("Dep. Variable", yname), *fit.spec.describe()]
     left += [("Sample", info.span)] * bool(info.span)
+    left += [("Frequency", info.frequency)] * bool(info.frequency)
     left += [("Units", f"{info.units:,}")] * bool(info.units)
     lags = settings["cov_kwds"].get("maxlags")
     left.append(
@@ -124,6 +125,12 @@ def data_notes(spec: Specification) -> list[str]:
         notes.append(
             f"Missing values in the {info.rows:,} rows: {counts}. {rule} likelihood "
             "sums over them."
+        )
+    if info.dropped_rows:
+        notes.append(
+            f"Periods that lack a covariate: {info.dropped_rows:,}. They are left out "
+            "of the likelihood, which is conditional on the next complete row of "
+            "states."
         )
     if info.unused_rows:
         units = f", among them all of {info.unused_units:,} units" * bool(

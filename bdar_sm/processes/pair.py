@@ -55,7 +55,9 @@ class PairProcess(Process):
             From the pair in the row to that in the column; the first series is
             outermost.
         """
-        matrix = self._known.kernel.transition_matrix(check_int(steps, "steps", 0))
+        matrix = self._known.kernel.transition_matrix(
+            check_int(steps, "steps", 0, limit="power")
+        )
         pairs = pd.MultiIndex.from_product(self._known.states)
         return pd.DataFrame(matrix, pairs, pairs)
 

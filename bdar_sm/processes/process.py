@@ -13,6 +13,7 @@ import pandas as pd
 from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
+from bdar_sm.data import frames, new_rows
 from bdar_sm.data.dataset import Dataset, support
 from bdar_sm.data.scale import Scale, decode, encode, states_by_series
 from bdar_sm.data.timeline import Timeline
@@ -200,7 +201,7 @@ class Process(Displayed):
         """
         steps, repetitions = (
             check_int(steps, "steps"),
-            check_int(repetitions, "repetitions"),
+            check_int(repetitions, "repetitions", limit="paths"),
         )
         check_choice(method, "method", ("simulation", "exact"))
         from_kernel.check_size(method, repetitions, steps, len(self._known.scales))
@@ -234,10 +235,14 @@ class Process(Displayed):
     def _encode(self, last: Any) -> Array:
         """Return the given last states as (rows, series) codes."""
         names = [scale.name for scale in self._known.scales]
-        if isinstance(last, dict | pd.Series | pd.DataFrame) and all(
-            name in last for name in names
-        ):
-            last = np.array([last[name] for name in names], dtype=object).T
+        last = frames.to_pandas(last)
+        if isinstance(last, dict | pd.Series | pd.DataFrame):
+            labels = list(last.keys())
+            if all(name in labels for name in names):
+                last = np.array([last[name] for name in names], dtype=object).T
+            elif len(names) > 1 and any(isinstance(z, str) for z in labels):
+                new_rows.check_names(labels, names)
+                last = list(last.values()) if isinstance(last, dict) else last
         values, width = np.array(last, dtype=object), len(self._known.scales)
         order = self._known.likelihood.order
         if values.size < order * width or (width > 1 and values.shape[-1] != width):

@@ -253,8 +253,8 @@ def test_odd_samples_fit_and_forecast(case, variant):
     data = design().simulate(80, rng=3)
     changes = {
         "first": lambda: data["y1"].mask(data.index == 0, 0),
-        "first_top": lambda: data["y1"].mask(data.index == 0, 9),
-        "last": lambda: data["y1"].mask(data.index == 79, 9),
+        "first_top": lambda: data["y1"].mask(data.index == 0, 5),
+        "last": lambda: data["y1"].mask(data.index == 79, 5),
         "identical": lambda: data["y2"],
         "mirrored": lambda: 4 - data["y2"],
     }

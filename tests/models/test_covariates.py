@@ -340,7 +340,7 @@ def test_perfect_separation_names_the_column(formula, persistence):
     assert results.bse.filter(like="[b").notna().all()
 
 
-@pytest.mark.parametrize("state", [-1, 0.5, 9])
+@pytest.mark.parametrize("state", [-1, 0.5, 5])
 def test_a_state_seen_only_in_the_first_row_puts_a_threshold_on_its_bound(state):
     data = DATA.assign(a=DATA["a"].astype(float).mask(DATA.index == "1900-01", state))
     data.iloc[1, 0] = 2

@@ -3,6 +3,7 @@ import io
 import json
 import pickle
 import pickletools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,10 @@ from numpy.testing import assert_allclose
 from saved_cases import FOLDER, cases, fingerprint
 from scipy.special import expit
 
-from bdar_sm import BDAR1Model, BDAR1Results, load, lr_test
+from bdar_sm import BDAR1Model, BDAR1Results, DARModel, load, lr_test
+from bdar_sm.fitting.caveats import outdated_notes
 from bdar_sm.models import storage
+from bdar_sm.models.results import unwrap
 from bdar_sm.models.saved_format import FORMAT
 
 
@@ -49,6 +52,12 @@ def test_a_fit_that_the_first_release_may_have_got_wrong_says_so(name):
     old, new = (load(FOLDER / f"format{n}-{name}.pickle") for n in (1, 2))
     assert ("first release" in words(copy.copy(old))) == (name in ("formula", "ndarma"))
     assert "first release" not in words(new)
+
+
+def test_so_does_one_with_huge_counts():
+    counts = 10**7 + np.repeat(np.random.default_rng(0).integers(0, 9000, 30), 2)
+    fit = unwrap(DARModel(counts, margins="poisson").fit())
+    assert outdated_notes([replace(fit, first_release=True)])
 
 
 class PlainState(pickle.Unpickler):

@@ -1,0 +1,160 @@
+"""A formula's factors: their levels, missing values and sample statistics."""
+
+from __future__ import annotations
+
+import ast
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.limits import LIMITS
+from bdar_sm.core.messages import listing
+from bdar_sm.data import formula_text
+
+_KEEP_MISSING = patsy.NAAction(NA_types=[])
+
+
+class _GivenFactor(patsy.EvalFactor):
+    """A factor of a formula whose values are given, whatever the data say."""
+
+    def __init__(self, code: str, values: Any) -> None:
+        super().__init__(code)
+        self.values = values
+
+    def eval(self, memorize_state: Any, data: Any) -> Any:
+        return self.values
+
+
+def build(
+    info: Any, variables: Mapping[Any, Any], rows: int, given: Mapping[str, Any]
+) -> Array:
+    """Return the design matrix, with NaN where a factor has no level.
+
+    `given` holds values for some factors, in place of those that the data give.
+    """
+    factors, missing = dict(info.factor_infos), {}
+    for factor, about in info.factor_infos.items():
+        if about.categories is not None:
+            name = factor.name()
+            values = (
+                given[name] if name in given else factor.eval(about.state, variables)
+            )
+            levels, missing[factor] = _levels(values, name, about.categories)
+            factors[factor] = patsy.FactorInfo(
+                _GivenFactor(name, levels),
+                about.type,
+                about.state,
+                categories=about.categories,
+            )
+    info = patsy.DesignInfo(info.column_names, factors, info.term_codings)
+    matrix = np.asarray(
+        patsy.build_design_matrices([info], variables, _KEEP_MISSING)[0]
+    )
+    if len(matrix) != rows:
+        raise patsy.PatsyError(
+            f"it gives {len(matrix):,} rows, and the data have {rows:,}"
+        )
+    for term, place in info.term_slices.items():
+        for factor in missing.keys() & term.factors:
+            matrix[missing[factor], place] = np.nan
+    return matrix
+
+
+def _levels(values: Any, name: str, categories: tuple[Any, ...]) -> tuple[Any, Array]:
+    """Return a factor's values, with the first level for those flagged as missing."""
+    if hasattr(values, "contrast"):  # what C() returns
+        values = values.data
+    place, seen = pd.factorize(
+        pd.Series(values if np.ndim(values) == 1 else np.ravel(values))
+    )
+    position = {level: i for i, level in enumerate(categories)}
+    if new := [level for level in seen.tolist() if level not in position]:
+        raise ValueError(
+            f"{name} is {listing(new)} in the new data, and the fit knows only the "
+            f"levels {listing(categories, 12)}. Correct it, or fit again with such "
+            "rows."
+        )
+    codes = np.array([*(position[level] for level in seen.tolist()), 0])[place]
+    order = pd.Index(categories, dtype=object, tupleize_cols=False)
+    return pd.Categorical.from_codes(codes, order), place < 0
+
+
+def check_levels(text: str, data: pd.DataFrame) -> None:
+    """Refuse a factor with too many levels, before patsy builds its contrasts."""
+    for code in formula_text.factor_codes(text):
+        tree = formula_text.parse(code)
+        wrapped = (
+            isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args
+        )
+        inner = tree.args[0] if isinstance(tree, ast.Call) and wrapped else tree
+        if isinstance(inner, ast.Name) and inner.id in data:
+            column = data[inner.id]
+            if (wrapped or column.dtype.kind not in "iuf") and (
+                count := column.nunique()
+            ) > LIMITS["covariates"]:
+                raise ValueError(
+                    f"{code} has {count:,} levels, and the limit is "
+                    f"{LIMITS['covariates']} covariates. Merge levels, or convert it "
+                    "to numbers if it holds some."
+                )
+
+
+def hold_statistics(info: Any, variables: Mapping[Any, Any], rows: int) -> None:
+    """Replace statistics such as ``x.mean()`` by their values in the training rows.
+
+    patsy keeps each factor's code in its state, beside the stateful transforms.
+    """
+    for factor, about in info.factor_infos.items():
+        holder = _Holder(factor, about.state, variables, rows)
+        tree = holder.visit(formula_text.parse(about.state["eval_code"]))
+        about.state["eval_code"] = ast.unparse(tree)
+
+
+class _Holder(ast.NodeTransformer):
+    """Finds the largest expressions that read the rows and have no value for each."""
+
+    def __init__(
+        self, factor: Any, state: Any, variables: Mapping[Any, Any], rows: int
+    ) -> None:
+        self.factor, self.state, self.variables, self.rows = (
+            factor,
+            state,
+            variables,
+            rows,
+        )
+
+    def visit(self, node: ast.AST) -> Any:
+        code = ast.unparse(node)
+        if isinstance(node, ast.Lambda) or self.variables.keys().isdisjoint(
+            formula_text.names(node).read
+        ):
+            return node
+        # The number of rows belongs to the new data, as in np.zeros(len(x)).
+        if isinstance(
+            node, ast.Call | ast.Subscript | ast.BinOp | ast.Compare
+        ) and not _counts_rows(node):
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    value = self.factor.eval(
+                        self.state | {"eval_code": code}, self.variables
+                    )
+            except patsy.PatsyError:  # it reads a comprehension's variable
+                return self.generic_visit(node)
+            table = isinstance(value, np.ndarray | pd.Series | pd.Index) and value.ndim
+            if pd.api.types.is_scalar(value) or (table and len(value) != self.rows):
+                name = f"_statistic{len(self.state['transforms'])}"
+                self.state["transforms"][name] = value
+                return ast.Name(name, ast.Load())
+        return self.generic_visit(node)
+
+
+def _counts_rows(node: ast.AST) -> bool:
+    code = ast.unparse(node)
+    return (isinstance(node, ast.Call) and ast.unparse(node.func) == "len") or (
+        isinstance(node, ast.Subscript) and code.endswith(".shape[0]")
+    )

@@ -1,0 +1,298 @@
+"""A formula and its data, turned into the arguments of a model."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import copy
+import re
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from bdar_sm.core.arguments import check_int
+from bdar_sm.core.messages import listing
+from bdar_sm.data import design, formula_text, frames, keys
+from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.design import Design, Evaluated
+from bdar_sm.data.formula import Formula, Matrices
+from bdar_sm.data.timeline import warn_of_ignored_time
+
+
+class Arguments(NamedTuple):
+    """A model's series, covariates and other keywords; `table` holds all the data."""
+
+    endog: pd.DataFrame
+    exog: Evaluated | None
+    exog_persistence: Evaluated | None
+    options: dict[str, Any]
+    table: pd.DataFrame
+
+    def check_order(self, data: Dataset) -> None:
+        """Warn if the model's rows disagree with a column of times in the table."""
+        warn_of_ignored_time(self.table, data.timeline, data.source)
+
+
+def environment(eval_env: Any) -> Mapping[str, Any]:
+    """Return the names that `eval_env` offers, for the function that calls this one."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    depth = check_int(0 if eval_env is None else eval_env, "eval_env", -1)
+    found = []
+    # statsmodels counts from one frame nearer than it documents, so both are searched.
+    for level in range(depth, max(depth - 2, -1), -1):
+        try:
+            found.append(patsy.EvalEnvironment.capture(level + 2).namespace)
+        except ValueError:
+            continue
+    return ChainMap(*found)
+
+
+def read(
+    formula: str,
+    persistence_formula: str | None,
+    data: Any,
+    namespace: Mapping[str, Any],
+    subset: Any,
+    drop_cols: Any,
+    options: Mapping[str, Any],
+) -> Arguments:
+    """Evaluate a model's formulas; `options` holds its other keywords."""
+    left, right = formula_text.sides(formula)
+    if not left or not right:
+        raise ValueError(
+            f"The formula {formula!r} must look like 'a + b ~ x', or 'a + b ~ 1'."
+        )
+    texts = [left, right, formula_text.sides(persistence_formula or "1")[1]]
+    if taken := [name for name in ("exog", "exog_persistence") if name in options]:
+        raise TypeError(
+            f"from_formula takes no {taken[0]}. Put the covariates in a formula."
+        )
+    table, labelled = _as_table(data), frames.has_labels(data)
+    read, called = formula_text.names_in(" + ".join(f"({text})" for text in texts))
+    # A variable that happens to be called C, say, does not hide patsy's function.
+    names = {
+        n: namespace[n] for n in called if n in namespace and callable(namespace[n])
+    }
+    names |= {n: namespace[n] for n in read if n not in table and n in namespace}
+    for level in table.index.names:
+        if level in read and level not in names and level not in table:
+            table = table.assign(**{level: table.index.get_level_values(level)})
+
+    options = dict(options)
+    labels = {
+        key: keys.column(table, options[key], key, labelled)
+        for key in ("time", "groups")
+        if options.get(key) is not None
+    }
+    matrices = _matrices_in(table, read)
+    table = _with_rows_of(names, table, matrices, " ".join(texts), labelled)
+    if subset is not None:
+        rows = _chosen(table, subset, labelled)
+        table = _with_rows_of(
+            names, table.iloc[rows], matrices, " ".join(texts), labelled
+        )
+        labels = {key: values[rows] for key, values in labels.items()}
+    endog = _responses(left, table, names)
+    sides = [Formula.read(text, table, names, matrices) for text in texts[1:]]
+    _drop(sides, drop_cols)
+    exog, persistence = (_evaluated(side, table, subset is not None) for side in sides)
+    unit = labels.get("groups")
+    if unit is not None and unit.name is not None and table.index.names == [unit.name]:
+        endog = endog.reset_index(drop=True)
+    return Arguments(endog, exog, persistence, options | labels, table)
+
+
+def _as_table(data: Any) -> pd.DataFrame:
+    table = frames.to_pandas(data)
+    if isinstance(table, Mapping):
+        return frames.from_mapping(table)
+    if isinstance(table, pd.Series):
+        return table.to_frame()
+    if not isinstance(table, pd.DataFrame):
+        raise ValueError(
+            f"data must be a table with named columns, not {type(data).__name__}."
+        )
+    return table
+
+
+def _matrices_in(table: pd.DataFrame, read: list[Any]) -> Matrices:
+    """Return the matrices whose columns the data hold as Z[0], Z[1], and so on."""
+    counts = {
+        name: sum(f"{name}[{i}]" in table for i in range(table.shape[1]))
+        for name in read
+        if name not in table and f"{name}[0]" in table
+    }
+    return {name: list(range(count)) for name, count in counts.items()}
+
+
+def _with_rows_of(
+    names: dict[str, Any],
+    table: pd.DataFrame,
+    matrices: Matrices,
+    text: str,
+    labelled: bool,
+) -> pd.DataFrame:
+    """Move the caller's variables that have a value for each row into the table."""
+    columns: dict[str, Any] = {}
+    for name, given in list(names.items()):
+        if (
+            name in table
+            or name in matrices
+            or callable(given)
+            or isinstance(given, Mapping)
+        ):
+            continue
+        value = frames.to_pandas(given)
+        if not isinstance(
+            value,
+            pd.DataFrame
+            | pd.Series
+            | pd.Index
+            | pd.Categorical
+            | np.ndarray
+            | list
+            | tuple
+            | range,
+        ):
+            continue
+        if frames.dimensions(value) not in (1, 2) or len(value) != len(table):
+            # What the caller does to it later must not change a forecast.
+            names[name] = copy.deepcopy(value)
+            continue
+        del names[name]
+        if isinstance(value, pd.DataFrame | pd.Series):
+            value = keys.aligned(
+                value, table.index, repr(name), labelled and frames.has_labels(given)
+            )
+            value = value.set_axis(table.index)
+        if isinstance(value, pd.DataFrame):
+            used = [
+                c for c in value if re.search(rf"[.'\"]{re.escape(str(c))}\b", text)
+            ]
+            value = value[used] if used else value
+            matrices[name] = list(value)
+        elif np.ndim(value) == 2:
+            matrices[name] = list(range(np.shape(value)[1]))
+        columns |= (
+            frames.matrix_columns(name, value) if name in matrices else {name: value}
+        )
+    return table.assign(**columns)
+
+
+def _chosen(table: pd.DataFrame, subset: Any, labelled: bool) -> Any:
+    """Return the positions of the rows that `subset` flags or names."""
+    positions = pd.Series(np.arange(len(table)), table.index)
+    given = frames.to_pandas(subset)
+    try:
+        if (
+            pd.api.types.is_list_like(given)
+            and pd.api.types.infer_dtype(given) == "boolean"
+        ):
+            flags = keys.aligned(
+                pd.Series(given),
+                table.index,
+                "subset",
+                labelled and frames.has_labels(subset),
+            )
+            rows = np.flatnonzero(flags.astype("boolean").fillna(False))
+        else:
+            rows = np.sort(
+                np.atleast_1d(positions.loc[given(table) if callable(given) else given])
+            )
+    except (KeyError, TypeError, IndexError):
+        raise ValueError(
+            "subset must be a flag for each row, or labels from the index of the data."
+        ) from None
+    if not len(rows):
+        raise ValueError("subset leaves no rows.")
+    return rows
+
+
+def _ordered(values: Any, contrast: Any = None, levels: Any = None) -> Any:
+    """Stand in for patsy's C on a formula's left, where the levels are the states."""
+    if levels is None:
+        return values
+    if unknown := set(pd.Series(values).dropna()) - set(levels):
+        raise ValueError(f"it holds {listing(unknown)}, outside its levels")
+    return pd.Categorical(np.asarray(values, dtype=object), levels, ordered=True)
+
+
+def _responses(
+    left: str, table: pd.DataFrame, names: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Return the columns on a formula's left, read as they are."""
+    terms = [term for term in formula_text.terms(left) if term.factors]
+    if any(len(term.factors) > 1 for term in terms):
+        raise ValueError(
+            f"The left side {left!r} must list the series, as in 'a + b ~ x'."
+        )
+    functions = {"np": np, "pd": pd, "I": lambda z: z, "C": _ordered, "Q": table.get}
+    columns = {}
+    for code in (term.factors[0].code for term in terms):
+        tree = formula_text.parse(code)
+        read = formula_text.names(tree).read
+        if absent := [
+            n
+            for n in read
+            if n not in table
+            and n not in {**names, **functions}
+            and not hasattr(builtins, str(n))
+        ]:
+            raise ValueError(
+                f"The formula names {absent[0]!r}, but the data have "
+                f"{listing(table, 12)}."
+            )
+        variables = {name: table[name] for name in read if name in table}
+        try:
+            values = patsy.EvalEnvironment([functions | dict(names)]).eval(
+                code, inner_namespace=variables
+            )
+            column = pd.Series(values).set_axis(table.index)
+        except Exception as error:
+            raise ValueError(
+                f"Cannot evaluate {code!r} in the formula: {error}."
+            ) from error
+        columns[next(iter(variables), code) if _is_bare(tree) else code] = column.array
+    return pd.DataFrame(columns, index=table.index)
+
+
+def _is_bare(tree: ast.expr) -> bool:
+    """Say whether an expression is a variable, perhaps within C() or Q()."""
+    if (
+        isinstance(tree, ast.Call)
+        and ast.unparse(tree.func) in ("C", "Q")
+        and tree.args
+    ):
+        return _is_bare(tree.args[0])
+    return isinstance(tree, ast.Name | ast.Constant)
+
+
+def _drop(sides: list[Formula], drop_cols: Any) -> None:
+    wanted = (
+        [drop_cols]
+        if isinstance(drop_cols, str)
+        else list(() if drop_cols is None else drop_cols)
+    )
+    known = [name for side in sides for name in side.info.column_names]
+    if unknown := [name for name in wanted if name not in [*known, "Intercept"]]:
+        raise ValueError(
+            f"drop_cols names {listing(unknown)}, but the covariates are "
+            f"{listing(dict.fromkeys(known), 12)}."
+        )
+    for side in sides:
+        side.dropped = [name for name in wanted if name in side.info.column_names]
+
+
+def _evaluated(formula: Formula, table: pd.DataFrame, subset: bool) -> Evaluated | None:
+    covariates = formula.evaluate(table)
+    if not covariates.shape[1]:
+        return None
+    described = Design(tuple(covariates), formula).with_variables(table)
+    return Evaluated(described, design.numbers(covariates), subset)
