@@ -16,17 +16,21 @@ settings.register_profile(
 settings.load_profile("ci")
 
 
+def data_folder():
+    if not (folder := os.environ.get("BDAR_TEST_DATA")):
+        pytest.skip("BDAR_TEST_DATA is not set")
+    return Path(folder)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """Read a file from the folder in BDAR_TEST_DATA, or skip the test."""
+    return lambda name, **options: pd.read_csv(data_folder() / f"{name}.csv", **options)
 
-    def read(name, **options):
-        folder = os.environ.get("BDAR_TEST_DATA")
-        if not folder:
-            pytest.skip("BDAR_TEST_DATA is not set")
-        return pd.read_csv(Path(folder) / f"{name}.csv", **options)
 
-    return read
+@pytest.fixture(scope="session")
+def exports():
+    return data_folder() / "exports"
 
 
 @pytest.fixture(scope="session")

@@ -107,7 +107,7 @@ def _uneven_offsets(wall: pd.DatetimeIndex) -> list[Any]:
         hours = [
             f"{hour:02}:00" for hour in (dates.hour.min(), (dates.hour.max() + 1) % 24)
         ]
-        if 1 < dates.hour.nunique() < 24:
+        if 0 < dates.hour.max() - dates.hour.min() < 23:
             found.append(offsets.BusinessHour(start=hours[0], end=hours[1]))
         if (week := (dates[0].day - 1) // 7) < 4:
             found.append(offsets.WeekOfMonth(week=week, weekday=dates[0].day_of_week))

@@ -201,7 +201,11 @@ def _covariates(
     numeric = [name for name in [*time, *unit] if table[name].dtype.kind in "iuf"]
     # Alone, a column of years can only be meant as a trend.
     kept = numeric if not time or table.shape[1] == len(time) else []
-    if trends := [name for name in time if name in numeric and name not in kept]:
+    if trends := [
+        name
+        for name in time
+        if name in numeric and name not in kept and not is_dated(found.times)
+    ]:
         warn(
             f"The column {trends[0]!r} of {what} tells the time, so it is no "
             "covariate. For a trend, add a copy under another name.",

@@ -114,7 +114,9 @@ def _code_page(raw: bytes, words: Sequence[str]) -> str:
     accented = [word for word in words if not word.isascii()]
     for page in _CODE_PAGES if accented else ():
         text = evidence.decode(page, errors="replace")
-        if "\ufffd" not in text and all(word in text for word in accented):
+        if "\ufffd" not in text and all(
+            w.casefold() in text.casefold() for w in accented
+        ):
             return page
 
     matches = charset_normalizer.from_bytes(evidence, cp_isolation=list(_CODE_PAGES))

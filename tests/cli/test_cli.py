@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import design
+from helpers import design, words
 
 import bdar_sm
 from bdar_sm.cli.main import main
@@ -59,10 +59,10 @@ def expected_tables(data, steps=8, **options):
         return str(comparison.summary()), str(forecast.summary())
 
 
-def assert_fails(outcome, *words, status=1):
+def assert_fails(outcome, *expected, status=1):
     assert outcome[:2] == (status, "")
     assert outcome[2].count("\n") == 1
-    for word in words:
+    for word in expected:
         assert word in outcome[2]
 
 
@@ -115,6 +115,8 @@ def test_bad_input_is_one_line(run, save, states, tmp_path):
     assert_fails(run(tmp_path / "none.csv"), "none.csv")
     assert_fails(run(save(states.assign(c=1))), "'b', 'c'", "--columns")
     assert_fails(run(save(states.assign(b=1))), "'b'")
+    assert_fails(run(save(states[["b"]])), "Two series are needed", "'b'")
+    assert_fails(run(save(states), "--steps", 10**9), "--steps", "limit")
     assert_fails(run(save(states), "--states", *WORDS), "holds numbers", "'low'")
 
 
@@ -124,6 +126,58 @@ def test_bad_input_is_one_line(run, save, states, tmp_path):
 )
 def test_wrong_arguments_are_one_line(run, arguments):
     assert_fails(run(*arguments.split()), arguments.split()[0], status=2)
+
+
+WAYS_TO_SAVE = {
+    "long": lambda d: (
+        d.melt(var_name="geo", ignore_index=False)
+        .sample(frac=1, random_state=0)
+        .to_csv()
+    ),
+    "wide": lambda d: d.T.to_csv(sep="\t"),
+    "title": lambda d: "Levels by quarter\n\n" + d.to_csv() + "\nSource: ours\n",
+    "empty rows": lambda d: d.to_csv(sep=";").replace("\n", "\r\n;;\r\n"),
+    "lower case": lambda d: d.to_csv().replace("Q", "-q").replace("date", "DATE"),
+    "two columns": lambda d: d.assign(
+        Year=d.index.year, Quarter=d.index.quarter
+    ).to_csv(index=False),
+}
+
+
+@pytest.mark.parametrize("way", WAYS_TO_SAVE)
+def test_the_result_is_the_same_however_the_file_is_saved(run, states, tmp_path, way):
+    path = tmp_path / "data.csv"
+    path.write_bytes(WAYS_TO_SAVE[way](states).encode("cp1250"))
+    status, out, _ = run(path, "--columns", "česko", "B")
+    comparison, forecast = expected_tables(states)
+    assert status == 0
+    assert comparison in out
+    # The forecast's heading has the file's own name for the time.
+    rows = [words(line) for line in forecast.splitlines() if line.startswith("201")]
+    assert len(rows) == 16
+    assert all(row in words(out) for row in rows)
+
+
+def test_messages_give_the_commands_remedies(run, save, states):
+    coded = states.mask(states.index.year.to_numpy()[:, None] == [2003, 2009], -9)
+    assert "use --na-values -9." in run(save(coded))[2]
+    assert (
+        expected_tables(coded, na_values=-9)[0]
+        in run(save(coded), "--na-values", -9)[1]
+    )
+    assert_fails(run(save(coded), "--states", 1, 2, 3), "--states", "--na-values")
+    days = states.set_axis(pd.bdate_range("2020", periods=61, name="date").delete(30))
+    assert "use --freq B" in run(save(days))[2]
+    status, out, err = run(save(days), "--freq", "B")
+    assert (status, err) == (0, "")
+    assert "Missing values in the 61 rows" in out
+
+
+def test_the_papers_own_workbook(run, exports):
+    path = exports / "eurostat_une_rt_m.xlsx"
+    status, out, _ = run(path, "--columns", "Slovakia", "Czechia", "--quantiles", 3)
+    assert status == 0
+    assert "Models of Slovakia, Czechia" in out
 
 
 def test_version(run):

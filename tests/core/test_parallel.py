@@ -37,6 +37,13 @@ def test_one_seed_gives_the_same_numbers_on_any_back_end(growth):
         )
 
 
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
+def test_back_ends_that_cannot_stream(growth_fit, backend):
+    alone = growth_fit.bootstrap(5, rng=0).params
+    with joblib.parallel_config(backend=backend):
+        assert growth_fit.bootstrap(5, rng=0).params.equals(alone)
+
+
 def test_the_progress_bar_shows_only_when_wanted(growth_fit, capsys):
     growth_fit.bootstrap(5, rng=0)
     assert capsys.readouterr().err == ""

@@ -1,10 +1,11 @@
+import gzip
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from bdar_sm.io.reading import read_series
+from bdar_sm import read_series
 
 NAMES = ["Österreich", "Côte"]
 QUARTERS = pd.period_range("1998Q3", periods=6, freq="Q", name="quarter")
@@ -56,6 +57,9 @@ SAME = {
     "per cent": CLEAN.replace("5,", "5%,"),
     "typeset minus": CLEAN.replace("-", "\u2212"),
     "trailing minus": CLEAN.replace("-2.25", "2.25-"),
+    "dates across": EXPECTED.T.to_csv(),
+    "a row for each value": EXPECTED.melt(var_name="geo", ignore_index=False).to_csv(),
+    "gzip": gzip.compress(CLEAN.encode()),
     "row numbers": EXPECTED.reset_index().to_csv(),
     "row numbers from R": EXPECTED.reset_index()
     .rename(columns={"quarter": "when"})
@@ -86,7 +90,7 @@ def test_lines_around_the_data_are_skipped_with_a_note(read, content):
 
 
 def test_a_guessed_code_page_is_told(read):
-    with pytest.warns(UserWarning, match="read as cp1252.*--encoding"):
+    with pytest.warns(UserWarning, match="read as cp1252.*encoding="):
         assert_clean(read(CLEAN.encode("cp1252")))
 
 
@@ -198,7 +202,7 @@ def test_the_file_settles_the_decimal_mark(read, content, expected):
 
 
 def test_a_code_for_missing_is_pointed_out(read):
-    with pytest.warns(UserWarning, match="-999 in column 'Côte'"):
+    with pytest.warns(UserWarning, match=r"'Côte' holds -999.*na_values=\[-999\]"):
         read(CLEAN.replace("3.5,9", "3.5,-999"))
 
 
@@ -212,10 +216,6 @@ def test_columns_are_chosen_in_order_whatever_their_case(read):
     [
         ("", "The file is empty"),
         (HEADER, "no rows of data"),
-        ("a\n1\n2\n", "one column"),
-        ("t,a\n1,1\n2,1\n", "Two data columns are needed.* 'a'"),
-        ("a,b,c\n1,2,3\n1,2,3\n", "3 data columns: 'a', 'b', 'c'.* --columns"),
-        ("t,a,b\n1,1,\n2,2,\n", "Column 'b' is empty"),
         (b"PK\x03\x04\x00", "spreadsheet.* CSV"),
         (CLEAN.replace("3.5", "3\0"), "Line 4 holds a NUL"),
         (CLEAN.encode() + b"\xe9\n", "UTF-8 but for a character on line 8"),
@@ -231,7 +231,6 @@ def test_columns_are_chosen_in_order_whatever_their_case(read):
         ("a;b\n1.234;1\n2.500;2\n", "Line 2: '1.234' .* 1.234 or 1234"),
         ("date,a,b\n01/02/2020,1,2\n01/03/2020,2,1\n", "'01/02/2020' could be"),
         ("date,a,b\nspring,1,2\nsummer,2,1\n", "'spring' .* is not a date"),
-        (EXPECTED.T.to_csv(), "dates run across line 1"),
     ],
 )
 def test_errors_name_the_cause_in_one_line(read, content, message):
@@ -247,6 +246,14 @@ def test_errors_name_the_cause_in_one_line(read, content, message):
     [
         ({"columns": ["Côte", "x"]}, "No column is named 'x'"),
         ({"columns": ["Côte", "côte"]}, "'Côte' twice"),
+        ({"time": "when"}, "names 'when', and the columns are 'quarter'"),
+        ({"time": "Côte", "date_format": "%Y"}, "Line 2.*'7' does not have"),
+        ({"decimal": ","}, "Line 2: '1.5'.* not a number with decimal=','"),
+        ({"delimiter": ";;"}, "one character"),
+        ({"freq": "M"}, "is quarterly.* cannot be monthly"),
+        ({"sheet": 1}, "needs a workbook"),
+        ({"table": 2}, "no table 2"),
+        ({"where": {"unit": "PC"}}, "names 'unit'"),
         ({"encoding": "ascii"}, "not valid ascii"),
         ({"encoding": "klingon"}, "Unknown encoding 'klingon'"),
     ],

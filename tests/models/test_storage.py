@@ -1,15 +1,17 @@
 import copy
+import datetime
 import io
 import json
 import pickle
 import pickletools
 from dataclasses import replace
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import words
+from helpers import fit, words
 from numpy.testing import assert_allclose
 from saved_cases import FOLDER, cases, fingerprint
 from scipy.special import expit
@@ -56,8 +58,8 @@ def test_a_fit_that_the_first_release_may_have_got_wrong_says_so(name):
 
 def test_so_does_one_with_huge_counts():
     counts = 10**7 + np.repeat(np.random.default_rng(0).integers(0, 9000, 30), 2)
-    fit = unwrap(DARModel(counts, margins="poisson").fit())
-    assert outdated_notes([replace(fit, first_release=True)])
+    huge = unwrap(DARModel(counts, margins="poisson").fit())
+    assert outdated_notes([replace(huge, first_release=True)])
 
 
 class PlainState(pickle.Unpickler):
@@ -148,31 +150,79 @@ def test_a_later_format_asks_for_an_upgrade():
         storage._restore({"format": FORMAT + 1})
 
 
-def test_a_saved_formula_finds_its_functions_or_says_that_it_cannot(
-    growth, monkeypatch
-):
+def reopened(results):
+    file = io.BytesIO()
+    results.save(file)
+    return load(io.BytesIO(file.getvalue()))
+
+
+def test_a_saved_formula_keeps_its_functions_or_finds_them_again(growth, monkeypatch):
     def double(values):
         return 2 * values
 
     data, future = growth.assign(x=np.sin(np.arange(199))), pd.DataFrame({"x": [1.0]})
-    imported = BDAR1Model.from_formula(
-        "gdp + consumption ~ expit(x)", data, variant=1
-    ).fit()
     local = BDAR1Model.from_formula(
-        "gdp + consumption ~ double(x)", data, variant=1
+        "gdp + consumption ~ double(expit(x))", data, variant=1
     ).fit()
 
     def forecast(results, exog=future):
         return results.forecast(method="exact", exog=exog).joint
 
-    assert_allclose(forecast(copy.copy(imported)), forecast(imported))
+    for same in (reopened(local), copy.copy(local), copy.deepcopy(local)):
+        assert_allclose(forecast(same), forecast(local))
+
+    content = pickle.dumps(local)
+    monkeypatch.setattr("bdar_sm.models.packing._PYTHON", "another Python")
     with pytest.raises(ValueError, match="only the names of 'double'"):
-        forecast(copy.copy(local))
-    assert_allclose(
-        forecast(copy.copy(local), pd.DataFrame({"double(x)": [2.0]})), forecast(local)
-    )
+        forecast(pickle.loads(content))
+    finished = pd.DataFrame({"double(expit(x))": [2 * expit(1)]})
+    assert_allclose(forecast(pickle.loads(content), finished), forecast(local))
     monkeypatch.setattr("__main__.double", double, raising=False)
-    assert_allclose(forecast(copy.copy(local)), forecast(local))
+    assert_allclose(forecast(pickle.loads(content)), forecast(local))
     monkeypatch.setattr("__main__.double", expit)
     with pytest.raises(ValueError, match="no longer gives"):
-        forecast(copy.copy(local))
+        forecast(pickle.loads(content))
+
+
+CALENDAR = np.busdaycalendar(weekmask="1111110", holidays=["2015-03-13"])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"freq": pd.offsets.CustomBusinessDay(calendar=CALENDAR)},
+        {"freq": pd.offsets.CustomBusinessMonthEnd(calendar=CALENDAR)},
+        {"freq": pd.offsets.BusinessHour(start="08:00", end="12:00")},
+        {"freq": pd.DateOffset(months=2)},
+        {"freq": "D", "tz": dateutil.tz.gettz("Europe/Berlin")},
+        {"freq": "D", "tz": datetime.timezone(datetime.timedelta(hours=5.5))},
+    ],
+    ids=range(6),
+)
+def test_saved_dates_go_on_as_before(growth, options):
+    index = pd.date_range("2015-01-02", periods=90, **options)
+    results = fit(DARModel(growth["gdp"][:60].set_axis(index[:60])))
+    found = reopened(results).forecast(30, method="exact").index
+    assert list(map(str, found)) == list(map(str, index[60:]))
+
+
+def test_a_refusal_leaves_the_old_file_and_copies_still_work(growth, tmp_path):
+    class Fortnight(pd.offsets.Week):
+        pass
+
+    index = pd.date_range("2015-01-02", periods=199, freq=Fortnight(2))
+    results, path = (
+        fit(DARModel(growth["gdp"].set_axis(index))),
+        tmp_path / "fit.pickle",
+    )
+    path.write_bytes(b"old")
+    with pytest.raises(ValueError, match="cannot be saved"):
+        results.save(path)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+    with pytest.raises(ValueError, match="damaged"):
+        load(path)
+    twin = copy.deepcopy(results)
+    twin._results.params[0] = 0
+    twin.remove_data()
+    assert results.params.iloc[0] > 0
+    assert results.endog is not None

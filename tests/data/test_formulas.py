@@ -1,0 +1,197 @@
+"""Formulas behave as in statsmodels, and new rows go through them as fitted."""
+
+import copy
+import io
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+import statsmodels.formula.api as smf
+from helpers import design, fit, quietly, words
+from numpy.testing import assert_allclose
+
+from bdar_sm import BDAR1Model, backtest, load
+
+RNG = np.random.default_rng(0)
+DATA = design().simulate(120, rng=0).set_axis(["a", "b"], axis=1)
+DATA = DATA.assign(
+    x=RNG.normal(size=120),
+    calm=RNG.random(120) < 0.5,
+    g=RNG.choice(list("uvw"), 120),
+    u=1.0,
+    df=np.nan,
+)
+DATA["m"] = DATA["x"].mask(DATA["x"] > 1)
+Z, OTHER, C = RNG.normal(size=(120, 2)), pd.DataFrame({"w": RNG.normal(size=120)}), 1.0
+
+
+def halved(values):
+    return values / 2
+
+
+def demeaned(values):
+    return values - values.mean()
+
+
+def model(right, data=DATA, **options):
+    return BDAR1Model.from_formula(f"a + b ~ {right}", data, variant=1, **options)
+
+
+def ahead(results, exog):
+    return results.forecast(len(exog), method="exact", exog=exog).joint.to_numpy()
+
+
+@pytest.mark.filterwarnings("ignore:EvalEnvironment is deprecated")
+@pytest.mark.parametrize(
+    ("right", "options"),
+    [
+        ("I(~calm)", {}),
+        ("m.fillna(0) + m.isna()", {}),
+        ("Z + OTHER.w + halved(x)", {}),
+        ("bs(x, df=4)", {}),
+        ("C(g, Treatment('u'))", {"eval_env": -1}),
+        ("x", {"subset": DATA.index < 100}),
+        ("x", {"subset": range(20, 120)}),
+        ("x + g", {"drop_cols": ["g[T.v]"]}),
+        ("f(x)", {"eval_env": patsy.EvalEnvironment([{"f": np.exp}])}),
+    ],
+)
+def test_the_covariates_are_statsmodels(right, options):
+    expected = smf.ols(f"a ~ {right}", DATA, **options)
+    found = model(right, **options)
+    assert_allclose(found.exog, expected.exog[:, 1:])
+    assert [
+        n[7:-1] for n in found.param_names if n.startswith("beta[a:")
+    ] == expected.exog_names[1:]
+
+
+def test_the_callers_names():
+    def wrapper(**options):
+        return BDAR1Model.from_formula("a + b ~ local + C(g)", DATA, **options)
+
+    local = Z[:, 0]
+    assert_allclose(wrapper(eval_env=1).exog[:, -1], local)
+    with pytest.raises(ValueError, match="'local' is not defined"):
+        wrapper()
+    with pytest.raises(ValueError, match="drop_cols names 'y'"):
+        model("x", drop_cols=["y"])
+    reordered = BDAR1Model.from_formula("C(a, levels=[3, 2, 1]) + b ~ 1", DATA)
+    assert reordered.states["a"] == [3, 2, 1]
+
+
+def test_a_matrix_is_given_again_for_a_forecast():
+    results, plain = fit(model("Z")), fit(BDAR1Model(DATA[["a", "b"]], Z, variant=1))
+    assert_allclose(ahead(results, {"Z": Z[:1]}), ahead(plain, Z[:1]))
+
+
+@pytest.mark.parametrize(
+    ("term", "fixed"),
+    [
+        ("I(x - x.mean())", "center(x)"),
+        ("I((x - np.mean(x)) / x.std())", "x"),
+        ("I(x > x.median())", f"I(x > {DATA['x'].median()})"),
+        ("np.minimum(x, x.quantile(0.8))", f"np.minimum(x, {DATA['x'].quantile(0.8)})"),
+    ],
+)
+def test_statistics_keep_their_training_values(term, fixed):
+    future, file = pd.DataFrame({"x": [3.0, -1.0]}), io.BytesIO()
+    results = fit(model(term))
+    results.save(file)
+    for same in (results, load(io.BytesIO(file.getvalue()))):
+        assert_allclose(
+            ahead(same, future), ahead(fit(model(fixed)), future), atol=1e-6
+        )
+
+
+@pytest.mark.parametrize(
+    "term", ["x.rank()", "demeaned(x)", "pd.qcut(x, 2, labels=False)"]
+)
+def test_other_terms_that_read_the_sample_are_refused_for_new_rows(term):
+    results = fit(model(term))
+    for call in (lambda: ahead(results, DATA[:2]), lambda: results.apply(DATA[:50])):
+        with pytest.raises(ValueError, match="depends on the whole sample"):
+            call()
+
+
+def test_a_function_that_has_changed_is_noticed():
+    scale = [1.0]
+
+    def scaled(values):
+        return values * scale[0]
+
+    results = fit(BDAR1Model.from_formula("a + b ~ scaled(x)", DATA, variant=1))
+    scale[0] = 2.0
+    with pytest.raises(ValueError, match="no longer gives"):
+        results.forecast(1, exog={"x": 1.0})
+
+
+def test_missing_and_new_levels():
+    term = "C(g.map({'u': 'one', 'v': 'two'}))"
+    with pytest.raises(ValueError, match=r"g\.map.* is missing.*missing='drop'"):
+        model(term)
+    assert model(term, missing="drop").nobs == (DATA["g"][1:] != "w").sum()
+    with pytest.raises(ValueError, match=r"g is 'z' in the new data.*'u', 'v', 'w'"):
+        fit(model("g")).forecast(1, exog={"g": "z"})
+
+
+def pieces_llf(params, pieces):
+    return sum(
+        BDAR1Model(
+            DATA.loc[rows, ["a", "b"]], DATA.loc[rows, ["x"]], variant=1
+        ).loglike(params)
+        for rows in pieces
+    )
+
+
+def test_a_row_that_lacks_a_covariate_costs_its_own_term():
+    holed = DATA.assign(x=DATA["x"].mask(DATA.index.isin([50, 51])))
+    results = fit(model("x", holed, missing="drop"))
+    assert results.nobs == 117
+    assert_allclose(
+        results.llf, pieces_llf(results.params, [range(50), range(51, 120)])
+    )
+    assert "Periods that lack a covariate: 2" in words(results)
+    first = fit(model("x", holed[:100], missing="drop"))
+    assert_allclose(first.append(holed[100:], refit=True).llf, results.llf)
+
+
+def test_a_subset_does_not_join_its_parts():
+    rows = (DATA.index < 40) | (DATA.index >= 60)
+    results = fit(model("x", subset=rows))
+    assert_allclose(
+        results.llf, pieces_llf(results.params, [range(40), range(60, 120)])
+    )
+    assert results.append({"a": 1, "b": 1, "x": 0.0}).nobs == results.nobs + 1
+    gaps = BDAR1Model(DATA[["a", "b"]].where(pd.Series(rows), axis=0), variant=1)
+    assert_allclose(fit(model("1", subset=rows)).llf, fit(gaps).llf)
+
+
+def test_dropped_rows_in_a_panel_work_through_the_results():
+    panel = DATA.assign(id=np.arange(120) // 12, year=2000 + np.arange(120) % 12)
+    options = {"groups": "id", "time": "year", "missing": "drop"}
+    results = fit(model("m", panel, **options), cov_type="cluster")
+    # The same terms, with each spell as a unit and the firms as clusters.
+    spells = (panel["m"].isna() | (panel["year"] == 2000)).cumsum()
+    split = BDAR1Model(panel[["a", "b"]], panel[["m"]], groups=spells, variant=1)
+    expected = fit(
+        split, cov_type="cluster", cov_kwds={"groups": panel["id"].to_numpy()}
+    )
+    assert_allclose(results.bse, expected.bse)
+    assert "Units: 10" in words(results)
+    assert "draws 10 whole clusters" in words(results.bootstrap(3, rng=0))
+    last = ~spells.duplicated(keep="last")
+    theirs = expected.forecast(1, method="exact", exog={"m": 0.5}).joint[
+        (panel["year"] == 2011)[last].to_numpy()
+    ]
+    lean, file = copy.deepcopy(results), io.BytesIO()
+    lean.remove_data()
+    results.save(file)
+    for same in (results, lean, load(io.BytesIO(file.getvalue()))):
+        forecast = same.forecast(1, method="exact", exog={"m": 0.5})
+        assert list(forecast.index) == [(unit, 2012) for unit in range(10)]
+        assert_allclose(forecast.joint, theirs)
+    assert len(results.predict()) == results.nobs
+    assert np.isfinite(results.get_margeff().margeff).all(axis=None)
+    scored = quietly(backtest, results.model, 10).details.loc["model"]
+    assert len(scored) == 2 * panel.query("year >= 2010")["m"].notna().sum()
