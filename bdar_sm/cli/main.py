@@ -14,7 +14,8 @@ from bdar_sm import __version__
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.messages import for_command
 from bdar_sm.distributions.registry import COPULAS
-from bdar_sm.io.codes import counted, find_name, spelled
+from bdar_sm.io.codes import find_name, spelled
+from bdar_sm.io.reading import ANY_TWO
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -226,11 +227,10 @@ def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
     else:
         data = read_series(
             options.file,
-            options.columns,
+            options.columns or ANY_TWO,
             states=options.states or (),
             **{name: getattr(options, name) for name in _READING},
         )
-        _check_pair(data)
         source = f"Read {options.file}"
     lines = [f"{source} ({' and '.join(data.columns)}, {len(data)} rows)."]
     if options.cuts or quantiles:
@@ -240,19 +240,6 @@ def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
             for name, cuts in data.attrs["cuts"].items()
         ]
     return data, "\n".join(lines)
-
-
-def _check_pair(data: pd.DataFrame) -> None:
-    if data.shape[1] > 2:
-        raise ValueError(
-            f"The file has {data.shape[1]} series: {counted(list(data))}. Choose two "
-            "with --columns."
-        )
-    if data.shape[1] < 2:
-        raise ValueError(
-            f"Two series are needed, and the file has only {counted(list(data))}. If "
-            "its columns were not told apart, name the --delimiter."
-        )
 
 
 def _states(column: pd.Series, typed: list[str]) -> list[Any]:

@@ -13,6 +13,7 @@ YEARS = ("year", "yr", "jahr", "année", "annee", "año", "anno", "rok", "år")
 # What each part is called, in lower case.
 _NAMES = {
     "year": YEARS,
+    "fiscal": ("fiscal_year", "fiscal year", "financial year", "financial_year", "fy"),
     "half": ("half", "semester", "halfyear"),
     "quarter": ("quarter", "qtr", "quartal", "trimestre"),
     "month": ("month", "mon", "monat", "mois", "mes"),
@@ -36,6 +37,7 @@ _LAYOUTS = {
     ("year", "week"): "{}-W{:0>2}",
     ("year", "month"): "{} {}",
     ("year", "quarter"): "{} Q{}",
+    ("fiscal", "quarter"): "{} Q{}",
     ("year", "half"): "{} H{}",
     ("year", "period"): "{} {}",
     ("year", "day"): "{}-{:0>3}",
@@ -79,6 +81,16 @@ def join_parts(columns: Sequence[pd.Index]) -> pd.Index:
     }
     if parts == ("year", "month"):  # or months 1 to 4 alone would be read as quarters
         texts["month"] = texts["month"].str.replace(r"^(?=\d)", "M", regex=True)
+    if (
+        "year" in texts and texts["year"][0]
+    ):  # it may stand only on each year's first row
+        texts["year"] = pd.Index(
+            pd.Series(texts["year"]).where(texts["year"] != "").ffill()
+        )
+    if parts[1] == "quarter":  # a financial year is labelled by its first
+        texts[parts[0]] = texts[parts[0]].str.replace(
+            r"(?i)^fy ?|[-/]\d+$", "", regex=True
+        )
     if "period" in texts:
         texts["period"] = _subperiods(texts["period"])
     labels = pd.Index(list(map(_LAYOUTS[parts].format, *texts.values())), dtype=object)

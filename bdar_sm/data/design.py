@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import listing
 from bdar_sm.data import frames
 from bdar_sm.data.formula import Formula
+from bdar_sm.data.formula_factors import check_count
 from bdar_sm.data.periods import label
 from bdar_sm.data.time_labels import holds_dates
 from bdar_sm.distributions.regression import Regressor
@@ -59,7 +59,8 @@ class Design:
                 return numbers(self.formula.evaluate_new(table))
             except ValueError:
                 # The finished columns serve where the formula cannot make them.
-                if not all(name in table for name in self.names):
+                made = set(self.names) - set(self.formula.training)
+                if not made or not all(name in table for name in self.names):
                     raise
         table = table.rename(columns=str)
         if absent := [name for name in self.names if name not in table]:
@@ -114,15 +115,6 @@ def as_table(
             f"{listing(names, 12)}. Pass a DataFrame with those columns."
         )
     return table.set_axis(list(names), axis=1)
-
-
-def check_count(count: int) -> None:
-    """Refuse more covariates than the limit."""
-    if count > LIMITS["covariates"]:
-        raise ValueError(
-            f"There are too many covariates: {count:,}, and the limit is "
-            f"{LIMITS['covariates']}. Use fewer, or a factor with fewer levels."
-        )
 
 
 def numbers(table: pd.DataFrame) -> Array:

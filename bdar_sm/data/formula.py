@@ -21,7 +21,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
 from bdar_sm.data import formula_factors, formula_text, frames
 
-_FILLS = re.compile(
+FILLS = re.compile(
     r"\b(fillna|(is|not)(na|null)|isnan|isfinite|nan_to_num|[fb]fill|interpolate|combine_first)\b"
 )
 
@@ -48,15 +48,28 @@ def _for_patsy(column: pd.Series) -> pd.Series:
     return column.astype(object).where(column.notna(), None)
 
 
+def _as_numbers(column: pd.Series) -> Any:
+    if column.dtype.kind in "iuf":
+        return column
+    if (values := frames.floats(column.astype(object))) is None:
+        raise ValueError(
+            f"Column {column.name!r} holds {listing(column.unique(), 3)}, and in the "
+            "fit it held numbers. Convert it, as with pandas.to_numeric."
+        )
+    return values
+
+
 @dataclass
 class Formula:
     """A formula's right side, with what it takes to apply it to new data.
 
     patsy's own record cannot be saved, so it is rebuilt from the `training` columns.
     The terms fill in missing values of the `optional` columns themselves. `dropped`
-    names covariates to leave out. `names` holds the outside values that the formula
-    uses, and `imports` says where to find those that were modules or functions when it
-    was saved. `checksums` shows whether they still give the same covariates.
+    names covariates to leave out. New data may give a column of an outside table by its
+    plain label, unless that is `shadowed` by another in the data. `names` holds the
+    outside values that the formula uses, and `imports` says where to find those that
+    were modules or functions when it was saved. `checksums` shows whether they still
+    give the same covariates.
     """
 
     text: str
@@ -67,6 +80,7 @@ class Formula:
     matrices: Matrices = field(default_factory=dict)
     optional: list[Any] = field(default_factory=list)
     dropped: list[str] = field(default_factory=list)
+    shadowed: list[Any] = field(default_factory=list)
 
     @classmethod
     def read(
@@ -82,6 +96,12 @@ class Formula:
             if n in called or (n in read and n not in [*used, *matrices])
         }
         formula = cls(text, data[used], outside, matrices=matrices)
+        formula.shadowed = [
+            label
+            for name, labels in matrices.items()
+            for label in labels
+            if label in data and not data[label].equals(data[f"{name}[{label}]"])
+        ]
         trained = None
         if optional := formula._filled_by_terms():
             with contextlib.suppress(ValueError):
@@ -103,7 +123,7 @@ class Formula:
         strict = set()
         for code in formula_text.factor_codes(self.text):
             read, called = formula_text.names(formula_text.parse(code))
-            if not (_FILLS.search(code) or any(name in self.names for name in called)):
+            if not (FILLS.search(code) or any(name in self.names for name in called)):
                 strict.update(_columns(read, self.matrices))
         return [
             c
@@ -152,6 +172,7 @@ class Formula:
             info = patsy.incr_dbuilder(
                 self.text, lambda: iter([variables]), environment
             )
+        formula_factors.check_count(len(info.column_names) - 1)
         formula_factors.hold_statistics(info, variables, len(self.training))
         return info
 
@@ -196,9 +217,10 @@ class Formula:
         if values.shape != expected.shape:
             return self.text
         size = np.abs(np.nan_to_num(self._values, posinf=0, neginf=0)).max(axis=0)
-        same = np.isclose(values, expected, 1e-9, 1e-9 * size, equal_nan=True).all(
-            axis=0
-        )
+        unit = np.where(size > 0, size, 1)
+        same = np.isclose(
+            values / unit, expected / unit, 1e-9, 1e-9, equal_nan=True
+        ).all(axis=0)
         return None if same.all() else str(self.info.column_names[same.argmin()])
 
     @property
@@ -277,6 +299,7 @@ class Formula:
             f"{name}[{label}]": label
             for name, labels in self.matrices.items()
             for label in labels
+            if label not in self.shadowed
         }
         found = {c: c if c in data else others.get(c) for c in self.training}
         found = {name: column for name, column in found.items() if column in data}
@@ -289,7 +312,9 @@ class Formula:
         rows = pd.DataFrame(index=range(len(data)))
         for name, known in self.training.items():
             rows[name] = _for_patsy(data[name]).array
-            if "category" in (known.dtype, rows[name].dtype):
+            if known.dtype.kind in "iuf":
+                rows[name] = _as_numbers(rows[name])
+            elif "category" in (known.dtype, rows[name].dtype):
                 # patsy insists on the very same categories, or on none.
                 same = known.dtype == "category" and rows[name].isin(known).all()
                 rows[name] = (
@@ -325,6 +350,30 @@ class Formula:
 
     def evaluate_new(self, data: pd.DataFrame) -> pd.DataFrame:
         """Evaluate new rows, unless they would get other covariates than in the fit."""
+        self._require_repeatable()
+        return self.evaluate(data)
+
+    def response(self, data: pd.DataFrame) -> Array:
+        """Return the values of the formula's one factor in new rows, as states."""
+        self._require_repeatable()
+        found = self.find_variables(data)
+        if absent := [column for column in self.training if column not in found]:
+            raise ValueError(
+                f"The new data lack {listing(absent)}, which {self.text!r} needs."
+            )
+        complete = found.drop(columns=self.optional).notna().all(axis=1).to_numpy()
+        values = np.full(len(data), None, dtype=object)
+        for factor, about in self.info.factor_infos.items() if complete.any() else ():
+            with self._own_words():
+                result = factor.eval(
+                    about.state, self._namespace(self._readable(found[complete]))
+                )
+            values[complete] = list(
+                result.data if hasattr(result, "contrast") else result
+            )
+        return values
+
+    def _require_repeatable(self) -> None:
         if self.names or self.imports:
             sums = np.nansum(np.abs(self._build(self.training)), axis=0)
             if self.checksums is not None and not (
@@ -342,7 +391,6 @@ class Formula:
                 "through it as the model's data did. Use center(), standardize() or "
                 "fixed numbers in it, or make it a column of the data."
             )
-        return self.evaluate(data)
 
     def portable(self, functions: bool = False) -> Formula:
         """Return a copy that holds only plain values, and imports the rest again.
@@ -360,7 +408,8 @@ class Formula:
             else:
                 imports[name] = _home(value, name)
                 if functions and imports[name][0] == "__main__":
-                    values[name] = value
+                    cached = hasattr(value, "cache_info")  # pickled by its name alone
+                    values[name] = value.__wrapped__ if cached else value
         return replace(self, names=values, imports=imports)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -84,10 +85,23 @@ def _levels(values: Any, name: str, categories: tuple[Any, ...]) -> tuple[Any, A
     return pd.Categorical.from_codes(codes, order), place < 0
 
 
+def check_count(count: int) -> None:
+    """Refuse more covariates than the limit."""
+    if count > LIMITS["covariates"]:
+        raise ValueError(
+            f"There are too many covariates: {count:,}, and the limit is "
+            f"{LIMITS['covariates']}. Use fewer, or a factor with fewer levels."
+        )
+
+
 def check_levels(text: str, data: pd.DataFrame) -> None:
     """Refuse a factor with too many levels, before patsy builds its contrasts."""
     for code in formula_text.factor_codes(text):
         tree = formula_text.parse(code)
+        for base, power in re.findall(
+            r"\bdf=(\d+)(?: \*\* (\d))?", code
+        ):  # a spline's columns
+            check_count(int(base) ** int(power or 1))
         wrapped = (
             isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args
         )

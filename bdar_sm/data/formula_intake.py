@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import ast
-import builtins
 import copy
 import re
+import warnings
 from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,28 +12,58 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import patsy
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm.core.arguments import check_int
-from bdar_sm.core.messages import listing
-from bdar_sm.data import design, formula_text, frames, keys
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import listing, warn
+from bdar_sm.data import design, formula_text, frames, keys, responses
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design, Evaluated
 from bdar_sm.data.formula import Formula, Matrices
+from bdar_sm.data.intake import FORMULAS
+from bdar_sm.data.periods import IRREGULAR, label
 from bdar_sm.data.timeline import warn_of_ignored_time
 
 
 class Arguments(NamedTuple):
-    """A model's series, covariates and other keywords; `table` holds all the data."""
+    """A model's series, covariates and other keywords, and what checks their order.
+
+    `table` holds the model's rows. If they are a subset, `ranks` has each one's place
+    in time among all rows. The `order_dependent` series read their neighbouring rows.
+    """
 
     endog: pd.DataFrame
     exog: Evaluated | None
     exog_persistence: Evaluated | None
     options: dict[str, Any]
     table: pd.DataFrame
+    ranks: Array | None
+    order_dependent: list[str]
 
     def check_order(self, data: Dataset) -> None:
-        """Warn if the model's rows disagree with a column of times in the table."""
+        """Warn or refuse if the model's neighbours are not those that the table has."""
         warn_of_ignored_time(self.table, data.timeline, data.source)
+        source, within = data.sources(), data.rows.depth[1:] > 0
+        real = (source[1:] >= 0) & (source[:-1] >= 0) & within
+        if self.ranks is not None and not data.timeline.stated:
+            for row in np.flatnonzero(real & (np.diff(self.ranks[source]) > 1))[:1]:
+                first, second = map(label, data.timeline.index(slice(row, row + 2)))
+                warn(
+                    f"subset leaves out rows between {first} and {second}, and these "
+                    "now count as neighbours. To make the rows between gaps, state "
+                    "time= and freq=; to confirm this reading, use "
+                    f"freq={IRREGULAR!r}.",
+                    ValueWarning,
+                )
+        for code in self.order_dependent:
+            alone = "groupby" in code or real.all()
+            if (np.diff(source)[real] < 0).any() or not alone:
+                raise ValueError(
+                    f"The series {code!r} depends on the order of the rows, and these "
+                    "are not one unit's consecutive periods. Make it a column of the "
+                    "data."
+                )
 
 
 def environment(eval_env: Any) -> Mapping[str, Any]:
@@ -93,20 +122,45 @@ def read(
     }
     matrices = _matrices_in(table, read)
     table = _with_rows_of(names, table, matrices, " ".join(texts), labelled)
+    ranks = None
     if subset is not None:
         rows = _chosen(table, subset, labelled)
+        ranks = _ranks(table, labels)[rows]
         table = _with_rows_of(
             names, table.iloc[rows], matrices, " ".join(texts), labelled
         )
         labels = {key: values[rows] for key, values in labels.items()}
-    endog = _responses(left, table, names)
+    endog, formulas, dependent = responses.read(
+        left, table, names, options.get("na_values")
+    )
     sides = [Formula.read(text, table, names, matrices) for text in texts[1:]]
     _drop(sides, drop_cols)
     exog, persistence = (_evaluated(side, table, subset is not None) for side in sides)
     unit = labels.get("groups")
     if unit is not None and unit.name is not None and table.index.names == [unit.name]:
         endog = endog.reset_index(drop=True)
-    return Arguments(endog, exog, persistence, options | labels, table)
+    endog.attrs[FORMULAS] = formulas
+    return Arguments(
+        endog, exog, persistence, options | labels, table, ranks, dependent
+    )
+
+
+def _ranks(table: pd.DataFrame, labels: Mapping[str, pd.Index]) -> Array:
+    """Number the distinct times within each unit, or else its rows."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            found = keys.split(table, labels.get("time"), labels.get("groups"))[1]
+    except ValueError:  # the rows that are left out may lack a time
+        return np.zeros(len(table))
+    times = (
+        np.arange(len(table))
+        if found.times is None
+        else pd.factorize(found.times, sort=True)[0]
+    )
+    units = (
+        np.zeros(len(table)) if found.units is None else pd.factorize(found.units)[0]
+    )
+    return np.asarray(pd.Series(times).groupby(units).rank(method="dense"))
 
 
 def _as_table(data: Any) -> pd.DataFrame:
@@ -213,65 +267,6 @@ def _chosen(table: pd.DataFrame, subset: Any, labelled: bool) -> Any:
     if not len(rows):
         raise ValueError("subset leaves no rows.")
     return rows
-
-
-def _ordered(values: Any, contrast: Any = None, levels: Any = None) -> Any:
-    """Stand in for patsy's C on a formula's left, where the levels are the states."""
-    if levels is None:
-        return values
-    if unknown := set(pd.Series(values).dropna()) - set(levels):
-        raise ValueError(f"it holds {listing(unknown)}, outside its levels")
-    return pd.Categorical(np.asarray(values, dtype=object), levels, ordered=True)
-
-
-def _responses(
-    left: str, table: pd.DataFrame, names: Mapping[str, Any]
-) -> pd.DataFrame:
-    """Return the columns on a formula's left, read as they are."""
-    terms = [term for term in formula_text.terms(left) if term.factors]
-    if any(len(term.factors) > 1 for term in terms):
-        raise ValueError(
-            f"The left side {left!r} must list the series, as in 'a + b ~ x'."
-        )
-    functions = {"np": np, "pd": pd, "I": lambda z: z, "C": _ordered, "Q": table.get}
-    columns = {}
-    for code in (term.factors[0].code for term in terms):
-        tree = formula_text.parse(code)
-        read = formula_text.names(tree).read
-        if absent := [
-            n
-            for n in read
-            if n not in table
-            and n not in {**names, **functions}
-            and not hasattr(builtins, str(n))
-        ]:
-            raise ValueError(
-                f"The formula names {absent[0]!r}, but the data have "
-                f"{listing(table, 12)}."
-            )
-        variables = {name: table[name] for name in read if name in table}
-        try:
-            values = patsy.EvalEnvironment([functions | dict(names)]).eval(
-                code, inner_namespace=variables
-            )
-            column = pd.Series(values).set_axis(table.index)
-        except Exception as error:
-            raise ValueError(
-                f"Cannot evaluate {code!r} in the formula: {error}."
-            ) from error
-        columns[next(iter(variables), code) if _is_bare(tree) else code] = column.array
-    return pd.DataFrame(columns, index=table.index)
-
-
-def _is_bare(tree: ast.expr) -> bool:
-    """Say whether an expression is a variable, perhaps within C() or Q()."""
-    if (
-        isinstance(tree, ast.Call)
-        and ast.unparse(tree.func) in ("C", "Q")
-        and tree.args
-    ):
-        return _is_bare(tree.args[0])
-    return isinstance(tree, ast.Name | ast.Constant)
 
 
 def _drop(sides: list[Formula], drop_cols: Any) -> None:

@@ -44,7 +44,7 @@ def to_pandas(data: Any) -> Any:
 def _from_other_library(data: Any) -> Any:
     if type(data).__module__.startswith("pyarrow"):
         # Arrow's own conversion also restores the index of a table made from pandas.
-        return data.to_pandas(date_as_object=False)
+        return _signed(data).to_pandas(date_as_object=False)
     import narwhals.stable.v2 as nw
 
     found = nw.from_native(data, allow_series=True, pass_through=True)
@@ -58,6 +58,17 @@ def _from_other_library(data: Any) -> Any:
         return found.to_pandas()
     # Column by column, since polars' own conversion needs pyarrow.
     return pd.DataFrame({name: _series(found[name]) for name in found.columns})
+
+
+def _signed(data: Any) -> Any:
+    """Give an Arrow table's dictionaries the signed codes that older releases need."""
+    import pyarrow as pa
+
+    for i, field in enumerate(data.schema if isinstance(data, pa.Table) else ()):
+        if pa.types.is_dictionary(kind := field.type):
+            signed = pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
+            data = data.set_column(i, field.name, data.column(i).cast(signed))
+    return data
 
 
 def _series(column: Any) -> pd.Series:
@@ -152,6 +163,12 @@ def one_row(data: Any, names: Collection[Any]) -> pd.DataFrame | None:
         return None
     row = pd.DataFrame([data.tolist()], columns=data.index)
     return row if data.name is None else row.set_axis(pd.Index([data.name]))
+
+
+def by_name(given: Any) -> Any:
+    """Return a Series with names as a dict, and anything else as it is."""
+    named = isinstance(given, pd.Series) and given.index.dtype.kind == "O"
+    return given.to_dict() if named else given
 
 
 def has_labels(data: Any) -> bool:

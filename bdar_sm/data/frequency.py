@@ -59,6 +59,13 @@ def stated(times: pd.Index, within: Array, step: Step, kept: bool = False) -> Sp
                 else None
             )
             if periods is not None:
+                for twice in np.flatnonzero(within & (np.diff(periods.asi8) == 0))[:1]:
+                    raise ValueError(
+                        f"{subject(times)} holds {label(times[twice])} and "
+                        f"{label(times[twice + 1])}, so it is not {step}. "
+                        f"{option('freq')} states the data's own frequency, and does "
+                        "not aggregate them."
+                    )
                 return stated(periods, within, step._replace(span=None), kept)
         whose, remedy = (
             ("model's", f"Correct it, or build a new model with {option('freq')}.")

@@ -125,7 +125,7 @@ def _places(wall: pd.DatetimeIndex, offset: Any, whole: bool = False) -> Array |
     With `whole`, return None unless the dates fill that range and no more.
     """
     first, last = wall.min(), wall.max()
-    length = 100 * (last - first) / (first + 100 * offset - first)
+    length = (last - first) / (first + 20 * offset - first) * 20
     if length > (2 * len(wall) if whole else LIMITS["skipped periods"] // 10):
         return None
     grid = pd.date_range(first, last, freq=offset)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ from bdar_sm.distributions.categorical import Categorical
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.kernels.rows import Covariates
 
+# Where a table of series from a formula keeps, in its attrs, the terms that made them.
+FORMULAS = "bdar_sm.formulas"
 _STACK = (
     "If they are several units' series, join them end to end and name each row's "
     "unit with groups=."
@@ -123,6 +126,22 @@ def series_names(frame: pd.DataFrame, count: int | None) -> list[Hashable]:
     return names
 
 
+def for_each_series(given: Any, endog: Any, what: str) -> tuple[Any, ...]:
+    """Read an option of a pair: one value for both, one for each, or a dict by name."""
+    if not isinstance(given := frames.by_name(given), Mapping):
+        return tuple(given) if pd.api.types.is_list_like(given) else (str(given),) * 2
+    names = list(as_frame(endog))
+    if (
+        len(values := tuple(given[n] for n in names if n in given)) != 2
+        or len(given) != 2
+    ):
+        raise ValueError(
+            f"{what} names {listing(given)}, and the data have {listing(names)}. Name "
+            "both series."
+        )
+    return values
+
+
 def read(
     endog: Any,
     *,
@@ -139,6 +158,7 @@ def read(
 ) -> Dataset:
     """Check and encode a user's data; `count` is the number of series wanted."""
     clock, labelled = Clock.read(freq), frames.has_labels(endog)
+    formulas = getattr(endog, "attrs", {}).get(FORMULAS, {})
     frame, found = keys.split(
         as_frame(endog), time, groups, labelled=labelled, step=clock.step
     )
@@ -172,7 +192,7 @@ def read(
         for exog, what in zip(covariates, ("exog", "exog_persistence"), strict=True)
     ]
     return assemble(
-        tuple(scale for scale, _ in encoded),
+        tuple(replace(z, formula=formulas.get(z.name)) for z, _ in encoded),
         np.array([codes for _, codes in encoded]).T,
         found,
         clock,

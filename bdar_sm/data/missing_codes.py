@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import listing, option, warn
+from bdar_sm.data import frames
 
 _SHORT = (-1, -7, -8, -9, 7, 8, 9)
 _LONG = tuple(
@@ -29,7 +30,7 @@ _LONG = tuple(
 
 def by_series(na_values: Any, names: Sequence[Hashable]) -> list[tuple[Any, ...]]:
     """Read `na_values`: a code, a list of codes, or a mapping of either by series."""
-    if isinstance(na_values, Mapping):
+    if isinstance(na_values := frames.by_name(na_values), Mapping):
         if unknown := [name for name in na_values if name not in names]:
             raise ValueError(
                 f"na_values names {listing(unknown)}, but the series are "
@@ -67,7 +68,10 @@ def is_code(value: Any, codes: tuple[Any, ...]) -> bool:
 
 @functools.lru_cache(maxsize=8)
 def _read(codes: tuple[Any, ...]) -> frozenset[Any]:
-    return frozenset(map(as_number, codes))
+    read = set(map(as_number, codes))
+    # In a column of float32, -99.9 is a slightly different number.
+    single = {float(np.float32(z)) for z in read if isinstance(z, float) and z % 1}
+    return frozenset(read | single)
 
 
 def warn_of_usual(values: Iterable[Any], name: Hashable, ordinal: bool) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,14 +12,7 @@ import pandas as pd
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
-from bdar_sm.data import (
-    design,
-    frames,
-    intake,
-    keys,
-    matching,
-    new_times,
-)
+from bdar_sm.data import design, frames, intake, keys, matching, new_times, responses
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
 from bdar_sm.data.errors import OutsideError
@@ -67,7 +61,7 @@ def extend(
 
     For a `refit`, a series whose states were not declared may gain some.
     """
-    whole = _as_rows(endog, old)
+    whole = _with_series(_as_rows(endog, old), old)
     labelled = frames.has_labels(endog)
     frame, found = _split(whole, old, time, groups, labelled, append)
     # One table may hold everything, as for a formula.
@@ -119,6 +113,23 @@ def extend(
     return data
 
 
+def _with_series(table: pd.DataFrame, old: Dataset) -> pd.DataFrame:
+    """Add the series that a formula's left side computes from the table's columns."""
+    if not any(isinstance(name, str) for name in table):
+        return table
+    for scale in old.scales:
+        if scale.name not in table and scale.formula is not None:
+            variables = responses.without_codes(
+                table, list(scale.formula.training), scale.na_values
+            )
+            table = table.assign(**{str(scale.name): scale.formula.response(variables)})
+        elif scale.name not in table and responses.is_term(scale.name):
+            raise ValueError(
+                f"The new data lack {scale.name!r}. Give it as a column of that name."
+            )
+    return table
+
+
 def _split(
     table: pd.DataFrame,
     old: Dataset,
@@ -159,7 +170,7 @@ def _encode(
     except OutsideError as error:
         check_known([] if scale.declared else error.values, scale)
         raise
-    return found if anew else scale, codes
+    return replace(found, formula=scale.formula) if anew else scale, codes
 
 
 def _after(sources: Array, old: Design, new: Design) -> Design:
@@ -207,6 +218,11 @@ def _same_columns(frame: pd.DataFrame, old: Dataset) -> pd.DataFrame:
         frame = frame[old.names]
     elif set(frame.columns) == set(range(frame.shape[1])):
         frame = frame.sort_index(axis=1)
+    elif frame.shape[1] > len(old.names) and frame.columns.is_unique:
+        raise ValueError(
+            f"The new data lack {listing(n for n in old.names if n not in frame)}. "
+            f"They have {listing(frame, 12)}."
+        )
     check_names(intake.series_names(frame, len(old.names)), old.names)
     if not len(frame):
         raise ValueError("The new data have no rows.")

@@ -8,7 +8,7 @@ import pandas as pd
 from bdar_sm.core.messages import listing
 from bdar_sm.data import frames
 from bdar_sm.data.keys import Keys
-from bdar_sm.data.periods import label
+from bdar_sm.data.periods import Step, label, read_step
 from bdar_sm.data.time_labels import are_years, comparable, is_dated, numbered
 from bdar_sm.data.timeline import Clock, Timeline
 
@@ -44,6 +44,12 @@ def joined(old: Timeline, new: Keys) -> Keys:
     place, units = np.zeros(len(new.labels), dtype=int), None
     if new.units is not None and old.units is not None:
         place = old.units.get_indexer(new.units)
+        fresh = new.units[place < 0]
+        if (twins := fresh[fresh.astype(str).isin(old.units.astype(str))]).size:
+            raise ValueError(
+                f"The unit {twins[0]!r} is of another type than the model's, such as "
+                f"{old.units.tolist()[0]!r}. Convert the new rows' units."
+            )
         units = (
             old.units.repeat(np.diff(old.offsets))
             .append(new.units)
@@ -75,6 +81,10 @@ def _on_one_scale(old: Timeline, new: Keys) -> tuple[pd.Index, pd.Index]:
                 "of times, or name their column with time=."
             )
         return earlier, old.future(np.array([len(new.labels)]))
+    if isinstance(earlier, pd.DatetimeIndex) and isinstance(new.times, pd.PeriodIndex):
+        own, theirs = old.step or Step(), read_step(new.times.freq)
+        if (own.months, own.days) == (theirs.months, theirs.days) != (0, 0):
+            return comparable(earlier, new.times), new.times
     times = comparable(new.times, earlier)
     numbers = {earlier.dtype.kind, times.dtype.kind} <= {"i", "f"}
     if not numbers and (

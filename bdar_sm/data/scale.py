@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
 
@@ -17,6 +17,7 @@ from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import advice, listing, option
 from bdar_sm.data import frames, missing_codes
 from bdar_sm.data.errors import ContinuousError, OutsideError, UnorderedError
+from bdar_sm.data.formula import Formula
 from bdar_sm.distributions.categorical import Categorical
 from bdar_sm.distributions.margin import Margin
 
@@ -30,7 +31,8 @@ class Scale:
     """A series' name and states. Counts have no labels: they are their own codes.
 
     `declared` says that the user gave the states, rather than the values seen.
-    `na_values` holds the codes that the user gave for missing values.
+    `na_values` holds the codes that the user gave for missing values. `formula`
+    computes the series, if it was a term such as ``I(x > 0)``.
     """
 
     name: Hashable
@@ -38,6 +40,7 @@ class Scale:
     ordered: bool = True
     declared: bool = True
     na_values: tuple[Any, ...] = ()
+    formula: Formula | None = field(default=None, compare=False)
 
     def index(self, codes: Array) -> pd.Index:
         """Return the labels of codes that are not missing."""

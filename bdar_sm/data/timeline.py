@@ -30,21 +30,26 @@ from bdar_sm.data.time_labels import (
 class Clock:
     """How to count the periods between rows: in a `step`, as `consecutive`, or neither.
 
-    With neither, the usual step is the period. `stated` says that the user chose the
-    way, and `kept` that it comes from a model's earlier data.
+    With neither, the usual step is the period. `freq` is the user's argument, if any.
+    `kept` says that the way comes from a model's earlier data.
     """
 
     step: Step | None = None
     consecutive: bool = False
-    stated: bool = False
+    freq: Any = None
     kept: bool = False
 
     @classmethod
     def read(cls, freq: Any) -> Clock:
         """Read the `freq` argument."""
         if freq is None or (isinstance(freq, str) and freq.lower() == IRREGULAR):
-            return cls(None, freq is not None, freq is not None)
-        return cls(periods.read_step(freq), stated=True)
+            return cls(None, freq is not None, freq)
+        return cls(periods.read_step(freq), freq=freq)
+
+    @property
+    def stated(self) -> bool:
+        """Whether the user chose the way."""
+        return self.freq is not None
 
 
 @dataclass(frozen=True)
@@ -54,8 +59,8 @@ class Timeline:
     A spell is all of a unit's rows, unless missing covariates interrupt them. `units`
     names each spell's unit. `period` leads from one label to the next, and is None if
     nothing does. `timed` says that the labels are times, and not just names of rows.
-    `consecutive` says that they count as such whatever their distances, and `stated`
-    that the user gave the frequency.
+    `consecutive` says that they count as such whatever their distances. `freq` is the
+    user's argument, if there was one.
     """
 
     times: pd.Index
@@ -64,7 +69,12 @@ class Timeline:
     period: Any = None
     timed: bool = False
     consecutive: bool = False
-    stated: bool = False
+    freq: Any = None
+
+    @property
+    def stated(self) -> bool:
+        """Whether the user gave the frequency."""
+        return self.freq is not None
 
     @cached_property
     def owners(self) -> Array:
@@ -89,7 +99,9 @@ class Timeline:
     def clock(self) -> Clock:
         """How the periods were counted, for new rows to be counted alike."""
         step = None if self.consecutive else self.step
-        return Clock(step, self.consecutive, self.stated, kept=True)
+        if step and (stated := Clock.read(self.freq).step) and stated.span:
+            step = step._replace(span=stated.span)
+        return Clock(step, self.consecutive, self.freq, kept=True)
 
     def describe(self) -> str:
         """Name the frequency; rows that are merely numbered have none."""
@@ -152,7 +164,7 @@ def arrange(keys: Keys, clock: Clock) -> tuple[Timeline, Array | None]:
     There are no sources when the rows already are in order and complete.
     """
     labels, times, groups, _ = keys
-    stated = clock.stated
+    freq = clock.freq
     if (
         groups is None
         and isinstance(times, pd.RangeIndex)
@@ -160,14 +172,14 @@ def arrange(keys: Keys, clock: Clock) -> tuple[Timeline, Array | None]:
         and clock.step in (None, Step(times.step))
     ):
         offsets = np.array([0, len(times)])
-        return Timeline(times, offsets, None, times.step, True, stated=stated), None
+        return Timeline(times, offsets, None, times.step, True, freq=freq), None
 
     unit, names = _units(groups, len(labels))
     offsets = np.append(0, np.cumsum(np.bincount(unit)))
     if times is None:
         order = np.argsort(unit, kind="stable")
         _check_untimed(labels, unit, order, clock)
-        return Timeline(labels[order], offsets, names, stated=stated), order
+        return Timeline(labels[order], offsets, names, freq=freq), order
     if times.hasnans:
         raise ValueError(
             f"{subject(times)} has a missing date in row {times.isna().argmax()}. Fill "
@@ -191,7 +203,7 @@ def arrange(keys: Keys, clock: Clock) -> tuple[Timeline, Array | None]:
         source[place], starts = order, times[offsets[:-1]]
         offsets = np.append(place[offsets[:-1]], len(source))
         times, order = periods.onward(starts, np.diff(offsets), period), source
-    return Timeline(times, offsets, names, period, True, steps is None, stated), order
+    return Timeline(times, offsets, names, period, True, steps is None, freq), order
 
 
 def _sortable(times: pd.Index) -> Array:

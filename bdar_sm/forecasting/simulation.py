@@ -11,6 +11,7 @@ from bdar_sm.core.arguments import check_int
 from bdar_sm.core.limits import check_memory
 from bdar_sm.data import design, keys
 from bdar_sm.data.scale import decode
+from bdar_sm.data.time_labels import is_dated
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.kernels.rows import Covariates, Rows
 
@@ -36,6 +37,7 @@ def simulate(fit: Fit, nobs: int | None, rng: Any, exog: Any) -> pd.DataFrame:
         if table is None:
             design.new_table(sample.designs, None, len(index))
         else:
+            table = table.sort_index() if is_dated(table.index) else table
             index = keys.aligned(table, index, "exog", labelled=False).index
         covariates = design.new_covariates(sample.designs, table, len(index))
         design.check_all_finite(sample.designs, covariates, index)

@@ -47,7 +47,10 @@ def contrasts(spec: Specification, dummy: bool) -> dict[str, Contrast]:
         for d in spec.sample.designs
     )
     if not plain:
-        found = dict(_Variables(spec, now).contrasts(dummy))
+        # A level that no term tells from the reference has no effect.
+        found = {
+            k: c for k, c in _Variables(spec, now).contrasts(dummy) if c.changed.any()
+        }
     covered = np.logical_or.reduce(
         [np.zeros(len(names), dtype=bool), *(c.changed for c in found.values())]
     )

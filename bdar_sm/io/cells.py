@@ -13,6 +13,7 @@ from bdar_sm.data.date_labels import looks_like_date
 
 # Eurostat's flags and its mark of confidentiality, and others' notes in brackets.
 _LETTERS = "[bcdefimnprsuz]{1,3}"
+_MILLIONS = re.compile(r"\d (?:m|mn|bn)$")
 _FLAG = (
     rf"(?: {_LETTERS}(?: ?[@|][A-Z])?| ?[@|][A-Z]"
     rf"| ?\((?i:{_LETTERS})\)| ?\[[a-zA-Z]\]| ?\*+)"
@@ -60,6 +61,8 @@ def is_value(cell: str) -> bool:
 def readings(cell: str) -> dict[str, float]:
     """Return a cell's value under each decimal mark that makes it a number."""
     cell = cell.translate(_PLAIN_FORMS)
+    if cell[-1:] in ("m", "n") and _MILLIONS.search(cell):  # a unit, and not a flag
+        return {}
     if cell.startswith("(") and cell.endswith(")"):  # an accountant's minus
         cell = "-" + cell[1:-1]
     elif cell.endswith("-"):
@@ -128,6 +131,13 @@ def convert(
             cell: {mark: found[mark] for mark in marks}
             for cell, found in numbers.items()
         }
+    declared = [tuple(readings(state).values()) for state in set(states)]
+    if (
+        len(numbers) == len(sure)
+        and len(set(declared)) < len(declared)
+        and all(declared)
+    ):
+        return cells.where(cells.isin(sure))  # such as "1" and "1*"
     if len(numbers) == len(sure):
         return _numbers(cells, numbers, marks, na_values)
     if all(cell.lower() in _BOOLEANS for cell in sure):
@@ -152,6 +162,12 @@ def _numbers(
     na_values: tuple[Any, ...],
 ) -> pd.Series:
     marks = {next(iter(one)) for one in numbers.values() if len(one) == 1} or marks
+    doubtful = [cell for cell, found in numbers.items() if len(set(found.values())) > 1]
+    if len({"." in cell for cell in doubtful}) > 1:  # such as 2.345 among 2,108
+        marks, rare = set(), sum("." in cell for cell in doubtful) * 2 < len(doubtful)
+        numbers = dict(
+            sorted(numbers.items(), key=lambda item: ("." in item[0]) != rare)
+        )
     values = {}
     for cell, found in numbers.items():
         if len(set(found.values())) == 1:

@@ -14,7 +14,7 @@ from bdar_sm.core.messages import listing, option
 
 # The key that holds the name of a series' column.
 COLUMN = "column"
-_JOINS = re.compile(r"\s*[,.:;/|]\s*")
+_JOIN = r"[,.:;/|()\[\]]"
 
 
 def spelled(typed: Any) -> str:
@@ -30,29 +30,28 @@ def find_name(typed: str, names: Sequence[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def matching(keys: pd.DataFrame, code: str) -> Array:
-    """Flag the series that have a code: as a key, in any case, or as part of a key."""
-    for field in [[COLUMN]] * (COLUMN in keys) + [list(keys)]:
-        for spell in (str, str.casefold):
-            flags = _with_text(keys[field], lambda text, f=spell: f(text) == f(code))
-            if flags.any():
-                return flags
-    # "DE" is in "DE: Germany" and in "M.DE.UNR"; "PC,DE" names two keys.
-    parts = [part.strip() for part in code.casefold().split(",")]
-    fields = keys.drop(
-        columns=[COLUMN, "header"] if len(parts) == 1 else [], errors="ignore"
-    )
-    return np.logical_and.reduce(
-        [
-            _with_text(
-                fields,
-                lambda text, p=part: (
-                    p in (text.casefold(), *_JOINS.split(text.casefold()))
-                ),
-            )
-            for part in parts
-        ]
-    )
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold().rstrip(".")
+
+
+def matching(keys: pd.DataFrame, code: str, exact: bool = False) -> Array:
+    """Flag the series that have a code: as a key, in any case, or as part of a key.
+
+    Keys that differ only in case all match, unless one is to be `exact`.
+    """
+    tiers = [([COLUMN], str), ([COLUMN], _folded)] * (COLUMN in keys)
+    for fields, spell in [*tiers, *[(list(keys), str)] * exact, (list(keys), _folded)]:
+        flags = _with_text(keys[fields], lambda text, f=spell: f(text) == f(code))
+        if flags.any():
+            return flags
+    # "DE" is in "DE: Germany" and in "Rate (M.DE.UNR)"; "PC,DE" names two keys.
+    patterns = [
+        re.compile(
+            rf"(?:^|{_JOIN} ?){re.escape(part.strip())}(?: ?{_JOIN}|$)(?!column )", re.I
+        )
+        for part in code.split(",")
+    ]
+    return np.logical_and.reduce([_with_text(keys, z.search) for z in patterns])
 
 
 def _with_text(keys: pd.DataFrame, test: Any) -> Array:
@@ -90,7 +89,7 @@ def narrowed(
                 f"{listing(keys, 20)}."
             )
         among = keys if field is None else keys[[field]]
-        if not (flags := matching(among, code)).any():
+        if not (flags := matching(among, code, exact=True)).any():
             raise ValueError(f"No series has {code!r}. {_on_offer(among, code)}")
         keys = keys[flags]
     return keys
@@ -136,6 +135,10 @@ def the_one(found: pd.DataFrame, code: str) -> tuple[int, str]:
         texts = [z for z in found.iloc[0] if z.casefold() == code.casefold()]
         return int(found.index[0]), code if code in texts or not texts else texts[0]
     differing = [field for field in found if found[field].nunique() > 1]
+    # A column's name suits one code only, so any other key makes the better example.
+    differing = [z for z in differing if z != COLUMN and z != "header"] + [COLUMN] * (
+        COLUMN in differing
+    )
     choices = "; ".join(
         f"{field}: {counted(list(found[field].unique()), 8)}" for field in differing[:4]
     )
@@ -156,8 +159,13 @@ def short_names(keys: pd.DataFrame) -> list[str]:
     fields = list(keys)
     if fields[0] == COLUMN:
         return list(keys[COLUMN])
-    # Codes are shorter than labels, so the longest keys go first.
-    for field in sorted(fields, key=lambda z: -keys[z].str.len().mean()):
+
+    def merit(field: str) -> tuple[bool, float]:
+        poor = keys[field].str.fullmatch(r"[-\d.]*").any()
+        return not poor, -keys[field].str.len().mean()
+
+    # Numbers make poor names, and codes are shorter than labels.
+    for field in sorted(fields, key=merit):
         rest = [other for other in fields if other != field]
         if rest and not keys.duplicated(rest).any():
             fields = rest

@@ -1,5 +1,7 @@
 """The series in a table, whether each is a column, a row or a block of rows."""
 
+import itertools
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,12 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bdar_sm.core.messages import warn
-from bdar_sm.data.date_labels import looks_like_date
-from bdar_sm.io import long_layout, time_columns
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import option, warn
+from bdar_sm.data.date_labels import kind_of, looks_like_date
+from bdar_sm.io import long_layout, time_columns, wide_header
+from bdar_sm.io.cells import is_missing, readings
 from bdar_sm.io.codes import COLUMN, find_name
 from bdar_sm.io.table import Table
 from bdar_sm.io.time_columns import Times
+
+_FLAGS = re.compile(r"(^|[ _])flags?\b|^codes\b", re.IGNORECASE)
 
 
 @dataclass
@@ -22,11 +28,13 @@ class Catalogue:
     `keys` has a row for each series, with the texts by which it can be found. `cells`
     gives one series' text by its number, indexed as the `times` are. That index is the
     line, unless `lines` has one for each series. With no times, the rows are in order.
+    `listed` flags the series to read if none are named; by default, all.
     """
 
     keys: pd.DataFrame
     cells: Callable[[int], pd.Series]
     times: Times | None
+    listed: Array | None = None
     lines: Sequence[int] | None = None
 
 
@@ -44,8 +52,14 @@ def catalogue(
     series = [name for code in codes if (name := find_name(code, names)) is not None]
     unread: list[pd.Series] = []
     if time:
-        found = [time_columns.stated_time(filled, time, date_format)]
+        stated = time_columns.stated_columns(time, names)
+        # Another block's rows may run on below this one's.
+        filled = filled[
+            (filled[[*stated, *series] if series else names] != "").any(axis=1)
+        ]
+        found = [time_columns.stated_time(filled, stated, date_format)]
     else:
+        _refuse_blocks(filled, series)
         found, unread = time_columns.find_times(filled, series, date_format)
     labels = {name for times in found for name in times.columns}
     labels |= {cells.name for cells in unread if found or cells.is_unique}
@@ -59,9 +73,19 @@ def catalogue(
             tries = [*time_columns.repeated_times(filled, date_format), *tries]
     for times in sorted(tries, key=lambda times: -len(times.columns)):
         others = filled.drop(columns=list(labels | {*times.columns}))
-        if long := _long(others, times, codes, series):
+        before = names[: min(map(names.index, times.columns))]
+        if names[0] in others:
+            others = _with_first_filled(others)
+        if long := _long(others, times, codes, series, before):
             return long
 
+    if (
+        found
+        and found[0].is_counter
+        and not found[0].is_unique
+        and any(time_columns.is_time_name(z.name) for z in unread)
+    ):
+        found = []  # such as financial years beside the months' names
     if not found:
         time_columns.check_row_labels(unread)
         filled = _keep_gaps(frame)
@@ -72,7 +96,39 @@ def catalogue(
         best = best._replace(
             by_kind={k: z.rename("time") for k, z in best.by_kind.items()}
         )
-    return Catalogue(_column_keys(table, data), lambda i: filled[order[i]], best)
+    listed = np.array([not _FLAGS.search(name) for name in order], dtype=bool)
+    return Catalogue(
+        _column_keys(table, data), lambda i: filled[order[i]], best, listed
+    )
+
+
+def _refuse_blocks(table: pd.DataFrame, series: Sequence[str]) -> None:
+    """Refuse series that stand beside other dates than the first ones."""
+
+    def holds_dates(name: str) -> bool:
+        cells = [cell for cell in table[name].iloc[:30] if cell]
+        named = time_columns.is_time_name(name)
+        return len(set(cells)) > 2 and all(
+            looks_like_date(z) and (named or not readings(z)) for z in cells
+        )
+
+    names = list(table)[:200]
+    dated = [
+        i for i, name in enumerate(names) if name not in series and holds_dates(name)
+    ]
+    last = max(
+        (names.index(name) for name in series if name in names), default=len(names) - 1
+    )
+    for first, i in itertools.pairwise(dated):
+        own, theirs = table[names[i]], table[names[dated[0]]]
+        alike = kind_of(own[own != ""].iloc[0]) == kind_of(theirs[theirs != ""].iloc[0])
+        if first + 1 < i < last and alike and ((own != theirs) & (own != "")).any():
+            raise ValueError(
+                f"The columns {names[dated[0]]!r} and {names[i]!r} hold different "
+                "dates, as if each block had its own. Name the one for your series, "
+                f"as with {option('time', names[i])}, or put all series beside the "
+                "same dates."
+            )
 
 
 def _column_keys(table: Table, places: dict[str, int]) -> pd.DataFrame:
@@ -80,9 +136,10 @@ def _column_keys(table: Table, places: dict[str, int]) -> pd.DataFrame:
     keys = {COLUMN: list(places)}
     for row in [*table.details, *filter(None, [table.header])]:
         field = "header" if row is table.header else row.cells[0].rstrip(": ")
-        keys.setdefault(
-            field or f"line {row.line}", list(map(row.cell, places.values()))
-        )
+        texts = list(map(row.cell, places.values()))
+        if table.sheet.name is not None and table.details:  # merged cells
+            texts = list(pd.Series(texts).mask(lambda z: z == "").ffill().fillna(""))
+        keys.setdefault(field or f"line {row.line}", texts)
     return pd.DataFrame(keys, dtype=object)
 
 
@@ -119,10 +176,14 @@ def _keep_gaps(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _long(
-    rows: pd.DataFrame, times: Times, codes: Sequence[str], series: Sequence[str]
+    rows: pd.DataFrame,
+    times: Times,
+    codes: Sequence[str],
+    series: Sequence[str],
+    before: Sequence[str],
 ) -> Catalogue | None:
     """Return the series of a table with a row for each series and period, if any."""
-    if (found := long_layout.find(rows, times, codes, series)) is None:
+    if (found := long_layout.find(rows, times, codes, series, before)) is None:
         return None
     fields, values, group = found
     first = np.unique(group, return_index=True)[1]
@@ -142,25 +203,58 @@ def _wide(table: Table, frame: pd.DataFrame, date_format: str | None) -> Catalog
     """Return the series of a table with a row for each series."""
     assert table.header is not None
     frame = frame[(frame != "").any(axis=1)]
-    dated = [i for i in frame if looks_like_date(table.names[i])]
-    described = [i for i in frame if i < dated[0] or (i > dated[-1] and table.names[i])]
-    labels = pd.Series(
-        [table.names[i] for i in dated], dated, name="time", dtype=object
+    header = wide_header.read(table.header, table.names, frame)
+    frame = frame.iloc[int("divided" in header) :]
+    times = _across_times(header["time"].rename("time"), table.header.line, date_format)
+    described = [i for i in frame if i not in header.index]
+    names = [table.names[i] or f"column{i + 1}" for i in described]
+    keys = (
+        frame[described].set_axis(names, axis=1).loc[:, ~pd.Index(names).duplicated()]
     )
-    times = time_columns.read_labels(labels, date_format, sure=True)
+    cells = frame[list(header.index)]
+    bare = (cells == "").all(axis=1)
+    if described and keys[~bare].duplicated().any() and bare.any():
+        keys = keys.assign(section=keys.iloc[:, 0].where(bare).ffill().fillna(""))
+    keys = _split_joined(_with_first_filled(keys[~bare] if "section" in keys else keys))
+    cells = cells[~bare] if "section" in keys else cells
+    if not described or keys.duplicated().any():
+        keys["line"] = cells.index.astype(str)
+    parts = [list(own.index) for _, own in header.groupby("part", sort=False)]
+    keys = keys.loc[keys.index.repeat(len(parts))].reset_index(drop=True)
+    if len(parts) > 1:
+        keys["part"] = list(header["part"].unique()) * len(cells)
+    known = [cell for cell in pd.unique(cells.to_numpy().ravel()) if is_missing(cell)]
+    empty = np.column_stack([cells[part].isin(known).all(axis=1) for part in parts])
+
+    def series(i: int) -> pd.Series:
+        return cells.iloc[i // len(parts)][parts[i % len(parts)]]
+
+    return Catalogue(
+        keys, series, times, ~empty.ravel(), list(cells.index.repeat(len(parts)))
+    )
+
+
+def _across_times(labels: pd.Series, line: int, date_format: str | None) -> Times:
+    try:
+        times = time_columns.read_labels(labels, date_format, sure=True)
+    except ValueError as error:
+        problem = str(error).partition(": ")[2].replace("its row", "its column")
+        raise ValueError(f"Line {line}: {problem}") from None
     if times is None:
         raise ValueError(
-            f"Cannot read the dates on line {table.header.line}. Write them alike, as "
-            "in 1998-01."
+            f"Cannot read the dates on line {line}. Write them alike, as in 1998-01."
         )
-    keys = frame[described].set_axis(
-        [table.names[i] or f"column{i + 1}" for i in described], axis=1
-    )
-    keys = _split_joined(keys.loc[:, ~keys.columns.duplicated()])
-    if not described or keys.duplicated().any():
-        keys["line"] = frame.index.astype(str)
-    cells = frame[dated]
-    return Catalogue(keys, lambda i: cells.iloc[i], Times(times, []), list(frame.index))
+    return Times(times, [])
+
+
+def _with_first_filled(rows: pd.DataFrame) -> pd.DataFrame:
+    """Repeat a first key that is written only once for each block of rows."""
+    if not rows.shape[1] or not len(rows):
+        return rows
+    first = rows.iloc[:, 0]
+    if not first.iloc[0] or 3 * (first == "").sum() < len(first):
+        return rows
+    return rows.assign(**{first.name: first.where(first != "").ffill()})
 
 
 def _split_joined(keys: pd.DataFrame) -> pd.DataFrame:

@@ -16,11 +16,13 @@ _VALUE = re.compile(r"(obs(ervation)?[ _]?)?values?|wert|valeur|valor", re.IGNOR
 # Columns that describe single observations, and so do not tell series apart.
 _NOTE = re.compile(
     r"flag|obs.*status|^status$|\bnotes?\b|footnote|comment|conf(_|identiality)|updated?\b"
-    r"|decimals|pre_break|^label$|^time period$|^observation value$|_q$",
+    r"|decimals|pre_break|^label$|^time (period|code)$|^observation value$|_q$",
     re.IGNORECASE,
 )
 _IDENTIFIER = re.compile(
-    r"(.*[ _.])?(id|code|no|nr|key|fips)|unit|firm|station|site", re.IGNORECASE
+    r"(.*[ _.])?(id|code|no|nr|key|fips)|unit|firm|station|site"
+    r"|base(_per)?|unit_mult|scale",
+    re.IGNORECASE,
 )
 
 
@@ -38,14 +40,26 @@ def is_value_name(name: str) -> bool:
 
 
 def find(
-    rows: pd.DataFrame, times: Times, codes: Sequence[str], series: Sequence[str]
+    rows: pd.DataFrame,
+    times: Times,
+    codes: Sequence[str],
+    series: Sequence[str],
+    before: Sequence[str],
 ) -> Long | None:
     """Return the layout of the columns beside the time, unless it is not a long one.
 
-    The user typed the `codes`, of which `series` are names of columns.
+    The user typed the `codes`, of which `series` are names of columns. The columns
+    `before` the time are the likelier keys.
     """
     named = [n for n in rows if is_value_name(n) and (rows[n] != "").any()][:1]
     others = [n for n in rows if n not in [*named, *series] and not _NOTE.search(n)]
+    asked = [code for code in codes if find_name(code, list(rows)) is None]
+    text = [name for name in others if not _is_numeric(rows[name])]
+    coded = [
+        n
+        for n in text
+        if any(matching(rows[[n]].drop_duplicates(), z).any() for z in asked)
+    ]
     when = _numbered(times, rows.index)
 
     def repeats(group: Array) -> int:
@@ -53,40 +67,37 @@ def find(
 
     group, keys = np.zeros(len(rows), dtype=np.int64), []
     at_first = left = repeats(group)
-    for name in others:
+    for name in sorted(
+        others, key=lambda n: (n not in coded, n not in text and n not in before)
+    ):
         finer = pd.factorize(group * len(rows) + pd.factorize(rows[name])[0])[0]
-        text = not _is_numeric(rows[name])
-        if not (text or _IDENTIFIER.fullmatch(name)):
-            # Any other number is a key only as the first column, and as the only key.
-            is_key = (
-                name == others[0]
-                and left > repeats(finer) == 0
-                and 2 * finer.max() < len(rows)
-            )
-        elif finer.max() == group.max():  # another name for the keys so far
-            is_key = True
-        elif named and text:
+        separates = 20 * left > at_first and repeats(finer) < left
+        if name in text or _IDENTIFIER.fullmatch(name):
             # Even if no times repeat, two units or sources must not make one series.
-            is_key = bool(left) or not _holds_flags(rows[name])
+            always = bool(named) and (bool(left) or not _holds_flags(rows[name]))
+            is_key = separates or always or finer.max() == group.max() or name in coded
         else:
-            is_key = 20 * left > at_first and repeats(finer) < left
+            likely = (
+                bool(named)
+                or name in before
+                or (name == others[0] and not repeats(finer))
+            )
+            is_key = likely and separates and 2 * finer.max() < len(rows)
         if is_key:
             group, left = finer, repeats(finer)
             keys.append(name)
 
+    rest = [name for name in rows if name not in keys]
     values = [
-        n
-        for n in rows
-        if n not in keys and (n in [*named, *series] or (n in others and not named))
-    ]
+        n for n in rest if n in [*named, *series] or (n in others and not named)
+    ] or rest
+    keys = [name for name in rows if name in keys]
     if at_first:
         # A few repeated dates are a slip, even if the rows differ in some label.
         is_long = 2 * left <= at_first and (bool(named) or 5 * at_first >= len(rows))
     else:
-        asked = [code for code in codes if find_name(code, list(rows)) is None]
-        distinct = rows[keys].drop_duplicates()
-        is_long = any(matching(distinct, code).any() for code in asked) or bool(
-            named and group.max() and not series
+        is_long = any(
+            matching(rows[keys].drop_duplicates(), code).any() for code in asked
         )
     return Long(keys, values, group) if keys and values and is_long else None
 

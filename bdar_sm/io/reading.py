@@ -19,6 +19,8 @@ from bdar_sm.io.rows import read_sheets
 from bdar_sm.io.table import Table
 
 _SAMPLE_SIZE = 500
+# The command's `columns` if none are named, so that a large file is refused unread.
+ANY_TWO: list[str] = []
 # Each kind of period, in words and as `freq` spells it.
 _KINDS = {
     "year": ("years", "Y"),
@@ -106,6 +108,8 @@ def read_series(
     found = layouts.catalogue(chosen, named, time, date_format)
     series = _choose_series(found, wanted, conditions, step)
 
+    if columns is ANY_TWO:
+        _check_pair(list(series))
     texts = {name: found.cells(i) for name, i in series.items()}
     times = _times(found, texts, step)
     marks = {decimal} if decimal else _decimal_marks(chosen, texts, found)
@@ -128,6 +132,19 @@ def read_series(
             _warn_of_codes(values, name)
         columns_read[name] = values.set_axis(index)
     return _side_by_side(columns_read, times is not None, step)
+
+
+def _check_pair(names: list[str]) -> None:
+    if len(names) > 2:
+        raise ValueError(
+            f"The file has {len(names):,} series: {codes.counted(names)}. Choose two "
+            f"with {option('columns')}."
+        )
+    if len(names) < 2:
+        raise ValueError(
+            f"Two series are needed, and the file has only {codes.counted(names)}. If "
+            f"its columns were not told apart, name the {option('delimiter')}."
+        )
 
 
 def _words(given: Any) -> list[str]:
@@ -158,16 +175,19 @@ def _choose_series(
     keys = codes.narrowed(found.keys, conditions)
     if not len(keys):
         raise ValueError("The file has no series beside its time.")
+    by_kind = found.times.by_kind if found.times else {}
+    times = by_kind.get(kind_of_step(step) or "")
     if not wanted:
+        keys = keys if found.listed is None else keys[found.listed[keys.index]]
+        if times is not None:
+            keys = keys[[_has_values(found.cells(i), times) for i in keys.index]]
+        if not len(keys):
+            raise ValueError("The file has no values beside its times and codes.")
         return dict(zip(codes.short_names(keys), keys.index, strict=True))
     series: dict[str, int] = {}
     for code in wanted:
         some = codes.candidates(keys, code)
-        by_kind = found.times.by_kind if found.times else {}
-        if (
-            len(some) > 1
-            and (times := by_kind.get(kind_of_step(step) or "")) is not None
-        ):
+        if len(some) > 1 and times is not None:
             having = [_has_values(found.cells(i), times) for i in some.index]
             some = some[having] if any(having) else some
         number, name = codes.the_one(some, code)

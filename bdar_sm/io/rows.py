@@ -30,10 +30,11 @@ _XML_GROWTH = 5
 
 
 class Row(NamedTuple):
-    """A line's number, and its trimmed cells without the empty ones at the end."""
+    """A line's number and its trimmed cells; only `width` counts empty last ones."""
 
     line: int
     cells: list[str]
+    width: int
 
     def cell(self, column: int) -> str:
         """Return one cell, which is empty beyond the row's end."""
@@ -64,7 +65,7 @@ class _Tidy(dict[Any, str]):
         texts = list(map(self.__getitem__, cells))
         while texts and not texts[-1]:
             texts.pop()
-        return Row(line, texts)
+        return Row(line, texts, len(cells))
 
 
 def read_sheets(

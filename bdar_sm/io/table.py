@@ -11,6 +11,7 @@ import pandas as pd
 
 from bdar_sm.core.messages import option, warn
 from bdar_sm.data.date_labels import kind_of, looks_like_date
+from bdar_sm.io import wide_header
 from bdar_sm.io.cells import is_flag, is_missing, is_value
 from bdar_sm.io.rows import Row, Sheet, check_cells
 from bdar_sm.io.time_columns import is_time_name
@@ -27,25 +28,6 @@ def _mostly(flags: list[bool]) -> bool:
 
 def _has_value(row: Row) -> bool:
     return any(map(is_value, row.cells))
-
-
-def _dates_across(row: Row) -> list[str]:
-    """Return the row's dates, if it could be the header of a row for each series."""
-    filled = [cell for cell in row.cells if cell]
-    probe = [*filled[-6:-2], *filled[len(filled) // 2 :][:1]]
-    if len(filled) < 3 or not any(map(looks_like_date, probe + filled[-1:])):
-        return []
-    flags = list(map(looks_like_date, filled))
-    dates = [cell for cell, flag in zip(filled, flags, strict=True) if flag]
-    if len(dates) < 3 or len(set(dates)) < len(dates):
-        return []
-    first = flags.index(True)
-    return (
-        dates
-        if all(flags[first : first + len(dates)])
-        and len(filled) - first - len(dates) <= 2
-        else []
-    )
 
 
 class Table:
@@ -65,6 +47,7 @@ class Table:
         self.rows = [row for row in rows if row.cells]
         self._sample = sample = self.rows[:_SAMPLE_SIZE]
         self._filled = statistics.median_high(row.filled for row in sample)
+        self._width = max(len(row.cells) for row in sample)
         self._counts = Counter(cell for row in sample for cell in row.cells)
         self._has_values = _mostly(list(map(_has_value, sample)))
         self._starts_with_value = _mostly([is_value(row.cells[0]) for row in sample])
@@ -83,7 +66,7 @@ class Table:
     def _time_column(self) -> int | None:
         """The first column, among the leading ones, in which most rows hold a date."""
         sample = self._sample[len(self._sample) // 3 :][:100]
-        for column in range(min(max(len(row.cells) for row in sample), 12)):
+        for column in range(min(self._width, 12)):
             dates = {z for row in sample if looks_like_date(z := row.cell(column))}
             if len(dates) > 1 and _mostly(
                 [row.cell(column) in dates for row in sample]
@@ -94,31 +77,13 @@ class Table:
     @cached_property
     def across(self) -> Row | None:
         """The header, if the dates run across it and each series is a row."""
-        for i, row in enumerate(self.rows[:50]):
-            if _dates_across(row):
-                below = [z for z in self.rows[i + 1 : i + 21] if z.filled > 1]
-                # Measurements may look like years too, and a series' details like
-                # dates.
-                dated = [looks_like_date(z.cells[0]) for z in self.rows[i + 1 : i + 41]]
-                alike = [bool(_dates_across(z)) for z in below]
-                header = not is_value(row.cells[0]) and any(
-                    not z.cells[0] or not is_value(z.cells[0]) for z in below
-                )
-                header = header or not row.cells[0] or len(_dates_across(row)) > 5
-                if (
-                    below
-                    and header
-                    and not _mostly(dated)
-                    and not (all(alike) and len(alike) > 2)
-                ):
-                    return row
-        return None
+        return wide_header.find(self.rows)
 
     @cached_property
     def kinds(self) -> set[str | None]:
         """The kinds of period in a sample of the table's labels."""
         if self.across:
-            return set(map(kind_of, _dates_across(self.across)))
+            return set(map(kind_of, wide_header.dates_in(self.across)))
         if (column := self._time_column) is None:
             return set()
         rows = self.rows[:: max(len(self.rows) // 100, 1)]
@@ -169,7 +134,7 @@ class Table:
 
     def _is_remark(self, row: Row) -> bool:
         """Tell whether a row at the end is a total, a source or a legend."""
-        first = row.cells[0]
+        first = next(filter(None, row.cells))
         if first in self._states:
             return False
         has_states = any(map(self._is_state, row.cells))
@@ -231,10 +196,14 @@ class Table:
             return first
         return None
 
-    def _merit(self, row: Row) -> tuple[int, bool]:
+    def _merit(self, row: Row) -> tuple[int, bool, bool]:
         first = row.cells[0]
         named = is_time_name(first) or _CODES.fullmatch(first) is not None
-        return min(len({*row.cells} - {""}), self._filled), named
+        return (
+            min(len({*row.cells} - {""}), self._filled),
+            named,
+            len(row.cells) >= self._width,
+        )
 
     @cached_property
     def body(self) -> list[Row]:
@@ -244,10 +213,12 @@ class Table:
             rows = [z for z in rows if z.line > header.line and z.cells != header.cells]
         rows = [row for row in rows if not self._is_comment(row)]
         if self.across:
-            start = self.across.cells.index(_dates_across(self.across)[0])
-            rows = [
-                row for row in rows if len(row.cells) > start or row.cell(start - 1)
-            ]
+            while (
+                rows
+                and not any(map(is_value, rows[-1].cells[1:]))
+                and rows[-1].filled <= 2
+            ):
+                rows.pop()
         else:
             while rows and self._is_remark(rows[-1]):
                 rows.pop()
@@ -321,14 +292,17 @@ class Table:
         names = [header.cells[0].removeprefix("# "), *header.cells[1:]]
         if width <= len(names):
             return names
-        if width == len(names) + 1:
+        if width == len(names) + 1 > header.width:
             if all(is_flag(row.cells[-1]) for row in body if len(row.cells) == width):
                 return [*names, ""]
             # R writes no name above its row labels.
             labels = {row.cells[0] for row in body if len(row.cells) == width}
-            if len(labels) == len(body) and not is_time_name(names[0]):
+            cornered = (
+                not looks_like_date(names[0]) if self.across else is_time_name(names[0])
+            )
+            if len(labels) == len(body) and not cornered:
                 return ["", *names]
-        if self.sheet.name is not None:  # a workbook's cells cannot have slipped
+        if self.sheet.name is not None or width <= header.width:
             return names + [""] * (width - len(names))
         row = next(row for row in body if len(row.cells) > len(names))
         raise ValueError(
@@ -360,23 +334,51 @@ def find_tables(sheet: Sheet, states: Collection[str] = ()) -> list[Table]:
 def _starts(rows: list[Row]) -> Iterator[int]:
     """Yield where each later table starts, with its title."""
     places = [i for i, row in enumerate(rows) if row.cells]
-    begun = 0  # the place, among the rows with cells, of the latest header
-    for n, (before, i) in enumerate(pairwise(places), start=1):
-        row = rows[i]
-        if (i - before == 1 and rows[before].filled > 1) or row.filled < 2:
+    filled = [rows[i] for i in places]
+    begun, across = 0, None  # the latest header's place among the filled rows
+    for n, row in enumerate(filled):
+        apart = not n or places[n] - places[n - 1] > 1 or len(filled[n - 1].cells) == 1
+        if not (
+            apart or n < begun + 50 or (across and row.cells[0] == across.cells[0])
+        ):
             continue
-        if _has_value(row) and (is_value(row.cells[0]) or not _dates_across(row)):
-            continue
-        following = [rows[j] for j in places[n + 1 : n + 4]]
-        if sum(map(_has_value, following)) < min(2, 1 + (not _has_value(row))):
-            continue
-        last = n - 1
-        while last > begun and not _has_value(rows[places[last]]):
-            last -= 1
-        earlier = [rows[j] for j in places[max(begun, last - 2) : last + 1]]
-        if len(earlier) == 3 and all(z.filled > 1 and _has_value(z) for z in earlier):
+        if (
+            wide_header.dates_in(row)
+            and not is_value(row.cells[0])
+            and (across or wide_header.find(filled[n : n + 41]) is row)
+        ):
+            is_new = bool(across and (apart or row.cells[0] == across.cells[0]))
+            across, begun = (row, n) if is_new or not across else (across, begun)
+            floor = 0
+        else:
+            is_new, floor = (
+                apart and not across and _is_new_header(filled, n, begun),
+                begun,
+            )
+        if is_new:
+            last = n - 1
+            while last > floor and not _has_value(filled[last]):
+                last -= 1
             begun = n
             yield places[last] + 1
+
+
+def _is_new_header(rows: list[Row], n: int, begun: int) -> bool:
+    """Tell whether a row of names stands between rows of numbers."""
+    row, recent = rows[n], rows[max(begun, n - 50) : n]
+    if row.filled < 2 or _has_value(row):
+        return False
+    data = [z for z in recent if z.filled > 1 and _has_value(z)]
+    labels = {cell for z in data for cell in z.cells if cell}
+    if any(
+        cell in labels or (cell and is_missing(cell)) for cell in row.cells
+    ) or not any(map(str.isalpha, "".join(row.cells))):
+        return False
+    return (
+        len(data) >= 3
+        and any(z in data for z in recent[-6:])
+        and sum(map(_has_value, rows[n + 1 : n + 4])) >= 2
+    )
 
 
 def _rejoined(tables: list[Table]) -> list[Table]:

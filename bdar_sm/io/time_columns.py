@@ -40,23 +40,28 @@ class Times(NamedTuple):
 
 def is_time_name(name: str) -> bool:
     """Tell whether a column's name says that it holds time."""
+    name = name.partition(" (column ")[0]
     name = name.lower() if name != "T" else name
     return name in ("obs", "index", *date_parts.YEARS) or (
         name != "wave" and time_labels.is_time_name(name)
     )
 
 
+def stated_columns(typed: Sequence[str], names: Sequence[str]) -> list[str]:
+    """Return the columns that the user named as the time."""
+    for name in typed:
+        if find_name(name, names) is None:
+            raise ValueError(
+                f"{option('time')} names {name!r}, and the columns are "
+                f"{counted(names)}."
+            )
+    return [str(find_name(name, names)) for name in typed]
+
+
 def stated_time(
     table: pd.DataFrame, names: Sequence[str], date_format: str | None
 ) -> Times:
     """Read the columns that the user named."""
-    for typed in names:
-        if find_name(typed, list(table)) is None:
-            raise ValueError(
-                f"{option('time')} names {typed!r}, and the columns are "
-                f"{counted(list(table))}."
-            )
-    names = [str(find_name(typed, list(table))) for typed in names]
     cells = table[names[0]] if len(names) == 1 else _joined(table, names)
     if (times := read_labels(cells, date_format, sure=True)) is None:
         raise _not_time(cells)
@@ -83,6 +88,7 @@ def find_times(
             cells = _joined(table, parts)
             if (times := _dates(cells, None)) is not None:
                 found.append(Times(times, parts))
+                _warn_if_fiscal(table[parts[0]], found[0])
                 break
         except ValueError as error:
             errors.append(error)
@@ -91,7 +97,7 @@ def find_times(
         cells = table[name]
         leading = name == table.columns[0] and table.shape[1] > 2
         # A date may be enough beside its hour, but a year is not beside its quarter.
-        if name in used and name != used[0]:
+        if name in used and (name != used[0] or (cells == "").any()):
             continue
         if (times := _time(cells, leading, date_format)) is not None:
             found.append(Times(times, [name]))
@@ -110,6 +116,21 @@ def find_times(
     if errors and not (found and found[0].is_unique and not found[0].is_counter):
         raise errors[0]
     return found, unread
+
+
+def _warn_if_fiscal(years: pd.Series, times: Times) -> None:
+    """Warn if the years are in order and the months or weeks within them are not."""
+    own = times.by_kind.get(None)
+    if own is None or not times.is_unique or years.nunique() < 2:
+        return
+    falls = (own.to_numpy()[1:] < own.to_numpy()[:-1]).mean()
+    if years.is_monotonic_increasing and 0 < falls <= 1 / 3:
+        warn(
+            f"The rows are in the order of {years.name!r}, but not of {own.name!r}, by "
+            "which they are sorted. If these are financial years, give each row its "
+            "calendar year.",
+            UserWarning,
+        )
 
 
 def _is_daily(times: Times) -> bool:
@@ -237,7 +258,9 @@ def _dates(
         return None
     # The parser knows the label it stopped at, and the table knows its line.
     lines = (line for line, cell in cells.items() if repr(cell) in str(problem))
-    hint = f" Or give their {option('date_format', '%d/%m/%Y')}." * (
+    mark = next((z for z in ".-" if z in labels[0]), "/")
+    layout = mark.join(["%d", "%m", "%Y" if re.search(r"\d{4}", labels[0]) else "%y"])
+    hint = f" Or give their {option('date_format', layout)}." * (
         "could be" in str(problem)
     )
     raise ValueError(
@@ -273,5 +296,7 @@ def _kinds(labels: pd.Index) -> np.ndarray | None:
         kinds.append(kind)
     counts = pd.Series(kinds).value_counts()
     return (
-        np.array(kinds, dtype=object) if len(counts) > 1 and counts.min() > 1 else None
+        np.array(kinds, dtype=object)
+        if len(counts) > 1 and counts.drop("year", errors="ignore").min() > 1
+        else None
     )

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, cast
-
-import pandas as pd
 
 from bdar_sm.core.arguments import check_bool, check_choice
 from bdar_sm.data import formula_intake, intake
@@ -136,7 +134,7 @@ class BDAR1Model(DiscreteModel):
     states : list, or pair or dict of lists, optional
         The labels from lowest to highest. By default, the order of an ordered
         Categorical or the sorted numbers.
-    margins : str or pair of str, default "categorical"
+    margins : str, or pair or dict of str, default "categorical"
         The law of the innovations, from %(margins)s.
     exog_persistence : DataFrame or array_like, optional
         Covariates that move phi through a logit, without a constant.
@@ -200,7 +198,7 @@ class BDAR1Model(DiscreteModel):
         mechanism_copula: str | Copula | None = None,
         equal_phi: bool = False,
         states: Any = None,
-        margins: str | Sequence[str] = "categorical",
+        margins: str | Sequence[str] | Mapping[Any, str] = "categorical",
         exog_persistence: Any = None,
         feedback: bool = False,
         groups: Any = None,
@@ -209,11 +207,7 @@ class BDAR1Model(DiscreteModel):
         na_values: Any = None,
         missing: str = "none",
     ) -> None:
-        pair = (
-            tuple(margins)
-            if pd.api.types.is_list_like(margins)
-            else (str(margins),) * 2
-        )
+        pair = intake.for_each_series(margins, endog, "margins")
         options = PairOptions(
             variant=variant,
             copula=copula,
@@ -260,8 +254,7 @@ class BDAR1Model(DiscreteModel):
         persistence_formula : str, optional
             The covariates of persistence, such as ``"~ crisis"``.
         subset : array_like, optional
-            The rows to use, as flags or as labels. The periods left out do not join
-            their neighbours.
+            The rows to use, as flags or as labels. The periods left out are gaps.
         drop_cols : list of str, optional
             Covariates to leave out, named as patsy names them.
         eval_env : int, dict or patsy.EvalEnvironment, optional

@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import datetime
 import inspect
+import io
 import os
 import pickle
 import sys
@@ -86,6 +87,22 @@ def _tagged_offset(offset: Any) -> tuple[Any, ...]:
     return "offset", type(offset).__name__, offset.n, options
 
 
+def _needs_main(content: bytes) -> bool:
+    """Say whether a pickle only names something that the user's program defined."""
+
+    class Opener(pickle.Unpickler):
+        def find_class(self, module: str, name: str) -> Any:
+            if module == "__main__":
+                raise LookupError(name)
+            return super().find_class(module, name)
+
+    try:
+        Opener(io.BytesIO(content)).load()
+    except LookupError:
+        return True
+    return False
+
+
 def _tagged_object(value: Any) -> tuple[Any, ...]:
     """Keep a user's own object by its class's name, and with its code if it has none.
 
@@ -94,11 +111,11 @@ def _tagged_object(value: Any) -> tuple[Any, ...]:
     """
     import cloudpickle
 
-    ways = []
+    ways: list[list[Any]] = []
     for dumps, python in ((pickle.dumps, None), (cloudpickle.dumps, _PYTHON)):
         with contextlib.suppress(Exception):
             ways.append([python, dumps(value, protocol=4)])
-    if not ways:
+    if not ways or (ways[-1][0] and _needs_main(ways[-1][1])):
         raise ValueError(
             f"The results cannot be saved, because they hold {value!r}, which cannot "
             "be pickled. If a formula uses it, make that term a column of the data."

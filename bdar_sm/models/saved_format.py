@@ -43,12 +43,17 @@ def _from_format_1(state: State) -> State:
     for design in state["designs"]:
         design["variables"] = None
         if design["formula"]:
-            design["formula"] |= {"matrices": {}, "optional": [], "dropped": []}
+            design["formula"] |= {
+                "matrices": {},
+                "optional": [],
+                "dropped": [],
+                "shadowed": [],
+            }
     for scale in state["scales"]:
-        scale["na_values"] = ()
+        scale |= {"na_values": (), "formula": None}
     state["timeline"] |= {
         "consecutive": _was_irregular(state["timeline"]),
-        "stated": False,
+        "freq": None,
     }
     state["breaks"] = None
     if state["removed"]:
@@ -86,7 +91,7 @@ _TIMELINE = {
     "period": "period",
     "timed": "timed",
     "consecutive": "consecutive",
-    "stated": "stated",
+    "freq": "freq",
 }
 _FORMULA = {
     "text": "text",
@@ -97,6 +102,7 @@ _FORMULA = {
     "matrices": "matrices",
     "optional": "optional",
     "dropped": "dropped",
+    "shadowed": "shadowed",
 }
 _FIT = {
     "params": "params",
@@ -166,13 +172,26 @@ def _read(saved: State, keys: Mapping[str, str]) -> State:
     return {field: saved[key] for key, field in keys.items()}
 
 
+def _write_formula(formula: Formula | None) -> State | None:
+    return (
+        None if formula is None else _write(formula.portable(functions=True), _FORMULA)
+    )
+
+
+def _read_formula(saved: State | None) -> Formula | None:
+    return None if saved is None else Formula(**_read(saved, _FORMULA))
+
+
 def to_state(model: str, fit: Fit) -> State:
     """Return what a file holds of a fit by the model of that name."""
     spec, data = fit.spec, fit.spec.data
     state = {
         "model": model,
         "options": _write(spec.options, _OPTIONS[model][1]),
-        "scales": [_write(scale, _SCALE) for scale in data.scales],
+        "scales": [
+            _write(scale, _SCALE) | {"formula": _write_formula(scale.formula)}
+            for scale in data.scales
+        ],
         "seen": [support.seen for support in spec.likelihood.supports],
         "codes": data.codes,
         "source": data.source,
@@ -182,8 +201,7 @@ def to_state(model: str, fit: Fit) -> State:
         "designs": [
             {
                 "names": d.names,
-                "formula": d.formula
-                and _write(d.formula.portable(functions=True), _FORMULA),
+                "formula": _write_formula(d.formula),
                 "variables": d.variables,
             }
             for d in data.designs
@@ -200,7 +218,9 @@ def to_state(model: str, fit: Fit) -> State:
 
 def _without_lost(state: State) -> None:
     """Do without a formula's lost functions, and refuse a fit that lost more."""
-    for formula in filter(None, (design["formula"] for design in state["designs"])):
+    for formula in filter(
+        None, (z["formula"] for z in [*state["designs"], *state["scales"]])
+    ):
         formula["names"] = {
             name: value
             for name, value in formula["names"].items()
@@ -227,14 +247,17 @@ def from_state(saved: State) -> tuple[str, Fit]:
         state = _MIGRATIONS[number](state)
     _without_lost(state)
     data = Dataset(
-        tuple(Scale(**_read(scale, _SCALE)) for scale in state["scales"]),
+        tuple(
+            Scale(**_read(scale, _SCALE), formula=_read_formula(scale["formula"]))
+            for scale in state["scales"]
+        ),
         state["codes"],
         Timeline(**_read(state["timeline"], _TIMELINE)),
         Covariates(*state["covariates"]),
         tuple(
             Design(
                 d["names"],
-                d["formula"] and Formula(**_read(d["formula"], _FORMULA)),
+                _read_formula(d["formula"]),
                 d["variables"],
             )
             for d in state["designs"]

@@ -56,6 +56,11 @@ CALLS = [
     lambda r: BDAR1Model.from_formula(
         "a + b ~ C(i)", {"a": 1, "b": 1, "i": range(50_000)}
     ),
+    lambda r: BDAR1Model.from_formula(
+        "a + b ~ C(i):C(j)",
+        {"a": 1, "b": 1, "i": np.arange(20_000) % 400, "j": np.arange(20_000) % 399},
+    ),
+    lambda r: BDAR1Model.from_formula("y1 + y2 ~ bs(y1, df=10**8)", DATA),
     lambda r: DARModel(DATA["y1"], HUGE),
     lambda r: (
         DARModel(np.tile([1, 2, 3, HUGE], 9)[:-1], margins="negative_binomial")

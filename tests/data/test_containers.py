@@ -183,3 +183,19 @@ def test_names_that_are_tuples_and_ragged_lists():
         assert list(table.index.unique("series")) == names
     with pytest.raises(ValueError, match=r"different lengths.*groups="):
         BDAR1Model([[1, 2, 2], [2, 1], [1, 1, 2, 2]])
+
+
+def test_options_by_name_and_units_by_type():
+    counts, margins = (
+        STATES.assign(b=STATES["b"] + 5),
+        {"b": "poisson", "a": "categorical"},
+    )
+    for named in (margins, pd.Series(margins)):
+        assert BDAR1Model(counts, margins=named).states == {"a": [1, 2, 3], "b": []}
+    states = BDAR1Model(STATES, na_values=pd.Series({"b": 1, "a": -9})).states
+    assert states == {"a": [1, 2, 3], "b": [2, 3]}
+    panel = fit(
+        BDAR1Model(STATES.assign(id=STATES.index // 30), groups="id", variant=1)
+    )
+    with pytest.raises(ValueError, match="'1' is of another type"):
+        panel.append({"a": 1, "b": 1, "id": "1"})

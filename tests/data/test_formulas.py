@@ -195,3 +195,69 @@ def test_dropped_rows_in_a_panel_work_through_the_results():
     assert np.isfinite(results.get_margeff().margeff).all(axis=None)
     scored = quietly(backtest, results.model, 10).details.loc["model"]
     assert len(scored) == 2 * panel.query("year >= 2010")["m"].notna().sum()
+
+
+def test_a_subset_that_joins_neighbours_warns():
+    dated = DATA.set_axis(pd.period_range("2000-01", periods=120, freq="M"))
+    for data, rows in [
+        (dated, DATA.index % 2 == 0),
+        (DATA.rename("{0}x{0}".format), DATA.index != 7),
+    ]:
+        with pytest.warns(UserWarning, match="subset leaves out rows between"):
+            model("1", data, subset=rows)
+    assert len(model("1", dated, subset=DATA.index % 2 == 0, freq="M").endog) == 119
+    countries = DATA.assign(year=1900 + DATA.index // 2)
+    assert model("1", countries, subset=DATA.index % 2 == 0, time="year").nobs == 59
+
+
+def test_terms_on_the_left_have_gaps_and_take_new_rows():
+    coded, m = DATA.assign(m=DATA["m"].fillna(-9)), DATA["m"]
+    formula = "I(m > m.median()) + np.minimum(b, 2) ~ calm"
+    states = pd.DataFrame(
+        {"a": ((m > m.median()) * 1.0).mask(m.isna()), "b": DATA["b"].clip(1, 2)}
+    )
+    expected = fit(BDAR1Model(states, DATA[["calm"]], variant=1))
+    results, file = (
+        fit(BDAR1Model.from_formula(formula, coded, variant=1, na_values=-9)),
+        io.BytesIO(),
+    )
+    assert_allclose(results.llf, expected.llf)
+    results.save(file)
+    applied = load(io.BytesIO(file.getvalue())).apply(coded[60:])
+    assert_allclose(applied.llf, expected.apply(states[60:], DATA[60:]).llf)
+
+
+def test_a_difference_on_the_left_needs_consecutive_rows():
+    formula, table = "I(x.diff() > 0) + b ~ 1", DATA.assign(t=DATA.index)
+    assert BDAR1Model.from_formula(formula, table).nobs == 119
+    for data, options in [
+        (table[::-1], {"time": "t"}),
+        (table, {"groups": DATA.index // 60}),
+    ]:
+        with pytest.raises(ValueError, match="depends on the order of the rows"):
+            BDAR1Model.from_formula(formula, data, **options)
+
+
+def test_an_outside_table_is_not_replaced_by_a_column_of_the_same_name():
+    other = DATA[["x"]] ** 2
+    results = fit(BDAR1Model.from_formula("a + b ~ x + other.x", DATA, variant=1))
+    with pytest.raises(ValueError, match=r"lacks 'other\[x\]'"):
+        results.apply(DATA)
+    assert_allclose(
+        results.apply(DATA, {"x": DATA["x"], "other": other}).llf, results.llf
+    )
+
+
+def test_new_values_of_another_type():
+    results = fit(model("k", DATA.assign(k=DATA["calm"] * 1)))
+    assert_allclose(*(ahead(results, pd.DataFrame({"k": z})) for z in ([True], [1])))
+    with pytest.raises(
+        ValueError, match="'k' holds 'n/a', and in the fit it held numbers"
+    ):
+        results.forecast(1, exog={"k": "n/a"})
+
+
+@pytest.mark.parametrize("right", ["I(g == 'u')", "np.log(x + 1)"])
+def test_effects_of_a_dummy_from_text_and_of_a_term_with_no_value(right):
+    effects = fit(model(right, missing="drop")).get_margeff().margeff
+    assert np.isfinite(effects).all(axis=None)

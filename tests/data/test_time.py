@@ -209,6 +209,21 @@ def test_new_rows_keep_the_clock():
     assert_allclose(llf(results.apply(yearly).model), plain(range(0, 192, 4)))
 
 
+def test_a_stated_span_holds_for_new_rows():
+    results = fit(model(QUARTERS[:48], freq="Q"))
+    for time in (pd.Timestamp("2012-05-15"), "2012Q2"):
+        later = results.append(DATA[:1].set_axis([time]))
+        assert later.forecast(1, method="exact").index[0] == pd.Period("2012Q3")
+
+
+def test_local_midnights_in_utc_and_a_skipped_third_friday():
+    days = pd.date_range("2020-03-01", periods=48, tz="Europe/London")
+    with pytest.warns(ValueWarning, match="2020-03-29 23:00"):
+        assert_allclose(llf(model(list(days.tz_convert("UTC")))), plain(range(48)))
+    fridays = pd.date_range("2020", periods=50, freq="WOM-3FRI")[SKIPPING]
+    assert_allclose(llf(model(fridays, freq="WOM-3FRI")), plain(SKIPPING))
+
+
 def test_time_zones():
     days = pd.date_range("2023-03-11", periods=51).tz_localize(
         "Africa/Cairo", nonexistent="shift_forward"

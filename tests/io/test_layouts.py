@@ -171,6 +171,108 @@ def test_what_is_stated_wins():
     np.testing.assert_equal(data.to_numpy(), [[1234, np.nan], [2500, 1]])
 
 
+ACROSS = "geo,2019,2020,2021"
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("geo,2019,2020*,2021p|DE,1,2,3|FR,4,5,6", {}, {2019: 1, 2020: 2, 2021: 3}),
+        ("freq,geo\\TIME,2020,2021|A,DE,1,2", {}, {2020: 1, 2021: 2}),
+        (
+            "code," + ACROSS + "|134,DE,1,2,3|132,FR,4,5,6",
+            {},
+            {2019: 1, 2020: 2, 2021: 3},
+        ),
+        (
+            ACROSS + "|KR,1993,1967,1908|DE,1961,1917,1731",
+            {},
+            {2019: 1961, 2020: 1917, 2021: 1731},
+        ),
+        ("geo,2019,,2020,|,M,F,M,F|DE,1,2,3,4", {"where": "F"}, {2019: 2, 2020: 4}),
+        (
+            "geo,2019,,2020,|,Q3,Q4,Q1,Q2|DE,1,2,3,4",
+            {},
+            {"2019Q3": 1, "2019Q4": 2, "2020Q1": 3, "2020Q2": 4},
+        ),
+        (
+            ACROSS + "|Men|DE,1,2,3|Women|DE,4,5,6",
+            {"where": "Women"},
+            {2019: 4, 2020: 5, 2021: 6},
+        ),
+        (
+            ACROSS + "|FR,1,2,3|geo,2022,2023,2024|DE,4,5,6",
+            {"table": 2},
+            {2022: 4, 2023: 5, 2024: 6},
+        ),
+        (
+            "geo,age,year,value|DE,20,2019,1|DE,30,2019,2|DE,20,2020,3|DE,30,2020,4",
+            {"where": {"age": 30}},
+            {2019: 2, 2020: 4},
+        ),
+        (
+            "year,rating,geo|2019,low,DE|2019,mid,FR|2020,mid,DE|2020,low,FR",
+            {},
+            {2019: "low", 2020: "mid"},
+        ),
+        ("geo,year,x|FR,2019,1|,2020,2|DE,2019,3|,2020,4", {}, {2019: 3, 2020: 4}),
+        (
+            "Year,Quarter,DE|2019,Q3,1|,Q4,2|2020,Q1,3",
+            {},
+            {"2019Q3": 1, "2019Q4": 2, "2020Q1": 3},
+        ),
+        (
+            "year,Rate (M.DE.UNR),Rate (M.FR.UNR)|2019,1,2|2020,3,4",
+            {},
+            {2019: 1, 2020: 3},
+        ),
+        (
+            "date,DE|2019Q3,1|2019Q4,2|2019,3|2020Q1,4",
+            {"freq": "Q"},
+            {"2019Q3": 1, "2019Q4": 2, "2020Q1": 4},
+        ),
+        (
+            ",DE,DE_FLAGS|unit,%,|2020-01,1,|2020-02,2,Provisional",
+            {},
+            {"2020-01": 1, "2020-02": 2},
+        ),
+    ],
+)
+def test_harder_layouts(text, options, expected):
+    found = read(text.replace("|", "\n"), "DE", **options)["DE"]
+    assert found.rename(str).to_dict() == {str(k): v for k, v in expected.items()}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (ACROSS + ",|DE,1,2,3,6|FR,1,2,4,7", "Column 5 holds values"),
+        (ACROSS + "|DE,1,2,3,6|FR,1,2,4,7", "Line 2 has 5 cells"),
+        (ACROSS + ",2O22|DE,1,2,3,4", "'2O22' is not a date"),
+        ("geo,2018,2O19,2020,2021|DE,1,2,3,4", "'2O19' is not a date"),
+        (
+            "year,FR,,year,DE|2000,1,,2010,1|2001,2,,2011,2|2002,3,,2012,3",
+            "different dates",
+        ),
+        ("geo,base,year,value|DE,2010,2019,1|DE,2015,2020,2", "differ in base"),
+        ("geo,year,value|DE,2019,1|de,2020,2|DE,2021,3", "differ in geo: 'DE', 'de'"),
+        ("t;DE;FR|1;2,108;0,5|2;2.345;1|3;2,110;1", "Line 3: '2.345'"),
+        ("t,DE|1,950 m|2,1|3,1|4,1|5,1|6,1", "'950 m'"),
+    ],
+)
+def test_layouts_that_could_be_misread_are_refused(text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text.replace("|", "\n"), "DE")
+
+
+def test_plain_tables_are_not_taken_for_other_layouts():
+    text = "year,growth,value\n2000,low,low\n2001,high,low\n2002,low,high\n"
+    assert list(read(text)) == ["growth", "value"]
+    assert len(read("a,b\n1,low\n2,mid\n1,low\n,low\nNA,mid\n2,low\n1,mid\n")) == 7
+    stars = ["1", "1*", "2"]
+    assert read("t,a\n1,1\n2,1*\n3,2\n", states=stars)["a"].tolist() == stars
+
+
 def test_several_frequencies_and_tables():
     months = "".join(f"20200{month},{month},0\n" for month in range(1, 6))
     years = "2018,7,0\n2019,8,0\n"
