@@ -117,6 +117,8 @@ def parse_dates(labels: Sequence[str]) -> pd.Index | None:
     for pattern, read in (
         (_FINANCIAL_YEAR.pattern, _financial_years),
         (_WEEK, _weeks),
+        # As pandas writes weekly periods.
+        (r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d", lambda text: _plain_iso(text.str[:10])),
         (r"[12]\d{3}-[0-3]\d\d", _days_of_year),
     ):
         if len(sample) and sample.str.fullmatch(pattern).all():

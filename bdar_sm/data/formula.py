@@ -19,7 +19,8 @@ import patsy
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
-from bdar_sm.data import formula_factors, formula_text, frames
+from bdar_sm.data import formula_factors, formula_text
+from bdar_sm.data.formula_columns import for_patsy, in_training_types
 
 FILLS = re.compile(
     r"\b(fillna|(is|not)(na|null)|isnan|isfinite|nan_to_num|[fb]fill|interpolate|combine_first)\b"
@@ -27,36 +28,6 @@ FILLS = re.compile(
 
 # The labels of the columns of each matrix or table that a formula reads as a whole.
 Matrices = dict[str, list[Any]]
-
-
-def _for_patsy(column: pd.Series) -> pd.Series:
-    """Return a column in a type that patsy can read."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
-    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
-        return column
-    if column.dtype == object and not column.hasnans:
-        column = column.infer_objects()
-    plain = getattr(column.dtype, "numpy_dtype", column.dtype)
-    if isinstance(plain, np.dtype) and plain.kind != "O" and not column.hasnans:
-        return column.astype(plain)
-    if (
-        pd.api.types.infer_dtype(column) != "boolean"
-        and (values := frames.floats(column)) is not None
-    ):
-        return pd.Series(values, column.index)
-    return column.astype(object).where(column.notna(), None)
-
-
-def _as_numbers(column: pd.Series) -> Any:
-    if column.dtype.kind in "iuf":
-        return column
-    if (values := frames.floats(column.astype(object))) is None:
-        raise ValueError(
-            f"Column {column.name!r} holds {listing(column.unique(), 3)}, and in the "
-            "fit it held numbers. Convert it, as with pandas.to_numeric."
-        )
-    return values
 
 
 @dataclass
@@ -142,7 +113,7 @@ class Formula:
                 f"No row has values of all of {listing(required)}, which '~ "
                 f"{self.text}' needs. Fill them in, or leave one out."
             )
-        columns = {name: _for_patsy(column) for name, column in complete.items()}
+        columns = {name: for_patsy(column) for name, column in complete.items()}
         training = pd.DataFrame(columns, complete.index)
         formula_factors.check_levels(self.text, training)
         return replace(self, training=training, optional=optional)
@@ -234,7 +205,7 @@ class Formula:
 
     def factor_values(self, data: pd.DataFrame) -> dict[str, Any]:
         """Return the values of the `factors` in rows that have every variable."""
-        variables = self._namespace(self._readable(data))
+        variables = self._namespace(in_training_types(self.training, data))
         return {
             factor.name(): factor.eval(about.state, variables)
             for factor, about in self.info.factor_infos.items()
@@ -307,23 +278,6 @@ class Formula:
             raise ValueError(f"Two columns are named {twice[0]!r}. Drop or rename one.")
         return data[list(found.values())].set_axis(list(found), axis=1)
 
-    def _readable(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Return the variables in the types that they had in training."""
-        rows = pd.DataFrame(index=range(len(data)))
-        for name, known in self.training.items():
-            rows[name] = _for_patsy(data[name]).array
-            if known.dtype.kind in "iuf":
-                rows[name] = _as_numbers(rows[name])
-            elif "category" in (known.dtype, rows[name].dtype):
-                # patsy insists on the very same categories, or on none.
-                same = known.dtype == "category" and rows[name].isin(known).all()
-                rows[name] = (
-                    rows[name].astype(object).astype(known.dtype if same else object)
-                )
-            elif known.dtype == bool and rows[name].isin([0, 1]).all():
-                rows[name] = rows[name].astype(bool)
-        return rows
-
     def evaluate(
         self, data: pd.DataFrame, factors: Mapping[str, Any] | None = None
     ) -> pd.DataFrame:
@@ -338,7 +292,7 @@ class Formula:
             )
         missing = data.drop(columns=self.optional).isna()
         complete = ~missing.any(axis=1).to_numpy()
-        built = self._build(self._readable(data[complete]), factors)
+        built = self._build(in_training_types(self.training, data[complete]), factors)
         values = np.zeros((len(data), built.shape[1]))
         values[complete] = built
         if not complete.all():
@@ -366,7 +320,8 @@ class Formula:
         for factor, about in self.info.factor_infos.items() if complete.any() else ():
             with self._own_words():
                 result = factor.eval(
-                    about.state, self._namespace(self._readable(found[complete]))
+                    about.state,
+                    self._namespace(in_training_types(self.training, found[complete])),
                 )
             values[complete] = list(
                 result.data if hasattr(result, "contrast") else result

@@ -56,7 +56,8 @@ def joined(old: Timeline, new: Keys) -> Keys:
             .rename(old.units.name)
         )
     if not old.timed:
-        return Keys(pd.RangeIndex(len(old.times) + len(place)), None, units)
+        numbers = pd.RangeIndex(len(old.times) + len(place))
+        return Keys(numbers, numbers if units is None else None, units)
     earlier, times = _on_one_scale(old, new)
     last = earlier[old.offsets[1:] - 1]
     if (early := np.flatnonzero((times <= last[place]) & (place >= 0))).size:

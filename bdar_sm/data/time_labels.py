@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import advice
 from bdar_sm.data.date_labels import parse_dates
 from bdar_sm.data.periods import Step, label, wall_clock
@@ -230,3 +231,10 @@ def comparable(new: pd.Index, old: pd.Index) -> pd.Index:
             f"unlike the model's data. Use tz_localize({zone!r}) on the new times."
         )
     return new if old.tz is None else new.tz_convert(old.tz)
+
+
+def sortable(times: pd.Index) -> Array:
+    """Return numbers that are in the order of the times."""
+    if isinstance(times, pd.CategoricalIndex):
+        return np.asarray(times.codes)
+    return np.asarray(times if times.dtype.kind in "if" else times.asi8)

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.messages import advice, option, warn
-from bdar_sm.data import frequency, periods
+from bdar_sm.core.messages import advice, option
+from bdar_sm.data import frequency, periods, row_order
 from bdar_sm.data.keys import Keys
 from bdar_sm.data.periods import IRREGULAR, Step, label
 from bdar_sm.data.time_labels import (
@@ -21,7 +20,7 @@ from bdar_sm.data.time_labels import (
     holds_dates,
     is_dated,
     is_time_name,
-    numbered,
+    sortable,
     subject,
 )
 
@@ -178,16 +177,21 @@ def arrange(keys: Keys, clock: Clock) -> tuple[Timeline, Array | None]:
     offsets = np.append(0, np.cumsum(np.bincount(unit)))
     if times is None:
         order = np.argsort(unit, kind="stable")
-        _check_untimed(labels, unit, order, clock)
+        if clock.step not in (None, Step(1)) and not clock.kept:
+            raise ValueError(
+                f"{option('freq')} needs the time of each row, and there is none. "
+                f"Name its column with {option('time')}."
+            )
+        row_order.check_untimed(labels, unit, order, clock.stated)
         return Timeline(labels[order], offsets, names, freq=freq), order
     if times.hasnans:
         raise ValueError(
             f"{subject(times)} has a missing date in row {times.isna().argmax()}. Fill "
             "it in, or drop that row."
         )
-    order = np.lexsort([_sortable(times), unit])
+    order = np.lexsort([sortable(times), unit])
     within = np.diff(unit[order]) == 0
-    _warn_if_cyclic(times, unit)
+    row_order.warn_if_cyclic(times, unit)
     if not times.is_monotonic_increasing or groups is not None:
         times = times[order]
     _refuse_duplicates(times, within, names, offsets)
@@ -206,16 +210,10 @@ def arrange(keys: Keys, clock: Clock) -> tuple[Timeline, Array | None]:
     return Timeline(times, offsets, names, period, True, steps is None, freq), order
 
 
-def _sortable(times: pd.Index) -> Array:
-    if isinstance(times, pd.CategoricalIndex):
-        return np.asarray(times.codes)
-    return np.asarray(times if times.dtype.kind in "if" else times.asi8)
-
-
 def _refuse_duplicates(
     times: pd.Index, within: Array, names: pd.Index | None, offsets: Array
 ) -> None:
-    for row in np.flatnonzero(within & (np.diff(_sortable(times)) == 0))[:1]:
+    for row in np.flatnonzero(within & (np.diff(sortable(times)) == 0))[:1]:
         unit = np.searchsorted(offsets, row, side="right") - 1
         where = "" if names is None else f" in unit {names[unit]}"
         time, remedy = times[row], "name each row's unit with groups="
@@ -227,46 +225,18 @@ def _refuse_duplicates(
         )
 
 
-def _warn_if_cyclic(times: pd.Index, unit: Array) -> None:
-    """Warn of months or weeks, say, that run on into the next year."""
-    if str(times.name).lower() not in CYCLES or times.dtype.kind != "i":
-        return
-    values = times.to_numpy()[unit == unit[0]]
-    steps = np.diff(values)
-    if (
-        len(steps) > 2
-        and (steps < 0).sum() == 1
-        and values[-1] < values[0]
-        and values.max() <= 366
-    ):
-        row = int(steps.argmin())
-        warn(
-            f"{subject(times)} starts again, from {values[row]} to {values[row + 1]}, "
-            "but the rows are sorted by it. If it runs into another year or day, add "
-            f"that column, as in {option('time', ['year', times.name])}.",
-            ValueWarning,
-        )
-
-
-def _check_untimed(labels: pd.Index, unit: Array, order: Array, clock: Clock) -> None:
-    """Refuse a frequency, and warn of labels that belie the order of the rows."""
-    if clock.step not in (None, Step(1)) and not clock.kept:
+def _units(groups: pd.Index | None, length: int) -> tuple[Array, pd.Index | None]:
+    if groups is None:
+        return np.zeros(length, dtype=np.int8), None
+    unit, names = pd.factorize(groups, sort=True)
+    if (unit < 0).any():
         raise ValueError(
-            f"{option('freq')} needs the time of each row, and there is none. Name its "
-            f"column with {option('time')}."
+            f"groups is missing in row {np.argmin(unit)}. Name the unit of every row, "
+            "or drop the rows that have none."
         )
-    if unit.any() and _rows_were_dropped(labels, unit) and not clock.stated:
-        warn(
-            "The index skips numbers within a unit, as after dropna(), but the rows "
-            "count as consecutive periods. To keep the gaps, name the time with time= "
-            "or keep the rows as NaN. To confirm this reading, use "
-            f"freq={IRREGULAR!r}.",
-            ValueWarning,
-        )
-    elif labels.inferred_type == "string" and not clock.stated:
-        ordered = numbered(labels)
-        if ordered is not None and not ordered.hasnans:
-            _warn_if_belied(ordered, unit, order, gaps=False)
+    return unit, pd.Index(names, tupleize_cols=False).to_flat_index().rename(
+        "unit" if groups.name is None else groups.name
+    )
 
 
 def warn_of_ignored_time(
@@ -291,50 +261,6 @@ def warn_of_ignored_time(
                 and not times.hasnans
                 and (is_dated(times) or not cyclic)
             ):
-                _warn_if_belied(times, unit[np.argsort(order)], order, gaps=True)
-
-
-def _warn_if_belied(times: pd.Index, unit: Array, order: Array, gaps: bool) -> None:
-    steps = np.diff(_sortable(times)[order].astype(float)) * (np.diff(unit[order]) == 0)
-    forward = steps[steps > 0]
-    if (steps < 0).any():
-        what, row = "is out of order", np.argmax(steps < 0)
-    elif gaps and len(forward) and (long := steps > 1.5 * np.median(forward)).any():
-        what, row = "skips periods", long.argmax()
-    else:
-        return
-    remedy = f"time={times.name!r}" if gaps else "time=data.index"
-    warn(
-        f"{subject(times)} {what}, as from {label(times[order[row]])} to "
-        f"{label(times[order[row + 1]])}, but the rows count as consecutive periods in "
-        f"the order given. To follow it, use {remedy}; to confirm this reading, use "
-        f"freq={IRREGULAR!r}.",
-        ValueWarning,
-    )
-
-
-def _rows_were_dropped(index: pd.Index, unit: Array) -> bool:
-    """Say whether row numbers have holes inside units that each form one block."""
-    if index.dtype.kind != "i" or isinstance(index, pd.RangeIndex):
-        return False
-    steps, within = np.diff(index), np.diff(unit) == 0
-    return bool(
-        (~within).sum() == unit.max()
-        and (steps > 0).all()
-        and 1 in steps[within]
-        and (steps[within] > 1).any()
-    )
-
-
-def _units(groups: pd.Index | None, length: int) -> tuple[Array, pd.Index | None]:
-    if groups is None:
-        return np.zeros(length, dtype=np.int8), None
-    unit, names = pd.factorize(groups, sort=True)
-    if (unit < 0).any():
-        raise ValueError(
-            f"groups is missing in row {np.argmin(unit)}. Name the unit of every row, "
-            "or drop the rows that have none."
-        )
-    return unit, pd.Index(names, tupleize_cols=False).to_flat_index().rename(
-        "unit" if groups.name is None else groups.name
-    )
+                row_order.warn_if_belied(
+                    times, unit[np.argsort(order)], order, gaps=True
+                )

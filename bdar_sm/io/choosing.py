@@ -7,7 +7,8 @@ from bdar_sm.core.messages import option, warn
 from bdar_sm.data.periods import Step
 from bdar_sm.io import codes
 from bdar_sm.io.rows import Sheet
-from bdar_sm.io.table import Table, find_tables
+from bdar_sm.io.splitting import find_tables
+from bdar_sm.io.table import Table
 
 
 def choose_sheets(sheets: list[Sheet], sheet: Any) -> list[Sheet]:

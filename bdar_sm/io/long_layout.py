@@ -75,7 +75,12 @@ def find(
         if name in text or _IDENTIFIER.fullmatch(name):
             # Even if no times repeat, two units or sources must not make one series.
             always = bool(named) and (bool(left) or not _holds_flags(rows[name]))
-            is_key = separates or always or finer.max() == group.max() or name in coded
+            is_key = (
+                separates
+                or always
+                or finer.max() == group.max()
+                or (name in coded[:1] and not at_first)
+            )
         else:
             likely = (
                 bool(named)

@@ -1,9 +1,9 @@
-"""The tables among a sheet's rows: their headers, their data, and the rest."""
+"""One table among a sheet's rows: its header, its data, and the rest."""
 
 import re
 import statistics
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from functools import cached_property
 from itertools import pairwise
 
@@ -26,7 +26,8 @@ def _mostly(flags: list[bool]) -> bool:
     return 2 * sum(flags) >= len(flags)
 
 
-def _has_value(row: Row) -> bool:
+def has_value(row: Row) -> bool:
+    """Tell whether a row holds a number or a date."""
     return any(map(is_value, row.cells))
 
 
@@ -49,7 +50,7 @@ class Table:
         self._filled = statistics.median_high(row.filled for row in sample)
         self._width = max(len(row.cells) for row in sample)
         self._counts = Counter(cell for row in sample for cell in row.cells)
-        self._has_values = _mostly(list(map(_has_value, sample)))
+        self._has_values = _mostly(list(map(has_value, sample)))
         self._starts_with_value = _mostly([is_value(row.cells[0]) for row in sample])
 
     def continued(self, pages: list["Table"]) -> "Table":
@@ -320,92 +321,3 @@ def _report(skipped: list[Row]) -> None:
     ]
     more = f" and {len(skipped) - 3} more" if len(skipped) > 3 else ""
     warn(f"Skipped as not data: {', '.join(shown)}{more}.", UserWarning)
-
-
-def find_tables(sheet: Sheet, states: Collection[str] = ()) -> list[Table]:
-    """Split a sheet where a new header follows some data."""
-    rows = sheet.rows
-    if not any(row.cells for row in rows):
-        return []
-    edges = pairwise([0, *_starts(rows), len(rows)])
-    return _rejoined([Table(rows[start:end], sheet, states) for start, end in edges])
-
-
-def _starts(rows: list[Row]) -> Iterator[int]:
-    """Yield where each later table starts, with its title."""
-    places = [i for i, row in enumerate(rows) if row.cells]
-    filled = [rows[i] for i in places]
-    begun, across = 0, None  # the latest header's place among the filled rows
-    for n, row in enumerate(filled):
-        apart = not n or places[n] - places[n - 1] > 1 or len(filled[n - 1].cells) == 1
-        if not (
-            apart or n < begun + 50 or (across and row.cells[0] == across.cells[0])
-        ):
-            continue
-        if (
-            wide_header.dates_in(row)
-            and not is_value(row.cells[0])
-            and (across or wide_header.find(filled[n : n + 41]) is row)
-        ):
-            is_new = bool(across and (apart or row.cells[0] == across.cells[0]))
-            across, begun = (row, n) if is_new or not across else (across, begun)
-            floor = 0
-        else:
-            is_new, floor = (
-                apart and not across and _is_new_header(filled, n, begun),
-                begun,
-            )
-        if is_new:
-            last = n - 1
-            while last > floor and not _has_value(filled[last]):
-                last -= 1
-            begun = n
-            yield places[last] + 1
-
-
-def _is_new_header(rows: list[Row], n: int, begun: int) -> bool:
-    """Tell whether a row of names stands between rows of numbers."""
-    row, recent = rows[n], rows[max(begun, n - 50) : n]
-    if row.filled < 2 or _has_value(row):
-        return False
-    data = [z for z in recent if z.filled > 1 and _has_value(z)]
-    labels = {cell for z in data for cell in z.cells if cell}
-    if any(
-        cell in labels or (cell and is_missing(cell)) for cell in row.cells
-    ) or not any(map(str.isalpha, "".join(row.cells))):
-        return False
-    return (
-        len(data) >= 3
-        and any(z in data for z in recent[-6:])
-        and sum(map(_has_value, rows[n + 1 : n + 4])) >= 2
-    )
-
-
-def _rejoined(tables: list[Table]) -> list[Table]:
-    """Join the pages of one table, which repeat its header above later rows."""
-    groups: list[list[Table]] = []
-    seen: set[str] = set()
-    for table in tables:
-        keys = (
-            {row.cells[0] for row in table.body}
-            if len(tables) > 1 and table.kinds
-            else set()
-        )
-        first = groups[-1][0] if groups else None
-        if (
-            first
-            and first.header
-            and table.header
-            and table.header.cells == first.header.cells
-            and table.kinds == first.kinds
-            and (seen.isdisjoint(keys) if keys else table.rows[0] is table.header)
-        ):
-            groups[-1].append(table)
-            seen |= keys
-        else:
-            groups.append([table])
-            seen = keys
-    return [
-        group[0] if len(group) == 1 else group[0].continued(group[1:])
-        for group in groups
-    ]

@@ -54,38 +54,31 @@ def dates_in(row: Row) -> list[str]:
 def find(rows: Sequence[Row]) -> Row | None:
     """Return the header, if the dates run across it."""
     for i, row in enumerate(rows[:50]):
-        dates, below = dates_in(row), [z for z in rows[i + 1 : i + 41] if z.filled > 1]
-        if not (dates and below) or 2 * sum(bool(dates_in(z)) for z in below) > max(
-            len(below), 2
-        ):
-            continue
-        corner = row.cells[0]
-        dated = 2 * sum(looks_like_date(z.cells[0]) for z in below) >= len(below)
-        numbered = 2 * sum(is_value(z.cells[0]) for z in below) >= len(below)
-        # Series may be named by years, and their details may be dates.
-        if numbered and (
-            is_time_name(corner) or is_value(corner) or (not corner and len(dates) <= 5)
-        ):
-            continue
-        if (dated and (len(dates) <= 5 or kind_of(dates[0]) == "date")) or (
-            numbered and len(dates) < 3
-        ):
-            continue
-        if len(dates) > 2 or _fits(row, below):
+        below = [z for z in rows[i + 1 : i + 41] if z.filled > 1]
+        if below and (dates := dates_in(row)) and _heads(row, dates, rows[:i], below):
             return row
     return None
 
 
-def _fits(header: Row, below: Sequence[Row]) -> bool:
-    """Tell a header of two dates from a line such as "Covers,2020,2021" on top."""
-    rows = [row for row in below[:5] if row.cells[0]]
-    start = len(header.cells) - 2 * (1 + ("" in header.cells[1:]))
-    return all(
-        row.filled <= 2 * header.filled
-        and any(map(is_value, row.cells[max(start, 1) :]))
-        and not looks_like_date(row.cells[0])
-        for row in rows
-    )
+def _heads(
+    row: Row, dates: list[str], above: Sequence[Row], below: Sequence[Row]
+) -> bool:
+    """Tell a header of dates from a row of data or of details that holds some."""
+    corner, start = row.cells[0], list(map(_bare, row.cells)).index(dates[0])
+    if 2 * sum(bool(dates_in(z)) for z in below) > max(len(below), 2):
+        return False
+    dated = 2 * sum(looks_like_date(z.cells[0]) for z in below) >= len(below)
+    numbered = 2 * sum(is_value(z.cells[0]) for z in below) >= len(below)
+    if numbered and (is_time_name(corner) or is_value(corner)):
+        return False  # the series are named by years
+    if len(dates) > 5:
+        return not (dated and kind_of(dates[0]) == "date")
+    if dated or (numbered and start == 1 and (not corner or len(dates) == 2)):
+        return False
+    # So few dates must top the table, with values right below them.
+    first = next((z for z in below if z.cells[0]), below[0]).cell(start)
+    topmost = all(z.filled < row.filled for z in above)
+    return topmost and (len(dates) > 2 or is_value(first) or is_missing(first))
 
 
 def read(header: Row, names: Sequence[str], frame: pd.DataFrame) -> pd.DataFrame:

@@ -141,6 +141,7 @@ def test_doubtful_gaps_warn_until_the_reading_is_stated(index, message):
         [f"{year}/{(year + 1) % 100:02}" for year in range(1970, 2020)],
         [f"wave{i}" for i in range(1, 51)],
         np.arange(50) / 10,
+        pd.period_range("2020", periods=50, freq="W").astype(str),
         pd.CategoricalIndex(
             [a + b for a in "zyxwv" for b in "abcdefghij"]
         ).reorder_categories(
@@ -249,3 +250,8 @@ def test_every_entry_takes_time():
     assert_allclose(results.llf, DARModel(DATA["a"]).fit().llf)
     later = results.append({"quarter": 2, "year": 2012, "a": 1})
     assert later.forecast(1, method="exact").index[0] == pd.Period("2012Q3")
+
+
+def test_rows_with_names_are_numbered_once_more_are_added():
+    results = fit(model([f"{i}x{i}" for i in range(48)])).append([1, 2])
+    assert results.forecast(1, method="exact").index[0] == 49

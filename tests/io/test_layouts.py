@@ -47,6 +47,13 @@ LAYOUTS = {
     "long with unnamed flags": long("geo,TIME,Value,F", "{geo},{year},{value},{flag}"),
     "long with labels": long("geo,time,value", "{geo}:Country {geo},{year},{value}"),
     "long with a dotted key": long("KEY,REF_DATE,VALUE", "A.{geo}.UNR,{year},{value}"),
+    "long with time twice": long(
+        "geo,Time,Time Code,rate", "{geo},{year},YR{year},{value}"
+    ),
+    "long with a base year": long("geo,base,year,value", "{geo},2020,{year},{value}"),
+    "wide from R": (
+        ",geo,X2019,X2020,X2021,X2022\n1,DE,1.5,2.5,NA,4.5\n2,FR,5.5,6.5,7.5,8.5\n"
+    ),
     "wide": "geo,2019,2020,2021,2022\nDE,1.5,2.5 b,: @C,4.5\nFR,5.5,6.5,7.5,8.5 (P)\n",
     "wide with joined keys": (
         "freq,geo\\TIME_PERIOD\t2022 \t2021 \t2020 \t2019\n"
