@@ -17,6 +17,7 @@ LIMITS = {
     "na_values": 10**4,
     "n_jobs": 1024,
     "states": 100,
+    "process states": 2000,
     "covariates": 500,
     "skipped periods": 10**7,
     "file bytes": 10**8,

@@ -98,7 +98,14 @@ def read(
         raise ValueError(
             f"The formula {formula!r} must look like 'a + b ~ x', or 'a + b ~ 1'."
         )
-    texts = [left, right, formula_text.sides(persistence_formula or "1")[1]]
+    texts = [
+        left,
+        right,
+        formula_text.sides("1" if persistence_formula is None else persistence_formula)[
+            1
+        ]
+        or "1",
+    ]
     if taken := [name for name in ("exog", "exog_persistence") if name in options]:
         raise TypeError(
             f"from_formula takes no {taken[0]}. Put the covariates in a formula."

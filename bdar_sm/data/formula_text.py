@@ -20,7 +20,9 @@ class Names(NamedTuple):
 def sides(text: Any) -> tuple[str | None, str]:
     """Return a formula's left side, or None if it has no tilde, and its right side."""
     if not isinstance(text, str):
-        raise ValueError(f"A formula must be text, such as 'a + b ~ x', not {text!r}.")
+        raise ValueError(
+            f"A formula must be text, such as 'a + b ~ x', not {type(text).__name__}."
+        )
     depth = 0
     # Within brackets a tilde is Python's "not", and within quotes it is a letter.
     for token in re.finditer(r""""[^"]*"|'[^']*'|[~()\[\]{}]""", text):

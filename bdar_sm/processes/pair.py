@@ -9,6 +9,7 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
+from bdar_sm.data import frames
 from bdar_sm.distributions.categorical import Categorical
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.coupling import Common, Coupling, Dependent, Independent
@@ -138,6 +139,9 @@ class BDAR1Process(PairProcess):
         states: Any = None,
     ) -> None:
         scales, supports, params = read_margins([p1, p2], ["y1", "y2"], states)
+        if isinstance(named := frames.by_name(phi), dict):
+            names = [scale.name for scale in scales]
+            phi = [named[name] for name in names] if set(named) == set(names) else phi
         if np.shape(phi) not in [(), (2,)]:
             raise ValueError(f"phi must be one number or a pair, not {phi!r}.")
         deltas = [delta_innovation, delta_mechanism]

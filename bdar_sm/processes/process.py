@@ -40,7 +40,10 @@ def read_margins(
     for pmf, name, labels in zip(
         pmfs, names, states_by_series(states, names), strict=True
     ):
+        if labels and isinstance(pmf, pd.Series) and set(pmf.index) == set(labels):
+            pmf = pmf if isinstance(pmf.index, pd.RangeIndex) else pmf.loc[list(labels)]
         p = np.asarray(pmf, dtype=float)
+        check_int(p.size, "The number of states", 0, limit="process states")
         if p.ndim != 1 or len(p) < 2 or not (p >= 0).all() or abs(p.sum() - 1) > 1e-6:
             raise ValueError(
                 f"The probabilities of {name!r} are out of range: "

@@ -13,6 +13,7 @@ from helpers import design
 
 from bdar_sm import (
     BDAR1Model,
+    BDAR1Process,
     DARModel,
     backtest,
     discretize,
@@ -61,6 +62,7 @@ CALLS = [
         {"a": 1, "b": 1, "i": np.arange(20_000) % 400, "j": np.arange(20_000) % 399},
     ),
     lambda r: BDAR1Model.from_formula("y1 + y2 ~ bs(y1, df=10**8)", DATA),
+    lambda r: BDAR1Process(np.full(10**6, 1e-6), [0.5, 0.5], 0.5),
     lambda r: DARModel(DATA["y1"], HUGE),
     lambda r: (
         DARModel(np.tile([1, 2, 3, HUGE], 9)[:-1], margins="negative_binomial")

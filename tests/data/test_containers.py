@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bdar_sm import BDAR1Model, discretize
+from bdar_sm import BDAR1Model, BDAR1Process, discretize
 
 WORDS = pd.CategoricalDtype(["low", "mid", "high"], ordered=True)
 MONTHS = pd.date_range("2019-06-01", periods=32, freq="MS")
@@ -199,3 +199,11 @@ def test_options_by_name_and_units_by_type():
     )
     with pytest.raises(ValueError, match="'1' is of another type"):
         panel.append({"a": 1, "b": 1, "id": "1"})
+
+
+def test_a_process_takes_labelled_values_by_name():
+    first = pd.Series({"high": 0.8, "low": 0.2}, name="a")
+    phi, states = pd.Series({"b": 0.1, "a": 0.6}), ["low", "high"]
+    found = BDAR1Process(first, first.rename("b"), phi, states=states)
+    expected = BDAR1Process([0.2, 0.8], [0.2, 0.8], (0.6, 0.1))
+    assert_allclose(found.transition_matrix(), expected.transition_matrix())

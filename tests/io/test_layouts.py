@@ -8,8 +8,11 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from bdar_sm import read_series
+from bdar_sm.data.date_labels import parse_dates
 
 pytestmark = pytest.mark.filterwarnings("ignore:Skipped as not data")
 YEARS = range(2019, 2023)
@@ -93,6 +96,60 @@ LAYOUTS = {
 @pytest.mark.parametrize("text", LAYOUTS.values(), ids=LAYOUTS)
 def test_codes_are_found_in_any_layout(text):
     assert_right(read(text, ["DE", "FR"]))
+
+
+TIMES = {
+    "years": lambda n: [str(1990 + i) for i in range(n)],
+    "quarters": lambda n: list(
+        pd.period_range("1990Q3", periods=n, freq="Q").strftime("%Y-Q%q")
+    ),
+    "months": lambda n: list(
+        pd.period_range("1990-11", periods=n, freq="M").strftime("%YM%m")
+    ),
+    "days": lambda n: list(pd.date_range("1990-12-30", periods=n).strftime("%Y-%m-%d")),
+}
+
+
+@settings(max_examples=60)
+@given(
+    st.sampled_from(list(TIMES)),
+    st.integers(3, 30),
+    st.integers(2, 6),
+    st.sampled_from([(1, 4, 0), (-50, 50, 1), (1500, 2500, 0), (0, 10**6, 2)]),
+    st.sampled_from(["columns", "wide", "long"]),
+    st.sampled_from([(",", "."), (";", ","), ("\t", "."), (";", ".")]),
+    st.sampled_from(
+        ["", "Some title\n\n", "Dataset{0}rates\nUpdated{0}2024-05-01\n\n"]
+    ),
+    st.sampled_from(["", "\nSource: ours\n"]),
+    st.integers(0, 1000),
+)
+def test_any_layout_gives_the_values_that_were_written(
+    time, periods, count, sizes, layout, marks, title, footer, seed
+):
+    rng = np.random.default_rng(seed)
+    values = rng.uniform(*sizes[:2], (periods, count)).round(sizes[2])
+    values[1:][rng.random((periods - 1, count)) < 0.1] = np.nan
+    table = pd.DataFrame(
+        values, TIMES[time](periods), ["DE", "FR", "IT", "ES", "PT", "NL"][:count]
+    )
+    table = table.rename_axis(index="TIME", columns="geo").convert_dtypes()[
+        :: rng.choice([-1, 1])
+    ]
+    written = {
+        "columns": table,
+        "wide": table.T,
+        "long": table.melt(ignore_index=False).sample(frac=1, random_state=seed),
+    }[layout]
+    body = (
+        written.astype(object)
+        .where(written.notna(), ":")
+        .to_csv(sep=marks[0])
+        .replace(".", marks[1])
+    )
+    found = read(title.format(marks[0]) + body + footer, ["FR", "DE"])
+    np.testing.assert_equal(found.to_numpy(dtype=float), values[:, [1, 0]])
+    assert list(found.index) == list(parse_dates(TIMES[time](periods)))
 
 
 def test_several_series_for_a_code_are_listed_and_chosen():
