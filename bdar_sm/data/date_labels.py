@@ -36,7 +36,7 @@ _CLOCK = (
     r" ?(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone>\d\d):?(?P<zone_minute>\d\d)?)?)?"
 )
 _SPELLINGS = {
-    "year": [rf"(?:fy|yr|y|x)? ?{_YEAR}(?: \[yr\d{{4}}\])?"],
+    "year": [rf"(?:fy|yr|y|x)? ?{_YEAR}(?: \[yr\d{{4}}\])?", r"fy ?'?(?P<year>\d\d)"],
     "half-year": [
         rf"{_YEAR}{_SEP}[hs]0?(?P<semester>[12])",
         rf"[hs](?P<semester>[12]){_SEP}{_YEAR}",
@@ -143,7 +143,7 @@ def parse_dates(labels: Sequence[str]) -> pd.Index | None:
         raise _unreadable(given[unread][0], kind)
 
     if kind == "year":
-        return pd.Index(fields["year"].astype("int64").to_numpy())
+        return pd.Index(_full_years(fields["year"]).astype("int64").to_numpy())
     if kind == "half-year":
         months = _periods(_full_years(fields["year"]), 6 * fields["semester"] - 5, "M")
         return pd.DatetimeIndex(months.to_timestamp(), freq=None)

@@ -147,9 +147,15 @@ def check_finite(
     """Refuse covariates that are missing in a period that the model steps through."""
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
+        place = index[row]
+        where = (
+            f"{label(place[1])} in unit {place[0]}"
+            if index.nlevels == 2
+            else label(place)
+        )
         raise ValueError(
             f"The covariate {names[column]!r} is missing or infinite at "
-            f"{label(index[row])}. Covariates are needed in every period: fill it "
+            f"{where}. Covariates are needed in every period: fill it "
             f"in{remedy}."
         )
 
@@ -205,8 +211,9 @@ def check_rank(values: Array, names: Sequence[str]) -> None:
         others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6).tolist()]
         raise ValueError(
             f"The covariate {names[j]!r} is collinear with {listing(others)} and a "
-            "constant, or very nearly. Leave one of them out; in a formula, keep the "
-            "intercept and centre a variable before taking its powers."
+            "constant, or very nearly, in the rows after each unit's first. Leave "
+            f"one of them out, in a formula with drop_cols={[names[j]]!r}. There, "
+            "also keep the intercept, and centre a variable before taking its powers."
         )
 
 

@@ -137,7 +137,7 @@ def read(
             names, table.iloc[rows], matrices, " ".join(texts), labelled
         )
         labels = {key: values[rows] for key, values in labels.items()}
-    endog, formulas, dependent = responses.read(
+    endog, formulas, dependent, options["na_values"] = responses.read(
         left, table, names, options.get("na_values")
     )
     sides = [Formula.read(text, table, names, matrices) for text in texts[1:]]

@@ -142,7 +142,7 @@ def inferred(times: pd.Index, within: Array) -> Spacing:
     if sparse or sizes.astype(float) @ counts / usual > max(100 * len(times), 20_000):
         return _consecutive(Spacing(times, None, None), "irregular")
     spacing = Spacing(times, np.where(within, steps // usual, 1), grid.tick * usual)
-    if sizes[-1] > usual and not isinstance(times, pd.CategoricalIndex):
+    if sizes[-1] > usual:
         _warn_of_gaps(spacing, grid.ticks // usual, within)
     return spacing
 

@@ -20,6 +20,7 @@ from bdar_sm.data.time_labels import (
     is_dated,
     is_time_name,
     subject,
+    wrap_row,
 )
 
 
@@ -74,6 +75,16 @@ def split(
         times = as_time(
             labels, panel=units is not None, sure=sure or counted, step=step
         )
+        if isinstance(times, pd.CategoricalIndex) and not getattr(
+            labels, "ordered", False
+        ):
+            # Labels such as W52, W1 are no counter, so their numbers give no order.
+            unit = (
+                np.zeros(len(times), dtype=int)
+                if units is None
+                else pd.factorize(units)[0]
+            )
+            times = times if wrap_row(times, unit) is None else None
         if times is None and len(labels) and (sure or is_time_name(labels.name)):
             _unreadable(labels, stated=time is not None)
     used = [

@@ -125,7 +125,9 @@ def _with_series(table: pd.DataFrame, old: Dataset) -> pd.DataFrame:
             table = table.assign(**{str(scale.name): scale.formula.response(variables)})
         elif scale.name not in table and responses.is_term(scale.name):
             raise ValueError(
-                f"The new data lack {scale.name!r}. Give it as a column of that name."
+                f"The series {scale.name!r} reads other rows than its own, so it "
+                "cannot be computed for new ones. Give the new data the columns "
+                f"{listing(old.names)}."
             )
     return table
 

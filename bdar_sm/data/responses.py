@@ -14,7 +14,7 @@ import pandas as pd
 import patsy
 
 from bdar_sm.core.messages import listing
-from bdar_sm.data import formula_text, missing_codes
+from bdar_sm.data import formula_text, frames, missing_codes
 from bdar_sm.data.formula import FILLS, Formula
 
 
@@ -24,6 +24,8 @@ class Responses(NamedTuple):
     series: pd.DataFrame
     formulas: dict[str, Formula]
     order_dependent: list[str]
+    # The user's argument, with a term's name in place of its variables'.
+    na_values: Any
 
 
 def read(
@@ -36,14 +38,30 @@ def read(
             f"The left side {left!r} must list the series, as in 'a + b ~ x'."
         )
     columns, formulas, dependent = {}, {}, []
-    for code in (term.factors[0].code for term in terms):
+    codes = [term.factors[0].code for term in terms]
+    bare = [code for code in codes if code in table]
+    na_values = frames.by_name(na_values)
+    by_series = dict(na_values) if isinstance(na_values, Mapping) else na_values
+    for code in codes:
         tree = formula_text.parse(code)
         used = [name for name in formula_text.names(tree).read if name in table]
         if _is_bare(tree):
             columns[next(iter(used), code)] = _evaluate(code, table, names).array
             continue
-        own = na_values.get(code) if isinstance(na_values, Mapping) else na_values
+        own = na_values
+        if isinstance(na_values, Mapping):
+            stated = [
+                missing_codes.by_series(na_values.get(n), [n])[0] for n in [code, *used]
+            ]
+            own = by_series[code] = [z for some in stated for z in some]
+            by_series = {
+                n: z for n, z in by_series.items() if n not in used or n in bare
+            }
         rows = without_codes(table, used, missing_codes.by_series(own, [code])[0])
+        for name in used:
+            if rows[name].dtype.kind in "iuf" and len(rows) >= 20:
+                numbers = rows[name].dropna().unique()
+                missing_codes.warn_of_usual(numbers, name, len(numbers) <= 12)
         values, backwards = (_evaluate(code, z, names) for z in (rows, rows[::-1]))
         if not values.equals(backwards[::-1]):
             dependent.append(code)
@@ -57,7 +75,9 @@ def read(
                 values = values.astype(object if values.dtype == bool else values.dtype)
                 values = values.mask(lacking.to_numpy())
         columns[code] = values.array
-    return Responses(pd.DataFrame(columns, index=table.index), formulas, dependent)
+    return Responses(
+        pd.DataFrame(columns, index=table.index), formulas, dependent, by_series
+    )
 
 
 def without_codes(

@@ -14,6 +14,7 @@ from bdar_sm.data.time_labels import (
     numbered,
     sortable,
     subject,
+    wrap_row,
 )
 
 
@@ -21,17 +22,9 @@ def warn_if_cyclic(times: pd.Index, unit: Array) -> None:
     """Warn of months or weeks, say, that run on into the next year."""
     if str(times.name).lower() not in CYCLES or times.dtype.kind != "i":
         return
-    values = times.to_numpy()[unit == unit[0]]
-    steps = np.diff(values)
-    if (
-        len(steps) > 2
-        and (steps < 0).sum() == 1
-        and values[-1] < values[0]
-        and values.max() <= 366
-    ):
-        row = int(steps.argmin())
+    if times.max() <= 366 and (row := wrap_row(times, unit)) is not None:
         warn(
-            f"{subject(times)} starts again, from {values[row]} to {values[row + 1]}, "
+            f"{subject(times)} starts again at {times[row]}, "
             "but the rows are sorted by it. If it runs into another year or day, add "
             f"that column, as in {option('time', ['year', times.name])}.",
             ValueWarning,
@@ -50,7 +43,11 @@ def check_untimed(labels: pd.Index, unit: Array, order: Array, stated: bool) -> 
         )
     elif labels.inferred_type == "string" and not stated:
         ordered = numbered(labels)
-        if ordered is not None and not ordered.hasnans:
+        if (
+            ordered is not None
+            and not ordered.hasnans
+            and wrap_row(ordered, unit) is None
+        ):
             warn_if_belied(ordered, unit, order, gaps=False)
 
 

@@ -238,3 +238,22 @@ def sortable(times: pd.Index) -> Array:
     if isinstance(times, pd.CategoricalIndex):
         return np.asarray(times.codes)
     return np.asarray(times if times.dtype.kind in "if" else times.asi8)
+
+
+def wrap_row(times: pd.Index, unit: Array) -> int | None:
+    """Return a row at which the times start again, as weeks do at New Year.
+
+    That is so if every unit's rows rise but for one fall, to below where they began.
+    """
+    order = np.argsort(unit, kind="stable")
+    values, starts = (
+        sortable(times)[order],
+        np.flatnonzero(np.diff(unit[order], prepend=-1)),
+    )
+    falls = np.diff(values, prepend=values[0]) < 0
+    falls[starts] = False
+    counts = np.add.reduceat(falls.astype(int), starts)
+    lower = values[np.append(starts[1:], len(values)) - 1] < values[starts]
+    rises = len(values) - len(starts) - falls.sum()
+    wraps = (counts == lower).all() and 0 < falls.sum() < rises
+    return int(order[falls.argmax()]) if wraps else None

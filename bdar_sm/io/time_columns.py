@@ -211,7 +211,9 @@ def read_labels(
     if numbers.notna().mean() > 0.5:
         return _numbered(cells, numbers, True)
     waves = time_labels.numbered(pd.Index(cells))
-    return None if waves is None else _one_kind(waves, cells)
+    if waves is None or time_labels.wrap_row(waves, np.zeros(len(waves))) is not None:
+        return None
+    return _one_kind(waves, cells)
 
 
 def _one_kind(times: pd.Index, cells: pd.Series) -> dict[str | None, pd.Series]:

@@ -261,3 +261,24 @@ def test_new_values_of_another_type():
 def test_effects_of_a_dummy_from_text_and_of_a_term_with_no_value(right):
     effects = fit(model(right, missing="drop")).get_margeff().margeff
     assert np.isfinite(effects).all(axis=None)
+
+
+def test_codes_within_a_term_on_the_left():
+    coded, formula = (
+        DATA.assign(a=DATA["a"].mask(DATA.index == 9, -9)),
+        "I(a > 1) + b ~ 1",
+    )
+    with pytest.warns(UserWarning, match="'a' holds -9"):
+        BDAR1Model.from_formula(formula, coded)
+    assert (
+        BDAR1Model.from_formula(formula, coded, na_values={"a": -9}).endog[9, 0] == -1
+    )
+
+
+def test_wave_dummies_get_a_remedy_that_works():
+    panel = DATA.assign(id=DATA.index // 3, t=DATA.index % 3)
+    with pytest.raises(ValueError, match=r"drop_cols=\['C\(t\)\[T.2\]'\]"):
+        model("C(t)", panel, groups="id", time="t")
+    assert (
+        model("C(t)", panel, groups="id", time="t", drop_cols=["C(t)[T.2]"]).nobs == 80
+    )

@@ -140,6 +140,7 @@ def test_doubtful_gaps_warn_until_the_reading_is_stated(index, message):
         [f"{year}-S{half}" for year in range(1990, 2015) for half in (1, 2)],
         [f"{year}/{(year + 1) % 100:02}" for year in range(1970, 2020)],
         [f"wave{i}" for i in range(1, 51)],
+        [f"FY{year % 100:02}" for year in range(1980, 2030)],
         np.arange(50) / 10,
         pd.period_range("2020", periods=50, freq="W").astype(str),
         pd.CategoricalIndex(
@@ -155,6 +156,15 @@ def test_other_labels_give_order_and_gaps(labels):
     table = table.sort_index()
     results = fit(BDAR1Model(table[:30], time="when", variant=1))
     assert_allclose(llf(results.append(table[30:]).model), plain(SKIPPING))
+
+
+def test_numbered_labels_that_start_again_are_not_sorted():
+    weeks = pd.Index([f"W{n}" for n in [*range(30, 53), *range(1, 26)]], name="week")
+    with pytest.warns(ValueWarning, match="order given"):
+        assert_allclose(llf(model(weeks)), plain(range(48)))
+    assert_allclose(llf(model(weeks.rename(None))), plain(range(48)))
+    with pytest.raises(ValueError, match="ordered Categorical"):
+        BDAR1Model(DATA, time=["Q3", "Q4", "Q1", "Q2"] * 12, groups=np.arange(48) // 4)
 
 
 def test_times_that_cannot_be_read_or_were_not_named():
@@ -175,7 +185,7 @@ def test_times_that_cannot_be_read_or_were_not_named():
     ]:
         with pytest.warns(ValueWarning, match=f"'year'.*{message}.*time='year'"):
             BDAR1Model.from_formula("a + b ~ 1", rows, groups="id")
-    with pytest.warns(ValueWarning, match="'week' starts again, from 52 to 1"):
+    with pytest.warns(ValueWarning, match="'week' starts again at 1"):
         model(pd.Index([*range(30, 53), *range(1, 26)], name="week"))
 
 
