@@ -26,6 +26,15 @@ APPLICATION = BDAR1Process(
     delta_innovation=28.4,
     delta_mechanism=24.719,
 )
+# Persistent series on five states, which mostly move to a neighbour.
+LOCAL = BDAR1Process(
+    [0.1, 0.2, 0.3, 0.25, 0.15],
+    [0.25, 0.25, 0.2, 0.15, 0.15],
+    (0.6, 0.5),
+    delta_innovation=5,
+    delta_mechanism=4,
+    reach=(0.15, 0.3),
+)
 
 
 def samples(process: Any, nobs: int, count: int, seed: int) -> list[pd.DataFrame]:

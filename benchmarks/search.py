@@ -1,6 +1,6 @@
 """How often fit() misses the highest maximum, on samples that are hard for it.
 
-Usage: python benchmarks/search.py [simulated] [real]
+Usage: python benchmarks/search.py [simulated] [real] [local]
 
 The yardstick is the same climb from 40 starts that are drawn at random, each followed
 to its end. The real pairs need BDAR_TEST_DATA.
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import real_pairs
-from common import APPLICATION, samples, show
+from common import APPLICATION, LOCAL, samples, show
 from joblib import Parallel, delayed
 
 from bdar_sm import BDAR1Model
@@ -39,6 +39,12 @@ def best_of_random(model: BDAR1Model, rng: np.random.Generator) -> float:
             own[:, 0] += rng.normal(0, 1.5, count)
             own[:, 1:] *= 2
             own[:, part.slopes] = rng.normal(size=(count, len(part.covariates)))
+    for draws in spec.likelihood.draws:
+        reach = layout.coordinates[draws]
+        y[:, reach] = np.exp(rng.uniform(-4, 1, y[:, reach].shape))
+        if draws.margin.for_counts and not draws.margin.covariates:
+            own = layout.coordinates[draws.margin]
+            y[:, own] *= 2 * search.start[:, own]
     starts = search.project(layout.transform(y)[0][None], search.all)
     return float(search._maximize(starts, search.all, 200).value.max())
 
@@ -95,10 +101,44 @@ def real() -> Iterator[list[Any]]:
         yield [", ".join(f"`{key}`" for key in options), 5 * len(pairs), sum(found)]
 
 
+def local_misses(data: pd.DataFrame, options: dict[str, Any], seed: int) -> list[bool]:
+    """Say if a local fit ends below random starts or the plain fit, or fails."""
+    model = BDAR1Model(data, local=True, **options)
+    found, plain = (quiet_fit(m)._fit for m in (model, BDAR1Model(data, **options)))
+    best = best_of_random(model, np.random.default_rng(seed))
+    return [
+        best > found.objective + 0.01,
+        plain.objective > found.objective + 1e-6,
+        not found.converged,
+    ]
+
+
+def local() -> Iterator[list[Any]]:
+    pairs = [
+        (data, {"states": states, "variant": variant})
+        for _, data, states in real_pairs.declared_pairs(SEED)
+        for variant in range(1, 6)
+    ]
+    short = [
+        (data, {"states": range(1, 6), "copula": copula})
+        for copula in ("frank", "gumbel")
+        for data in samples(LOCAL, 104, 50, seed=SEED)
+    ]
+    for name, cases in [("Real pairs, all variants", pairs), ("Simulated", short)]:
+        for shrinkage in (0, 2):
+            found = Parallel(n_jobs=-1)(
+                delayed(local_misses)(data, {**options, "shrinkage": shrinkage}, i)
+                for i, (data, options) in enumerate(cases)
+            )
+            yield [name, shrinkage, len(cases), *np.sum(found, axis=0)]
+
+
+SEED = 7
 BELOW = "0.01 below the best of 40 random starts"
 TABLES = {
     simulated: ["Copula", "Samples", BELOW, "0.001 below a nested variant"],
     real: ["Options", "Fits", BELOW],
+    local: ["Samples", "Shrinkage", "Fits", BELOW, "Below the plain fit", "Not converged"],
 }
 
 if __name__ == "__main__":

@@ -112,3 +112,58 @@ def ndarma_likelihood(values, pmf, phi, psi):
             chance = chance * (copied + drawn[t][int(now)])
         total += chance.sum()
     return total
+
+
+def local_draws(p, reach=1.0, absorbing=()):
+    """Q[k, j], the chance of drawing j in state k."""
+    table = np.zeros((len(p), len(p)))
+    for k, j in np.ndindex(table.shape):
+        table[k, j] = (
+            j == k if k in absorbing else p[j] * reach ** max(abs(j - k) - 1, 0)
+        )
+    return table / table.sum(axis=1, keepdims=True)
+
+
+def frank_pmf(p1, p2, delta):
+    """`joint_pmf` in floating point, for tables that mpmath would take long over."""
+    u, v = (np.append(0, np.cumsum(p)).clip(0, 1) for p in (p1, p2))
+    product = np.outer(np.expm1(-delta * u), np.expm1(-delta * v))
+    cdf = -np.log1p(product / np.expm1(-delta)) / delta
+    return np.diff(np.diff(cdf, axis=0), axis=1)
+
+
+def local_transitions(q1, q2, phi, innovation=None, mechanism=None, name="frank"):
+    """P[k, l, i, j], where `q1(k, l)` and `q2(k, l)` are the laws of the draws."""
+    if np.ndim(phi):
+        keeps = joint_pmf(name, [1 - phi[0], phi[0]], [1 - phi[1], phi[1]], mechanism)
+    else:
+        keeps = np.diag([1 - phi, phi])
+    table = np.zeros((len(q1(0, 0)), len(q2(0, 0))) * 2)
+    for k, m in np.ndindex(table.shape[:2]):
+        if name == "frank" and innovation:
+            draws = frank_pmf(q1(k, m), q2(k, m), innovation)
+        else:
+            draws = joint_pmf(name, q1(k, m), q2(k, m), innovation)
+        table[k, m] += keeps[0, 0] * draws
+        table[k, m, k] += keeps[1, 0] * draws.sum(axis=0)
+        table[k, m, :, m] += keeps[0, 1] * draws.sum(axis=1)
+        table[k, m, k, m] += keeps[1, 1]
+    return table
+
+
+def dar_likelihood(values, size, order, law):
+    """Sum over the missing values; `law(t, past)` is the pmf of row t."""
+    return sum(
+        np.prod([law(t, z[:t, 0])[z[t, 0]] for t in range(order, len(z))])
+        for z in completions(np.array(values, dtype=float)[:, None], [size])
+    )
+
+
+def dar_law(past, phi, draws, absorbing=()):
+    """The pmf after some values, given the pmf of a draw."""
+    states = np.eye(len(draws))
+    if len(past) and past[-1] in absorbing:
+        return states[past[-1]]
+    return (1 - sum(phi)) * draws + sum(
+        w * states[past[-1 - i]] for i, w in enumerate(phi)
+    )

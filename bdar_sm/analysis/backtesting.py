@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bdar_sm.analysis import rolling_origin
-from bdar_sm.analysis.rolling_origin import FORECASTERS
+from bdar_sm.analysis import contestants, diebold_mariano, rolling_origin
 from bdar_sm.core.arguments import check_choice
-from bdar_sm.data.scale import Scale
 from bdar_sm.diagnostics import scoring
 from bdar_sm.graphics import inference as figures
-from bdar_sm.models.base import SpecifiedModel, specification
-from bdar_sm.models.results import DiscreteResults, DiscreteResultsWrapper, unwrap
+from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.tables import Displayed, Report, Table
 
 if TYPE_CHECKING:
@@ -23,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Backtest(Displayed):
-    """The scores of a model's forecasts, and of three rivals'.
+    """The scores of some models' forecasts, and of their rivals'.
 
     Attributes
     ----------
@@ -39,9 +35,10 @@ class Backtest(Displayed):
         The number of refits that did not converge; their forecasts are scored too.
     """
 
-    def __init__(self, scores: rolling_origin.Scores, scales: Sequence[Scale]) -> None:
+    def __init__(self, scores: rolling_origin.Scores) -> None:
         details = self.details = scores.details
-        self.n_failed, self._notes, self._scales = scores.n_failed, scores.notes, scales
+        self.n_failed, self._notes = scores.n_failed, scores.notes
+        self._period, self._ordered = scores.period, scores.ordered
         self.scores, self.by_step, self.by_series = (
             details.groupby(level=levels, sort=False).mean()
             for levels in (
@@ -50,12 +47,72 @@ class Backtest(Displayed):
                 ["forecaster", "series"],
             )
         )
-        self.by_step = self.by_step.sort_index(level="step").loc[list(FORECASTERS)]
+        steps = details.index.unique("step").sort_values()
+        self.by_step = self.by_step.reindex(
+            pd.MultiIndex.from_product([self.scores.index, steps])
+        )
 
     def _by_step(self, score: str) -> pd.DataFrame:
-        return pd.DataFrame(
-            {name: self.by_step.loc[name, score] for name in FORECASTERS}
-        )
+        values = self.by_step[score].to_numpy().reshape(len(self.scores), -1)
+        steps = self.by_step.index.unique("step")
+        return pd.DataFrame(values.T, steps, self.scores.index.rename(None))
+
+    def _score(self, score: str | None) -> str:
+        """Check the name of a score; by default, take the best that the series have."""
+        default = "rps" if self._ordered else "brier"
+        score = check_choice(score or default, "score", scoring.SCORES)
+        if score == "rps" and not self._ordered:
+            raise ValueError(
+                "The ranked probability score needs ordered states, and this series is "
+                "nominal. Use 'brier' or 'log', or give an order with states=[...]."
+            )
+        return str(score)
+
+    def test(
+        self,
+        a: Any,
+        b: Any,
+        score: str | None = None,
+        *,
+        step: int | None = None,
+        series: Any = None,
+    ) -> HypothesisTest:
+        """Test that two forecasters have the same mean score (Diebold and Mariano).
+
+        The variance allows for the overlap of forecasts several steps ahead. The
+        statistic has the correction of Harvey, Leybourne and Newbold, and the p-value
+        is two-sided, from Student's t.
+
+        Parameters
+        ----------
+        a, b : label
+            Two rows of `scores`. The statistic is negative if a's score is the lower.
+        score : {"rps", "log", "brier", "hit_rate"}, optional
+            By default "rps", or "brier" for a nominal series.
+        step : int, optional
+        series : label, optional
+            Test only the forecasts of that step, or of that series; by default, all.
+
+        Returns
+        -------
+        HypothesisTest
+            If the scores are equal throughout, its statistic is 0 and its p-value 1.
+        """
+        names, score = list(self.scores.index), self._score(score)
+        rows = [
+            names.index(z if z in names else check_choice(z, "forecaster", names))
+            for z in (a, b)
+        ]
+        values = self.details[score].to_numpy().reshape(len(names), -1)[rows]
+        index = self.details.index[: values.shape[1]].droplevel(0)
+        chosen, null = self._period >= 0, f"{a} and {b} have the same mean {score}"
+        for level, wanted in [("step", step), ("series", series)]:
+            if wanted is not None:
+                labels = index.get_level_values(level)
+                chosen &= labels.isin([check_choice(wanted, level, labels.unique())])
+                null += f", {level} {wanted}"
+        differences = pd.Series(values[0] - values[1], index)
+        return diebold_mariano.test(differences[chosen], self._period[chosen], null)
 
     def summary(self) -> Report:
         """Return the scores as tables.
@@ -65,14 +122,14 @@ class Backtest(Displayed):
         Summary
         """
         tables = [Table.of(self.scores.dropna(axis=1))]
-        score = "rps" if self._scales[0].ordered else "brier"
+        score = self._score(None)
         if len(steps := self._by_step(score)) > 1:
             tables.append(Table.of(steps, f"{score} by step"))
         notes = [
             "Lower is better, except for hit_rate. The log score counts a probability "
             f"below {scoring.FLOOR:g} as that."
         ]
-        if not self._scales[0].ordered:
+        if not self._ordered:
             notes.append(
                 "The ranked probability score needs ordered states, and this series "
                 "is nominal."
@@ -97,19 +154,13 @@ class Backtest(Displayed):
         -------
         Figure
         """
-        score = check_choice(
-            score or ("rps" if self._scales[0].ordered else "brier"),
-            "score",
-            scoring.SCORES,
-        )
-        if score == "rps":
-            self._scales[0].require_order("The ranked probability score")
+        score = self._score(score)
         return figures.backtest(self._by_step(score), score, ax)
 
 
 def backtest(
     model: Any,
-    start: int,
+    start: Any,
     *,
     steps: int = 1,
     refit_every: int | None = 1,
@@ -118,25 +169,29 @@ def backtest(
 ) -> Backtest:
     """Forecast from every origin after the first rows, and score the forecasts.
 
-    Nothing after an origin reaches its fit, but for the list of states, which sets a
-    binomial's trials and the codes under feedback. A state that the training rows lack
-    gets probability 0; if it then occurs, the log score counts that as 1e-6.
+    Nothing after an origin reaches its fit, but for the list of states, so declare that
+    with ``states=``. Without shrinkage, a state that the training rows lack gets
+    probability 0; if it then occurs, the log score counts that as 1e-6.
 
     Covariates take their actual later values, so one that is a function of the series'
     last `steps` periods is refused, where the data show that it is. A covariate that is
     still constant in the training rows has its coefficients held at 0.
 
-    The rivals are trained on the same rows as the model: persistence repeats the last
-    state, the frequencies are those of the training rows, and the Markov chain on the
-    joint states adds one transition, spread as the frequencies are, to each row of
-    counts.
+    Five rivals are trained on the same rows as the first model. "persistence" repeats
+    the last state, and "frequencies" are those of the training rows. "markov_chain" is
+    on the joint states, and adds one transition, spread as the frequencies are, to each
+    row of counts. "ordered_logit" regresses each series on the last codes of all. "var"
+    is a Gaussian VAR(1) of the codes, rounded to states.
 
     Parameters
     ----------
-    model : model or results
-        A model of the whole data. Results lend their model and their fixed parameters.
-    start : int
-        The number of rows in the first training sample; in a panel, of periods.
+    model : model or results, or a list or dict of them
+        Models of the same whole data; the keys of a dict name them. Results lend their
+        model and their fixed parameters. All are scored on the series that they share,
+        and on the rows that each of them can forecast.
+    start : int or date
+        The number of periods in the first training sample, or the first date to
+        forecast, such as "1995Q1".
     steps : int, default 1
         Forecasts are for 1 to this many periods ahead.
     refit_every : int or None, default 1
@@ -156,17 +211,7 @@ def backtest(
     >>> float(result.scores.loc["model", "rps"].round(2))
     0.25
     """
-    if isinstance(model, DiscreteResults | DiscreteResultsWrapper):
-        fit = unwrap(model)
-        spec, constraints = fit.spec, fit.constraints
-    elif isinstance(model, SpecifiedModel):
-        spec, constraints = specification(model), {}
-    else:
-        raise TypeError(
-            "backtest needs a model, such as BDAR1Model(data), not "
-            f"{type(model).__name__}."
-        )
-    scores = rolling_origin.evaluate(
-        spec, constraints, start, steps, refit_every, n_jobs=n_jobs, progress=progress
+    models, workers = contestants.read(model), {"n_jobs": n_jobs, "progress": progress}
+    return Backtest(
+        rolling_origin.evaluate(models, start, steps, refit_every, **workers)
     )
-    return Backtest(scores, spec.data.scales)

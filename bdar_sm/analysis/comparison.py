@@ -12,8 +12,10 @@ from bdar_sm.core.arguments import check_choice
 from bdar_sm.fitting.caveats import (
     few_moves_notes,
     held_notes,
+    local_notes,
     one_sided_notes,
     robustness_notes,
+    shrinkage_notes,
 )
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.hypothesis import HypothesisTest
@@ -165,7 +167,12 @@ class Comparison(Displayed):
         spec = fits[0].spec
         notes += dict.fromkeys(note for f in fits for note in one_sided_notes(f))
         notes += max(map(held_notes, fits), key=lambda said: len(str(said)))
-        notes += [*delta_notes(fits), *data_notes(spec), *self._notes]
+        notes += [*local_notes(fits[0]), *shrinkage_notes(fits), *delta_notes(fits)]
+        notes += [
+            *data_notes(spec),
+            *self._notes,
+            *self._fits[self._best("bic")].misfits,
+        ]
         title = f"Models of {spec.series_label} ({spec.nobs} observations)"
         return Report(title, tables, [*self._preamble, *notes])
 

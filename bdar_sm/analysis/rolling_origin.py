@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,99 +12,118 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bdar_sm.analysis import rivals
+from bdar_sm.analysis.contestants import Contestant, Series, shared_series
 from bdar_sm.analysis.leaks import refuse_leaks
 from bdar_sm.analysis.training import Trained, train
 from bdar_sm.core.arguments import check_int
-from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.arrays import MISSING, Array, unique_rows
 from bdar_sm.core.limits import check_memory
 from bdar_sm.core.messages import listing, warn
+from bdar_sm.data.start_time import periods_before
 from bdar_sm.diagnostics import scoring
 from bdar_sm.fitting.specification import Specification
 
-FORECASTERS = ("model", *rivals.NAMES)
+# The keys (row of the data, step, series) of some forecasts, shape (3, n), and their
+# scores, shape (forecasters, n, scores).
+Scored = tuple[Array, Array]
 
 
 class Scores(NamedTuple):
-    """Every forecast's scores, the number of refits that failed, and notes on both."""
+    """Every forecast's scores, the number of refits that failed, and notes on both.
+
+    `period` numbers the origin of each of one forecaster's scores in time.
+    """
 
     details: pd.DataFrame
+    period: Array
+    ordered: bool
     n_failed: int
     notes: list[str]
 
 
 def evaluate(
-    spec: Specification,
-    constraints: Mapping[str, float],
-    start: int,
+    models: Mapping[Hashable, Contestant],
+    start: Any,
     steps: int,
     refit_every: int | None,
     **workers: Any,
 ) -> Scores:
-    """Refit the model to ever longer samples, and score its forecasts."""
-    likelihood, sample, observed, period = (
-        spec.likelihood,
-        spec.sample,
-        spec.observed,
-        _periods(spec),
+    """Refit the models to ever longer samples, and score their forecasts."""
+    specs = [model.spec for model in models.values()]
+    views, steps = shared_series(specs), check_int(steps, "steps")
+    first, final = _read_start(start, specs), max(_periods(s).max() for s in specs)
+    steps = min(steps, final + 1 - first)
+    every = final if refit_every is None else check_int(refit_every, "refit_every")
+    ends = np.arange(first, final + 1, every)
+    for spec in specs:
+        refuse_leaks(spec.sample, spec.observed, steps)
+
+    scored, notes, failed = [], [], 0
+    for (name, (spec, constraints)), view in zip(models.items(), views, strict=True):
+        origins = _Origins(spec, view, ends, every, steps)
+        fits = train(spec, constraints, origins.period, ends, **workers)
+        scored.append(origins.score_model(fits))
+        own = _scale_notes(spec, origins.period < first) + _training_notes(spec, fits)
+        prefix = f"{name}: " * (len(models) > 1)
+        if failures := sum(not fit.converged for fit in fits):
+            own.append(
+                f"{failures} of {len(ends)} refits did not converge. Their forecasts "
+                "are scored all the same."
+            )
+            warn(prefix + own[-1], ConvergenceWarning)
+        notes, failed = notes + [prefix + note for note in own], failed + failures
+    others = rivals.Rivals(specs[0].sample)
+    scored.append(_Origins(specs[0], views[0], ends, every, steps).score_rivals(others))
+    keys, scores = _shared(scored)
+    if not keys.shape[1]:
+        raise ValueError("The models have no forecast in common. Start earlier.")
+    if (most := max(own.shape[1] for own, _ in scored)) > keys.shape[1]:
+        notes.append(
+            f"All are scored on the {keys.shape[1]:,} forecasts that every model can "
+            f"make, of up to {most:,}."
+        )
+    if absent := [name for name in rivals.NAMES if name not in others.names]:
+        notes.append(
+            f"Rivals that need ordered states, or fewer of them: {', '.join(absent)}."
+        )
+    ordered = all(
+        spec.data.scales[series.number].ordered
+        for spec, view in zip(specs, views, strict=True)
+        for series in view
     )
-    start, steps = check_int(start, "start"), check_int(steps, "steps")
-    earliest = np.sort(period[observed])[len(spec.layout.names)] + 1
-    if not earliest <= start <= period[observed].max():
+    if not ordered:
+        scores[:, :, 0] = np.nan
+    data = specs[0].data
+    names = [data.names[series.number] for series in views[0]]
+    details = _labelled(
+        [*models, *others.names], data.timeline.index(keys[0]), names, keys, scores
+    )
+    return Scores(details, _periods(specs[0], keys[0]), ordered, failed, notes)
+
+
+def _read_start(start: Any, specs: Sequence[Specification]) -> int:
+    """Return the number of periods in the first training sample."""
+    first = periods_before(start, specs[0].data.timeline)
+    periods = [np.sort(_periods(spec)[spec.observed]) for spec in specs]
+    earliest = max(
+        z[len(spec.layout.names)] + 1 for z, spec in zip(periods, specs, strict=True)
+    )
+    latest = min(z[-1] for z in periods)
+    if not earliest <= first <= latest:
         raise ValueError(
             f"start = {start} leaves too few rows to fit or none to forecast. Choose "
-            f"it from {earliest} to {period[observed].max()}."
+            f"it from {earliest} to {latest} periods into the data."
         )
-    steps = min(steps, period.max() + 1 - start)
-    every = (
-        period.max() if refit_every is None else check_int(refit_every, "refit_every")
-    )
-    ends = np.arange(start, period.max() + 1, every)
-
-    refuse_leaks(sample, observed, steps)
-    fits = train(spec, constraints, period, ends, **workers)
-
-    # An origin needs the rows that the model conditions on, and a later row in its
-    # unit.
-    usable = (sample.rows.depth + 1 >= likelihood.order) & np.roll(
-        sample.rows.depth > 0, -1
-    )
-    grids = [
-        fit.likelihood.kernel(fit.x).grids(sample.covariates.exog, sample.codes)
-        for fit in fits
-    ]
-    cover = [
-        np.arange(min(g[0] for g in series), max(g[-1] for g in series) + 1)
-        for series in zip(*grids, strict=True)
-    ]
-    others = rivals.Rivals(sample.codes, sample.rows, cover)
-    pieces: list[tuple[Array, Array]] = []
-    for end, fit in zip(ends, fits, strict=True):
-        last = np.flatnonzero(usable & (period + 1 >= end) & (period + 1 < end + every))
-        if len(last):
-            check_memory(
-                100.0 * len(last) * steps * sum(map(len, cover)),
-                "The backtest",
-                "Ask for fewer steps, or refit more often.",
-            )
-            others.train(period < end)
-            pieces += _scored(spec, fit, others, last, steps)
-    notes = _scale_notes(spec, period < start) + _training_notes(spec, fits)
-    if failed := sum(not fit.converged for fit in fits):
-        notes.append(
-            f"{failed} of {len(ends)} refits did not converge. Their forecasts are "
-            "scored all the same."
-        )
-        warn(notes[-1], ConvergenceWarning)
-    return Scores(_labelled(spec, pieces), failed, notes)
+    return first
 
 
-def _periods(spec: Specification) -> Array:
-    """Number each row of the sample by its period in the whole data, from 0."""
-    data, sample = spec.data, spec.sample
-    if data.timeline.units is not None and data.timeline.timed:
-        times = data.timeline.times.unique().sort_values()
-        return np.asarray(times.get_indexer(sample.timeline.times))
-    return data.rows.depth[sample.place]
+def _periods(spec: Specification, rows: Array | None = None) -> Array:
+    """Number rows of the data, by default the sample's, by their period from 0."""
+    timeline, place = spec.data.timeline, spec.sample.place if rows is None else rows
+    if timeline.units is not None and timeline.timed:
+        times = timeline.times.unique().sort_values()
+        return np.asarray(times.get_indexer(timeline.times[place]))
+    return spec.data.rows.depth[place]
 
 
 def _training_notes(spec: Specification, fits: Sequence[Trained]) -> list[str]:
@@ -133,10 +153,10 @@ def _training_notes(spec: Specification, fits: Sequence[Trained]) -> list[str]:
 def _scale_notes(spec: Specification, training: Array) -> list[str]:
     """Say where a scale that rests on later rows enters the fits."""
     notes = []
-    for scale, margin, codes in zip(
-        spec.sample.scales, spec.likelihood.margins, spec.sample.codes.T, strict=True
+    for scale, draws, codes in zip(
+        spec.sample.scales, spec.likelihood.draws, spec.sample.codes.T, strict=True
     ):
-        matters = margin.parametric or margin.lagged_series
+        matters = draws.margin.parametric or draws.reads_last or spec.options.shrinkage
         if matters and not scale.declared and set(codes[training]) < set(codes):
             notes.append(
                 f"The fits take the list of states of {scale.name!r} as known, though "
@@ -145,51 +165,116 @@ def _scale_notes(spec: Specification, training: Array) -> list[str]:
     return notes
 
 
-def _scored(
-    spec: Specification, fit: Trained, others: rivals.Rivals, last: Array, steps: int
-) -> Iterator[tuple[Array, Array]]:
-    """Forecast from some rows; yield (row, step, series) keys and their scores."""
-    sample, likelihood, x = spec.sample, fit.likelihood, fit.x
-    rows = sample.rows
-    targets, end = (
-        last[:, None] + 1 + np.arange(steps),
-        rows.offsets[rows.unit[last] + 1, None],
-    )
-    inside, targets = targets < end, np.minimum(targets, end - 1)
-    filtered = likelihood.filter(
-        x, sample.codes, rows, rows.unit[last], rows.depth[last] + 1
-    )
-    predicted = likelihood.kernel(x).marginals(
-        filtered, sample.covariates.at(targets), others.grids
-    )
-    forecasts = [predicted, *others.forecast(last, steps)]
-    for i, grid in enumerate(others.grids):
-        actual = sample.codes[targets, i]
-        n, h = np.nonzero(inside & (actual != MISSING))
-        scores = [
-            scoring.scores(tables[i][n, h], actual[n, h] - grid[0])
-            for tables in forecasts
-        ]
-        yield np.array([last[n], h + 1, np.full(len(n), i)]), np.array(scores)
+@dataclass
+class _Origins:
+    """The rows of one model's sample from which each refit forecasts."""
+
+    spec: Specification
+    view: Sequence[Series]
+    ends: Array
+    every: int
+    steps: int
+
+    def __post_init__(self) -> None:
+        self.period, depth = _periods(self.spec), self.spec.sample.rows.depth
+        # An origin needs the rows that the model conditions on, and a later row in its
+        # unit.
+        usable = (depth + 1 >= self.spec.likelihood.order) & np.roll(depth > 0, -1)
+        rows = np.flatnonzero(usable & (self.period + 1 >= self.ends[0]))
+        refit = (self.period[rows] + 1 - self.ends[0]) // self.every
+        self.rows = [rows[refit == i] for i in range(len(self.ends))]
+
+    def _chunks(self, last: Array, grids: Sequence[Array]) -> list[Array]:
+        """Split origins so that their tables stay small."""
+        entries = self.steps * sum(map(len, grids))
+        check_memory(100.0 * entries, "The backtest", "Ask for fewer steps.")
+        size = max(2_000_000 // entries, 1)
+        return [last[begin : begin + size] for begin in range(0, len(last), size)]
+
+    def _targets(self, last: Array) -> tuple[Array, Array]:
+        """Return the (origins, steps) rows ahead, and flag those in the same unit."""
+        rows = self.spec.sample.rows
+        targets = last[:, None] + 1 + np.arange(self.steps)
+        end = rows.offsets[rows.unit[last] + 1, None]
+        return np.minimum(targets, end - 1), targets < end
+
+    def score_model(self, fits: Sequence[Trained]) -> Scored:
+        """Score the forecasts of each refit."""
+        sample, rows, pieces = self.spec.sample, self.spec.sample.rows, []
+        for fit, origins in zip(fits, self.rows, strict=True):
+            kernel = fit.likelihood.kernel(fit.x)
+            grids = kernel.grids(sample.covariates.exog, sample.codes)
+            for last in self._chunks(origins, grids):
+                filtered = fit.likelihood.filter(
+                    fit.x, sample.codes, rows, rows.unit[last], rows.depth[last] + 1
+                )
+                future = sample.covariates.at(self._targets(last)[0])
+                tables = kernel.marginals(filtered, future, grids)
+                pieces += self._scored([tables], grids, last)
+        return _joined(pieces)
+
+    def score_rivals(self, others: rivals.Rivals) -> Scored:
+        """Score the rivals, trained on the same rows as each refit."""
+        pieces: list[Scored] = []
+        for end, origins in zip(self.ends, self.rows, strict=True):
+            others.train(self.period < end)
+            for last in self._chunks(origins, others.grids):
+                forecasts = others.forecast(last, self.steps)
+                pieces += self._scored(forecasts, others.grids, last)
+        return _joined(pieces)
+
+    def _scored(
+        self, forecasts: Sequence[Sequence[Array]], grids: Sequence[Array], last: Array
+    ) -> Iterator[Scored]:
+        """Score forecasts by forecaster and by series, (origins, steps, states)."""
+        sample, (targets, inside) = self.spec.sample, self._targets(last)
+        row = np.arange(len(self.spec.data.codes))[sample.place][last]
+        for k, series in enumerate(self.view):
+            actual, grid = sample.codes[targets, series.number], grids[series.number]
+            n, h = np.nonzero(inside & (actual != MISSING))
+            scores = [
+                scoring.scores(
+                    *series.widen(z[series.number][n, h], grid, actual[n, h])
+                )
+                for z in forecasts
+            ]
+            yield np.array([row[n], h + 1, np.full(len(n), k)]), np.array(scores)
 
 
-def _labelled(spec: Specification, pieces: list[tuple[Array, Array]]) -> pd.DataFrame:
-    """Return the table of all scores."""
-    sample = spec.sample
+def _joined(pieces: Sequence[Scored]) -> Scored:
+    if not pieces:
+        raise ValueError("A model has no row to forecast from. Start earlier.")
     keys, scores = (np.concatenate(side, axis=1) for side in zip(*pieces, strict=True))
-    order = np.lexsort(keys[::-1])
-    row, step, series = keys[:, order]
-    origins = sample.timeline.index(row)
+    return keys, scores
+
+
+def _shared(scored: Sequence[Scored]) -> Scored:
+    """Keep the forecasts that all have made, in order of their keys."""
+    keys, place = unique_rows(list(np.hstack([own for own, _ in scored])))
+    shared = np.bincount(place) == len(scored)
+    places = np.split(place, np.cumsum([own.shape[1] for own, _ in scored])[:-1])
+    tables = [
+        scores[:, (order := np.argsort(own))[shared[own[order]]]]
+        for own, (_, scores) in zip(places, scored, strict=True)
+    ]
+    return np.array(keys)[:, shared], np.concatenate(tables)
+
+
+def _labelled(
+    forecasters: Sequence[Hashable],
+    origins: pd.Index,
+    series: Sequence[Hashable],
+    keys: Array,
+    scores: Array,
+) -> pd.DataFrame:
+    """Return the table of all scores."""
     levels = [origins.get_level_values(i) for i in range(origins.nlevels)]
-    names = [*origins.names[:-1], "origin", "step", "series"]
-    index = pd.MultiIndex.from_arrays(
-        [*levels, step, pd.Index(sample.names, tupleize_cols=False)[series]],
-        names=names,
+    levels += [pd.Index(keys[1]), pd.Index(series, tupleize_cols=False)[keys[2]]]
+    who, row = np.divmod(np.arange(len(forecasters) * len(origins)), len(origins))
+    inner = pd.MultiIndex.from_arrays(levels)
+    index = pd.MultiIndex(
+        [pd.Index(forecasters, tupleize_cols=False), *inner.levels],
+        [who, *(codes[row] for codes in inner.codes)],
+        names=["forecaster", *origins.names[:-1], "origin", "step", "series"],
     )
-    if not sample.scales[0].ordered:
-        scores[:, :, 0] = np.nan
-    tables = {
-        name: pd.DataFrame(values[order], index, list(scoring.SCORES))
-        for name, values in zip(FORECASTERS, scores, strict=True)
-    }
-    return pd.concat(tables, names=["forecaster"])
+    return pd.DataFrame(scores.reshape(len(index), -1), index, list(scoring.SCORES))

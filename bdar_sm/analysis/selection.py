@@ -23,7 +23,12 @@ from bdar_sm.fitting.estimate import estimate
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.inference.hypothesis import HypothesisTest
-from bdar_sm.inference.likelihood_ratio import METHODS, bootstrap_test, chi2_test
+from bdar_sm.inference.likelihood_ratio import (
+    METHODS,
+    bootstrap_test,
+    chi2_test,
+    has_chi2_test,
+)
 from bdar_sm.inference.nested_fits import embedding, nest
 from bdar_sm.models.base import specification
 from bdar_sm.models.bdar import BDAR1Model
@@ -32,6 +37,7 @@ from bdar_sm.models.ndarma import DARModel, NDARMAModel
 
 # Adding a family to the registry must not change the default comparison.
 _DEFAULT_COPULAS = ("frank", "gumbel", "clayton", "gaussian")
+_ONLY_DAR = ("exog", "exog_persistence", "feedback")
 _FIT_OPTIONS = ("cov_type", "cov_kwds")
 _TEST_OPTIONS = ("method", "repetitions", "rng", "n_jobs", "progress")
 
@@ -157,10 +163,10 @@ def select_order(
     endog : Series, DataFrame or array_like
     max_p : int, default 4
     max_q : int, default 0
-        The highest orders; the lowest are 0.
+        The highest orders. The lowest are 0, but p is 1 with ``exog_persistence``.
     **options
-        Keywords of `NDARMAModel`, whose ``hold_back`` defaults to `max_p`, and those
-        for the fits and tests as in `compare_models`.
+        Keywords of `DARModel` or `NDARMAModel`, whose ``hold_back`` defaults to `max_p`,
+        and those for the fits and tests as in `compare_models`.
 
     Returns
     -------
@@ -176,12 +182,15 @@ def select_order(
     """
     shared = _split(options)
     highest = check_int(max_p, "max_p", 0), check_int(max_q, "max_q", 0)
+    if max_q and (taken := [key for key in _ONLY_DAR if key in options]):
+        raise TypeError(f"{taken[0]} goes with DAR models only. Use max_q=0.")
     model = (
         NDARMAModel(endog, highest, **options)
         if max_q
         else DARModel(endog, max_p, **options)
     )
-    orders = itertools.product(range(max_p + 1), range(max_q + 1))
+    lowest = int(options.get("exog_persistence") is not None)
+    orders = itertools.product(range(lowest, max_p + 1), range(max_q + 1))
     specs = {
         (p, q) if max_q else p: specification(model).with_options(p=p, q=q)
         for p, q in orders
@@ -209,11 +218,22 @@ def _compare(
     nested = _nested_pairs(fits)
     for small, large in sorted(nested, key=lambda pair: fits[pair[1]].df_model):
         # No search is sure of the highest maximum, but it can be sure of this much.
-        if fits[small].llf > fits[large].llf + 1e-5:
+        worse = fits[small].objective > fits[large].objective + 1e-5
+        if worse and has_chi2_test(fits[small], fits[large]):
             start = embedding(fits[small], specs[large])
             fits[large] = estimate(specs[large], None, start, **fitting)
     notes = _warn({headings[key]: fit for key, fit in fits.items()})
 
+    if method == "chi2":
+        tested = [
+            pair for pair in nested if has_chi2_test(*map(fits.__getitem__, pair))
+        ]
+        if len(tested) < len(nested):
+            notes.append(
+                "With shrinkage, a null on the boundary has no chi-squared test, so "
+                "such pairs are left out. method='bootstrap' tests them."
+            )
+        nested = tested
     testing = {key: options[key] for key in _TEST_OPTIONS[1:] if key in options}
     testing["rng"] = np.random.default_rng(options.get("rng"))
     test: Callable[[Fit, Fit], HypothesisTest] = (

@@ -91,8 +91,9 @@ class _Trainer:
         )
         seen = [np.setdiff1d(codes[training], [MISSING]) for codes in sample.codes.T]
         supports = list(map(_with_states, spec.likelihood.supports, seen))
+        codes = np.where(training[:, None], sample.codes, MISSING)
         likelihood = spec.options.likelihood(
-            replace(sample, covariates=covariates), supports
+            replace(sample, codes=codes, covariates=covariates), supports
         )
 
         layout, held = likelihood.layout, []

@@ -126,6 +126,14 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         metavar="F",
         help=f"{', '.join(COPULAS)} (default: %(default)s)",
     )
+    add("--local", action="store_true", help="let moves fall near the last state")
+    add(
+        "--shrinkage",
+        default=0.0,
+        type=float,
+        metavar="S",
+        help="a penalty that keeps estimates off their bounds; try 2 (default: 0)",
+    )
     add(
         "--steps",
         default=8,
@@ -197,7 +205,12 @@ def _run(options: argparse.Namespace) -> None:
     data, preamble = _load(options)
     states = options.states and [_states(data[name], options.states) for name in data]
     comparison = compare_models(
-        data, copula=options.copula, states=states, freq=options.freq
+        data,
+        copula=options.copula,
+        states=states,
+        freq=options.freq,
+        local=options.local,
+        shrinkage=options.shrinkage,
     )
     best = comparison.best("bic")
     forecast = best.forecast(options.steps, method="exact")

@@ -195,6 +195,43 @@ def pick(index: Array, node: Node) -> Node:
     return Node(value, jacobian, node.offset, [node], backward)
 
 
+def take(node: Node, index: Array) -> Node:
+    """Return the same other points of a node for all parameter vectors."""
+    value = node.value.take(index, axis=0)
+    if node.jacobian is None:
+        return Node(value)
+
+    def backward(adjoint: Array, _: Array) -> list[Array]:
+        batch = adjoint.shape[1]
+        flat = index[:, None] * batch + np.arange(batch)
+        sums = np.bincount(flat.ravel(), adjoint.ravel(), node.value.size)
+        return [sums.reshape(node.value.shape)]
+
+    jacobian = node.jacobian.take(index, axis=1)
+    if node.backward is None:
+        return Node(value, jacobian, node.offset)
+    return Node(value, jacobian, node.offset, [node], backward)
+
+
+def running_sums(node: Node, runs: int) -> Node:
+    """Return the cumulative sums within each of some equally long runs of points."""
+
+    def summed(array: Array, direction: int = 1) -> Array:
+        split = array.reshape(*array.shape[:-2], runs, -1, array.shape[-1])
+        sums = split[..., ::direction, :].cumsum(axis=-2)[..., ::direction, :]
+        return sums.reshape(array.shape)
+
+    if node.jacobian is None:
+        return Node(summed(node.value))
+    return Node(
+        summed(node.value),
+        summed(node.jacobian),
+        node.offset,
+        [node],
+        lambda adjoint, _: [summed(adjoint, -1)],
+    )
+
+
 def gram(left: Array, right: Array) -> Array:
     """Contract (k, n, b) with (l, n, b) over the points, giving (k, l, b)."""
     batch = max(left.shape[2], right.shape[2])
@@ -317,6 +354,14 @@ def product(left: Node, right: Node) -> Node:
     """Return the product of two nodes."""
     first = [right.value, left.value]
     return apply(left.value * right.value, [left, right], first, {(0, 1): 1.0})
+
+
+def quotient(top: Node, bottom: Node) -> Node:
+    """Return one node divided by another."""
+    inverse = 1 / bottom.value
+    value = top.value / bottom.value
+    second = {(0, 1): -(inverse**2), (1, 1): 2 * value * inverse**2}
+    return apply(value, [top, bottom], [inverse, -value * inverse], second)
 
 
 def add(nodes: Sequence[Node], factors: Sequence[Array | float]) -> Node:

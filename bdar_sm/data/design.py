@@ -183,7 +183,8 @@ def describe(names: Sequence[str], values: Array) -> list[Regressor]:
     centred /= np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
     precision = np.linalg.pinv(centred.T @ centred, rcond=1e-15)
     inflation = np.sqrt(np.maximum(np.diag(precision), 1))
-    return list(map(Regressor, names, centres, spreads, inflation))
+    moments = values.mean(axis=0), values.std(axis=0)
+    return list(map(Regressor, names, centres, spreads, inflation, *moments))
 
 
 def redundant(values: Array) -> Array:

@@ -10,10 +10,11 @@ from scipy import special
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
-from bdar_sm.core.logspace import FAR
-from bdar_sm.distributions.margin import Margin, Support
+from bdar_sm.core.logspace import softplus
+from bdar_sm.distributions.margin import Margin, Support, close_logit
 from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.distributions.parts import Parameter, Region, Simplex
+from bdar_sm.distributions.penalty import Penalty, simplex_penalty
 from bdar_sm.distributions.regression import Regression, Regressor, slope_parameters
 
 # A threshold this far out leaves its outer state no probability.
@@ -34,6 +35,10 @@ class _FreeMargin(Margin):
     @property
     def binary(self) -> bool:
         return len(self.seen) == 2
+
+    @property
+    def codes(self) -> Array:
+        return self.seen
 
     def _nest_other(self, inner: Margin) -> Nesting | None:
         # With covariates, another family's probabilities are no cumulative logit.
@@ -75,10 +80,19 @@ class Categorical(Simplex, _FreeMargin):
     def logit_cdf(self, block: Block, design: Array, codes: Array) -> Node:
         below = (self.seen[:, None] <= codes).astype(float)
         logs = [nodes.log(block.linear(side)) for side in (below, 1 - below)]
-        return _close(nodes.add(logs, [1, -1]), codes, self)
+        return close_logit(nodes.add(logs, [1, -1]), codes, self)
 
     def log_pmf(self, block: Block, design: Array, codes: Array) -> Node:
-        return nodes.log(block.linear((self.seen[:, None] == codes).astype(float)))
+        return nodes.log(self.scaled_pmf(block, design, codes)[0])
+
+    def scaled_pmf(
+        self, block: Block, design: Array, codes: Array
+    ) -> tuple[Node, Array]:
+        pmf = block.linear((self.seen[:, None] == codes).astype(float))
+        return pmf, np.zeros_like(pmf.value)
+
+    def penalty(self, x: Array) -> Penalty:
+        return simplex_penalty(x, 1)
 
     def start(self, codes: Array, counts: Array) -> Array:
         counts = self._by_state(codes, counts)
@@ -106,6 +120,8 @@ class CumulativeLogit(Regression, _FreeMargin):
         self.cuts = cuts = len(thresholds)
         self.lower[0], self.lower[1:cuts] = -_OUTSIDE, 0
         self.upper[cuts - 1] = 3 * _OUTSIDE
+        # A smaller step is lost in the digits of the thresholds on either side.
+        self.floor[1:cuts] = 1e-9
         self.reduce = np.eye(self.size)
         self.reduce[:cuts, :cuts] = np.tri(cuts)
         self.expand = np.rint(np.linalg.inv(self.reduce))
@@ -116,13 +132,39 @@ class CumulativeLogit(Regression, _FreeMargin):
         return special.expit(thresholds[self._rank(codes)] - self.index(x, design))
 
     def logit_cdf(self, block: Block, design: Array, codes: Array) -> Node:
-        return _close(block.linear(self._logit_matrix(design, codes)), codes, self)
+        return close_logit(block.linear(self._logit_matrix(design, codes)), codes, self)
 
     def cdf_at(self, design: Array, codes: Array) -> Callable[[Block], Node]:
         if ((codes < self.bottom) | (codes >= self.top)).any():
             return super().cdf_at(design, codes)
         matrix = self._logit_matrix(design, codes)
         return lambda block: nodes.expit(block.linear(matrix))
+
+    def scaled_pmf(
+        self, block: Block, design: Array, codes: Array
+    ) -> tuple[Node, Array]:
+        # The derivatives of the log would cancel badly where two thresholds meet.
+        ends = [self.logit_cdf(block, design, codes + i) for i in (-1, 0)]
+        low, high = ends[0].value, ends[1].value
+        first = [
+            -np.exp(softplus(-high) - softplus(-low)),
+            np.exp(softplus(low) - softplus(high)),
+        ]
+        second = {
+            (i, i): -first[i] * np.tanh(end / 2) for i, end in enumerate((low, high))
+        }
+        pmf = nodes.apply(-np.expm1(np.minimum(low - high, 0)), ends, first, second)
+        return pmf, -softplus(-high) - softplus(low)
+
+    def _level_penalty(self, x: Array) -> Penalty:
+        states = len(self.seen)
+        block = Block(np.ascontiguousarray(x.T), 0, True)
+        logs = self.log_pmf(block, np.tile(self.mean, (states, 1)), self.seen)
+        terms = np.zeros_like(x)
+        terms[:, 0] = (logs.value + np.log(states)).sum(axis=0)
+        hessian = logs.hessian(np.ones_like(logs.value), self.size)
+        score = logs.full_jacobian(self.size).sum(axis=1)
+        return Penalty(terms, score.T, hessian.transpose(2, 0, 1))
 
     def _logit_matrix(self, design: Array, codes: Array) -> Array:
         """Return the (k, n) matrix that takes the coordinates to the cdf's logits."""
@@ -190,11 +232,3 @@ class CumulativeLogit(Regression, _FreeMargin):
     def broken_rule(self, fixed: Array) -> str | None:
         low, high = self.ranges(fixed).T
         return "must not decrease" if (low > high).any() else None
-
-
-def _close(logit: Node, codes: Array, margin: Margin) -> Node:
-    """Make a logit of the cdf infinite outside the margin's support."""
-    outside = FAR * ((codes >= margin.top).astype(float) - (codes < margin.bottom))
-    inside = (outside == 0)[:, None]
-    value = np.where(inside, logit.value, outside[:, None])
-    return nodes.apply(value, [logit], [inside], {})

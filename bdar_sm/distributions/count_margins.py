@@ -10,8 +10,9 @@ from scipy import special
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
-from bdar_sm.distributions.parametric import TINY, Curve, Parametric
+from bdar_sm.distributions.parametric import TINY, Parametric
 from bdar_sm.distributions.parts import Parameter
+from bdar_sm.distributions.penalty import Curve
 
 
 class Poisson(Parametric):

@@ -11,6 +11,7 @@ from bdar_sm.core.derivatives import Block, Node, apply, product
 from bdar_sm.distributions.family import EDGE, LIMIT, Family, frechet
 from bdar_sm.distributions.nesting import Nesting, require_nested
 from bdar_sm.distributions.parts import Parameter, Part
+from bdar_sm.distributions.penalty import Penalty, interval_penalty
 from bdar_sm.distributions.rectangles import log_mean_density
 
 
@@ -141,6 +142,15 @@ class Dependent(Coupling):
 
     def infinite(self, x: Array) -> Array:
         return np.sign(x) * (np.abs(x) >= LIMIT)
+
+    def penalty(self, x: Array) -> Penalty:
+        # On the search's scale the range is finite, and close to that of Kendall's tau.
+        t = self.copula.untransform(x)
+        terms, first, second = interval_penalty(t, *self.copula.signs)
+        _, slope, bend = self.copula.transform(t)
+        with np.errstate(invalid="ignore"):
+            second = (second - first * bend / slope) / slope**2
+        return Penalty.separable(terms, first / slope, second)
 
     def log_density(self, block: Block, edges: list[Node]) -> Node:
         return log_mean_density(self.copula, edges, block.entry(0))

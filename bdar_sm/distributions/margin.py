@@ -12,7 +12,7 @@ from scipy import special
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
-from bdar_sm.core.logspace import log_interval
+from bdar_sm.core.logspace import FAR, log_interval
 from bdar_sm.distributions.nesting import Nesting, require_nested
 from bdar_sm.distributions.parts import Part, Region
 from bdar_sm.distributions.regression import Regressor
@@ -28,6 +28,20 @@ class Support(NamedTuple):
     series: str
     labels: Sequence[str]
     seen: Array
+
+    def label(self, code: int) -> str:
+        """Return the name of a state, or a count as text."""
+        return self.labels[code] if self.labels else str(code)
+
+    def lag(self, series: int, mean: float) -> Regressor:
+        """Describe the last state as a covariate, given the mean of the codes."""
+        middle = (len(self.labels) - 1) / 2
+        return Regressor(
+            f"{self.series}.L1",
+            centre=self.seen.mean() - middle,
+            mean=mean - middle,
+            lag_of=series,
+        )
 
 
 class Margin(Part, ABC):
@@ -74,6 +88,11 @@ class Margin(Part, ABC):
         """Whether only two values have any probability."""
         return self.top - self.bottom == 1
 
+    @property
+    def codes(self) -> Array:
+        """The codes of a finite scale that can have any probability."""
+        return np.arange(self.bottom, int(self.top) + 1)
+
     def nest(self, inner: Margin) -> Nesting:
         """Return the restriction that gives a smaller model's margin."""
         nesting = Nesting() if inner.name == self.name else self._nest_other(inner)
@@ -93,7 +112,7 @@ class Margin(Part, ABC):
                 "scales (give both the same states=)",
             )
         assert nesting is not None
-        return nesting
+        return nesting | Nesting(other_family=inner.name != self.name)
 
     def _nest_other(self, inner: Margin) -> Nesting | None:
         """Return the restriction that gives a margin of another family, if any does."""
@@ -130,6 +149,14 @@ class Margin(Part, ABC):
             log_interval(low, high), ends, [-f0 - gap, 1 - f1 + gap], second
         )
 
+    def scaled_pmf(
+        self, block: Block, design: Array, codes: Array
+    ) -> tuple[Node, Array]:
+        """Return the codes' probabilities, each over a constant, and those as logs."""
+        logs = self.log_pmf(block, design, codes)
+        ones = np.ones_like(logs.value)
+        return nodes.apply(ones, [logs], [ones], {(0, 0): 1.0}), logs.value
+
     def exclude(self, x: Array, region: Region, codes: Array, seen: Array) -> None:
         """Narrow the region of each of b samples that lacks some of the states.
 
@@ -163,3 +190,11 @@ class Margin(Part, ABC):
             done = reached(middle) | (low == high)
             low, high = np.where(done, low, middle + 1), np.where(done, middle, high)
         return high
+
+
+def close_logit(logit: Node, codes: Array, margin: Margin) -> Node:
+    """Make a logit of the cdf infinite outside the margin's support."""
+    outside = FAR * ((codes >= margin.top).astype(float) - (codes < margin.bottom))
+    inside = (outside == 0)[:, None]
+    value = np.where(inside, logit.value, outside[:, None])
+    return nodes.apply(value, [logit], [inside], {})

@@ -121,6 +121,8 @@ class LagWeights(Simplex):
     the new innovation, whose probability is implied.
     """
 
+    constant = True
+
     def __init__(self, p: int, q: int) -> None:
         names = [f"phi.L{lag + 1}" for lag in range(p)]
         super().__init__(names + [f"psi.L{lag + 1}" for lag in range(q)], "psi.L0")
@@ -129,13 +131,42 @@ class LagWeights(Simplex):
         self.sources = np.r_[1 : p + 1, np.full(q + 1, DRAW)][None]
         self.draw_lags = np.r_[np.zeros(p, dtype=int), 1 : q + 1, 0]
 
-    def nest(self, inner: LagWeights) -> Nesting:
+    @property
+    def parts(self) -> list[Part]:
+        """The parts that hold the parameters; the first sets the chance of a draw."""
+        return [self]
+
+    def weights(self, blocks: Mapping[Part, Block], design: Array) -> Node:
+        """Return the outcomes' probabilities, with derivatives."""
+        return blocks[self].linear(np.eye(self.size))
+
+    def probabilities(self, x: Mapping[Part, Array], design: Array) -> Array:
+        """Return the outcomes' probabilities, shape (outcomes, rows)."""
+        return np.broadcast_to(x[self][:, None], (self.size, len(design)))
+
+    def phi_at_centre(self, x: Array) -> Array:
+        """Return the weight of all earlier values, for (b, k) coordinates."""
+        return x[:, : self.p].sum(axis=1)
+
+    def start(self, phi: Array) -> Array:
+        """Return (b, k) coordinates that spread a weight phi over the lags."""
+        shares = np.concatenate(
+            [0.4 ** np.arange(self.p), 0.3 ** np.arange(1, self.q + 1)]
+        )
+        old = np.minimum(phi, 1 if self.p else 0.4)[:, None] * shares
+        old = old / (shares.sum() or 1)
+        return np.column_stack([old, 1 - old.sum(axis=1)])
+
+    def nest(self, inner: LagWeights | VaryingLagWeights) -> Nesting:
         """Return the restriction that gives a lower order."""
+        require_nested(
+            inner.constant, "only the restricted one has covariates of persistence"
+        )
         require_nested(
             inner.p <= self.p and inner.q <= self.q,
             "the restricted one has a higher order",
         )
-        shared = {p.name for p in inner.parameters}
+        shared = {p.name for p in inner.parts[0].parameters}
         further = {p.name: 0.0 for p in self.parameters if p.name not in shared}
         return Nesting(bool(further), further)
 
@@ -157,3 +188,50 @@ class LagWeights(Simplex):
         moved[:, order] = x[:, order[::-1]]
         last = (x[:, self.p + lags : -1] == 0).all(axis=1)
         return np.where((last & (x[:, order[-1]] > x[:, -1]))[:, None], moved, x)
+
+
+class VaryingLagWeights:
+    """The mechanism of a DAR(p) whose covariates move the chance of keeping a value.
+
+    That chance is a `Persistence`, of which each lag has a constant share. The methods
+    are those of `LagWeights`.
+    """
+
+    constant, q = False, 0
+
+    def __init__(self, persistence: Persistence, p: int) -> None:
+        self.persistence, self.p, self.size = persistence, p, p + 1
+        names = [f"share.L{lag + 1}" for lag in range(p)]
+        self.shares = [Simplex(names[:-1], names[-1])] * (p > 1)
+        self.parts: list[Part] = [persistence, *self.shares]
+
+    def weights(self, blocks: Mapping[Part, Block], design: Array) -> Node:
+        renewal, n = (
+            self.persistence.renewal(blocks[self.persistence], design),
+            len(design),
+        )
+        phi = nodes.apply(1 - renewal.value, [renewal], [np.array(-1.0)], {})
+        kept = [
+            nodes.product(phi, blocks[shares].entry(lag))
+            for shares in self.shares
+            for lag in range(self.p)
+        ]
+        stacked = nodes.stack([*(kept or [phi]), renewal])
+        return nodes.take(stacked, 1 + np.arange(self.size * n))
+
+    def probabilities(self, x: Mapping[Part, Array], design: Array) -> Array:
+        phi = self.persistence.phi(x[self.persistence], design)
+        shares = x[self.shares[0]] if self.shares else np.ones(1)
+        return np.vstack([np.outer(shares, phi), 1 - phi])
+
+    def start(self, phi: Array) -> Array:
+        shares = LagWeights(self.p, 0).start(np.ones_like(phi))[:, :-1]
+        return np.hstack([self.persistence.start(phi), *[shares] * len(self.shares)])
+
+    def nest(self, inner: LagWeights | VaryingLagWeights) -> Nesting:
+        require_nested(
+            0 < inner.p <= self.p and not inner.q,
+            "the restricted one has a higher order, or no persistence",
+        )
+        further = {f"share.L{lag + 1}": 0.0 for lag in range(inner.p, self.p - 1)}
+        return Nesting(inner.p < self.p, further)

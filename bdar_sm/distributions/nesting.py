@@ -48,12 +48,15 @@ class Nesting:
     absorbed : dict
         The parameters that the larger one may fix at 0 although the smaller one
         estimates them, each with the conditions for that.
+    other_family : bool
+        Whether a margin is of another family in the smaller one.
     """
 
     on_boundary: bool = False
     values: Mapping[str, float] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
     absorbed: Mapping[str, Absorption] = field(default_factory=dict)
+    other_family: bool = False
 
     def __or__(self, other: Nesting) -> Nesting:
         """Impose both restrictions."""
@@ -62,4 +65,5 @@ class Nesting:
             {**self.values, **other.values},
             {**self.aliases, **other.aliases},
             {**self.absorbed, **other.absorbed},
+            self.other_family or other.other_family,
         )

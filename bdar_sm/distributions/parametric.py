@@ -16,14 +16,13 @@ from bdar_sm.core.logspace import FAR, softplus
 from bdar_sm.distributions.margin import Margin, Support
 from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.distributions.parts import Parameter
+from bdar_sm.distributions.penalty import Curve
 from bdar_sm.distributions.regression import (
     Regression,
     Regressor,
     regression_parameters,
 )
 
-# A value and its first two derivatives by the linear index.
-Curve = tuple[Array, Array, Array]
 # How close a probability or a mean may come to 0.
 TINY = 1e-10
 

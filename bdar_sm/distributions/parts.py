@@ -16,6 +16,15 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.family import Family
+from bdar_sm.distributions.penalty import (
+    WEAK,
+    Penalty,
+    interval_penalty,
+    simplex_penalty,
+)
+
+# The search takes a positive coordinate that it scales no lower than this.
+SMALLEST = 1e-60
 
 
 class Parameter(NamedTuple):
@@ -38,16 +47,20 @@ class Region:
 
     Each coordinate stays between `lower` and `upper`. Coordinates that share a `group`
     number, if it is not negative, also keep the weighted sum that they start with.
+    Where `floor` is positive, steps multiply the coordinate instead of adding to it,
+    and go no lower than that.
     """
 
     lower: Array
     upper: Array
     group: Array
     weight: Array
+    floor: Array | None = None
 
     def __getitem__(self, key: Array | slice | tuple[slice, slice]) -> Region:
+        floor = None if self.floor is None else self.floor[key]
         return Region(
-            self.lower[key], self.upper[key], self.group[key], self.weight[key]
+            self.lower[key], self.upper[key], self.group[key], self.weight[key], floor
         )
 
     def pin(self, where: Array, values: Array | float) -> None:
@@ -72,6 +85,9 @@ class Part:
         self.lower = np.array([p.lower for p in parameters], dtype=float)
         self.upper = np.array([p.upper for p in parameters], dtype=float)
         self.group = np.full(len(parameters), -1)
+        # For each coordinate that a search may scale, the least positive value that the
+        # parameters can hold; 0 for the others.
+        self.floor = np.zeros(len(parameters))
         # coordinates = expand @ params + shift, and params = reduce @ coordinates
         self.expand = self.reduce = np.eye(len(parameters))
         self.shift = np.zeros(len(parameters))
@@ -96,6 +112,10 @@ class Part:
     def infinite(self, x: Array) -> Array:
         """Return the sign of each parameter that stands for infinity, and else 0."""
         return np.zeros((len(x), len(self.parameters)))
+
+    def penalty(self, x: Array) -> Penalty:
+        """Return what a shrinkage of 1 adds to the log-likelihood at (b, k) points."""
+        return Penalty.separable(*interval_penalty(x, self.lower, self.upper))
 
     def ranges(self, fixed: Array) -> Array:
         """Return the (k, 2) range of each parameter, given those that are not NaN."""
@@ -135,6 +155,14 @@ class Simplex(Part):
         self.expand = self.reduce.T.copy()
         self.expand[-1] = -1
         self.shift = np.eye(size)[-1]
+        # The implied probability is a difference from 1, which keeps 16 decimals.
+        self.floor = np.where(self.shift, 1e-12, SMALLEST)
+
+    def clip(self, x: Array) -> Array:
+        return np.where(self.shift * (x < 1e-14), 0, super().clip(x))
+
+    def penalty(self, x: Array) -> Penalty:
+        return simplex_penalty(x, WEAK)
 
     def fix(self, x: Array, region: Region, values: Array) -> None:
         region[:, :-1].pin(~np.isnan(values), values)

@@ -10,6 +10,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.parts import Parameter, Part, Region
+from bdar_sm.distributions.penalty import SLOPE_PRECISION, Penalty, interval_penalty
 
 
 class Regressor(NamedTuple):
@@ -18,12 +19,15 @@ class Regressor(NamedTuple):
     `centre` is a value in the middle, and `spread` a typical distance from there.
     `inflation` is the factor by which collinearity with the other covariates widens its
     standard error. For the last state of a series, `lag_of` is that series' number.
+    The penalty of shrinkage uses the `mean` and the standard `deviation`.
     """
 
     name: str
     centre: float = 0.0
     spread: float = 1.0
     inflation: float = 1.0
+    mean: float = 0.0
+    deviation: float = 1.0
     lag_of: int | None = None
 
 
@@ -43,8 +47,12 @@ class Regression(Part):
         The constant that users see, at covariates of 0, is higher by
         ``sign * centre @ slopes``.
         """
-        self.centre, self.spread, inflation = np.reshape(
-            [(c.centre, c.spread, c.inflation) for c in covariates], (-1, 3)
+        self.centre, self.spread, inflation, self.mean, self.deviation = np.reshape(
+            [
+                (c.centre, c.spread, c.inflation, c.mean, c.deviation)
+                for c in covariates
+            ],
+            (-1, 5),
         ).T
         self.slopes = slopes = slice(constants, constants + len(covariates))
         forth, back = np.eye(self.size), np.eye(self.size)
@@ -56,6 +64,25 @@ class Regression(Part):
         self.units = np.abs(back).sum(axis=1)
         back[:, slopes] *= inflation
         self.collinear_units = np.abs(back).sum(axis=1)
+
+    def penalty(self, x: Array) -> Penalty:
+        terms, score, hessian = self._level_penalty(x)
+        precision = np.zeros(self.size)
+        precision[self.slopes] = SLOPE_PRECISION * (self.deviation / self.spread) ** 2
+        return Penalty(
+            terms - precision * x**2 / 2,
+            score - precision * x,
+            hessian - np.diag(precision),
+        )
+
+    def _level_penalty(self, x: Array) -> Penalty:
+        """Return the penalty on all but the slopes, at the covariates' means."""
+        shift = np.eye(self.size)
+        shift[0, self.slopes] = (self.mean - self.centre) / self.spread
+        curve = np.array(interval_penalty(x @ shift.T, self.lower, self.upper))
+        curve[:, :, self.slopes] = 0
+        terms, score, hessian = Penalty.separable(*curve)
+        return Penalty(terms, score @ shift, shift.T @ hessian @ shift)
 
     def index(self, x: Array, design: Array) -> Array:
         """Return the slopes' share of the linear index, for one vector x."""

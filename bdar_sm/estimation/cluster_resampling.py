@@ -16,7 +16,6 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.counts import (
     TransitionCounts,
     count_repeated,
-    split_by_sample,
     state_frequencies,
 )
 from bdar_sm.estimation.resampling import Candidate, Replicates, refit_counts
@@ -39,7 +38,7 @@ def replicate(
     The rows of a gap, and those around it, must belong to one cluster.
     """
     counts = candidate.count_transitions(codes[None], rows)
-    entries = max(len(rows), 0 if counts.chain is None else counts.chain.cells.size)
+    entries = max(len(rows), 0 if counts.chain is None else counts.chain.size)
     size = min(250, 100_000 // candidate.likelihood.layout.size**2, 500_000 // entries)
     chunks = parallel.split(repetitions, max(size, 1), np.random.default_rng(rng))
     task = partial(_resample_and_fit, candidate, codes, rows, clusters)
@@ -73,13 +72,8 @@ def repeated(
         frequencies=[state_frequencies(z[None], rows, times) for z in codes.T],
     )
     if counts.chain is not None and counts.chained is not None:
-        # Each run of steps starts from a known state, so runs may follow in any order.
-        picks = [
-            np.nonzero(np.arange(often.max())[:, None] < often)[1]
-            for often in times[:, counts.chained[0]]
-        ]
-        lengths = np.array([len(steps) for steps in picks])
+        steps = times[:, counts.chained[0]]
+        lengths = steps.sum(axis=1)
         samples.chained = np.arange(max(lengths.max(), 1)) < lengths[:, None]
-        steps = counts.chain.cells[0, np.concatenate(picks)]
-        samples.chain = split_by_sample(steps, samples.chained, counts.chain.readout)
+        samples.chain = counts.chain.repeated(steps)
     return samples

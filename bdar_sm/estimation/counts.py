@@ -9,7 +9,7 @@ transition probabilities are cells too.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,18 +17,54 @@ from typing import NamedTuple
 import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array, unique_codes, unique_rows
-from bdar_sm.core.derivatives import Block, Node
-from bdar_sm.distributions.parts import Part
-from bdar_sm.kernels.rows import Rows
+from bdar_sm.core.derivatives import Node
+from bdar_sm.distributions.draws import Blocks, Draws
+from bdar_sm.estimation.filtering import Chain
+from bdar_sm.estimation.lattice import Lattices
+from bdar_sm.kernels.rows import Covariates, Rows, with_lags
 
-Blocks = Mapping[Part, Block]
-
-# Entries of a chain that are no cell: an impossible move and a certain one.
-NEVER, ALWAYS = -1, -2
+# Stands for a draw whose value does not matter.
+ANY = -1
 # From this count on, SciPy's cdfs can be too inexact to take differences of.
 HUGE_COUNT = 10**8
 MAX_HIDDEN_STATES = 256
 MAX_CHAIN_ENTRIES = 30_000_000
+
+
+class Contexts(NamedTuple):
+    """What the cells' probabilities depend on, apart from the move itself.
+
+    Cell i has the row ``place[i]`` of the `covariates`, which include any feedback.
+    `last`, shape (series, cells), holds the last code of each series with local moves.
+    """
+
+    covariates: Covariates
+    place: Array
+    last: Array
+
+    @classmethod
+    def none(cls, cells: int) -> Contexts:
+        """Return the contexts of one series whose draws depend on nothing."""
+        zeros = np.zeros(cells, dtype=int)
+        return cls(Covariates.none(1), zeros, zeros[None])
+
+    @classmethod
+    def of(
+        cls, draws: Sequence[Draws], patterns: Covariates, pattern: Array, last: Array
+    ) -> Contexts:
+        """Return the contexts of cells with these `patterns` and last codes."""
+        feedback = any(d.margin.lagged_series for d in draws)
+        (which, *previous), place = unique_rows([pattern, *(last if feedback else [])])
+        covariates = patterns.at(which)
+        if feedback:
+            sizes = [len(d.margin.support.labels) for d in draws]
+            exog = with_lags(covariates.exog, np.transpose(previous), sizes)
+            covariates = covariates._replace(exog=exog)
+        return cls(covariates, place, last)
+
+    def exog(self, cells: Array | slice = slice(None)) -> Array:
+        """Return the margins' covariates in some cells."""
+        return self.covariates.exog[self.place[cells]]
 
 
 class Cells(ABC):
@@ -45,6 +81,17 @@ class Cells(ABC):
     has_logs: Array | bool = True
     # Flags those that need them however probable they seem, in the same shape.
     needs_logs: Array | bool = False
+    # Whether the cells that only gaps use have none, to save time.
+    rough_gaps = False
+    contexts: Contexts
+
+    @abstractmethod
+    def moves_of(self, series: int) -> tuple[Array, Array]:
+        """Return one series' last code, where the cells tell it, and its new one."""
+
+    @abstractmethod
+    def kept(self, series: Sequence[int]) -> Array:
+        """Flag the cells that need no draw of any of these series."""
 
     @abstractmethod
     def weights(self, blocks: Blocks) -> Node:
@@ -74,18 +121,6 @@ class Cells(ABC):
         of equality, shape (n, b), and the gradients of their difference, (k, n, b).
         """
         return []
-
-
-class Chain(NamedTuple):
-    """Rows whose probability is a sum over hidden states.
-
-    ``cells[b, t, i, j]`` is the cell that leads from hidden state i to j in step t.
-    The chain starts in state 0. The probability of the data so far is the sum over
-    the first `readout` states.
-    """
-
-    cells: Array
-    readout: int
 
 
 class Frequencies(NamedTuple):
@@ -137,15 +172,14 @@ class TransitionCounts:
     cell_of_row: Array
     frequencies: Sequence[Frequencies]
     chained: Array | None = None
-    chain: Chain | None = None
+    chain: Chain | Lattices | None = None
 
     @cached_property
     def used(self) -> Array:
         """Whether each sample needs each cell, shape (cells, b)."""
         used = np.vstack([self.weights > 0, np.zeros((2, self.weights.shape[1]), bool)])
         if self.chain is not None:
-            samples = np.arange(len(self.chain.cells))[:, None, None, None]
-            used[self.chain.cells, samples] = True
+            self.chain.flag_cells(used)
         return used[:-2]
 
     @cached_property
@@ -248,15 +282,19 @@ def check_chain(steps: int, states: int, remedy: str) -> None:
         )
 
 
-def split_by_sample(steps: Array, chained: Array, readout: int) -> Chain:
-    """Split the filter's step matrices, shape (n, s, s), by their sample.
+def covariate_patterns(covariates: Covariates) -> tuple[Covariates, Array]:
+    """Return the distinct rows of the covariates, and the place of each row."""
+    if not covariates.varying:
+        return Covariates.none(1), np.zeros(1, dtype=np.int8)
+    table = np.ascontiguousarray(np.hstack(covariates))
+    keys = table.view(f"V{table.strides[0]}").ravel()
+    _, first, place = np.unique(keys, return_index=True, return_inverse=True)
+    return covariates.at(first), place
 
-    `chained`, shape (b, rows), flags each sample's steps. A shorter chain is padded at
-    its end with steps that change nothing.
-    """
-    lengths = chained.sum(axis=1)
-    longest = max(lengths.max(), 1)
-    cells = np.full((len(chained), longest, *steps.shape[1:]), NEVER, np.int32)
-    cells[:, :, :readout, 0] = ALWAYS
-    cells[np.arange(longest) < lengths[:, None]] = steps
-    return Chain(cells, readout)
+
+def before_absorption(draws: Draws, codes: Array, rows: Rows) -> Array:
+    """Hide the (b, rows) codes that only repeat an absorbing state."""
+    if not len(draws.absorbing):
+        return codes
+    repeats = draws.absorbed(np.roll(codes, 1, axis=1)) & (rows.depth > 0)
+    return np.where(repeats, MISSING, codes)

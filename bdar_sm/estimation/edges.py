@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.newton import (
     SearchState,
+    restore_sums,
 )
 from bdar_sm.estimation.search_space import EQUAL, SearchSpace
 
@@ -20,6 +23,24 @@ def _promising(search: SearchSpace, best: SearchState, points: list[Array]) -> A
         values = search.values(y[tried, rows], rows)
         flags[rows[values > best.value[rows] - 1e-3]] = True
     return flags
+
+
+def _scaled_to_bounds(
+    search: SearchSpace, best: SearchState, attempt: Callable[[Array, Array], Array]
+) -> None:
+    """Take the scaled coordinates to the bounds that their steps only approach."""
+    region = search.region
+    if region.floor is None or search.likelihood.shrinkage:
+        return
+    ends = np.where(best.y < 1, region.lower, region.upper)
+    near = (region.floor > 0) & ((best.y < 1e-4) | (best.y > 1e4)) & np.isfinite(ends)
+    # All at once, or else one by one: a probability that is next to nothing may still
+    # be needed, as the largest among some state's neighbours.
+    trials = [near, *(near & one for one in np.eye(search.layout.size, dtype=bool))]
+    for chosen in trials:
+        chosen = chosen & (best.y != ends)
+        y = restore_sums(best.y, np.where(chosen, ends, best.y), region)
+        attempt(y, chosen.any(axis=1))
 
 
 def report_edges(search: SearchSpace, best: SearchState) -> Array:
@@ -48,6 +69,7 @@ def report_edges(search: SearchSpace, best: SearchState) -> Array:
             there = best.y[:, i] == end
             near = np.abs(best.hessian[:, i, i]) * (end - best.y[:, i]) ** 2 < 1
             flat[:, i] &= attempt(y, free[:, i] & near & ~there) | there
+    _scaled_to_bounds(search, best, attempt)
     proposals = list(search.layout.alternatives())
     promising = _promising(search, best, [propose(best.y) for propose in proposals])
     for propose in proposals if promising.any() else []:

@@ -7,14 +7,66 @@ array operation, so the work is linear in the length and the Python loop logarit
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.estimation.counts import Chain
 
+# Entries of a chain that are no cell: an impossible move and a certain one.
+NEVER, ALWAYS = -1, -2
 _NOTHING = -1e250
+
+
+class Chain(NamedTuple):
+    """Rows whose probability is a sum over hidden states.
+
+    ``cells[b, t, i, j]`` is the cell that leads from hidden state i to j in step t.
+    The chain starts in state 0. The probability of the data so far is the sum over
+    the first `readout` states.
+    """
+
+    cells: Array
+    readout: int
+
+    @property
+    def size(self) -> int:
+        """The number of entries of one sample."""
+        return int(self.cells[0].size)
+
+    def flag_cells(self, used: Array) -> None:
+        """Flag the cells that each sample needs, in a (cells + 2, b) array."""
+        used[self.cells, np.arange(len(self.cells))[:, None, None, None]] = True
+
+    def run(self, samples: Array, log_cells: Array, extreme: bool) -> Filter:
+        """Filter some samples at (cells, b) log probabilities."""
+        return Filter(self._replace(cells=self.cells[samples]), log_cells, extreme)
+
+    def repeated(self, times: Array) -> Chain:
+        """Return b samples that have each step of the first so many times."""
+        # Each run of steps starts from a known state, so runs may follow in any order.
+        picks = [
+            np.nonzero(np.arange(often.max())[:, None] < often)[1] for often in times
+        ]
+        lengths = times.sum(axis=1)
+        chained = np.arange(max(lengths.max(), 1)) < lengths[:, None]
+        steps = self.cells[0, np.concatenate(picks)]
+        return split_by_sample(steps, chained, self.readout)
+
+
+def split_by_sample(steps: Array, chained: Array, readout: int) -> Chain:
+    """Split the filter's step matrices, shape (n, s, s), by their sample.
+
+    `chained`, shape (b, rows), flags each sample's steps. A shorter chain is padded at
+    its end with steps that change nothing.
+    """
+    lengths = chained.sum(axis=1)
+    longest = max(lengths.max(), 1)
+    cells = np.full((len(chained), longest, *steps.shape[1:]), NEVER, np.int32)
+    cells[:, :, :readout, 0] = ALWAYS
+    cells[np.arange(longest) < lengths[:, None]] = steps
+    return Chain(cells, readout)
 
 
 class Filter:

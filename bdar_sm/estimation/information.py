@@ -52,6 +52,8 @@ def invert_information(search: MultiStart, estimate: Estimate) -> InverseInforma
     layout, x, space = search.layout, estimate.x, search.space
     y = layout.untransform(x)
     active = (x <= space.lower) | (x >= space.upper)
+    if search.region.floor is not None:
+        active |= (search.region.floor > 0) & (x <= search.region.floor)
     directions, held = basis(x, space)
     held |= active
     information = -(directions.swapaxes(1, 2) @ estimate.hessian @ directions)
@@ -98,6 +100,13 @@ def invert_information(search: MultiStart, estimate: Estimate) -> InverseInforma
     unidentified |= np.linalg.norm(root, axis=2) > _FLAT * units
     # A bound that ties an estimate to others says nothing if those are not identified.
     unidentified &= ~fixed & ~flat & (layout.infinite(x) == 0)
+    if search.region.floor is not None and not search.likelihood.shrinkage:
+        # Local moves can need a probability above 0, and yet as small as can be.
+        errors = np.linalg.norm(layout.expand @ root, axis=2)
+        vague = (errors > 10 * x) | (unidentified @ np.abs(layout.expand.T) > 0)
+        vanishing = (search.region.floor > 0) & (x < 1e-6) & vague
+        vanishing = layout.at_bound(vanishing | active, fixed) & ~at_bound
+        at_bound, unidentified = at_bound | vanishing, unidentified & ~vanishing
     at_bound &= ~unidentified
     runaway = (
         unidentified & layout.coefficients & (np.abs(params) > _FAR * layout.units)

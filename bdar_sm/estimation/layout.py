@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
@@ -17,11 +18,15 @@ class Layout:
     """Maps a model's parameters to coordinates, and those to search coordinates.
 
     The search moves each copula's delta on a transformed scale, from -1 to 1. Its other
-    search coordinates are the coordinates themselves.
+    search coordinates are the coordinates themselves. It scales, rather than shifts,
+    the positive coordinates of the `scaled` parts.
     """
 
-    def __init__(self, parts: Sequence[Part]) -> None:
-        self.parts = list(dict.fromkeys(parts))
+    def __init__(self, parts: Sequence[Part], scaled: Sequence[Part] = ()) -> None:
+        # How many series each part serves.
+        self.uses = Counter(parts)
+        self.parts = list(self.uses)
+        self.floor = np.concatenate([p.floor * (p in scaled) for p in self.parts])
         self.parameters = [p for part in self.parts for p in part.parameters]
         self.names = [p.name for p in self.parameters]
         self.coordinates = self._slices([part.size for part in self.parts])

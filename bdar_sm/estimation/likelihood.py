@@ -11,11 +11,14 @@ import numpy as np
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import LinearMap, Node
+from bdar_sm.core.logspace import FAR
+from bdar_sm.distributions.draws import Blocks, Draws
 from bdar_sm.distributions.margin import Margin, Support
 from bdar_sm.distributions.mechanism import Persistence
 from bdar_sm.distributions.nesting import Nesting
-from bdar_sm.estimation.counts import Blocks, Cells, TransitionCounts
-from bdar_sm.estimation.filtering import Filter
+from bdar_sm.distributions.parts import Part
+from bdar_sm.estimation.counts import Cells, TransitionCounts
+from bdar_sm.estimation.filtering import Chain
 from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.newton import Evaluation
 from bdar_sm.estimation.restarts import Restarter
@@ -29,6 +32,7 @@ _SMALL, _NOISE = 1e-7, 1e-15
 _ALMOST_ZERO = 1e-100
 # Points are evaluated in chunks whose Jacobians fit the processor's cache.
 _CHUNK_ENTRIES = 240_000
+_FIRST = np.zeros(1, dtype=int)
 
 
 class Likelihood(ABC):
@@ -39,14 +43,25 @@ class Likelihood(ABC):
     """
 
     layout: Layout
-    margins: Sequence[Margin]
-    supports: Sequence[Support]
     # The number of complete rows that each unit starts with.
     order: int
     # The number of past values and past innovations that a value may repeat.
     lags: int
     # Below this log probability of one row, rounding spoils the estimates.
     lowest_log_probability = -1e11
+
+    def __init__(
+        self, draws: Sequence[Draws], others: Sequence[Part], shrinkage: float
+    ) -> None:
+        """Lay out each series' margin and draws, and then the other parts."""
+        self.draws, self.shrinkage = draws, shrinkage
+        self.margins: Sequence[Margin] = [d.margin for d in draws]
+        self.supports: Sequence[Support] = [m.support for m in self.margins]
+        self.feedback = any(margin.lagged_series for margin in self.margins)
+        # Local draws depend only on ratios of probabilities, which can be extreme.
+        scaled = [*draws, *(d.margin for d in draws if d.local or shrinkage)]
+        own = [part for d in draws for part in (d.margin, d)]
+        self.layout = Layout([*own, *others], scaled)
 
     @abstractmethod
     def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
@@ -103,6 +118,27 @@ class Likelihood(ABC):
             np.full(len(self.layout.names), np.nan) if fixed is None else fixed.copy()
         )
 
+    def penalty(self, x: Array, pinned: Array | bool = False) -> Evaluation:
+        """Return what shrinkage adds to the log-likelihood, with its derivatives.
+
+        A coordinate that is `pinned` to a bound has no penalty.
+        """
+        value, score = np.zeros(len(x)), np.zeros(x.shape)
+        hessian = np.zeros((*x.shape, x.shape[1]))
+        pinned = np.broadcast_to(pinned, x.shape)
+        for part, place in self.layout.coordinates.items():
+            if self.shrinkage and part.size:
+                # A phi that two series share counts twice, as two equal ones would.
+                weight = self.shrinkage * self.layout.uses[part]
+                terms, first, second = part.penalty(x[:, place])
+                void = pinned[:, place] & ~np.isfinite(terms)
+                value += weight * np.where(void, 0, terms).sum(axis=1)
+                score[:, place], hessian[:, place, place] = (
+                    weight * first,
+                    weight * second,
+                )
+        return Evaluation(np.where(np.isnan(value), -np.inf, value), score, hessian)
+
     def loglike(
         self, x: Array, counts: TransitionCounts, samples: Array, precise: bool = False
     ) -> Array:
@@ -155,7 +191,7 @@ class Likelihood(ABC):
             scores_by_cell[:, :, 0].T if scores else logs[:, 0]
         )[counts.cell_of_row]
         if counts.chain is not None and counts.chained is not None:
-            run = Filter(counts.chain, logs, extreme)
+            run = counts.chain.run(_FIRST, logs, extreme)
             result[counts.chained[0]] = (
                 run.score_obs(scores_by_cell) if scores else run.loglikeobs()
             )[0]
@@ -163,14 +199,14 @@ class Likelihood(ABC):
 
     def filtered(self, x: Array, counts: TransitionCounts) -> Array:
         """Return the hidden states' probabilities after each step of one chain."""
-        assert counts.chain is not None
+        assert isinstance(counts.chain, Chain)
         _, logs, extreme = self._cells(x[None], counts.cells, counts.used, False, True)
-        return Filter(counts.chain, _floored(logs), extreme).filtered[0]
+        return counts.chain.run(_FIRST, _floored(logs), extreme).filtered[0]
 
     @property
     def thin_tails(self) -> bool:
         """Whether observed values can be too improbable for plain arithmetic."""
-        return any(margin.thin_tails for margin in self.margins)
+        return any(draws.thin_tails for draws in self.draws)
 
     def _separate(self, counts: TransitionCounts, precise: bool) -> Any:
         return None if precise or self.thin_tails else counts.separate
@@ -180,7 +216,12 @@ class Likelihood(ABC):
         cells = len(separate[1] if separate else counts.weights)
         entries = (cells + self.layout.size) * self.layout.size
         if counts.chain is not None:
-            entries += counts.chain.cells[0].size
+            entries += counts.chain.size
+        for draws, frequencies in zip(self.draws, counts.frequencies, strict=True):
+            if draws.local:  # each of its contexts has a table of all values
+                contexts = len(counts.cells.contexts.covariates.exog)
+                contexts = min(contexts * len(frequencies.codes), cells)
+                entries += contexts * int(frequencies.codes[-1] + 1) * draws.margin.size
         size = max(_CHUNK_ENTRIES // entries, 1)
         return [slice(begin, begin + size) for begin in range(0, batch, size)]
 
@@ -201,8 +242,9 @@ class Likelihood(ABC):
         cells, logs, extreme = self._cells(x, kinds, used, derivatives, precise)
         value = np.einsum("cb,cb->b", weights, np.where(weights > 0, logs, 0))
         if counts.chain is not None:
-            chain = counts.chain._replace(cells=counts.chain.cells[samples])
-            run = Filter(chain, _floored(logs) if derivatives else logs, extreme)
+            run = counts.chain.run(
+                samples, _floored(logs) if derivatives else logs, extreme
+            )
             value += run.loglike
         value[np.isnan(value)] = -np.inf
         if not derivatives:
@@ -271,7 +313,7 @@ def _rescale(
     shares = np.broadcast_to(
         weights.value.reshape(outcomes, -1, shape[2]), (outcomes, size, shape[2])
     )[:, subset]
-    chosen = cells.possible[:, subset, None] & small[subset]
+    chosen = cells.possible[:, subset, None] & small[subset] & (values > -FAR / 2)
     sizes = np.where(
         chosen & (shares > 0), values + np.log(shares.clip(_NOISE)), -np.inf
     )

@@ -29,6 +29,8 @@ _TOLERANCE = 1e-9
 _APPROACH = 0.9
 # Held coordinates are freed once a full step of the others would gain less than this.
 _RELEASE = 1e-4
+# A step changes the log of a scaled coordinate by at most this.
+_LOG_STEP = 12
 
 
 @dataclass
@@ -97,8 +99,8 @@ def newton_step(
     low, high = y <= region.lower, y >= region.upper
     held |= (low & (slope <= 0)) | (high & (slope >= 0))
     # Damping by the room ahead keeps a nearly linear coordinate from leaping.
-    room = np.where(slope > 0, region.upper - y, y - region.lower)
-    damping = np.abs(slope) / np.maximum(2 * room, 1e-3) * (forced is None)
+    room = np.maximum(2 * _room(y, slope, region, 2), 1e-3 * _units(y, region))
+    damping = np.abs(slope) / room * (forced is None)
     step = _solve(curvature, damping, slope, held)
     while (blocked := ((low & (step < 0)) | (high & (step > 0))) & ~held).any():
         again = blocked.any(axis=1)
@@ -108,6 +110,27 @@ def newton_step(
         )
     step = np.einsum("bij,bj->bi", directions, step)
     return step if forced is None else step + forced
+
+
+def _scaled(y: Array, region: Region) -> Array:
+    """Flag the coordinates that steps multiply."""
+    assert region.floor is not None
+    return (region.floor > 0) & (y > 0)
+
+
+def _units(y: Array, region: Region) -> Array | float:
+    """Return the step that is sizeable for each coordinate."""
+    return 1.0 if region.floor is None else np.where(_scaled(y, region), y, 1)
+
+
+def _room(y: Array, direction: Array, region: Region, most: float) -> Array:
+    """Return the longest step in a direction; a log changes by at `most` that much."""
+    room = np.where(direction > 0, region.upper - y, y - region.lower)
+    if region.floor is None:
+        return room
+    with np.errstate(all="ignore"):
+        logs = np.log(np.where(direction > 0, region.upper / y, y / region.lower))
+        return np.where(_scaled(y, region), y * np.fmin(logs, most), room)
 
 
 def _solve(curvature: Array, damping: Array, slope: Array, held: Array) -> Array:
@@ -145,7 +168,7 @@ def _eliminate(matrix: Array, target: Array) -> tuple[Array, Array]:
 
 def _longest(y: Array, step: Array, region: Region, transformed: list[int]) -> Array:
     """Return the largest share of each step, up to 1, that stays in the region."""
-    room = np.where(step > 0, region.upper - y, y - region.lower)
+    room = _room(y, step, region, _LOG_STEP)
     # Near a limit the likelihood can be flat, so a leap there might never return.
     ahead = 1 - np.sign(step[:, transformed]) * y[:, transformed]
     room[:, transformed] = np.minimum(
@@ -158,10 +181,26 @@ def _longest(y: Array, step: Array, region: Region, transformed: list[int]) -> A
 
 def advance(y: Array, step: Array, region: Region) -> Array:
     """Take a step, and land exactly on any bound that it reaches."""
-    moved = y + step
-    slack = 1e-12 * np.abs(step)
+    moved, slack = y + step, 1e-12 * np.abs(step)
+    if region.floor is not None:
+        scaled = _scaled(y, region)
+        factor = np.exp(np.minimum(step / _units(y, region), _LOG_STEP) * scaled)
+        moved = np.where(scaled, y * factor, moved)
+        slack = np.where(scaled, 1e-9 * moved, slack)
     moved = np.where((step < 0) & (moved <= region.lower + slack), region.lower, moved)
-    return np.where((step > 0) & (moved >= region.upper - slack), region.upper, moved)
+    moved = np.where((step > 0) & (moved >= region.upper - slack), region.upper, moved)
+    return moved if region.floor is None else restore_sums(y, moved, region)
+
+
+def restore_sums(y: Array, moved: Array, region: Region) -> Array:
+    """Rescale the scaled coordinates, so that each group has the sum that it has in y."""
+    free = _scaled(moved, region) & (moved > region.lower) & (moved < region.upper)
+    for group in np.flatnonzero(np.bincount(region.group[free] + 1)[1:]):
+        inside = region.group == group
+        excess = ((moved - y) * inside).sum(axis=1, keepdims=True)
+        total = (moved * (inside & free)).sum(axis=1, keepdims=True)
+        moved = moved * (1 - (inside & free) * excess / np.maximum(total, 1e-300))
+    return moved
 
 
 def maximize(

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,29 +10,36 @@ import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array, unique_rows
 from bdar_sm.distributions.coupling import Common, Coupling, Dependent, Independent
+from bdar_sm.distributions.draws import Draws
 from bdar_sm.distributions.family import Family
-from bdar_sm.distributions.margin import Margin, Support
+from bdar_sm.distributions.margin import Margin
 from bdar_sm.distributions.mechanism import PairMechanism, Persistence
 from bdar_sm.distributions.nesting import Absorption, Nesting
 from bdar_sm.distributions.regression import Regressor
-from bdar_sm.estimation import pair_gaps, pair_starts, series_starts
+from bdar_sm.estimation import local_starts, pair_starts, series_starts
 from bdar_sm.estimation.counts import (
-    NEVER,
+    ANY,
+    Contexts,
     TransitionCounts,
-    check_chain,
+    before_absorption,
     count_by_sample,
+    covariate_patterns,
     next_seen,
-    split_by_sample,
     state_frequencies,
 )
-from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.estimation.listed_gaps import Completions
+from bdar_sm.estimation.lumped_gaps import Lumped
 from bdar_sm.estimation.pair_cells import Moves, PairCells, PairParts
 from bdar_sm.estimation.restarts import Restarter
-from bdar_sm.kernels.feedback import FeedbackKernel, with_lags
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.pair import PairKernel
-from bdar_sm.kernels.rows import Covariates, Rows
+from bdar_sm.kernels.pair_chain import PairChain
+from bdar_sm.kernels.rows import Rows
+
+# A gap's terms that are too small for plain arithmetic are computed in logs, unless
+# there are more than this many terms.
+_MOST_LOGS = 5000
 
 
 class Variant(NamedTuple):
@@ -67,47 +73,29 @@ class PairLikelihood(Likelihood):
 
     def __init__(
         self,
-        supports: Sequence[Support],
-        margins: Sequence[type[Margin]],
+        draws: Sequence[Draws],
         variant: Variant,
         copulas: Sequence[Family],
         *,
         equal_phi: bool = False,
-        feedback: bool = False,
-        exog: Sequence[Regressor] = (),
         persistence: Sequence[Regressor] = (),
+        shrinkage: float = 0.0,
     ) -> None:
-        self.supports = supports
-        self.sizes = [len(support.labels) for support in supports]
-        covariates = list(exog)
-        if feedback:
-            covariates += [
-                Regressor(
-                    f"{support.series}.L1",
-                    centre=support.seen.mean() - (len(support.labels) - 1) / 2,
-                    lag_of=i,
-                )
-                for i, support in enumerate(supports)
-            ]
-        self.margins = [
-            margin.build(support, covariates)
-            for margin, support in zip(margins, supports, strict=True)
-        ]
-        self.feedback = any(margin.lagged_series for margin in self.margins)
         if equal_phi or variant.mechanism.common:
-            phis = [Persistence("", persistence)] * len(supports)
+            phis = [Persistence("", persistence)] * len(draws)
         else:
-            phis = [Persistence(support.series, persistence) for support in supports]
+            phis = [Persistence(d.margin.support.series, persistence) for d in draws]
         innovation, mechanism = variant.couplings(copulas)
         if innovation.copula:  # whose derivatives in the far tails are numerical
             self.lowest_log_probability = -3e7
-        self.parts = PairParts(self.margins, innovation, PairMechanism(phis, mechanism))
-        self.layout = Layout([*self.margins, *phis, *self.parts.couplings])
+        self.parts = PairParts(draws, innovation, PairMechanism(phis, mechanism))
+        super().__init__(draws, [*phis, *self.parts.couplings], shrinkage)
 
     @property
     def series_parameters(self) -> list[Array]:
         phis = self.parts.mechanism.persistence
-        return list(map(self.layout.flags, zip(self.margins, phis, strict=True)))
+        own = zip(self.margins, self.draws, phis, strict=True)
+        return list(map(self.layout.flags, own))
 
     @property
     def regressions(self) -> list[tuple[Margin | Persistence, int]]:
@@ -136,7 +124,7 @@ class PairLikelihood(Likelihood):
         return [
             margin.own_lag_parameters(i)[-1]
             for i, margin in enumerate(self.margins)
-            if self.parts.mechanism.persistence[i] is phi
+            if self.parts.mechanism.persistence[i] is phi and not self.draws[i].one_way
         ]
 
     @property
@@ -144,29 +132,28 @@ class PairLikelihood(Likelihood):
         """The constant phis that say the same as their series' own lags.
 
         A series with two states has two chances of a move, which its threshold and its
-        own lag already set.
+        own lag already set. If one state absorbs, the margin alone sets the one chance.
         """
         phis = self.parts.mechanism.persistence
         needed = {
             phi
-            for i, (phi, margin) in enumerate(zip(phis, self.margins, strict=True))
-            if not (margin.binary and i in margin.lagged_series)
+            for i, (phi, d) in enumerate(zip(phis, self.draws, strict=True))
+            if not (d.one_way or (d.margin.binary and i in d.margin.lagged_series))
         }
         return [p for p in dict.fromkeys(phis) if p not in needed and p.constant]
 
     def kernel(self, x: Array) -> PairKernel:
-        by_part = self.layout.split(x)
-        return (FeedbackKernel if self.feedback else PairKernel)(
-            [(margin, by_part[margin]) for margin in self.margins],
-            self.sizes,
+        chain = any(draws.reads_last for draws in self.draws)
+        return (PairChain if chain else PairKernel)(
+            self.draws,
+            self.layout.split(x),
             self.parts.innovation,
             self.parts.mechanism,
-            by_part,
         )
 
     def nest(self, inner: PairLikelihood) -> Nesting:
         nesting = Nesting()
-        for large, small in zip(self.margins, inner.margins, strict=True):
+        for large, small in zip(self.draws, inner.draws, strict=True):
             nesting |= large.nest(small)
         nesting |= self.parts.innovation.nest(inner.parts.innovation)
         nesting |= self.parts.mechanism.nest(inner.parts.mechanism)
@@ -187,17 +174,26 @@ class PairLikelihood(Likelihood):
         return self.kernel(x).filter(codes, rows, rows.offsets[units] + lengths - 1)
 
     def start(self, counts: TransitionCounts) -> Array:
-        return pair_starts.moments(self.parts, self.layout, counts)
+        return pair_starts.moments(self.parts, self.layout, counts, self.shrinkage)
 
     @property
     def restarters(self) -> Sequence[Restarter]:
         parts, layout = self.parts, self.layout
         from_moments = partial(pair_starts.from_moments, parts, layout)
-        if not layout.coefficients.any():
-            return [from_moments]
+        phis = parts.mechanism.persistence
         found: list[Restarter] = [
-            partial(series_starts.restarts, parts, layout, i)
-            for i in range(len(self.margins))
+            partial(local_starts.restarts, draws, layout.coordinates[phi], layout, i)
+            for i, (draws, phi) in enumerate(zip(self.draws, phis, strict=True))
+            if draws.local
+        ]
+        if not layout.coefficients.any():
+            if not found:
+                return [from_moments]
+            from_best = partial(pair_starts.from_best, parts, layout, False)
+            return found + [from_best] * bool(layout.copulas)
+        found += [
+            partial(series_starts.restarts, self.margins[i], phis, layout, i)
+            for i in range(len(phis))
         ]
         if layout.copulas:
             # These two options have the most maxima.
@@ -217,7 +213,7 @@ class PairLikelihood(Likelihood):
             known = (np.minimum(series, before) != MISSING).all(axis=0)
             pending = next_seen((series != MISSING).any(axis=0), rows) >= 0
             chained, direct = direct & pending & ~known, direct & known
-        patterns, pattern = _patterns(rows.covariates)
+        patterns, pattern = covariate_patterns(rows.covariates)
 
         # One unit without gaps needs no mask, which would cost as much as the counting.
         unbroken = chained is None and len(rows.offsets) == 2
@@ -225,87 +221,71 @@ class PairLikelihood(Likelihood):
             [side[:, 1:].ravel() if unbroken else side[direct] for side in sides]
             for sides in (series, before)
         )
-        nothing = np.zeros(len(now[0]), dtype=bool)
-        # A cell is its `Moves`, its row of covariates and any last states it reads.
-        columns = [
-            *now,
-            *(a == b for a, b in zip(now, last, strict=True)),
-            *[~nothing] * len(series),
+        counted = len(now[0])
+        columns = self._columns(
+            now,
+            last,
             np.broadcast_to(pattern, direct.shape)[direct]
             if patterns.varying
-            else nothing,
-            *(last if self.feedback else []),
-        ]
+            else None,
+        )
+        gaps: Completions | Lumped | None = None
         if chained is not None and chained.any():
-            valid, edges = self._edges(series, before, chained, rows)
-            where = np.broadcast_to(pattern, direct.shape)[chained].repeat(
-                valid.sum(axis=(1, 2))
-            )
-            more = [*edges.value, *edges.keep, *edges.draw, where, *edges.previous]
-            columns = [
-                np.concatenate(pair) for pair in zip(columns, more, strict=False)
-            ]
-        else:
-            chained = None
+            if any(draws.reads_last for draws in self.draws):
+                gaps = Completions(codes, chained, 1, self.margins)
+                where = pattern[gaps.row] if patterns.varying else None
+                more = self._columns(gaps.values[0], gaps.values[1], where)
+            else:
+                gaps = Lumped(series, chained, rows)
+                _, value, keep, draw = gaps.edges
+                more = [*value, *keep, *draw, pattern[gaps.row * patterns.varying]]
+            columns = list(map(np.concatenate, zip(columns, more, strict=True)))
         kinds, place = unique_rows(columns)
 
         k = len(series)
-        (which, *previous), context = unique_rows(kinds[3 * k :])
-        covariates = patterns.at(which)
-        if self.feedback:
-            exog = with_lags(covariates.exog, np.transpose(previous), self.sizes)
-            covariates = covariates._replace(exog=exog)
         value, keep, draw = np.reshape(kinds[: 3 * k], (3, k, -1))
+        previous = np.array(kinds[3 * k + 1 :] or 0 * value)
+        contexts = Contexts.of(self.draws, patterns, kinds[3 * k], previous)
         moves = Moves(value, keep.astype(bool), draw.astype(bool))
-        counted = place[: len(nothing)]
         counts = TransitionCounts(
-            PairCells(self.parts, moves, context, covariates),
-            count_by_sample(counted, direct, len(context)),
+            PairCells(self.parts, moves, contexts),
+            count_by_sample(place[:counted], direct, len(contexts.place)),
             direct,
-            counted,
-            [state_frequencies(side, rows) for side in series],
+            place[:counted],
+            [
+                state_frequencies(before_absorption(draws, side, rows), rows)
+                for draws, side in zip(self.draws, series, strict=True)
+            ],
         )
-        if chained is not None:
-            steps = np.full(valid.shape, NEVER, dtype=np.int32)
-            steps[valid] = place[len(nothing) :]
-            readout = valid.shape[1] if self.feedback else 1
-            counts.chained, counts.chain = (
-                chained,
-                split_by_sample(steps, chained, readout),
-            )
+        if gaps is not None:
+            counts.chained = chained
+            counts.chain = gaps.chain(place[counted:], self.layout.size)
+            hidden = ~counts.weights.any(axis=1, keepdims=True)
+            if hidden.sum() > _MOST_LOGS and any(draws.local for draws in self.draws):
+                counts.cells.has_logs, counts.cells.rough_gaps = ~hidden, True
         return counts
 
-    def _edges(
-        self, series: Array, before: Array, chained: Array, rows: Rows
-    ) -> tuple[Array, pair_gaps.Edges]:
-        """List the moves between hidden states in the rows that touch a gap."""
-        sides = []
-        for now, last, support in zip(series, before, self.supports, strict=True):
-            if self.feedback:
-                sides.append(
-                    pair_gaps.listed(last[chained], now[chained], support.seen)
-                )
-            else:
-                following = next_seen(now != MISSING, rows)
-                target = np.where(
-                    following < 0, MISSING, np.take_along_axis(now, following, 1)
-                )
-                sides.append(
-                    pair_gaps.lumped(last[chained], now[chained], target[chained])
-                )
-        check_chain(
-            chained.sum(axis=1).max(),
-            math.prod(side.valid.shape[1] for side in sides),
-            "Merge some states, use fewer rows with gaps, or leave out feedback.",
-        )
-        return pair_gaps.combine(sides)
-
-
-def _patterns(covariates: Covariates) -> tuple[Covariates, Array]:
-    """Return the distinct rows of the covariates, and the place of each row."""
-    if not covariates.varying:
-        return Covariates.none(1), np.zeros(1, dtype=np.int8)
-    table = np.ascontiguousarray(np.hstack(covariates))
-    keys = table.view(f"V{table.strides[0]}").ravel()
-    _, first, place = np.unique(keys, return_index=True, return_inverse=True)
-    return covariates.at(first), place
+    def _columns(
+        self, now: Iterable[Array], last: Iterable[Array], pattern: Array | None
+    ) -> list[Array]:
+        """Return what tells cells apart: `Moves`, covariates and any last states."""
+        value, keep, draw, previous = [], [], [], []
+        for draws, new, old in zip(self.draws, now, last, strict=True):
+            stays, drawn = new == old, np.ones(len(new), dtype=bool)
+            if len(draws.absorbing):
+                # Such a series stays whatever it draws, and cannot move at all.
+                absorbed = draws.absorbed(old)
+                new, drawn = np.where(absorbed, ANY, new), stays | ~absorbed
+            value.append(new)
+            keep.append(stays)
+            draw.append(drawn)
+            previous.append(old)
+        if not self.feedback:
+            local = [draws.local for draws in self.draws]
+            previous = (
+                [z * flag for z, flag in zip(previous, local, strict=True)]
+                if any(local)
+                else []
+            )
+        pattern = np.zeros(len(value[0]), dtype=bool) if pattern is None else pattern
+        return [*value, *keep, *draw, pattern, *previous]

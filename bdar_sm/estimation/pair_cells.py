@@ -14,15 +14,13 @@ from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array, unique_rows
 from bdar_sm.core.derivatives import LinearMap, Node
 from bdar_sm.distributions.coupling import Coupling
+from bdar_sm.distributions.draws import Blocks, Draws
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.distributions.mechanism import DRAW, PairMechanism
-from bdar_sm.estimation.counts import HUGE_COUNT, Blocks, Cells
-from bdar_sm.kernels.rows import Covariates
+from bdar_sm.estimation.counts import ANY, HUGE_COUNT, Cells, Contexts
 
 Map = Callable[[Node], Node]
 
-# Stands for a draw whose value does not matter.
-ANY = -1
 # Cumulative probabilities this close, under perfect dependence, sit on a kink.
 _TIE = 1e-6
 
@@ -31,9 +29,14 @@ _TIE = 1e-6
 class PairParts:
     """The parts of a bivariate model."""
 
-    margins: Sequence[Margin]
+    draws: Sequence[Draws]
     innovation: Coupling
     mechanism: PairMechanism
+
+    @property
+    def margins(self) -> list[Margin]:
+        """Each series' margin."""
+        return [draws.margin for draws in self.draws]
 
     @property
     def couplings(self) -> list[Coupling]:
@@ -54,13 +57,11 @@ class Moves(NamedTuple):
 
 
 class PairCells(Cells):
-    """Cells of a pair, each in a `context`: a row of the covariates."""
+    """Cells of a pair."""
 
-    def __init__(
-        self, parts: PairParts, moves: Moves, context: Array, covariates: Covariates
-    ) -> None:
-        self.parts, self.moves = parts, moves
-        self.context, self.covariates = context, covariates
+    def __init__(self, parts: PairParts, moves: Moves, contexts: Contexts) -> None:
+        self.parts, self.moves, self.contexts = parts, moves, contexts
+        covariates, context, _ = contexts
         self._draws = draws = (parts.mechanism.sources == DRAW)[:, :, None]
         ways = np.where(draws, moves.draw[:, None], moves.keep[:, None])
         self.possible = np.logical_and.reduce(ways)
@@ -77,31 +78,41 @@ class PairCells(Cells):
         )
         self._varying_weights = n > 1
 
+    def moves_of(self, series: int) -> tuple[Array, Array]:
+        return self.contexts.last[series], self.moves.value[series]
+
+    def kept(self, series: Sequence[int]) -> Array:
+        return np.logical_and.reduce(self.moves.keep[list(series)])
+
     def _plan_terms(self, value: Array) -> None:
         """Express each term, a rectangle of the joint cdf, by its corners.
 
         Corners are looked up in a list of 1, both margins' cdfs and the copula.
         """
-        context = self.context * bool(self.covariates.exog.shape[1])
+        exog = self.contexts.covariates.exog
+        context = self.contexts.place * bool(exog.shape[1])
         places, self._cdfs, sizes = [], [], []
-        for margin, values in zip(self.parts.margins, value, strict=True):
+        for draws, last, values in zip(
+            self.parts.draws, self.contexts.last, value, strict=True
+        ):
+            margin = draws.margin
             # A side's place is that of its cdf, or -1 for a cdf of 0 and -2 for 1.
             codes = np.array([values - 1, values])
             place = np.where(codes < margin.bottom, -1, -2)
             place[1, values == ANY] = -2
             inner = (codes >= margin.bottom) & (codes < margin.top)
-            contexts = np.broadcast_to(context, codes.shape)
             # One point is always listed, so that no node is empty.
-            (rows, points), found = unique_rows(
-                [
-                    np.append(contexts[inner], context[0]),
-                    np.append(codes[inner], margin.bottom),
-                ]
+            keys = [
+                np.append(np.broadcast_to(z, codes.shape)[inner], z[0])
+                for z in (context, last * draws.local)
+            ]
+            (rows, lasts, points), found = unique_rows(
+                [*keys, np.append(codes[inner], margin.bottom)]
             )
             place[inner] = found[:-1]
             places.append(place)
             sizes.append(len(points))
-            self._cdfs.append(margin.cdf_at(self.covariates.exog[rows], points))
+            self._cdfs.append(draws.cdf_at(exog[rows], lasts, points))
         u, v = np.broadcast_arrays(places[0][:, None], places[1][None, :])
         counted = (u != -1) & (v != -1) & self.possible
         inner = (u >= 0) & (v >= 0) & counted
@@ -157,14 +168,13 @@ class PairCells(Cells):
         return select
 
     def _renewals(self, blocks: Blocks) -> list[Node]:
-        return self.parts.mechanism.renewals(blocks, self.covariates.persistence)
+        return self.parts.mechanism.renewals(
+            blocks, self.contexts.covariates.persistence
+        )
 
     def _cumulative(self, blocks: Blocks) -> tuple[list[Node], list[Node]]:
         """Return both margins' cdfs at their own points, and at the corners."""
-        cdfs = [
-            cdf(blocks[m])
-            for cdf, m in zip(self._cdfs, self.parts.margins, strict=True)
-        ]
+        cdfs = [cdf(blocks) for cdf in self._cdfs]
         return cdfs, [pick(cdf) for pick, cdf in zip(self._corners, cdfs, strict=True)]
 
     def weights(self, blocks: Blocks) -> Node:
@@ -179,14 +189,16 @@ class PairCells(Cells):
         return self._rectangles(nodes.stack([*cdfs, joint]))
 
     def log_terms(self, blocks: Blocks, cells: Array) -> Node:
-        design = self.covariates.exog[self.context[cells]]
+        design, lasts = self.contexts.exog(cells), self.contexts.last[:, cells]
         value = self.moves.value[:, cells]
         logs, edges = [], []
-        for margin, codes in zip(self.parts.margins, value.clip(0), strict=True):
-            logs.append(margin.log_pmf(blocks[margin], design, codes))
-            edges += [
-                margin.logit_cdf(blocks[margin], design, codes + i) for i in (-1, 0)
-            ]
+        for draws, last, codes in zip(self.parts.draws, lasts, value, strict=True):
+            codes = codes.clip(draws.margin.bottom)
+            logs.append(draws.log_pmf(blocks, design, last, codes))
+            if self.parts.innovation.copula:
+                edges += [
+                    draws.logit_cdf(blocks, design, last, codes + i) for i in (-1, 0)
+                ]
         drawn = self._draws & (value != ANY)[:, None]
         factors = list(drawn)
         density = self.parts.innovation.log_density(

@@ -7,6 +7,7 @@ import numpy as np
 from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.counts import TransitionCounts
 from bdar_sm.estimation.layout import Layout
+from bdar_sm.estimation.local_starts import series_moments
 from bdar_sm.estimation.newton import SearchState
 from bdar_sm.estimation.pair_cells import PairCells, PairParts
 from bdar_sm.estimation.restarts import Progress, Restarts
@@ -18,15 +19,19 @@ _STRENGTHS = np.array(
 )
 
 
-def moments(parts: PairParts, layout: Layout, counts: TransitionCounts) -> Array:
+def moments(
+    parts: PairParts, layout: Layout, counts: TransitionCounts, shrinkage: float
+) -> Array:
     """Return coordinates from each series alone and from their rough correlations."""
     x = np.zeros((counts.weights.shape[1], layout.size))
     phis, odds = [], []
-    for margin, frequencies in zip(parts.margins, counts.frequencies, strict=True):
-        phi, draws = frequencies.dar_moments()
-        x[:, layout.coordinates[margin]] = margin.start(frequencies.codes, draws)
+    for i, draws in enumerate(parts.draws):
+        phi, own = series_moments(draws, counts, i, shrinkage)
+        x[
+            :, layout.coordinates[draws.margin].start : layout.coordinates[draws].stop
+        ] = own
         phis.append(phi)
-        _, _, stayed, moved = frequencies
+        _, _, stayed, moved = counts.frequencies[i]
         odds.append(
             (stayed.sum(axis=1) + 1) / (moved.sum(axis=1) + 1) * (1 - phi) / phi
         )
@@ -38,6 +43,7 @@ def moments(parts: PairParts, layout: Layout, counts: TransitionCounts) -> Array
             for f, values in zip(counts.frequencies, codes, strict=True)
         ]
     )
+    ranks = _directions(parts, counts.cells, ranks)
     # Draws that repeat the state hide some of the mechanisms' dependence.
     hidden = np.minimum(np.sqrt(np.prod(odds, axis=0)), 2.5)
     for coupling, scores, weights, factor in [
@@ -60,6 +66,12 @@ def moments(parts: PairParts, layout: Layout, counts: TransitionCounts) -> Array
         sharing = [phi for phi, p in zip(phis, persistence, strict=True) if p is part]
         x[:, layout.coordinates[part]] = part.start(np.mean(sharing, axis=0))
     return x
+
+
+def _directions(parts: PairParts, cells: PairCells, values: Array) -> Array:
+    """Return scores that rise with each series' draw: for local ones, the step."""
+    local = np.array([[draws.local] for draws in parts.draws])
+    return np.where(local, cells.moves.value - cells.contexts.last, values)
 
 
 def _correlation(scores: Array, weights: Array) -> Array:
@@ -158,12 +170,13 @@ def _is_global(parts: PairParts, layout: Layout, progress: Progress) -> Array:
     for part in [*parts.margins, *parts.mechanism.persistence]:
         sure &= (state.y[:, layout.coordinates[part]] != 0).all(axis=1)
     # Moment estimates far from the maximum suggest that the model does not suit.
-    if not counts.cells.covariates.varying and counts.chain is None:
+    local = any(draws.local for draws in parts.draws)
+    if not (local or counts.cells.contexts.covariates.varying) and counts.chain is None:
         sure &= state.value < state.start_value + 10 + counts.lengths[samples] / 250
     if parts.innovation.copula:
         sure &= _sharp(state, layout.coordinates[parts.innovation].start)
         # If no two joint moves cross, perfect dependence may be a second maximum.
-        first, second = values[:, both]
+        first, second = _directions(parts, counts.cells, values)[:, both]
         for sign in (1, -1):
             sure &= _some_cross(first, sign * second, moves > 0)
     if parts.mechanism.coupling.copula:

@@ -88,6 +88,7 @@ class Replicates(NamedTuple):
 
     x: Array
     llf: Array
+    penalty: Array
     converged: Array
     at_bound: Array
     infinite: Array
@@ -122,12 +123,13 @@ def refit_counts(candidate: Candidate, counts: TransitionCounts) -> Replicates:
     bse[shape.at_bound | unknown | ~np.isnan(search.fixed)] = np.nan
     lacks, still = np.zeros((2, len(bse)), dtype=bool)
     for support, series in zip(likelihood.supports, counts.frequencies, strict=True):
-        if support.labels:
+        if support.labels and not likelihood.shrinkage:
             lacks |= (series.seen > 0).sum(axis=1) < len(support.seen)
         still |= (series.moved.sum(axis=1) == 0) & (series.stayed.sum(axis=1) > 0)
     return Replicates(
         estimate.x,
         estimate.llf,
+        estimate.penalty,
         estimate.converged,
         shape.at_bound,
         shape.infinite,
@@ -149,7 +151,7 @@ def batch_size(counts: TransitionCounts, rows: Rows, likelihood: Likelihood) -> 
         _MOST_SAMPLES, _MOST_ROWS // len(rows), 100_000 // likelihood.layout.size**2
     )
     if counts.chain is not None:
-        size = min(size, _MOST_ROWS // counts.chain.cells.size)
+        size = min(size, _MOST_ROWS // counts.chain.size)
     # Samples share one list of cells, which is wasteful if few cells recur.
     if len(counts.weights) > 150:
         size = min(size, 2000 // len(counts.weights))

@@ -30,12 +30,14 @@ _SWEEPS = 3
 class Estimate:
     """The maxima of b problems.
 
-    `hessian` is in search coordinates. `flat` flags the copula coordinates that
+    `llf` and `penalty` add up to the function that was maximised.
+    `hessian` is that function's, in search coordinates. `flat` flags the copula coordinates that
     leave the likelihood the same at both ends of their range.
     """
 
     x: Array
     llf: Array
+    penalty: Array
     converged: Array
     iterations: Array
     hessian: Array
@@ -68,8 +70,20 @@ class MultiStart(SearchSpace):
         # Transforming there and back would change the last digits of a bound.
         x = np.where(best.y == self.region.lower, self.space.lower, x)
         x = np.where(best.y == self.region.upper, self.space.upper, x)
+        return self._estimate(x, best, flat)
+
+    def _estimate(self, x: Array, state: SearchState, flat: Array) -> Estimate:
+        llf, penalty = state.value, np.zeros(len(x))
+        if self.likelihood.shrinkage:
+            penalty = np.where(np.isfinite(llf), self.penalty(x, self.all), 0)
         return Estimate(
-            x, best.value, best.converged, best.iterations, best.hessian, flat
+            x,
+            llf - penalty,
+            penalty,
+            state.converged,
+            state.iterations,
+            state.hessian,
+            flat,
         )
 
     def _restart(self, best: SearchState, maxiter: int) -> None:
@@ -145,10 +159,7 @@ class MultiStart(SearchSpace):
         state = maximize(
             self.objective, self.layout.untransform(x), self.region, self.transformed, 0
         )
-        flat = np.zeros(x.shape, dtype=bool)
-        return Estimate(
-            x, state.value, state.converged, state.iterations, state.hessian, flat
-        )
+        return self._estimate(x, state, np.zeros(x.shape, dtype=bool))
 
     def _maximize(
         self,
@@ -163,7 +174,7 @@ class MultiStart(SearchSpace):
         The coordinates flagged in `held`, shape (s, k), move only after the others.
         A `race` gives up the searches that cannot win.
         """
-        rows = np.tile(which, len(starts))
+        rows, starts = np.tile(which, len(starts)), self.inside(starts, which)
         y = self.layout.untransform(starts.reshape(-1, self.layout.size))
         strengths = np.abs(y[:, self.transformed])
         pinned = (self.region.lower == self.region.upper)[rows][:, self.transformed]
@@ -211,6 +222,8 @@ class MultiStart(SearchSpace):
             edge = np.abs(copula.untransform(copula.transform(side * edge)[0]))
             for end in (inner.lower, inner.upper):
                 end[:, i] = end[:, i].clip(-edge, edge)
+        if inner.floor is not None:
+            np.copyto(inner.lower, inner.floor, where=inner.floor > 0)
         return inner
 
     def _objective_of(self, rows: Array, y: Array, runs: Array) -> Evaluation:

@@ -20,6 +20,7 @@ EQUAL = 1e-7
 class SearchSpace:
     """A batch of b maximisation problems: samples, perhaps with some parameters fixed.
 
+    The function is the log-likelihood, plus any penalty of shrinkage.
     `start` is each problem's moment estimate. `space` is its feasible region in
     coordinates, and `region` is the same in search coordinates.
 
@@ -58,15 +59,57 @@ class SearchSpace:
             likelihood.margins, counts.frequencies, strict=True
         ):
             place = self.layout.coordinates[margin]
-            margin.exclude(
-                self.start[:, place], self.space[:, place], codes, seen[self.samples]
-            )
+            if not likelihood.shrinkage:
+                margin.exclude(
+                    self.start[:, place],
+                    self.space[:, place],
+                    codes,
+                    seen[self.samples],
+                )
         excluded = self.space.lower == self.space.upper
         if excluded.any() or not np.isnan(self.fixed).all():
             self.layout.fix(self.start, self.space, self.fixed)
         # The same region in search coordinates.
         ends = self.layout.untransform(np.array([self.space.lower, self.space.upper]))
-        self.region = Region(ends[0], ends[1], self.space.group, self.space.weight)
+        self.region = Region(
+            ends[0], ends[1], self.space.group, self.space.weight, self._floor()
+        )
+        self.pinned = self.space.lower == self.space.upper
+
+    def _floor(self) -> Array | None:
+        """Return the floors of the scaled coordinates, if there are any."""
+        if not self.layout.floor.any():
+            return None
+        space = self.space
+        free = space.lower < space.upper
+        floor = self.layout.floor * free
+        # Scaling cannot keep a sum in which other coordinates take part.
+        others = free & (floor == 0) & (space.group >= 0)
+        for group in np.unique(space.group[others]):
+            inside = space.group == group
+            floor[inside & (others & inside).any(axis=1, keepdims=True)] = 0
+        return floor
+
+    def inside(self, starts: Array, which: Array) -> Array:
+        """Move (s, b, k) starts off the bounds that a climb could not leave."""
+        region = self.region[which]
+        if region.floor is None and not self.likelihood.shrinkage:
+            return starts
+        stuck = ~self.pinned[which]
+        if not self.likelihood.shrinkage:
+            stuck &= self.layout.floor > 0
+        y = self.layout.untransform(starts)
+        gap = 1e-3 * np.minimum(region.upper - region.lower, 1)
+        lifted = np.where(stuck & (y <= region.lower), region.lower + gap, y)
+        lifted = np.where(stuck & (y >= region.upper), region.upper - gap, lifted)
+        if np.array_equal(lifted, y):
+            return starts
+        x = self.layout.transform(lifted.reshape(-1, self.layout.size))[0]
+        return self.project(x.reshape(starts.shape), which)
+
+    def penalty(self, x: Array, which: Array) -> Array:
+        """Return the share of `values` that is the penalty, at coordinates x."""
+        return self.likelihood.penalty(x, self.pinned[which]).value
 
     def project(self, starts: Array, which: Array) -> Array:
         """Move (s, b, k) starts into the regions of some problems."""
@@ -82,6 +125,11 @@ class SearchSpace:
             value, score, hessian = self.likelihood.evaluate(
                 x, self.counts, self.samples[which]
             )
+            if self.likelihood.shrinkage:
+                penalty = self.likelihood.penalty(x, self.pinned[which])
+                value, score, hessian = map(np.add, (value, score, hessian), penalty)
+            if self.region.floor is not None:
+                self._bend(x, score, hessian, self.region[which])
             hessian *= derivative[:, :, None] * derivative[:, None, :]
             hessian.reshape(len(y), -1)[:, :: y.shape[1] + 1] += (
                 score * second_derivative
@@ -89,11 +137,28 @@ class SearchSpace:
             value[~np.isfinite(hessian.sum(axis=(1, 2)))] = -np.inf
             return Evaluation(value, score * derivative, hessian)
 
+    @staticmethod
+    def _bend(x: Array, score: Array, hessian: Array, region: Region) -> None:
+        """Make derivatives hold along the paths on which steps scale coordinates."""
+        assert region.floor is not None
+        scaled = (region.floor > 0) & (x > 0)
+        for group in np.flatnonzero(np.bincount(region.group[scaled] + 1)[1:]):
+            shares = x * (scaled & (region.group == group))
+            total = np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+            multiplier = (shares * score).sum(axis=1, keepdims=True) / total
+            score -= multiplier * (region.group == group)
+        hessian.reshape(len(x), -1)[:, :: x.shape[1] + 1] += np.where(
+            scaled, score / x, 0
+        )
+
     def values(self, y: Array, which: Array) -> Array:
         """Return `objective` without its derivatives."""
         with np.errstate(all="ignore"):
             x = self.layout.transform(y)[0]
-            return self.likelihood.loglike(x, self.counts, self.samples[which])
+            value = self.likelihood.loglike(x, self.counts, self.samples[which])
+            return (
+                value + self.penalty(x, which) if self.likelihood.shrinkage else value
+            )
 
     def prefer(
         self, state: SearchState, rows: Array, y: Array, slack: Array | float

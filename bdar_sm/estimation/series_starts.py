@@ -6,13 +6,15 @@ Each account of the stays can have a maximum of its own.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.distributions.margin import Margin
+from bdar_sm.distributions.mechanism import LagWeights, Persistence
 from bdar_sm.estimation.layout import Layout
-from bdar_sm.estimation.pair_cells import PairCells, PairParts
 from bdar_sm.estimation.restarts import Progress, Restarts
 
 # Each start's phi as a share of the moment estimate, and its slopes of the series' own
@@ -32,9 +34,18 @@ _AMPLE = 8
 _STEEP = 5
 
 
-def restarts(parts: PairParts, layout: Layout, i: int, progress: Progress) -> Restarts:
-    """Return the best points so far, with other starts for series i."""
-    margin, phi = parts.margins[i], parts.mechanism.persistence[i]
+def restarts(
+    margin: Margin,
+    phis: Sequence[Persistence | LagWeights],
+    layout: Layout,
+    i: int,
+    progress: Progress,
+) -> Restarts:
+    """Return the best points so far, with other starts for series i.
+
+    `phis` holds the part that sets each series' chance of keeping a value.
+    """
+    phi = phis[i]
     own, keeping = layout.coordinates[margin], layout.coordinates[phi]
     base = progress.x.copy()
     # The best deltas may be so strong that they rule out any other start.
@@ -44,9 +55,9 @@ def restarts(parts: PairParts, layout: Layout, i: int, progress: Progress) -> Re
     is_own = np.array([c.lag_of == i for c in margin.covariates], dtype=bool)
     slopes = own.start + np.flatnonzero([bool(p.covariate) for p in margin.parameters])
 
-    def start(phis: Array, own_lag: float, others: float) -> Array:
+    def start(values: Array, own_lag: float, others: float) -> Array:
         x = base.copy()
-        x[:, keeping], x[:, slopes] = phis, np.where(is_own, own_lag, others)
+        x[:, keeping], x[:, slopes] = values, np.where(is_own, own_lag, others)
         return x
 
     accounts = dict.fromkeys(
@@ -56,7 +67,7 @@ def restarts(parts: PairParts, layout: Layout, i: int, progress: Progress) -> Re
     starts = [start(phi.start(share * moment), *rest) for share, *rest in accounts]
     starts += [
         start(gamma, own_lag, 0)
-        for gamma, own_lag in _varying_phis(parts, i, progress, phi.start(moment))
+        for gamma, own_lag in _varying_phis(phis, i, progress, phi.start(moment))
     ]
     held = np.zeros((len(starts), layout.size), dtype=bool)
     held[:, keeping] = True
@@ -77,21 +88,22 @@ def restarts(parts: PairParts, layout: Layout, i: int, progress: Progress) -> Re
 
 
 def _varying_phis(
-    parts: PairParts, i: int, progress: Progress, constant: Array
+    phis: Sequence[Any], i: int, progress: Progress, constant: Array
 ) -> Iterator[tuple[Array, float]]:
     """Yield coordinates at which phi rises or falls with a covariate, and own lags.
 
     Among them is a step: where a series never moves beyond some value of the covariate,
     phi may be 1 there and 0 elsewhere.
     """
-    phi, cells = parts.mechanism.persistence[i], progress.counts.cells
-    assert isinstance(cells, PairCells)
+    phi, cells = phis[i], progress.counts.cells
     if phi.constant:
         return
-    sharing = [j for j, part in enumerate(parts.mechanism.persistence) if part is phi]
+    sharing = [j for j, part in enumerate(phis) if part is phi]
     present = progress.counts.weights[:, progress.samples] > 0
-    moved = present & ~np.logical_and.reduce(cells.moves.keep[sharing])[:, None]
-    columns = phi.columns(cells.covariates.persistence)[1:, cells.context]
+    moved = present & ~cells.kept(sharing)[:, None]
+    columns = phi.columns(cells.contexts.covariates.persistence)[
+        1:, cells.contexts.place
+    ]
     for j, column in enumerate(columns, start=1):
         for sign in (1, -1):
             values = sign * column[:, None]

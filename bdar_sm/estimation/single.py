@@ -3,95 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import MISSING, Array, unique_rows
-from bdar_sm.core.derivatives import LinearMap, Node
-from bdar_sm.distributions.margin import Margin, Support
-from bdar_sm.distributions.mechanism import LagWeights
+from bdar_sm.distributions.draws import Draws
+from bdar_sm.distributions.margin import Margin
+from bdar_sm.distributions.mechanism import LagWeights, Persistence, VaryingLagWeights
 from bdar_sm.distributions.nesting import Nesting
+from bdar_sm.distributions.regression import Regressor
 from bdar_sm.estimation.counts import (
-    HUGE_COUNT,
-    Blocks,
-    Cells,
     TransitionCounts,
     check_chain,
     count_by_sample,
     next_seen,
-    split_by_sample,
     state_frequencies,
 )
-from bdar_sm.estimation.layout import Layout
+from bdar_sm.estimation.filtering import split_by_sample
 from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.estimation.local_starts import series_moments
 from bdar_sm.estimation.restarts import Progress, Restarter, Restarts
+from bdar_sm.estimation.single_cells import SingleCells
 from bdar_sm.estimation.single_hidden import REMEDY, Automaton
 from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.kernel import Kernel
 from bdar_sm.kernels.ndarma import NDARMAKernel
 from bdar_sm.kernels.ndarma_start import Start, partitions
 from bdar_sm.kernels.rows import Rows
-
-
-class SingleCells(Cells):
-    """Cells of one series: a value, and the sources that can yield it.
-
-    `keep` and `draw` have one bit for each source, as in `single_hidden.Step`. The
-    states of any `start` are further cells, with the same term under every outcome.
-    """
-
-    def __init__(
-        self,
-        margin: Margin,
-        mechanism: LagWeights,
-        value: Array,
-        keep: Array,
-        draw: Array,
-        start: Start | None = None,
-    ) -> None:
-        self.margin, self.mechanism, self.start = margin, mechanism, start
-        first, states = len(value), 0 if start is None else len(start.states)
-        value, keep, draw = (np.pad(z, (0, states)) for z in (value, keep, draw))
-        self.value = value.clip(margin.bottom)
-        keeps, self.draws = (
-            np.array([keep, draw])[:, None] >> np.arange(mechanism.size)[:, None]
-        ) & 1
-        state = np.arange(len(value)) - first
-        self.possible = ((keeps | self.draws) > 0) | (state >= 0)
-        self.has_logs = (state < 0)[:, None]
-        self.needs_logs = (self.value >= HUGE_COUNT)[:, None]
-        drawn = np.append(self.value, [] if start is None else start.values).astype(int)
-        (points,), place = unique_rows([np.concatenate([drawn - 1, drawn])])
-        self._cdf = margin.cdf_at(np.empty((len(points), 0)), points)
-        edges, heads = np.split(place.reshape(2, -1), [len(value)], axis=1)
-        self._pmf = LinearMap(heads, np.array([[-1], [1]]), len(points))
-        below, upto = np.tile(1 + edges, mechanism.size)
-        # A kept value's term is the constant 1, and a start's is its probability.
-        constant = np.tile((state >= 0) * (1 + len(points) + state), mechanism.size)
-        self._terms = LinearMap(
-            np.array([constant, below, upto]),
-            np.reshape([keeps | (state >= 0), -self.draws, self.draws], (3, -1)),
-            1 + len(points) + states,
-        )
-
-    def weights(self, blocks: Blocks) -> Node:
-        return blocks[self.mechanism].linear(np.eye(self.mechanism.size))
-
-    def terms(self, blocks: Blocks) -> Node:
-        pieces = [self._cdf(blocks[self.margin])]
-        if self.start is not None:
-            pmf = self._pmf(pieces[0])
-            pieces.append(self.start.probabilities(blocks[self.mechanism], pmf))
-        return self._terms(nodes.stack(pieces))
-
-    def log_terms(self, blocks: Blocks, cells: Array) -> Node:
-        n = len(cells)
-        logs = self.margin.log_pmf(
-            blocks[self.margin], np.empty((n, 0)), self.value[cells]
-        )
-        index = np.tile(np.arange(n), self.mechanism.size)
-        return LinearMap(index, self.draws[:, cells].ravel(), n)(logs)
 
 
 class _Reduction(NamedTuple):
@@ -103,20 +42,35 @@ class _Reduction(NamedTuple):
 class SingleLikelihood(Likelihood):
     """One series that repeats a recent value or innovation, or draws a new one."""
 
-    def __init__(self, support: Support, margin: type[Margin], p: int, q: int) -> None:
-        self.supports, self.order, self.q, self.lags = [support], p, q, p + q
-        self.margins = [margin.build(support, ())]
-        self.mechanism = LagWeights(p, q)
-        self.layout = Layout([self.margins[0], self.mechanism])
+    def __init__(
+        self,
+        draws: Draws,
+        p: int,
+        q: int = 0,
+        *,
+        persistence: Sequence[Regressor] = (),
+        shrinkage: float = 0.0,
+    ) -> None:
+        self.order, self.q = max(p, int(draws.reads_last)), q
+        self.lags = self.order + q
+        self.persistence = Persistence(draws.margin.support.series, persistence)
+        self.mechanism: LagWeights | VaryingLagWeights = (
+            VaryingLagWeights(self.persistence, p) if persistence else LagWeights(p, q)
+        )
+        super().__init__([draws], self.mechanism.parts, shrinkage)
 
-    def kernel(self, x: Array) -> NDARMAKernel:
-        margin, weights = np.split(x, [self.margins[0].size])
-        sizes = [len(self.supports[0].labels)]
-        return NDARMAKernel([(self.margins[0], margin)], sizes, self.mechanism, weights)
+    @property
+    def regressions(self) -> list[tuple[Margin | Persistence, int]]:
+        return [*super().regressions, (self.persistence, 1)]
+
+    def kernel(self, x: Array) -> Kernel:
+        return NDARMAKernel(
+            self.draws, self.layout.split(x), cast(LagWeights, self.mechanism)
+        )
 
     def nest(self, inner: SingleLikelihood) -> Nesting:
-        margin = self.margins[0].nest(inner.margins[0])
-        return margin | self.mechanism.nest(inner.mechanism)
+        draws = self.draws[0].nest(inner.draws[0])
+        return draws | self.mechanism.nest(inner.mechanism)
 
     def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
         series = codes[:, :, 0]
@@ -148,17 +102,8 @@ class SingleLikelihood(Likelihood):
         )
 
     def start(self, counts: TransitionCounts) -> Array:
-        phi, draws = counts.frequencies[0].dar_moments()
-        shares = np.concatenate(
-            [0.4 ** np.arange(self.order), 0.3 ** np.arange(1, self.q + 1)]
-        )
-        old = (
-            np.minimum(phi, 1 if self.order else 0.4)[:, None]
-            * shares
-            / (shares.sum() or 1)
-        )
-        margin = self.margins[0].start(counts.frequencies[0].codes, draws)
-        return np.column_stack([margin, old, 1 - old.sum(axis=1)])
+        phi, own = series_moments(self.draws[0], counts, 0, self.shrinkage)
+        return np.hstack([own, self.mechanism.start(phi)])
 
     @property
     def restarters(self) -> Sequence[Restarter]:
@@ -219,7 +164,7 @@ class SingleLikelihood(Likelihood):
             ]
         kinds, place = unique_rows(columns)
         value, keep, draw = kinds
-        cells = SingleCells(self.margins[0], self.mechanism, value, keep, draw, start)
+        cells = SingleCells(self.draws[0], self.mechanism, value, keep, draw, start)
         counts = TransitionCounts(
             cells,
             count_by_sample(place[:counted], direct, len(cells.value)),

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
-from bdar_sm.estimation.counts import NEVER, check_chain
+from bdar_sm.estimation.counts import check_chain
+from bdar_sm.estimation.filtering import NEVER
 from bdar_sm.kernels.ndarma_start import Start, renumbered
 
 State = tuple[int, ...]

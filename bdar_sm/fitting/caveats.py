@@ -123,15 +123,44 @@ def one_sided_notes(fit: Fit) -> list[str]:
 
 def held_notes(fit: Fit) -> list[str]:
     """Explain what the model holds for series with two states, or cannot hold."""
-    notes = []
-    if fit.held.any():
-        values = (f"{n} at {fit.fixed_params[n]:g}" for n in fit.names(fit.held))
-        notes.append(
-            "With feedback, the phi of a series with two states says the same as its "
-            "own lag. Such a series always draws, from a dynamic logit. So the model "
-            f"holds {', '.join(values)}."
+    if not fit.held.any():
+        return []
+    reason = (
+        "With feedback, the phi of a series with two states says the same as its "
+        "own lag. Such a series always draws, from a dynamic logit."
+    )
+    if any(draws.one_way for draws in fit.spec.likelihood.draws):
+        reason = (
+            "A series with two states, of which one absorbs, has just one chance of a "
+            "move. Its phi says the same as its margin, so it always draws."
         )
+    values = (f"{n} at {fit.fixed_params[n]:g}" for n in fit.names(fit.held))
+    return [f"{reason} So the model holds {', '.join(values)}."]
+
+
+def local_notes(fit: Fit) -> list[str]:
+    """Explain the reach, and its absence from a series with two states."""
+    spec, notes = fit.spec, []
+    if any(draws.local for draws in spec.likelihood.draws):
+        notes.append(
+            "Each state that a draw skips multiplies its weight by reach; at 1, draws "
+            "ignore the last state. The margins are these weights, not long-run shares."
+        )
+    pairs = zip(spec.data.names, spec.options.local, spec.likelihood.draws, strict=True)
+    if short := [str(name) for name, asked, d in pairs if asked and not d.local]:
+        notes.append(f"With two states, there is no reach: {', '.join(short)}.")
     return notes
+
+
+def shrinkage_notes(fits: Sequence[Fit]) -> list[str]:
+    """Say what the figures of a penalised fit mean."""
+    return [
+        "The fit is penalised (shrinkage), which pulls the estimates towards the "
+        "middle of their ranges. Standard errors come from the penalised likelihood, "
+        "and leave out that bias. The log-likelihood has no penalty, and is below its "
+        "maximum. AIC and BIC count every parameter in full, so compare them only "
+        "among fits with the same shrinkage and states."
+    ] * any(fit.shrinkage for fit in fits)
 
 
 def outdated_notes(fits: Sequence[Fit]) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -80,8 +81,9 @@ def estimate(
                 search, begin, method, maxiter, callback, options
             )
             retvals[f"{method}_converged"] = bool(report["converged"])
+        starts = [start] * (start is not None) + _plain_estimate(spec, fixed, maxiter)
         found = search.solve(
-            None if start is None else start[None, None], maxiter=maxiter
+            np.array(starts)[:, None] if starts else None, maxiter=maxiter
         )
     if not np.isfinite(found.llf[0]):
         raise ValueError(
@@ -104,9 +106,32 @@ def estimate(
     return _complete(spec, search, found, retvals, settings)
 
 
+def _plain_estimate(spec: Specification, fixed: Array, maxiter: int) -> list[Array]:
+    """Return the estimate without local moves as a start, if the model has those."""
+    reach = spec.layout.flags(spec.likelihood.draws)
+    if not reach.any():
+        return []
+    options = replace(spec.options, local=(False,) * len(spec.options.local))
+    plain = options.likelihood(spec.data, spec.likelihood.supports)
+    counts = plain.count_transitions(spec.sample.codes[None], spec.sample.rows)
+    found = MultiStart(plain, counts, fixed=fixed[~reach]).solve(maxiter=maxiter)
+    params = np.ones(len(reach))
+    params[~reach] = plain.layout.to_params(found.x[0])
+    return [spec.layout.clip(spec.layout.from_params(params))]
+
+
 def _check_accuracy(spec: Specification, found: Estimate) -> None:
     """Refuse a fit under which a row is too improbable to compute with."""
-    lowest = spec.likelihood.lowest_log_probability
+    lowest, counts = spec.likelihood.lowest_log_probability, spec.counts
+    if counts.chained is not None and counts.cells.rough_gaps:
+        logs = np.where(counts.chained[0], spec.by_row(found.x[0]), 0)
+        if logs.min() < np.log(1e-10):
+            raise ValueError(
+                "The move across the gap that ends at "
+                f"{label(spec.sample.timeline.index()[logs.argmin()])} is too "
+                "improbable to compute with among so many hidden states. Check it for "
+                "an error, or give the rows after the gap their own unit in groups=."
+            )
     if found.llf[0] < lowest and (logs := spec.by_row(found.x[0])).min() < lowest:
         row = spec.sample.frame().iloc[logs.argmin()]
         raise ValueError(
@@ -145,6 +170,7 @@ def _complete(
         spec=spec,
         params=np.where(free, spec.layout.to_params(x), fixed),
         llf=float(estimate.llf[0]),
+        penalty=float(estimate.penalty[0]),
         fixed=fixed,
         root=root,
         cov_root=covariance_root(spec, x, root, settings, int(free.sum())),

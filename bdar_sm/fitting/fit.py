@@ -13,6 +13,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.estimation import resampling
 from bdar_sm.estimation.resampling import Candidate, Replicates, Sampler
+from bdar_sm.fitting.misfits import misfit_notes
 from bdar_sm.fitting.parameters import coordinates
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.kernels.filtered_state import FilteredState
@@ -33,7 +34,8 @@ class Fit:
     ----------
     spec : Specification
     params : ndarray
-    llf : float
+    llf, penalty : float
+        The log-likelihood, and what shrinkage adds to it.
     fixed : ndarray
         The values at which the user or the model held parameters; NaN for free ones.
     root, cov_root : ndarray
@@ -59,12 +61,14 @@ class Fit:
     first_release : bool
         Whether the first release computed them, which was wrong for some models.
     stored_state : FilteredState or None
-        The `filtered_state`, kept when the data are removed.
+    stored_misfits : tuple of str
+        The `filtered_state` and the `misfits`, kept when the data are removed.
     """
 
     spec: Specification
     params: Array
     llf: float
+    penalty: float
     fixed: Array
     root: Array
     cov_root: Array
@@ -80,6 +84,7 @@ class Fit:
     from_other_data: bool = False
     first_release: bool = False
     stored_state: FilteredState | None = None
+    stored_misfits: tuple[str, ...] = ()
 
     @cached_property
     def x(self) -> Array:
@@ -187,6 +192,23 @@ class Fit:
         """What is known of each unit at the end of the data."""
         return self.stored_state or self.spec.filter(self.x)
 
+    @cached_property
+    def misfits(self) -> tuple[str, ...]:
+        """Notes on the moves that this fit expects and the data clearly lack."""
+        if self.spec.removed:
+            return self.stored_misfits
+        return tuple(misfit_notes(self.spec, self.x))
+
+    @property
+    def objective(self) -> float:
+        """The maximum of the function that the search climbed."""
+        return self.llf + self.penalty
+
+    @property
+    def shrinkage(self) -> float:
+        """The weight of the penalty; 0 for a maximum likelihood fit."""
+        return self.spec.options.shrinkage
+
     def require_maximum(self, what: str) -> None:
         """Refuse work that holds only at the maximum of the likelihood."""
         if self.from_other_data or not self.converged:
@@ -206,7 +228,12 @@ class Fit:
     def without_data(self) -> Fit:
         """Return the fit with only what summaries, tests and forecasts need."""
         lean = self.spec.without_data()
-        return replace(self, spec=lean, stored_state=self.filtered_state)
+        return replace(
+            self,
+            spec=lean,
+            stored_state=self.filtered_state,
+            stored_misfits=self.misfits,
+        )
 
     @property
     def candidate(self) -> Candidate:

@@ -3,23 +3,32 @@
 from __future__ import annotations
 
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
 
 from bdar_sm.core.arguments import check_bool, check_choice, check_int
+from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.limits import LIMITS
+from bdar_sm.core.messages import option
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.events import check_absorbed, read_absorbing, read_local
 from bdar_sm.distributions.copula import Copula
+from bdar_sm.distributions.draws import Draws
+from bdar_sm.distributions.local import build_draws
 from bdar_sm.distributions.margin import Margin, Support
 from bdar_sm.distributions.registry import get_copulas, get_margin
 from bdar_sm.estimation.counts import MAX_HIDDEN_STATES
+from bdar_sm.estimation.dar import single_likelihood
 from bdar_sm.estimation.likelihood import Likelihood
 from bdar_sm.estimation.pair import VARIANTS, PairLikelihood
-from bdar_sm.estimation.single import SingleLikelihood
 from bdar_sm.kernels.ndarma_start import partitions
+from bdar_sm.kernels.pair_chain import MAX_PAIRS
 
-# With feedback, forecasts use a matrix with this many rows and columns at most.
-_MAX_PAIRS = 1000
 # The filter has 2, 5, 15, 52 and 203 hidden states for q = 1 to 5, and then 877.
 _MAX_P, _MAX_Q = 50, 5
 
@@ -34,17 +43,45 @@ def check_order(p: int, q: int) -> None:
         )
 
 
+def check_shrinkage(value: Any) -> float:
+    """Check a number of pseudo-observations."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not (value == 0 or 1e-6 <= float(value) <= LIMITS["shrinkage"])
+    ):
+        raise ValueError(
+            f"{option('shrinkage')} takes a number of pseudo-observations, such as 2: "
+            f"either 0 or from 1e-06 to {LIMITS['shrinkage']:,}, not {value!r}."
+        )
+    return float(value)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options(ABC):
     """What the user chose, apart from the data.
 
     `hold_back` is the number of complete rows that each unit starts with, and that the
-    likelihood leaves out.
+    likelihood leaves out. `margins`, `local` and `absorbing` have an entry for each
+    series; that of `absorbing` lists labels.
     """
 
     margins: tuple[str, ...]
     missing: str
     hold_back: int
+    feedback: bool
+    local: tuple[bool, ...]
+    absorbing: tuple[tuple[Any, ...], ...]
+    shrinkage: float
+
+    def __post_init__(self) -> None:
+        for margin in self.margin_types:
+            if check_bool(self.feedback, "feedback") and margin.for_counts:
+                raise ValueError(
+                    f"feedback=True does not go with a {margin.name} margin: counts "
+                    "have no scale to centre, and the process could explode. Use "
+                    "local=True or discretize(), or leave feedback out."
+                )
 
     @property
     def margin_types(self) -> list[type[Margin]]:
@@ -70,6 +107,90 @@ class Options(ABC):
     def check_sample(self, sample: Dataset) -> None:  # noqa: B027
         """Refuse a sample from which the estimates would be wrong."""
 
+    def with_moves(self, local: Any, absorbing: Any, data: Dataset) -> Self:
+        """Add the user's options that can be read only once the states are known."""
+        return replace(
+            self,
+            local=read_local(local, data.scales),
+            absorbing=read_absorbing(absorbing, data.scales),
+        )
+
+    def check_data(self, data: Dataset) -> None:
+        """Refuse data that these options have no meaning for, or rule out."""
+        for i, (scale, local) in enumerate(zip(data.scales, self.local, strict=True)):
+            if local or self.feedback:
+                scale.require_order("local=True" if local else "feedback=True")
+            most = LIMITS["local counts"]
+            if local and (largest := data.codes[:, i].max()) > most:
+                raise ValueError(
+                    f"Column {scale.name!r} holds the count {largest:,}, and the limit "
+                    f"with local=True is {most:,}. Count in larger units, or use "
+                    "discretize()."
+                )
+            if self.absorbing[i]:
+                check_absorbed(data, i, self._absorbing_codes(data, i))
+
+    def _absorbing_codes(self, data: Dataset, i: int) -> Array:
+        labels, states = data.scales[i].labels, self.absorbing[i]
+        return (
+            np.flatnonzero([z in states for z in labels])
+            if labels
+            else np.array(states)
+        )
+
+    def _draws(self, data: Dataset, supports: Sequence[Support]) -> list[Draws]:
+        """Return the law of each series' draws."""
+        if self.shrinkage:  # every state has a chance, seen or not
+            supports = [
+                s._replace(seen=np.arange(len(s.labels))) if s.labels else s
+                for s in supports
+            ]
+        covariates = data.regressors(0)
+        for i, support in enumerate(supports if self.feedback else []):
+            codes = data.codes[:, i][data.codes[:, i] != MISSING]
+            covariates.append(support.lag(i, codes.sum() / max(len(codes), 1)))
+        return [
+            build_draws(
+                margin.build(support, covariates),
+                self.local[i],
+                self._absorbing_codes(data, i).tolist(),
+            )
+            for i, (margin, support) in enumerate(
+                zip(self.margin_types, supports, strict=True)
+            )
+        ]
+
+    def _further_labels(self, data: Dataset) -> Iterator[str]:
+        """Yield the `labels` of the options that all models have."""
+        if self.feedback:
+            yield "feedback"
+        if any(self.local):
+            yield "local" + self._only(self.local, data)
+        if any(self.absorbing):
+            yield "absorbing"
+        if self._parametric_margins():
+            yield " and ".join(dict.fromkeys(self.margins))
+        if count := len(data.covariate_names):
+            yield f"{count} covariate" + "s" * (count > 1)
+        if self.shrinkage:
+            yield f"shrinkage {self.shrinkage:g}"
+
+    def _further_lines(self, data: Dataset) -> Iterator[tuple[str, str]]:
+        """Yield the lines of `describe` for the options that all models have."""
+        if any(self.local):
+            yield "Moves", "local" + self._only(self.local, data)
+        if any(self.absorbing):
+            states = dict.fromkeys(str(z) for own in self.absorbing for z in own)
+            yield "Absorbing", ", ".join(states) + self._only(self.absorbing, data)
+        if self.shrinkage:
+            yield "Shrinkage", f"{self.shrinkage:g} (penalised)"
+
+    @staticmethod
+    def _only(chosen: Sequence[Any], data: Dataset) -> str:
+        """Name the series that have an option, unless all have it."""
+        names = [str(n) for n, own in zip(data.names, chosen, strict=True) if own]
+        return f" ({', '.join(names)})" * (len(names) < len(chosen))
+
     def _parametric_margins(self) -> list[str]:
         return [m.name for m in dict.fromkeys(self.margin_types) if m.parametric]
 
@@ -82,7 +203,6 @@ class PairOptions(Options):
     copula: str | Copula
     mechanism_copula: str | Copula | None
     equal_phi: bool
-    feedback: bool
     hold_back: int = 1
 
     def __post_init__(self) -> None:
@@ -92,43 +212,30 @@ class PairOptions(Options):
             raise ValueError(
                 f"margins must be one name or a pair of names, not {self.margins!r}."
             )
-        for margin in self.margin_types:
-            if check_bool(self.feedback, "feedback") and margin.for_counts:
-                raise ValueError(
-                    f"feedback=True does not go with a {margin.name} margin: counts "
-                    "have no scale to centre, and the process could explode. Use "
-                    "discretize(), or leave feedback out."
-                )
+        super().__post_init__()
         get_copulas(self.copula, self.mechanism_copula)
 
     def likelihood(self, data: Dataset, supports: Sequence[Support]) -> PairLikelihood:
         pairs = math.prod(len(support.labels) for support in supports)
-        if self.feedback and pairs > _MAX_PAIRS:
+        if self.feedback and pairs > MAX_PAIRS:
             raise ValueError(
-                f"feedback=True allows at most {_MAX_PAIRS} pairs of states, and "
+                f"feedback=True allows at most {MAX_PAIRS} pairs of states, and "
                 f"there are {pairs:,}. Merge some states."
             )
         return PairLikelihood(
-            supports,
-            self.margin_types,
+            self._draws(data, supports),
             VARIANTS[self.variant],
             get_copulas(self.copula, self.mechanism_copula),
             equal_phi=self.equal_phi,
-            feedback=self.feedback,
-            exog=data.regressors(0),
             persistence=data.regressors(1),
+            shrinkage=self.shrinkage,
         )
 
     def labels(self, data: Dataset) -> Iterator[str]:
         yield f"Model {self.variant}"
         if self.equal_phi and not VARIANTS[self.variant].mechanism.common:
             yield "equal phi"
-        if self.feedback:
-            yield "feedback"
-        if self._parametric_margins():
-            yield " and ".join(dict.fromkeys(self.margins))
-        if count := len(data.covariate_names):
-            yield f"{count} covariate" + "s" * (count > 1)
+        yield from self._further_labels(data)
 
     def describe(self, data: Dataset) -> list[tuple[str, str]]:
         model = f"BDAR(1), variant {self.variant}" + ", feedback" * self.feedback
@@ -140,7 +247,7 @@ class PairOptions(Options):
         ]
         if self._parametric_margins():
             lines.append(("Margins", ", ".join(dict.fromkeys(self.margins))))
-        return [("Model", model), *lines]
+        return [("Model", model), *lines, *self._further_lines(data)]
 
     def notes(self) -> Iterator[str]:
         yield f"Variant {self.variant}: {VARIANTS[self.variant].description}."
@@ -156,20 +263,44 @@ class SingleOptions(Options):
     def __post_init__(self) -> None:
         check_order(self.p, self.q)
         check_int(self.hold_back, "hold_back", self.p)
-        get_margin(self.margins[0])
+        super().__post_init__()
+        reading = {
+            "local=True": self.local[0],
+            "absorbing=": self.absorbing[0],
+            "feedback=True": self.feedback,
+        }
+        for name in (name for name, chosen in reading.items() if chosen):
+            if self.q:
+                raise ValueError(
+                    f"{name} does not go with q above 0: an innovation that is repeated "
+                    "periods later has no one last state to depend on. Use DARModel."
+                )
+            check_int(self.hold_back, "hold_back", 1)
 
     def likelihood(self, data: Dataset, supports: Sequence[Support]) -> Likelihood:
-        return SingleLikelihood(supports[0], self.margin_types[0], self.p, self.q)
+        if data.designs[1].names and not self.p:
+            raise ValueError(
+                "exog_persistence needs an order of at least 1, since at order 0 a "
+                "series never keeps a value."
+            )
+        return single_likelihood(
+            self._draws(data, supports)[0],
+            self.p,
+            self.q,
+            data.regressors(1),
+            self.shrinkage,
+        )
 
     def labels(self, data: Dataset) -> Iterator[str]:
         yield f"NDARMA({self.p}, {self.q})" if self.q else f"DAR({self.p})"
-        yield from self._parametric_margins()
+        yield from self._further_labels(data)
 
     def describe(self, data: Dataset) -> list[tuple[str, str]]:
         nominal = " (nominal)" * (not data.scales[0].ordered)
         return [
-            ("Model", next(self.labels(data))),
+            ("Model", next(self.labels(data)) + ", feedback" * self.feedback),
             ("Margin", self.margins[0] + nominal),
+            *self._further_lines(data),
         ]
 
     @property

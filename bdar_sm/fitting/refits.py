@@ -69,8 +69,15 @@ def row_clusters(fit: Fit) -> Array:
 
 def resampling_notes(fit: Fit, resample: str) -> list[str]:
     """Say what the bootstrap allows for, where the standard errors allow for more."""
+    penalised = [
+        "Each sample is fitted with the same shrinkage. So the spread leaves out the "
+        "penalty's bias, and is too small for whatever the data say little about."
+    ] * bool(fit.shrinkage)
     if resample == "model":
-        return robustness_notes([fit], "A bootstrap from the model")
+        return robustness_notes([fit], "A bootstrap from the model") + penalised
     count = row_clusters(fit).max() + 1
     few = " With so few, its errors tend to be too small." * int(count < FEW_CLUSTERS)
-    return [f"The bootstrap draws {count:,} whole clusters, with replacement.{few}"]
+    return [
+        f"The bootstrap draws {count:,} whole clusters, with replacement.{few}",
+        *penalised,
+    ]

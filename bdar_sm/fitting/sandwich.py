@@ -86,7 +86,23 @@ def cluster_numbers(spec: Specification, options: Mapping[str, Any]) -> Array:
 
 def whitened_scores(spec: Specification, x: Array, root: Array) -> Array:
     """Return each row's score along the columns of a root of the covariance."""
-    return spec.by_row(x, scores=True) @ (spec.layout.expand @ root)
+    directions = spec.layout.expand @ root
+    # Rounding must not move a probability of 0, whose score can be huge.
+    directions[(spec.layout.floor > 0) & (x <= spec.layout.floor)] = 0
+    return spec.by_row(x, scores=True) @ directions
+
+
+def pseudo_scores(spec: Specification, x: Array, root: Array) -> Array:
+    """Return rows of `whitened_scores` that stand for shrinkage's pseudo-observations.
+
+    Without them, a sandwich would take as certain whatever the data say nothing about.
+    """
+    if not spec.options.shrinkage:
+        return np.zeros((0, root.shape[1]))
+    directions = spec.layout.expand @ root
+    curvature = directions.T @ spec.likelihood.penalty(x[None]).hessian[0] @ directions
+    values, vectors = np.linalg.eigh(-curvature)
+    return (vectors * np.sqrt(values.clip(0))).T
 
 
 def covariance_root(
@@ -116,7 +132,8 @@ def covariance_root(
         meat = _hac_meat(scores, weights, spec.sample.unit)
         if options.get("use_correction", False):
             meat *= n / (n - free)
-    values, vectors = np.linalg.eigh(meat)
+    pseudo = pseudo_scores(spec, x, root)
+    values, vectors = np.linalg.eigh(meat + pseudo.T @ pseudo)
     return root @ (vectors * np.sqrt(values.clip(0)))
 
 

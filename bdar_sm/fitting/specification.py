@@ -75,6 +75,7 @@ class Specification:
                 f"There are too few rows: {len(data.codes)} for "
                 f"{len(data.covariate_names)} covariates. Use fewer covariates."
             )
+        options.check_data(data)
         likelihood = options.likelihood(data, supports or data.supports())
         sample = data.usable(likelihood.order, options.hold_back)
         spec, names = cls(data, sample, options, likelihood), likelihood.layout.names

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import Array
@@ -40,6 +41,16 @@ def one_step(spec: Specification, x: Array) -> PredictiveDistributions:
     )[0]
 
 
+def periods_ahead(fit: Fit, steps: int, exog: Any) -> tuple[pd.Index, Covariates]:
+    """Return the periods after each unit, and their (units, steps) covariates."""
+    sample = fit.spec.sample
+    units = len(sample.timeline.last_spells)
+    from_kernel.check_size("exact", 1, units * steps, len(sample.scales))
+    index = sample.timeline.future(np.full(units, steps))
+    future = new_rows.future_covariates(sample, exog, index, steps)
+    return index, future.reshape(units, steps)
+
+
 def forecast(
     fit: Fit,
     steps: int,
@@ -58,10 +69,7 @@ def forecast(
     sample = fit.spec.sample
     units = len(sample.timeline.last_spells)
     from_kernel.check_size(method, repetitions, units * steps, len(sample.scales))
-    index = sample.timeline.future(np.full(units, steps))
-    future = new_rows.future_covariates(sample, exog, index, steps).reshape(
-        units, steps
-    )
+    index, future = periods_ahead(fit, steps, exog)
     if method == "bootstrap":
         paths, notes = _bootstrap_paths(fit, future, repetitions, rng, workers)
         distributions, joint, codes = from_kernel.simulated(paths, sample.scales, index)

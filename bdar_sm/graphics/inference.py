@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_FORECASTERS = {
+    "model": "Model",
+    "persistence": "Persistence",
+    "frequencies": "Frequencies",
+    "markov_chain": "Markov chain",
+    "ordered_logit": "Ordered logit",
+    "var": "VAR",
+}
 _SCORE_NAMES = {
     "rps": "Ranked probability score (lower is better)",
     "log": "Log score (lower is better)",
@@ -115,16 +124,20 @@ def errors(mae: pd.Series, ax: Axes | None) -> Figure:
 def backtest(scores: pd.DataFrame, score: str, ax: Axes | None) -> Figure:
     """Draw one score of each forecaster, given in the columns, by horizon."""
     fig, ax = canvas.new_axes(ax)
-    colours = canvas.BLUE, canvas.RED, canvas.GREEN, canvas.ORANGE
-    names = [str(name).replace("_", " ").capitalize() for name in scores]
+    colours = canvas.BLUE, canvas.RED, canvas.GREEN, canvas.ORANGE, "purple", "grey"
+    names = [_FORECASTERS.get(name, str(name)) for name in scores]
     if len(scores) == 1:
-        ax.bar_label(ax.bar(names, scores.iloc[0], color=colours), fmt="%.3f")
-        ax.margins(y=0.1)
+        bars = ax.barh(range(len(names)), scores.iloc[0], color=colours)
+        ax.bar_label(bars, fmt=" %.3f")
+        ax.set_yticks(range(len(names)), names)
+        ax.invert_yaxis()
+        ax.margins(x=0.15)
     else:
+        styles = zip(itertools.cycle(colours), itertools.cycle("os^DvPX"))
         lines = [
             ax.plot(column.index, column, marker=marker, color=colour)[0]
-            for (_, column), colour, marker in zip(
-                scores.items(), colours, "os^D", strict=True
+            for (_, column), (colour, marker) in zip(
+                scores.items(), styles, strict=False
             )
         ]
         canvas.legend(ax, dict(zip(names, lines, strict=True)))

@@ -120,12 +120,10 @@ class MarginalEffects(Displayed):
             )
             means = [table.mean(axis=(0, 1)) for table in tables]
         else:
-            design = kernel.margin_design(now.exog[filtered.origin], filtered.states)
+            exog, weights = now.exog[filtered.origin], filtered.weights / filtered.size
             means = [
-                filtered.weights @ margin.pmf(point, design, grid) / filtered.size
-                for (margin, point), grid in zip(
-                    kernel.margins, self._grids, strict=True
-                )
+                weights @ kernel.draw_pmf(i, exog, filtered.states, grid)
+                for i, grid in enumerate(self._grids)
             ]
         return np.hstack(
             [

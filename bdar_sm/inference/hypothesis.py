@@ -22,10 +22,10 @@ class HypothesisTest(Displayed):
         The name of the test, and its null hypothesis.
     statistic, pvalue : float
     df : int
-        The number of restrictions.
+        The number of restrictions; for Student's t, its degrees of freedom.
     method : str
-        How the p-value was found: "chi2" or "bootstrap". A Granger test has "wald",
-        "lr" or "bootstrap", and the first two use the chi-squared law.
+        How the p-value was found: "chi2", "t" or "bootstrap". A Granger test has
+        "wald", "lr" or "bootstrap", and the first two use the chi-squared law.
     on_boundary : bool
         Whether the null lies on the edge of the larger model, where the chi-squared
         law does not hold.
@@ -63,7 +63,7 @@ class HypothesisTest(Displayed):
         Summary
         """
         how = (
-            "chi-squared"
+            {"t": "Student's t"}.get(self.method, "chi-squared")
             if self.simulated is None
             else f"bootstrap, {len(self.simulated):,} samples"
         )

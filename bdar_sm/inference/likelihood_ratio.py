@@ -29,10 +29,31 @@ METHODS = ("chi2", "bootstrap")
 
 def chi2_test(restricted: Fit, full: Fit) -> HypothesisTest:
     """Return the likelihood ratio test with its chi-squared p-value."""
+    test = _test(restricted, full)
+    if not has_chi2_test(restricted, full):
+        raise ValueError(
+            f"With shrinkage, {restricted.label} within {full.label} has no chi-squared "
+            "test: the penalty keeps the full model away from a null on its boundary, "
+            "or differs between the two margins. Use method='bootstrap', or fit both "
+            "with shrinkage=0."
+        )
+    return test
+
+
+def has_chi2_test(restricted: Fit, full: Fit) -> bool:
+    """Say whether two nested fits maximise one function, with and without the null."""
+    nesting = nest(restricted, full)
+    return not (full.shrinkage and (nesting.on_boundary or nesting.other_family))
+
+
+def _test(restricted: Fit, full: Fit) -> HypothesisTest:
     for fit in (restricted, full):
         fit.require_maximum("A likelihood ratio test")
     edge = nest(restricted, full).on_boundary
-    gain, df = 2 * (full.llf - restricted.llf), full.df_model - restricted.df_model
+    gain, df = (
+        2 * (full.objective - restricted.objective),
+        full.df_model - restricted.df_model,
+    )
     notes = []
     if edge:
         notes.append(
@@ -45,7 +66,7 @@ def chi2_test(restricted: Fit, full: Fit) -> HypothesisTest:
             "approximation. Use method='bootstrap'."
         )
     notes += [*few_moves_notes(full), *_shared_notes(restricted, full)]
-    if gain < -2e-3:
+    if gain < -2e-3 and has_chi2_test(restricted, full):
         warn(
             "The full model fits worse than the restricted one, so it is not at its "
             "maximum. Fit it again with start_params near the restricted estimates.",
@@ -72,6 +93,7 @@ def _shared_notes(restricted: Fit, full: Fit) -> list[str]:
     return [
         *outdated_notes(fits),
         *one_sided_notes(full),
+        *["The statistic compares the penalised likelihoods."] * bool(full.shrinkage),
         *robustness_notes(fits, "This test"),
     ]
 
@@ -83,7 +105,7 @@ def bootstrap_test(
 
     The options are `rng`, `n_jobs` and `progress`.
     """
-    test = chi2_test(restricted, full)
+    test = _test(restricted, full)
     full.spec.require_data()
     small, large = restricted.spec.sample, full.spec.sample
     if [s.labels for s in small.scales] != [s.labels for s in large.scales]:
@@ -101,7 +123,8 @@ def bootstrap_test(
         **options,
     )
     failed, notes = replicate_notes(fits, COUNTED_AS_EXTREME)
-    simulated = np.where(failed, np.nan, 2 * (fits[1].llf - fits[0].llf).clip(0))
+    low, high = (z.llf + z.penalty for z in fits)
+    simulated = np.where(failed, np.nan, 2 * (high - low).clip(0))
     if test.on_boundary:
         notes.insert(
             0,

@@ -9,7 +9,7 @@ import numpy as np
 from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.distributions.mechanism import Persistence
-from bdar_sm.distributions.nesting import Nesting, require_nested
+from bdar_sm.distributions.nesting import Nesting, NotNestedError, require_nested
 from bdar_sm.distributions.regression import Regressor
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.specification import Specification
@@ -38,6 +38,15 @@ def nest(restricted: Fit, full: Fit) -> Nesting:
         restricted.df_model < full.df_model,
         "the restricted one does not have fewer parameters",
     )
+    if restricted.shrinkage or full.shrinkage:
+        sizes = [
+            [len(s.labels) for s in spec.likelihood.supports] for spec in (small, large)
+        ]
+        if restricted.shrinkage != full.shrinkage or sizes[0] != sizes[1]:
+            raise NotNestedError(
+                "The models are not nested: their penalties differ. Give both the same "
+                "shrinkage= and states=, or compare their forecasts with backtest()."
+            )
     nesting = large.likelihood.nest(small.likelihood)
     for (inner, kind), (outer, _) in zip(
         small.likelihood.regressions, large.likelihood.regressions, strict=True

@@ -80,6 +80,8 @@ class Profile(Displayed):
         statistic = 2 * np.maximum(profiler.llf - llf, 0)
         self._notes = [*robustness_notes([fit], "A profile"), *few_moves_notes(fit)]
         self._notes += one_sided_notes(fit) * (i in layout.deltas)
+        if fit.shrinkage:
+            self._notes.append("The llf here includes the penalty of shrinkage.")
         if np.isnan(llf).any():
             self._notes.append("The search failed at the values whose row is blank.")
         self.table = pd.DataFrame(

@@ -21,13 +21,16 @@ class Profiler:
     """The profiles of one fit.
 
     A profile is traced in the search coordinate of a delta, and in any other
-    parameter itself.
+    parameter itself. With shrinkage, it is that of the penalised likelihood.
     """
 
     def __init__(self, fit: Fit) -> None:
         fit.require_maximum("A profile likelihood")
         self.fit, self.layout = fit, fit.spec.layout
-        self.llf, self.copulas = fit.spec.loglike(fit.x), self.layout.deltas
+        self.llf, self.copulas = (
+            fit.spec.loglike(fit.x) + fit.penalty,
+            self.layout.deltas,
+        )
         # Where each profile leaves from. A threshold's stand-in is needlessly far out.
         others = self.layout.slopes @ self.layout.reduce == 0
         at_centre = self.layout.to_params(fit.x * others)
@@ -51,15 +54,19 @@ class Profiler:
         found = search.solve(
             np.tile(fit.x, (1, len(which), 1)) if starts is None else starts
         )
+        llf = found.llf
+        if fit.shrinkage:  # unlike the user, a profile pays the penalty at a bound
+            own = MultiStart(fit.spec.likelihood, fit.spec.counts, fixed=fit.fixed)
+            llf = llf + own.penalty(found.x, 0 * which)
         # The end of a range can make the data impossible, which a coefficient cannot.
-        impossible = np.isneginf(found.llf) & ~self.layout.coefficients[which]
-        if found.llf.max() > self.llf + 0.01:
+        impossible = np.isneginf(llf) & ~self.layout.coefficients[which]
+        if llf.max() > self.llf + 0.01:
             warn(
                 "A profile found a higher likelihood than the fit's, so that is not "
                 "the highest maximum. Fit again with other start_params.",
                 ConvergenceWarning,
             )
-        return found.llf, found.x, ~found.converged & ~impossible
+        return llf, found.x, ~found.converged & ~impossible
 
     def ranges(self) -> Array:
         """Return the (k, 2) ends of each parameter's range, given the fixed ones."""

@@ -12,7 +12,7 @@ from scipy import stats
 from bdar_sm.core.arrays import Array
 from bdar_sm.fitting.caveats import warn_if_few_moves
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.fitting.sandwich import whitened_scores
+from bdar_sm.fitting.sandwich import pseudo_scores, whitened_scores
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,8 @@ class Wald:
             raise ValueError(
                 "The parameters were estimated on other data. Use bse, or refit=True."
             )
-        return whitened_scores(self.fit.spec, self.fit.x, self.fit.root)
+        point = self.fit.spec, self.fit.x, self.fit.root
+        return np.vstack([whitened_scores(*point), pseudo_scores(*point)])
 
     def outer_product_covariance(self) -> Array:
         """Return the inverse of the outer product of the scores."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdar_sm.core.arrays import Array
+from bdar_sm.core.arrays import Array, unique_rows
 
 
 class FilteredState(NamedTuple):
@@ -33,6 +33,16 @@ class FilteredState(NamedTuple):
         origin, states, weights = map(np.concatenate, zip(*pieces, strict=True))
         order = np.argsort(origin, kind="stable")
         return cls(origin[order], states[order], weights[order])
+
+    def select(self, flags: Array) -> FilteredState:
+        """Keep the flagged rows."""
+        return FilteredState(*(field[flags] for field in self))
+
+    def merged(self) -> FilteredState:
+        """Sort the rows, and add up those with the same origin and state."""
+        (origin, *columns), place = unique_rows([self.origin, *self.states.T])
+        states = np.array(columns, dtype=int).reshape(len(columns), len(origin)).T
+        return FilteredState(origin, states, np.bincount(place, self.weights))
 
     @property
     def size(self) -> int:

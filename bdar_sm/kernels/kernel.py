@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from bdar_sm.core.arrays import Array
-from bdar_sm.core.limits import check_memory
+from bdar_sm.core.arrays import Array, unique_rows
+from bdar_sm.core.limits import LIMITS, check_memory
+from bdar_sm.distributions.draws import Coordinates, Draws
 from bdar_sm.distributions.margin import Margin
+from bdar_sm.kernels import markov
+from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState
-from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
+from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows, with_lags
 
 # Tables of counts stop where each tail holds less than this.
 TAIL = 1e-9
-# An estimated chance of a move that is below this stands for 0.
-NEVER_MOVES = 1e-7
 
 
 class Kernel(ABC):
@@ -28,12 +30,26 @@ class Kernel(ABC):
     table of probabilities covers.
     """
 
-    # Each series' margin with its coordinates.
-    margins: Sequence[tuple[Margin, Array]]
-    # The number of states of each series, or 0 for counts.
-    sizes: Sequence[int]
+    # The law of each series' draws, and the coordinates of each part of the model.
+    draws: Sequence[Draws]
+    x: Coordinates
     # The number of rows that a unit starts with and the likelihood conditions on.
     order: int
+
+    @cached_property
+    def margins(self) -> list[tuple[Margin, Array]]:
+        """Each series' margin with its coordinates."""
+        return [(draws.margin, self.x[draws.margin]) for draws in self.draws]
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The number of states of each series, or 0 for counts."""
+        return [len(draws.margin.support.labels) for draws in self.draws]
+
+    @cached_property
+    def feedback(self) -> bool:
+        """Whether the margins have the last states among their covariates."""
+        return any(draws.margin.lagged_series for draws in self.draws)
 
     @abstractmethod
     def marginals(
@@ -46,6 +62,20 @@ class Kernel(ABC):
     ) -> Array:
         """Return the exact forecast of all series, (origins, steps, *states)."""
         return self.marginals(filtered, future, grids)[0]
+
+    @abstractmethod
+    def passage(
+        self,
+        filtered: FilteredState,
+        future: Covariates,
+        grids: Sequence[Array],
+        event: Event,
+    ) -> Array:
+        """Return the chance of the event in some period ahead, (origins, steps)."""
+
+    @abstractmethod
+    def durations(self, grids: Sequence[Array]) -> list[Array]:
+        """Return each series' mean spell in each state, without covariates."""
 
     @abstractmethod
     def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
@@ -72,8 +102,16 @@ class Kernel(ABC):
         If it does not, as when phi is 1, it has many stationary laws.
         """
 
-    def require_long_run(self, now: Covariates) -> None:
-        """Refuse to use the stationary law of estimates that do not settle it."""
+    def require_long_run(self, now: Covariates, what: str = "This") -> None:
+        """Refuse to use the stationary law of parameters that do not settle it."""
+        for draws in self.draws:
+            if len(draws.absorbing):
+                raise ValueError(
+                    f"{what} needs a stationary law, and {draws.margin.support.series!r}"
+                    " has absorbing states, in which it ends up. Use forecast(), "
+                    "first_passage(), mean_first_passage(), or the results' simulate() "
+                    "without nobs: all start from given states."
+                )
         if not self.mixes(now):
             raise ValueError(
                 "In this fit a series never leaves some of its states, as when phi is "
@@ -82,29 +120,109 @@ class Kernel(ABC):
                 "start from the data's own states."
             )
 
-    def margin_design(self, exog: Array, states: Array) -> Array:
-        """Return the margins' covariates in periods that follow the given states."""
-        return exog
+    def draw_context(
+        self, i: int, exog: Array, states: Array | None
+    ) -> tuple[Array, Array]:
+        """Return series i's design and last codes, in periods that follow the states."""
+        if states is None or not self.draws[i].reads_last:
+            return exog, np.zeros(len(exog), dtype=int)
+        exog = np.broadcast_to(exog, (len(states), exog.shape[1]))
+        if self.feedback:
+            exog = with_lags(exog, states[:, : len(self.sizes)], self.sizes)
+        return exog, states[:, i]
 
-    def grids(self, exog: Array, states: Array | None = None) -> list[Array]:
+    def draw_pmf(self, i: int, exog: Array, states: Array, grid: Array) -> Array:
+        """Return the law of series i's draw after each state, shape (n, codes)."""
+        return self.draws[i].pmf(self.x, *self.draw_context(i, exog, states), grid)
+
+    def draw_matrix(self, i: int, exog: Array, grid: Array) -> Array:
+        """Return the law of a draw after each of the series' own codes, at one row."""
+        markov.check_states(len(grid), "The law of a series' moves")
+        states = np.column_stack([grid] * len(self.sizes))
+        return self.draw_pmf(i, exog.repeat(len(grid), axis=0), states, grid)
+
+    def drawn(self, i: int, last: Array, exog: Array, grid: Array) -> Array:
+        """Return the law of a draw, given (origins, codes) laws of the last value."""
+        if not self.draws[i].reads_last:
+            fresh = self.draw_pmf(i, exog if exog.shape[1] else NO_DESIGN, last, grid)
+            return last.sum(axis=1, keepdims=True) * fresh
+        if not exog.shape[1] and len(grid) <= LIMITS["chain states"]:
+            return last @ self.draw_matrix(i, NO_DESIGN, grid)
+        origin, place = np.nonzero(last)
+        check_memory(
+            32.0 * len(origin) * len(grid),
+            "The table of a series' moves",
+            "Use a simulated forecast, or fewer units.",
+        )
+        states = np.column_stack([grid[place]] * len(self.sizes))
+        table, laws = self.draw_pmf(i, exog[origin], states, grid), np.zeros(last.shape)
+        np.add.at(laws, origin, table * last[origin, place, None])
+        return laws
+
+    def draw_cdf(self, i: int, grid: Array) -> Callable[[Array, Array], Array]:
+        """Return series i's `Draws.edges` as a function, for simulations.
+
+        It takes the covariates of n rows and (r, n, series) last codes.
+        """
+        draws, table = self.draws[i], None
+        if not draws.margin.covariates and len(grid) <= LIMITS["chain states"]:
+            table = draws.edges(self.x, np.empty((len(grid), 0)), grid, grid)
+
+        def edges(exog: Array, last: Array) -> Array:
+            if table is not None:
+                return table[last[:, :, i] - grid[0]]
+            (row, *states), place = unique_rows(
+                [
+                    np.tile(np.arange(len(exog)), len(last)),
+                    *last.reshape(-1, last.shape[2]).T,
+                ]
+            )
+            context = self.draw_context(i, exog[row], np.transpose(states))
+            return draws.edges(self.x, *context, grid)[place.reshape(last.shape[:2])]
+
+        return edges
+
+    def draws_mix(self, i: int, exog: Array) -> bool:
+        """Say whether draws alone would take series i to one long-run law."""
+        return not self.draws[i].reads_last or markov.mixes(
+            self.draw_matrix(i, exog, self.grids(exog)[i])
+        )
+
+    def forgetting(self, i: int, exog: Array, grid: Array) -> float:
+        """Return the share of its memory of the start that series i loses in a draw."""
+        if not self.draws[i].reads_last:
+            return 1.0
+        values = np.abs(np.linalg.eigvals(self.draw_matrix(i, exog, grid)))
+        return float(1 - np.sort(values)[-2])
+
+    def geometric_spells(self, i: int, drawing: float, grid: Array) -> Array:
+        """Return the mean spells of a Markov chain that draws with a given chance."""
+        if self.draws[i].reads_last:
+            matrix = self.draw_matrix(i, NO_DESIGN, grid)
+            leaving = (matrix * (grid[:, None] != grid)).sum(axis=1)
+        else:
+            p = self.drawn(i, np.ones((1, 1)), NO_DESIGN, grid)[0]
+            leaving = 1 - p
+        with np.errstate(divide="ignore"):
+            return 1 / (drawing * leaving).clip(0, 1)
+
+    def grids(
+        self, exog: Array, states: Array | None = None, tail: float = TAIL
+    ) -> list[Array]:
         """Return the codes that each series' tables list.
 
         Counts have no end, so their grid covers the values that are likely at the
         covariates `exog`, and those in `states`.
         """
         grids = []
-        for i, ((margin, x), size) in enumerate(
-            zip(self.margins, self.sizes, strict=True)
-        ):
+        for i, (draws, size) in enumerate(zip(self.draws, self.sizes, strict=True)):
             low, high = 0, size - 1
             if not size:
                 design = exog.reshape(-1, exog.shape[-1]) if exog.size else NO_DESIGN
-                tails = np.tile([TAIL, 1 - TAIL], (len(design), 1))
-                ends = margin.quantile(x, design[:, None], tails).ravel()
+                given = np.zeros(0, dtype=int)
                 if states is not None:
                     given = states[:, i] if len(self.sizes) > 1 else states
-                    ends = np.append(ends, given[given >= 0])
-                low, high = ends.min(), ends.max()
+                low, high = draws.span(self.x, design, given[given >= 0], tail)
                 check_memory(
                     80.0 * (high - low), "A table of these counts", "Rescale them."
                 )

@@ -9,16 +9,18 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
-from bdar_sm.distributions.margin import Margin
+from bdar_sm.distributions.draws import Coordinates, Draws
 from bdar_sm.distributions.mechanism import LagWeights
+from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState
-from bdar_sm.kernels.kernel import NEVER_MOVES, Kernel
+from bdar_sm.kernels.markov import NEVER_MOVES
 from bdar_sm.kernels.ndarma_start import Start, partitions
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
+from bdar_sm.kernels.series import SeriesKernel, Watch
 
 
 @dataclass
-class NDARMAKernel(Kernel):
+class NDARMAKernel(SeriesKernel):
     """Each value repeats one of the last p values or the last q + 1 innovations.
 
     `weights` lists phi_1..phi_p, psi_1..psi_q and psi_0. A state lists the last p
@@ -26,13 +28,12 @@ class NDARMAKernel(Kernel):
     that nobody has seen; equal entries are the same draw.
     """
 
-    margins: Sequence[tuple[Margin, Array]]
-    sizes: Sequence[int]
+    draws: Sequence[Draws]
+    x: Coordinates
     lags: LagWeights
-    weights: Array
 
     def __post_init__(self) -> None:
-        self.order, self.q = self.lags.p, self.lags.q
+        self.order, self.q, self.weights = self.lags.p, self.lags.q, self.x[self.lags]
 
     def marginals(
         self, filtered: FilteredState, future: Covariates, grids: Sequence[Array]
@@ -115,7 +116,51 @@ class NDARMAKernel(Kernel):
     def mixes(self, now: Covariates) -> bool:
         return bool(self.weights[self.order :].sum() > NEVER_MOVES)
 
-    def autocorrelations(self, nlags: int) -> Array:
+    def stationary(self, grid: Array) -> Array:
+        margin, x = self.margins[0]
+        return margin.pmf(x, NO_DESIGN, grid)[0]
+
+    def durations(self, grids: Sequence[Array]) -> list[Array]:
+        # Successive values are one draw, or else two independent ones.
+        apart = 1 - self._same_draw(1)[1] if self.mixes(Covariates.none(1)) else 0
+        if self.order <= 1 and not self.q:
+            apart = self.weights[-1]
+        return [self.geometric_spells(0, apart, grids[0])]
+
+    def watch(self, filtered: FilteredState, grid: Array, event: Event) -> Watch:
+        # Whether each value is in the event is itself an NDARMA series, of 0 and 1.
+        pmf, inside = self.stationary(grid), event.members(0, grid)
+        chances, p = np.array([pmf[~inside].sum(), pmf[inside].sum()]), self.order
+        origin, states, weights = filtered
+        states = np.where(states < 0, states, event.members(0, states))
+        while (unseen := states.min(initial=0)) < 0:
+            states = np.vstack([np.where(states == unseen, z, states) for z in (0, 1)])
+            both = np.tile(origin, 2), states, np.outer(chances, weights).ravel()
+            origin, states, weights = FilteredState(*both).merged()
+
+        def advance(
+            state: FilteredState, now: Covariates
+        ) -> tuple[FilteredState, Array]:
+            row, source, new = np.indices(
+                (len(state.origin), len(self.weights), 2)
+            ).reshape(3, -1)
+            old = np.column_stack([state.states[row], new])
+            value = old[np.arange(len(row)), source]
+            values = np.column_stack([value, old[:, :p]])[:, :p]
+            innovations = np.column_stack([new, old[:, p:]])[:, : self.q]
+            after = FilteredState(
+                state.origin[row],
+                np.hstack([values, innovations]),
+                state.weights[row] * self.weights[source] * chances[new],
+            )
+            return after, value == 1
+
+        return Watch(FilteredState(origin, states, weights), advance)
+
+    def autocorrelations(self, scores: Array, nlags: int) -> Array:
+        return self._same_draw(nlags)
+
+    def _same_draw(self, nlags: int) -> Array:
         """Return the chance that values k periods apart come from the same draw."""
         p, q = self.order, self.q
         phi, psi = self.weights[:p], np.roll(self.weights[p:], 1)

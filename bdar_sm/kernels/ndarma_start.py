@@ -143,11 +143,7 @@ class Start:
         for pick in self._factors:
             terms = nodes.product(terms, pick(padded))
         joint = self._by_state(terms)
-        total = self._to_states(self._by_head(joint))
-        inverse = 1 / total.value
-        share = joint.value * inverse
-        second = {(0, 1): -(inverse**2), (1, 1): 2 * share * inverse**2}
-        return nodes.apply(share, [joint, total], [inverse, -share * inverse], second)
+        return nodes.quotient(joint, self._to_states(self._by_head(joint)))
 
 
 def _summed(group: Array) -> LinearMap:

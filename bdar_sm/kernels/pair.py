@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.arrays import MISSING, Array, unique_rows
 from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.coupling import Coupling
-from bdar_sm.distributions.margin import Margin
+from bdar_sm.distributions.draws import Coordinates, Draws
 from bdar_sm.distributions.mechanism import DRAW, PairMechanism
-from bdar_sm.distributions.parts import Part
+from bdar_sm.kernels import markov
+from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState
-from bdar_sm.kernels.kernel import NEVER_MOVES, Kernel
+from bdar_sm.kernels.kernel import Kernel
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
 _TOO_MANY_PAIRS = "Use the marginal forecasts, or fewer steps or units."
@@ -40,16 +41,12 @@ class Innovations(NamedTuple):
 
 @dataclass
 class PairKernel(Kernel):
-    """Each series keeps its state or draws a new one.
+    """Each series keeps its state or draws a new one."""
 
-    `x` holds the coordinates of each part of the model.
-    """
-
-    margins: Sequence[tuple[Margin, Array]]
-    sizes: Sequence[int]
+    draws: Sequence[Draws]
+    x: Coordinates
     innovation: Coupling
     mechanism: PairMechanism
-    x: Mapping[Part, Array]
 
     order = 1
 
@@ -61,15 +58,15 @@ class PairKernel(Kernel):
         """Return the probabilities of the mechanism's outcomes, (outcomes, rows)."""
         return self.mechanism.probabilities(self.x, design)
 
-    def innovations(self, design: Array, grids: Sequence[Array]) -> Innovations:
-        """Return the law of the new draws in each row of the margins' covariates."""
+    def innovations(
+        self, design: Array, grids: Sequence[Array], states: Array | None = None
+    ) -> Innovations:
+        """Return the law of the new draws at each row of covariates, and last pair."""
         size = 8.0 * len(design) * math.prod(map(len, grids))
         check_memory(25 * size, "The table of all pairs of values", _TOO_MANY_PAIRS)
         cdfs = [
-            _along(margin.edges(x, design, grid), i)
-            for i, ((margin, x), grid) in enumerate(
-                zip(self.margins, grids, strict=True)
-            )
+            _along(draws.edges(self.x, *self.draw_context(i, design, states), grid), i)
+            for i, (draws, grid) in enumerate(zip(self.draws, grids, strict=True))
         ]
         joint = self.innovation.joint(self.x[self.innovation], *cdfs)
         marginals = []
@@ -101,6 +98,74 @@ class PairKernel(Kernel):
         now = now.compact()
         outcomes = self.outcomes(now.persistence)
         return self.transition(joint, outcomes, self.innovations(now.exog, grids))
+
+    def series_step(self, i: int, last: Array, now: Covariates, grid: Array) -> Array:
+        """Move (n, codes) laws of one series a period ahead, if there is no feedback."""
+        phi = self.phi(now.persistence)[i, :, None]
+        return phi * last + (1 - phi) * self.drawn(i, last, now.exog, grid)
+
+    def _watched(
+        self, grids: Sequence[Array], event: Event
+    ) -> tuple[list[int], Callable[[Array, Covariates], Array]]:
+        """Return the series that an event depends on, and the step of their law."""
+        if self.feedback or len(event.codes) > 1:
+            return [0, 1], lambda law, now: self.step(law, now, grids)
+        (i,) = event.codes
+        return [i], lambda law, now: self.series_step(i, law, now, grids[i])
+
+    def passage(
+        self,
+        filtered: FilteredState,
+        future: Covariates,
+        grids: Sequence[Array],
+        event: Event,
+    ) -> Array:
+        series, step = self._watched(grids, event)
+        own = filtered._replace(states=filtered.states[:, series])
+        law = _dense(own, [grids[i] for i in series], copies=6)
+        inside, axes = _flags(event, series, grids), tuple(range(1, law.ndim))
+        chances, waiting = np.empty(future.exog.shape[:2]), np.ones(len(law))
+        for h in range(chances.shape[1]):
+            law = step(law, future.at((slice(None), h)))
+            chances[:, h] = waiting * (law * inside).sum(axis=axes)
+            # The law is that given no event so far.
+            rest = (law := law * ~inside).sum(axis=axes, keepdims=True)
+            law, waiting = law / np.maximum(rest, 1e-300), waiting * rest.ravel()
+        return chances.cumsum(axis=1).clip(0, 1)
+
+    def waits(self, grids: Sequence[Array], event: Event) -> Array:
+        """Return the mean number of periods until the event from each pair, (d1, d2)."""
+        series, step = self._watched(grids, event)
+        # Where the draws ignore the last state, only the event tells states apart.
+        kinds = [
+            np.arange(len(grids[i]))
+            if self.draws[i].reads_last
+            else event.members(i, grids[i]) * 1
+            for i in series
+        ]
+        shape = [len(z) for z in kinds]
+        check_memory(
+            80.0 * math.prod(map(len, grids)), "The table of waits", _TOO_MANY_PAIRS
+        )
+        sides = [z.ravel() for z in np.meshgrid(*kinds, indexing="ij")]
+        kind = unique_rows(sides)[1]
+        first = np.unique(kind, return_index=True)[1]
+        markov.check_states(len(first), "The mean wait")
+        starts = (first[:, None] == np.arange(len(kind))).reshape(-1, *shape)
+        moved = step(starts * 1.0, Covariates.none(len(first))).reshape(len(first), -1)
+        if len(series) > 1:  # differences of a copula leave this much rounding error
+            moved[moved < 1e-15] = 0
+        matrix = np.array([np.bincount(kind, row) for row in moved])
+        inside = _flags(event, series, grids).ravel()[first]
+        waits = markov.mean_waits(matrix * ~inside, matrix @ inside)[kind]
+        along = [len(grid) if i in series else 1 for i, grid in enumerate(grids)]
+        return np.broadcast_to(waits.reshape(along), [len(grid) for grid in grids])
+
+    def durations(self, grids: Sequence[Array]) -> list[Array]:
+        return [
+            self.geometric_spells(i, 1 - phi, grids[i])
+            for i, phi in enumerate(self.phi(NO_DESIGN)[:, 0])
+        ]
 
     def marginals(
         self, filtered: FilteredState, future: Covariates, grids: Sequence[Array]
@@ -166,18 +231,24 @@ class PairKernel(Kernel):
         shape = len(start), len(rows)
         now = rows.covariates.compact()
         values = self._draw(now.exog, shape, rng)
-        outcome, u = np.zeros(shape, dtype=np.int8), rng.random(shape)
-        for edge in np.cumsum(self.outcomes(now.persistence), axis=0)[:-1]:
-            outcome += u >= edge
-        heads = rows.offsets[:-1]
+        keeps, heads = self.keeps(now, shape, rng), rows.offsets[:-1]
         paths: Array = np.empty((*shape, len(values)), dtype=self.dtype)
-        for i, sources in enumerate(self.mechanism.sources):
-            renewed = (sources == DRAW).take(outcome)
+        for i in range(len(values)):
+            renewed = ~keeps[:, :, i]
             values[i][:, heads], renewed[:, heads] = start[:, :, i], True
             # Each row shows the latest draw, so no loop over time is needed.
             latest = np.maximum.accumulate(renewed * np.arange(len(rows)), axis=1)
             paths[:, :, i] = np.take_along_axis(values[i], latest, axis=1)
         return paths
+
+    def keeps(
+        self, now: Covariates, shape: tuple[int, int], rng: np.random.Generator
+    ) -> Array:
+        """Draw the mechanisms: flags of the series that keep their state."""
+        outcome, u = np.zeros(shape, dtype=np.int8), rng.random(shape)
+        for edge in np.cumsum(self.outcomes(now.persistence), axis=0)[:-1]:
+            outcome += u >= edge
+        return (self.mechanism.sources.T != DRAW).take(outcome, axis=0)
 
     def stationary_paths(
         self, rows: Rows, repetitions: int, rng: np.random.Generator
@@ -215,7 +286,7 @@ class PairKernel(Kernel):
         return [first, two.search(reached, shape)]
 
     def mixes(self, now: Covariates) -> bool:
-        return bool(self.phi(now.persistence).max() < 1 - NEVER_MOVES)
+        return bool(self.phi(now.persistence).max() < 1 - markov.NEVER_MOVES)
 
     def stationary(self) -> Array:
         """Return the stationary law of the pair, without covariates."""
@@ -254,6 +325,13 @@ class PairKernel(Kernel):
         values = np.array(np.meshgrid(*scores, indexing="ij"), dtype=float)
         values = values.reshape(len(scores), -1)
         return values - values @ joint.reshape(-1, 1) / joint.sum()
+
+
+def _flags(event: Event, series: Sequence[int], grids: Sequence[Array]) -> Array:
+    """Flag an event in the table of the series that it depends on."""
+    if len(series) > 1:
+        return event.table(grids)
+    return event.members(series[0], grids[series[0]])
 
 
 def _along(values: Array, series: int) -> Array:

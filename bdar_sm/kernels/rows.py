@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -79,3 +80,13 @@ class Rows:
     def heads(self, count: int) -> Array:
         """Return the first rows of each unit, shape (units, count)."""
         return self.offsets[:-1, None] + np.arange(count)
+
+    def by_depth(self, first: int) -> list[Array]:
+        """List the rows that are equally far into their units, from a depth on."""
+        order = np.argsort(self.depth, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.depth[order])) + 1)[first:]
+
+
+def with_lags(exog: Array, previous: Array, sizes: Sequence[int]) -> Array:
+    """Append the previous codes, centred on their scales, to (n, k) covariates."""
+    return np.hstack([exog, previous - (np.array(sizes) - 1) / 2])

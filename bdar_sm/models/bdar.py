@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self, cast
+from typing import Any, cast
 
-from bdar_sm.core.arguments import check_bool, check_choice
-from bdar_sm.data import formula_intake, intake
+from bdar_sm.data import intake
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.registry import list_choices
-from bdar_sm.fitting.options import PairOptions
+from bdar_sm.fitting.options import PairOptions, check_shrinkage
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.inference.causality import granger_test
-from bdar_sm.inference.effects import MarginalEffects
 from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.models.model import DiscreteModel
 from bdar_sm.models.results import DiscreteResults
@@ -30,32 +28,6 @@ class BDAR1Results(DiscreteResults):
     def process(self) -> BDAR1Process | FeedbackProcess:
         """The fitted process; there is none with covariates, which make it vary."""
         return pair_process(self._fit)
-
-    def get_margeff(self, *, of: str = "state", dummy: bool = False) -> MarginalEffects:
-        """Return the covariates' average marginal effects on the state probabilities.
-
-        With a formula, a variable's effect runs through all of its terms, such as
-        ``x + I(x**2)``, interactions and splines. A factor's effects are the changes
-        from its reference level to each other level.
-
-        Parameters
-        ----------
-        of : {"state", "innovation"}
-            The probabilities: those of the next state given the past, which count both
-            the margins and persistence, or those of a new draw alone.
-        dummy : bool, default False
-            For a covariate that is 0 or 1, give the change from 0 to 1 in place of the
-            derivative.
-
-        Returns
-        -------
-        MarginalEffects
-        """
-        return MarginalEffects(
-            self._fit,
-            check_choice(of, "of", ("state", "innovation")),
-            check_bool(dummy, "dummy"),
-        )
 
     def test_causality(
         self,
@@ -141,6 +113,14 @@ class BDAR1Model(DiscreteModel):
     feedback : bool, default False
         Add both previous states, as centred codes, to the covariates of both margins.
         A series with two states then has its phi held at 0, and is a dynamic logit.
+    local : bool, or pair or dict of bool, default False
+        Let draws fall near the last state: each state that a move skips multiplies its
+        weight by ``reach[<series>]``. A reach of 1 is the paper's model.
+    absorbing : list or dict of lists, optional
+        States that are never left, such as default; a dict gives them by series.
+    shrinkage : float, default 0
+        A penalty, in pseudo-observations of each state, that keeps all estimates off
+        their bounds and gives every declared state a chance. For forecasts, try 2.
     groups : array_like or str, optional
         Each row's unit in a panel, or the column that holds it. A (unit, time) index
         serves as well.
@@ -169,7 +149,7 @@ class BDAR1Model(DiscreteModel):
     Notes
     -----
     The parameters are ``p[<series>=<state>]`` for every state that occurs but the
-    last, which is implied; then ``phi[<series>]`` twice, or ``phi``; then
+    last, which is implied, each series' followed by any reach; then ``phi[<series>]`` twice, or ``phi``; then
     ``delta_innovation`` and ``delta_mechanism`` where the variant has them.
 
     References
@@ -201,6 +181,9 @@ class BDAR1Model(DiscreteModel):
         margins: str | Sequence[str] | Mapping[Any, str] = "categorical",
         exog_persistence: Any = None,
         feedback: bool = False,
+        local: bool | Sequence[bool] | Mapping[Any, bool] = False,
+        absorbing: Any = None,
+        shrinkage: float = 0.0,
         groups: Any = None,
         time: Any = None,
         freq: Any = None,
@@ -215,6 +198,9 @@ class BDAR1Model(DiscreteModel):
             equal_phi=equal_phi,
             margins=pair,
             feedback=feedback,
+            local=(False, False),
+            absorbing=((), ()),
+            shrinkage=check_shrinkage(shrinkage),
             missing=missing,
         )
         data = intake.read(
@@ -229,57 +215,8 @@ class BDAR1Model(DiscreteModel):
             missing=missing,
             covariates=(exog, exog_persistence),
         )
+        options = options.with_moves(local, absorbing, data)
         super().__init__(Specification.build(data, options))
-
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        persistence_formula: str | None = None,
-        *,
-        subset: Any = None,
-        drop_cols: Any = None,
-        eval_env: Any = None,
-        **options: Any,
-    ) -> Self:
-        """Build the model from a patsy formula.
-
-        Parameters
-        ----------
-        formula : str
-            Both series and the covariates of their margins, such as
-            ``"a + b ~ x + C(season)"``; use ``"a + b ~ 1"`` for none.
-        data : DataFrame or dict
-        persistence_formula : str, optional
-            The covariates of persistence, such as ``"~ crisis"``.
-        subset : array_like, optional
-            The rows to use, as flags or as labels. The periods left out are gaps.
-        drop_cols : list of str, optional
-            Covariates to leave out, named as patsy names them.
-        eval_env : int, dict or patsy.EvalEnvironment, optional
-            Where to find names that are not in `data`: by default in the caller, with 1
-            in its caller, and with -1 nowhere.
-        **options
-            The keywords of `BDAR1Model`; `time` and `groups` may name columns of
-            `data`.
-
-        Returns
-        -------
-        BDAR1Model
-        """
-        namespace = formula_intake.environment(eval_env)
-        found = formula_intake.read(
-            formula, persistence_formula, data, namespace, subset, drop_cols, options
-        )
-        model = cls(
-            found.endog,
-            found.exog,
-            exog_persistence=found.exog_persistence,
-            **found.options,
-        )
-        found.check_order(model._spec.data)
-        return model
 
     @property
     def variant(self) -> int:

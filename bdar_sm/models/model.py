@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.data import formula_intake
 from bdar_sm.estimation.search import MAXITER
 from bdar_sm.fitting.caveats import warn_about
 from bdar_sm.fitting.estimate import estimate
@@ -18,6 +19,59 @@ class DiscreteModel(SpecifiedModel):
     """A model of discrete series that can be fitted."""
 
     _results_class: ClassVar[type[DiscreteResults]]
+    _takes_covariates: ClassVar[bool] = True
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        persistence_formula: str | None = None,
+        *,
+        subset: Any = None,
+        drop_cols: Any = None,
+        eval_env: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Build the model from a patsy formula.
+
+        Parameters
+        ----------
+        formula : str
+            The series and the covariates of their margins, such as
+            ``"a + b ~ x + C(season)"`` or ``"y ~ x"``; use ``~ 1`` for none.
+        data : DataFrame or dict
+        persistence_formula : str, optional
+            The covariates of persistence, such as ``"~ crisis"``.
+        subset : array_like, optional
+            The rows to use, as flags or as labels. The periods left out are gaps.
+        drop_cols : list of str, optional
+            Covariates to leave out, named as patsy names them.
+        eval_env : int, dict or patsy.EvalEnvironment, optional
+            Where to find names that are not in `data`: by default in the caller, with 1
+            in its caller, and with -1 nowhere.
+        **options
+            The model's keywords; `time` and `groups` may name columns of
+            `data`.
+
+        Returns
+        -------
+        model
+        """
+        namespace = formula_intake.environment(eval_env)
+        found = formula_intake.read(
+            formula, persistence_formula, data, namespace, subset, drop_cols, options
+        )
+        sides = {"exog": found.exog, "exog_persistence": found.exog_persistence}
+        covariates = {key: side for key, side in sides.items() if side is not None}
+        if covariates and not cls._takes_covariates:
+            raise ValueError(
+                f"{cls.__name__} takes no covariates. Write the formula as 'y ~ 1', or "
+                "use DARModel."
+            )
+        model = cls(found.endog, **covariates, **found.options)
+        found.check_order(model._spec.data)
+        return model
 
     def fit(
         self,
@@ -33,7 +87,7 @@ class DiscreteModel(SpecifiedModel):
         use_t: bool = False,
         **options: Any,
     ) -> DiscreteResultsWrapper:
-        """Estimate the parameters by maximum likelihood.
+        """Estimate the parameters by maximum likelihood, penalised by any shrinkage.
 
         The search uses Newton's method inside the parameter space, from several starts
         where the likelihood may have several maxima. It has no random part.

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any
 
 import pandas as pd
 
-from bdar_sm.core.arguments import check_int
-from bdar_sm.data import formula_intake, formula_text, intake
-from bdar_sm.distributions.registry import list_choices
-from bdar_sm.fitting.options import SingleOptions
+from bdar_sm.core.arguments import check_bool, check_int
+from bdar_sm.data import intake
+from bdar_sm.data.events import read_absorbing, read_local
+from bdar_sm.distributions.registry import get_margin, list_choices
+from bdar_sm.fitting.options import SingleOptions, check_order, check_shrinkage
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.models.model import DiscreteModel
 from bdar_sm.models.results import DiscreteResults
@@ -25,7 +26,7 @@ class NDARMAResults(DiscreteResults):
 
     @property
     def process(self) -> NDARMAProcess:
-        """The fitted process."""
+        """The fitted process; there is none with covariates, which make it vary."""
         return single_process(self._fit)
 
 
@@ -47,6 +48,8 @@ class NDARMAModel(DiscreteModel):
         The labels from lowest to highest.
     margins : %(margins)s
         The law of the innovations.
+    local, absorbing, shrinkage
+        As for `BDAR1Model`. The first two need q = 0.
     hold_back : int, optional
         The number of first rows to leave out of the likelihood, at least p. Give models
         of different orders the same, so that they can be compared.
@@ -76,6 +79,7 @@ class NDARMAModel(DiscreteModel):
     """
 
     _results_class = NDARMAResults
+    _takes_covariates = False
 
     def __init__(
         self,
@@ -84,6 +88,9 @@ class NDARMAModel(DiscreteModel):
         *,
         states: Any = None,
         margins: str = "categorical",
+        local: bool = False,
+        absorbing: Any = None,
+        shrinkage: float = 0.0,
         hold_back: int | None = None,
         groups: Any = None,
         time: Any = None,
@@ -93,66 +100,65 @@ class NDARMAModel(DiscreteModel):
     ) -> None:
         if not pd.api.types.is_list_like(order) or len(order) != 2:
             raise ValueError(f"order must be a pair (p, q), not {order!r}.")
-        p, q = (check_int(lags, "order", 0) for lags in order)
-        options = SingleOptions(
-            p=p,
-            q=q,
-            hold_back=p if hold_back is None else hold_back,
-            margins=(margins,),
-            missing=missing,
-        )
-        data = intake.read(
+        self._specify(
             endog,
-            count=1,
+            order,
+            margins=margins,
+            local=local,
+            absorbing=absorbing,
+            shrinkage=shrinkage,
+            hold_back=hold_back,
+            missing=missing,
             states=states,
-            margins=options.margin_types,
             groups=groups,
             time=time,
             freq=freq,
             na_values=na_values,
+        )
+
+    def _specify(
+        self,
+        endog: Any,
+        order: tuple[int, int],
+        *,
+        margins: str,
+        local: Any,
+        absorbing: Any,
+        shrinkage: float,
+        hold_back: int | None,
+        missing: str,
+        feedback: bool = False,
+        **reading: Any,
+    ) -> None:
+        """Build the model; `reading` holds the keywords that only the intake needs."""
+        p, q = (check_int(lags, "order", 0) for lags in order)
+        check_order(p, q)
+        data = intake.read(
+            endog,
+            count=1,
+            margins=[get_margin(margins)],
             missing=missing,
             nominal=True,
+            **reading,
+        )
+        flags, states = (
+            read_local(local, data.scales),
+            read_absorbing(absorbing, data.scales),
+        )
+        reads_last = bool(check_bool(feedback, "feedback") or flags[0] or states[0])
+        options = SingleOptions(
+            p=p,
+            q=q,
+            hold_back=max(p, int(reads_last)) if hold_back is None else hold_back,
+            margins=(margins,),
+            missing=missing,
+            feedback=feedback,
+            local=flags,
+            absorbing=states,
+            shrinkage=check_shrinkage(shrinkage),
         )
         super().__init__(Specification.build(data, options))
         self._spec.counts  # noqa: B018 - a filter that is too large is refused at once
-
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        *,
-        subset: Any = None,
-        drop_cols: Any = None,
-        eval_env: Any = None,
-        **options: Any,
-    ) -> Self:
-        """Build the model of the series that a formula such as ``"y ~ 1"`` names.
-
-        Parameters
-        ----------
-        formula : str
-        data : DataFrame or dict
-        subset, drop_cols, eval_env
-            As for `BDAR1Model.from_formula`.
-        **options
-            The keywords of the model; `time` and `groups` may name columns of `data`.
-
-        Returns
-        -------
-        model
-        """
-        if formula_text.factor_codes(formula_text.sides(formula)[1]) and "~" in formula:
-            raise ValueError(
-                f"{cls.__name__} takes no covariates. Write the formula as 'y ~ 1'."
-            )
-        namespace = formula_intake.environment(eval_env)
-        found = formula_intake.read(
-            formula, None, data, namespace, subset, drop_cols, options
-        )
-        model = cls(found.endog, **found.options)
-        found.check_order(model._spec.data)
-        return model
 
 
 class DARModel(NDARMAModel):
@@ -167,6 +173,15 @@ class DARModel(NDARMAModel):
         One series. Text with no order is nominal.
     order : int, default 1
         The number of lags, up to 50; 0 gives independent draws.
+    exog : DataFrame or array_like, optional
+        Covariates of the margin, without a constant.
+    exog_persistence : DataFrame or array_like, optional
+        Covariates that move the chance of repeating a value, through a logit. With
+        several lags, each has a constant ``share.L<i>`` of that chance.
+    feedback : bool, default False
+        Add the previous state, as a centred code, to the covariates of the margin.
+    local, absorbing, shrinkage
+        As for `BDAR1Model`.
     states, margins, hold_back, groups, time, freq, na_values, missing
         As for `NDARMAModel`.
 
@@ -178,13 +193,21 @@ class DARModel(NDARMAModel):
     ['p[y=a]', 'p[y=b]', 'phi.L1']
     """
 
+    _takes_covariates = True
+
     def __init__(
         self,
         endog: Any,
         order: int = 1,
         *,
+        exog: Any = None,
+        exog_persistence: Any = None,
+        feedback: bool = False,
         states: Any = None,
         margins: str = "categorical",
+        local: bool = False,
+        absorbing: Any = None,
+        shrinkage: float = 0.0,
         hold_back: int | None = None,
         groups: Any = None,
         time: Any = None,
@@ -192,9 +215,19 @@ class DARModel(NDARMAModel):
         na_values: Any = None,
         missing: str = "none",
     ) -> None:
-        super().__init__(
+        if pd.api.types.is_list_like(order):
+            raise ValueError(
+                "order must be a whole number. To give covariates, name them: "
+                "DARModel(endog, exog=...)."
+            )
+        self._specify(
             endog,
             (order, 0),
+            covariates=(exog, exog_persistence),
+            feedback=feedback,
+            local=local,
+            absorbing=absorbing,
+            shrinkage=shrinkage,
             states=states,
             margins=margins,
             hold_back=hold_back,

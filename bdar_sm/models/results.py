@@ -6,7 +6,6 @@ import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
-import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
@@ -17,20 +16,20 @@ from bdar_sm.fitting import refits
 from bdar_sm.fitting.caveats import warn_about, warn_if_clustered, warn_if_few_moves
 from bdar_sm.fitting.estimate import estimate_again
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.forecasting import from_fit, simulation
-from bdar_sm.forecasting.forecast import Forecast
 from bdar_sm.inference import profile
 from bdar_sm.inference.bootstrap import Bootstrap
+from bdar_sm.inference.effects import MarginalEffects
 from bdar_sm.inference.likelihood_ratio import chi2_test
 from bdar_sm.models import summary
 from bdar_sm.models.base import SpecifiedModel
 from bdar_sm.models.checks import Checks
+from bdar_sm.models.forecasts import Forecasts
 from bdar_sm.models.saving import Saving
 from bdar_sm.models.wald import WaldResults
 from bdar_sm.tables import Report
 
 
-class DiscreteResults(Checks, Saving, WaldResults):
+class DiscreteResults(Checks, Forecasts, Saving, WaldResults):
     """What the results of all models share.
 
     `storage` tells pickle how to save and copy them.
@@ -59,7 +58,7 @@ class DiscreteResults(Checks, Saving, WaldResults):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood."""
+        """The log-likelihood, without any penalty."""
         return self._fit.llf
 
     @property
@@ -220,81 +219,31 @@ class DiscreteResults(Checks, Saving, WaldResults):
         warn_if_few_moves(self._fit)
         return test.statistic, test.pvalue, test.df
 
-    def predict(self) -> pd.DataFrame:
-        """Return each period's state probabilities, given the periods before.
+    def get_margeff(self, *, of: str = "state", dummy: bool = False) -> MarginalEffects:
+        """Return the covariates' average marginal effects on the state probabilities.
 
-        Returns
-        -------
-        DataFrame
-            A row for each period after those conditioned on, and a column for each
-            (series, state).
-        """
-        return self.model.predict(self._fit.params)
-
-    def forecast(
-        self,
-        steps: int = 1,
-        *,
-        method: str = "simulation",
-        repetitions: int = 10_000,
-        exog: Any = None,
-        rng: Any = None,
-        n_jobs: int | None = 1,
-        progress: bool | None = None,
-    ) -> Forecast:
-        """Forecast the periods after the data; in a panel, for each unit.
+        With a formula, a variable's effect runs through all of its terms, such as
+        ``x + I(x**2)``, interactions and splines. A factor's effects are the changes
+        from its reference level to each other level.
 
         Parameters
         ----------
-        steps : int, default 1
-        method : {"simulation", "exact", "bootstrap"}
-            Count simulated paths, as the paper does; compute the distribution with no
-            Monte Carlo error; or spread the paths over the estimates of up to 999
-            bootstrap samples, which adds their uncertainty.
-        repetitions : int, default 10,000
-            The number of paths.
-        exog : DataFrame, optional
-            All covariates, of the margins and of persistence, in the periods ahead. In
-            a panel, give `steps` rows for all units, or for each with its unit in the
-            index or in a column.
-        rng : int or Generator, optional
-        n_jobs, progress
-            For the bootstrap; see `bootstrap`.
+        of : {"state", "innovation"}
+            The probabilities: those of the next state given the past, which count both
+            the margins and persistence, or those of a new draw alone.
+        dummy : bool, default False
+            For a covariate that is 0 or 1, give the change from 0 to 1 in place of the
+            derivative.
 
         Returns
         -------
-        Forecast
+        MarginalEffects
         """
-        return from_fit.forecast(
+        return MarginalEffects(
             self._fit,
-            steps,
-            method,
-            repetitions,
-            exog,
-            rng,
-            n_jobs=n_jobs,
-            progress=progress,
+            check_choice(of, "of", ("state", "innovation")),
+            check_bool(dummy, "dummy"),
         )
-
-    def simulate(
-        self, nobs: int | None = None, rng: Any = None, *, exog: Any = None
-    ) -> pd.DataFrame:
-        """Draw a new sample from the fit.
-
-        Parameters
-        ----------
-        nobs : int, optional
-            The length of one new unit, which starts in the stationary law. By default
-            the sample has the data's rows, first states, covariates and gaps.
-        rng : int or Generator, optional
-        exog : DataFrame, optional
-            The covariates of the `nobs` rows.
-
-        Returns
-        -------
-        DataFrame
-        """
-        return simulation.simulate(self._fit, nobs, rng, exog)
 
     def apply(
         self,

@@ -39,7 +39,15 @@ def _from_format_1(state: State) -> State:
     stand_in = fit["at_bound"] & ~fit["flat"] & (np.abs(params) > 5000)
     fit["infinite"] = np.sign(params) * (fit["separated"] | stand_in)
     fit["beside_bound"] = np.zeros(len(params), dtype=bool)
-    fit["first_release"] = True
+    fit |= {"first_release": True, "penalty": 0.0, "misfits": ()}
+    series = len(state["scales"])
+    state["options"] = {
+        "feedback": False,
+        "local": (False,) * series,
+        "absorbing": ((),) * series,
+        "shrinkage": 0.0,
+        **state["options"],
+    }
     for design in state["designs"]:
         design["variables"] = None
         if design["formula"]:
@@ -107,6 +115,8 @@ _FORMULA = {
 _FIT = {
     "params": "params",
     "llf": "llf",
+    "penalty": "penalty",
+    "misfits": "stored_misfits",
     "fixed": "fixed",
     "root": "root",
     "cov_root": "cov_root",
@@ -140,22 +150,22 @@ _FILTERED_STATE = {
     "states": "states",
     "weights": "weights",
 }
+_SHARED_OPTIONS = {
+    "margins": "margins",
+    "missing": "missing",
+    "feedback": "feedback",
+    "local": "local",
+    "absorbing": "absorbing",
+    "shrinkage": "shrinkage",
+}
 _PAIR_OPTIONS = {
+    **_SHARED_OPTIONS,
     "variant": "variant",
     "copula": "copula",
     "mechanism_copula": "mechanism_copula",
     "equal_phi": "equal_phi",
-    "margins": "margins",
-    "feedback": "feedback",
-    "missing": "missing",
 }
-_SINGLE_OPTIONS = {
-    "p": "p",
-    "q": "q",
-    "hold_back": "hold_back",
-    "margins": "margins",
-    "missing": "missing",
-}
+_SINGLE_OPTIONS = {**_SHARED_OPTIONS, "p": "p", "q": "q", "hold_back": "hold_back"}
 # The class and the keys of each model's options.
 _OPTIONS: dict[str, tuple[Callable[..., Options], Mapping[str, str]]] = {
     "BDAR1Model": (PairOptions, _PAIR_OPTIONS),

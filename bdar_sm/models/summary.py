@@ -20,7 +20,9 @@ from bdar_sm.fitting.caveats import (
     few_moves_notes,
     held_notes,
     interval_advice,
+    local_notes,
     outdated_notes,
+    shrinkage_notes,
 )
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.specification import Specification
@@ -146,7 +148,14 @@ def data_notes(spec: Specification) -> list[str]:
 def delta_notes(fits: Sequence[Fit]) -> list[str]:
     """Explain the deltas that are infinite, and those that the data say nothing of."""
     notes = []
-    if any(((np.abs(fit.params) == LIMIT) & ~fit.flat).any() for fit in fits):
+    limits = {n for f in fits for n in f.names((np.abs(f.params) == LIMIT) & ~f.flat)}
+    deltas = {f.spec.layout.names[i] for f in fits for i in f.spec.layout.deltas}
+    if limits - deltas:
+        notes.append(
+            "A reach of inf means that every move is as far as it can be. In params, "
+            f"{LIMIT:.0e} stands for infinity."
+        )
+    if limits & deltas:
         notes.append(
             "A delta of inf or -inf means that perfect positive or negative dependence "
             f"fits at least as well as any other value. In params, {LIMIT:.0e} stands "
@@ -176,10 +185,13 @@ def _notes(wald: Wald, alpha: float) -> list[str]:
     notes += [
         *outdated_notes([fit]),
         *data_notes(fit.spec),
+        *local_notes(fit),
+        *shrinkage_notes([fit]),
         *held_notes(fit),
         *caveats(fit).values(),
         *few_moves_notes(fit),
         *delta_notes([fit]),
+        *fit.misfits,
     ]
     if fit.kinked:
         notes.append(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -10,7 +11,6 @@ import pandas as pd
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.data import frames
-from bdar_sm.distributions.categorical import Categorical
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.coupling import Common, Coupling, Dependent, Independent
 from bdar_sm.distributions.registry import get_copulas, list_choices
@@ -18,8 +18,9 @@ from bdar_sm.estimation.pair import PairLikelihood, Variant
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.parameters import coordinates
 from bdar_sm.graphics import forecasts as figures
+from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.rows import NO_DESIGN
-from bdar_sm.processes.process import KnownModel, Process, read_margins
+from bdar_sm.processes.process import KnownModel, Process, read_draws, read_margins
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,6 +62,13 @@ class PairProcess(Process):
         )
         pairs = pd.MultiIndex.from_product(self._known.states)
         return pd.DataFrame(matrix, pairs, pairs)
+
+    def _waits(self, grids: Sequence[Array], event: Event) -> tuple[Array, pd.Index]:
+        known = self._known
+        states = [s.index(grid) for s, grid in zip(known.scales, grids, strict=True)]
+        return known.kernel.waits(grids, event).ravel(), pd.MultiIndex.from_product(
+            states
+        )
 
     def acov(self, nlags: int = 10) -> Array:
         """Return the auto- and cross-covariances.
@@ -117,6 +125,10 @@ class BDAR1Process(PairProcess):
         The copula of the mechanisms, if it differs.
     states : list or pair of lists, optional
         The labels; by default 1, 2, and so on.
+    reach : float or pair of float, optional
+        Makes the moves local: each state that a draw skips multiplies its weight by this.
+    absorbing : list or dict of lists, optional
+        States that are never left.
 
     Examples
     --------
@@ -137,8 +149,11 @@ class BDAR1Process(PairProcess):
         copula: str | Copula = "frank",
         mechanism_copula: str | Copula | None = None,
         states: Any = None,
+        reach: Any = None,
+        absorbing: Any = None,
     ) -> None:
-        scales, supports, params = read_margins([p1, p2], ["y1", "y2"], states)
+        scales, supports, margins = read_margins([p1, p2], ["y1", "y2"], states)
+        draws, params = read_draws(scales, supports, margins, reach, absorbing)
         if isinstance(named := frames.by_name(phi), dict):
             names = [scale.name for scale in scales]
             phi = [named[name] for name in names] if set(named) == set(names) else phi
@@ -156,8 +171,7 @@ class BDAR1Process(PairProcess):
                 )
             kinds[1] = Common
         likelihood = PairLikelihood(
-            supports,
-            [Categorical] * len(supports),
+            draws,
             Variant(kinds[0], kinds[1], ""),
             get_copulas(copula, mechanism_copula),
         )
@@ -172,6 +186,11 @@ class BDAR1Process(PairProcess):
     @property
     def innovation_pmf(self) -> pd.DataFrame:
         """The joint law of the innovations; the first series is in the rows."""
+        if self._known.reads_last:
+            raise ValueError(
+                "With local moves or absorbing states the innovations depend on the "
+                "previous states, so they have no single pmf. Use transition_matrix()."
+            )
         return pd.DataFrame(
             self._known.stationary_kernel.innovations(
                 NO_DESIGN, self._known.grids
@@ -217,5 +236,5 @@ class FeedbackProcess(PairProcess):
 
 def pair_process(fit: Fit) -> BDAR1Process | FeedbackProcess:
     """Return the process of a bivariate fit."""
-    feedback = any(margin.lagged_series for margin in fit.spec.likelihood.margins)
+    feedback = fit.spec.likelihood.feedback
     return (FeedbackProcess if feedback else BDAR1Process)._wrap(KnownModel.of(fit))

@@ -13,23 +13,27 @@ import pandas as pd
 from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
-from bdar_sm.data import frames, new_rows
+from bdar_sm.data import events, frames, new_rows
 from bdar_sm.data.dataset import Dataset, support
 from bdar_sm.data.scale import Scale, decode, encode, states_by_series
 from bdar_sm.data.timeline import Timeline
+from bdar_sm.distributions.categorical import Categorical
+from bdar_sm.distributions.draws import Draws
+from bdar_sm.distributions.local import build_draws
 from bdar_sm.distributions.margin import Support
 from bdar_sm.estimation.likelihood import Likelihood
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.forecasting import from_kernel
 from bdar_sm.forecasting.forecast import Forecast
 from bdar_sm.forecasting.simulation import check_sample_size
+from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 from bdar_sm.tables import Displayed, Report, Table
 
 
 def read_margins(
     pmfs: Sequence[Any], names: Sequence[Hashable], states: Any
-) -> tuple[tuple[Scale, ...], list[Support], list[float]]:
+) -> tuple[tuple[Scale, ...], list[Support], list[list[float]]]:
     """Check innovation probabilities; return the scales, supports and free values.
 
     A Series lends its name and its labels.
@@ -64,8 +68,36 @@ def read_margins(
             )
         scales.append(Scale(name, labels))
         supports.append(support(scales[-1], np.flatnonzero(p)))
-        params += list(p[p > 0][:-1] / p.sum())
+        params.append(list(p[p > 0][:-1] / p.sum()))
     return tuple(scales), supports, params
+
+
+def read_draws(
+    scales: Sequence[Scale],
+    supports: Sequence[Support],
+    probabilities: Sequence[Sequence[float]],
+    reach: Any,
+    absorbing: Any,
+) -> tuple[list[Draws], list[float]]:
+    """Return each series' draws, and the parameters of those and of the margins."""
+    draws, params = [], []
+    for scale, own, p, value, states in zip(
+        scales,
+        supports,
+        probabilities,
+        events.for_each(reach, scales, "reach", None),
+        events.read_absorbing(absorbing, scales),
+        strict=True,
+    ):
+        codes = events.codes_of(scale, states, "absorbing").tolist()
+        draws.append(build_draws(Categorical(own), value is not None, codes))
+        if value not in (None, 1) and not draws[-1].local:
+            raise ValueError(
+                f"{scale.name!r} draws only two states, so it has no reach. Give None "
+                "for it."
+            )
+        params += [*p, *[value] * draws[-1].size]
+    return draws, params
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +132,20 @@ class KnownModel:
     @cached_property
     def stationary_kernel(self) -> Any:
         """The law of motion, for work that needs its long run or its draws."""
-        if self.estimates is not None:
+        if self.estimates is not None or self.reads_last:
             self.kernel.require_long_run(Covariates.none(1))
         return self.kernel
+
+    @property
+    def reads_last(self) -> bool:
+        """Whether any draws depend on the last states."""
+        return any(draws.reads_last for draws in self.likelihood.draws)
+
+    def as_times(self, periods: Array) -> Array:
+        """Undo the stand-in of an estimated phi of 1, which makes waits merely huge."""
+        return np.where(
+            (periods > 1e10) & (self.estimates is not None), np.inf, periods
+        )
 
     @cached_property
     def grids(self) -> list[Array]:
@@ -136,6 +179,53 @@ class Process(Displayed):
         """The parameters, named as a model names them."""
         layout = self._known.likelihood.layout
         return pd.Series(layout.to_params(self._known.x), layout.names)
+
+    @property
+    def expected_durations(self) -> pd.Series:
+        """The mean length of a spell, in periods, by series and state.
+
+        A spell is a run of periods in one state, and it lasts for ever in an absorbing
+        one. With feedback between series, or with several lags, its length depends on
+        more than the state. The mean is then over the spells of the stationary process,
+        and NaN for a state that has none.
+        """
+        known = self._known
+        lengths = known.kernel.durations(known.grids)
+        keys = [(z.name, state) for z in known.states for state in z]
+        index = pd.MultiIndex.from_tuples(keys, names=["series", "state"])
+        return pd.Series(
+            known.as_times(np.concatenate(lengths)), index, name="duration"
+        )
+
+    def mean_first_passage(self, event: Any, *, how: str = "any") -> pd.Series:
+        """Return the mean number of periods until an event, from each state.
+
+        The present period does not count. So a wait is at least 1, and from a state in
+        the event it is the time until the event holds again. It is ``inf`` wherever the
+        event may never happen.
+
+        Parameters
+        ----------
+        event : dict
+            Lists of states by series. For one series, the list alone will do.
+        how : {"any", "all"}
+            Whether any of those series must be in its states, or all in one period.
+
+        Returns
+        -------
+        Series
+            By pair of states; or for one series, by its last p values, oldest first.
+        """
+        known = self._known
+        event = events.read_event(event, how, known.scales)
+        # A rare event of counts may lie beyond the usual tables.
+        grids = known.kernel.grids(NO_DESIGN, tail=1e-14)
+        waits, index = self._waits(grids, event)
+        return pd.Series(known.as_times(waits), index, name="wait")
+
+    def _waits(self, grids: Sequence[Array], event: Event) -> tuple[Array, pd.Index]:
+        """Return the mean wait from each state, and the states' labels."""
+        raise NotImplementedError
 
     def summary(self) -> Report:
         """Return the parameters as a table.

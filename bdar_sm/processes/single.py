@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
-from bdar_sm.distributions.categorical import Categorical
-from bdar_sm.estimation.single import SingleLikelihood
+from bdar_sm.core.limits import check_memory
+from bdar_sm.estimation.dar import single_likelihood
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.options import check_order
 from bdar_sm.fitting.parameters import coordinates
-from bdar_sm.kernels.rows import NO_DESIGN
-from bdar_sm.processes.process import KnownModel, Process, read_margins
+from bdar_sm.kernels.event import Event
+from bdar_sm.kernels.rows import Covariates, Rows
+from bdar_sm.processes.process import KnownModel, Process, read_draws, read_margins
 
 
 class NDARMAProcess(Process):
@@ -32,6 +34,8 @@ class NDARMAProcess(Process):
         has the rest of the weight.
     states : list, optional
         The labels; by default 1, 2, and so on.
+    reach, absorbing : optional
+        As for `BDAR1Process`; they need an empty `psi`.
 
     Examples
     --------
@@ -41,30 +45,65 @@ class NDARMAProcess(Process):
     """
 
     def __init__(
-        self, p: Any, phi: Any = (), psi: Any = (), *, states: Any = None
+        self,
+        p: Any,
+        phi: Any = (),
+        psi: Any = (),
+        *,
+        states: Any = None,
+        reach: float | None = None,
+        absorbing: Any = None,
     ) -> None:
-        scales, supports, params = read_margins([p], ["y"], states)
+        scales, supports, margins = read_margins([p], ["y"], states)
+        (draws,), params = read_draws(scales, supports, margins, reach, absorbing)
         phi, psi = np.ravel(phi), np.ravel(psi)
+        if draws.reads_last and len(psi):
+            raise ValueError("reach and absorbing go with a DAR only. Leave out psi.")
         check_order(len(phi), len(psi))
         if phi.sum() >= 1:
             raise ValueError(
                 f"phi is out of range: it sums to {phi.sum():g}, and must sum to less "
                 "than 1."
             )
-        likelihood = SingleLikelihood(supports[0], Categorical, len(phi), len(psi))
+        likelihood = single_likelihood(draws, len(phi), len(psi))
         x = coordinates(likelihood.layout, [*params, *phi, *psi])
         self._known = KnownModel(likelihood, x, scales)
 
     @property
     def stationary_distribution(self) -> pd.Series:
-        """The long-run probability of each state, which is that of the innovations."""
-        margin, x = self._known.stationary_kernel.margins[0]
+        """The long-run probability of each state."""
+        known = self._known
         return pd.Series(
-            margin.pmf(x, NO_DESIGN, self._known.grids[0])[0], self._known.states[0]
+            known.stationary_kernel.stationary(known.grids[0]), known.states[0]
         )
 
+    def _waits(self, grids: Sequence[Array], event: Event) -> tuple[Array, pd.Index]:
+        known, (grid,) = self._known, grids
+        lags = max(known.likelihood.order, 1)
+        check_memory(
+            1e4 * len(grid) ** lags,
+            f"A table of all runs of {lags} values",
+            "Use the results' first_passage(), or a model with fewer states or lags.",
+        )
+        heads = grid[np.indices((len(grid),) * lags).reshape(lags, -1).T]
+        if known.likelihood.order or not known.likelihood.lags:
+            filtered = known.kernel.initial_state(
+                heads[:, lags - known.likelihood.order :, None]
+            )
+        else:  # the last value tells of the last innovations
+            rows = Rows(np.arange(len(grid) + 1), Covariates.none(len(grid)))
+            filtered = known.likelihood.filter(
+                known.x, heads, rows, rows.unit, rows.lengths
+            )
+        states = known.scales[0].index(grid)
+        names = [f"{states.name}.L{lag}" for lag in range(lags - 1, 0, -1)]
+        index = pd.MultiIndex.from_product([states] * lags, names=[*names, states.name])
+        return known.kernel.waits(filtered, grid, event), index if names else states
+
     def acorr(self, nlags: int = 10) -> Array:
-        """Return the autocorrelations, which are also Cohen's kappa at each lag.
+        """Return the autocorrelations.
+
+        Where the draws ignore the last state, these are also Cohen's kappa at each lag.
 
         Parameters
         ----------
@@ -75,7 +114,9 @@ class NDARMAProcess(Process):
         ndarray, shape (nlags + 1,)
         """
         return np.asarray(
-            self._known.stationary_kernel.autocorrelations(check_int(nlags, "nlags", 0))
+            self._known.stationary_kernel.autocorrelations(
+                self._known.scores[0], check_int(nlags, "nlags", 0)
+            )
         )
 
     def acov(self, nlags: int = 10) -> Array:

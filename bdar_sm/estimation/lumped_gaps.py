@@ -1,7 +1,7 @@
-"""The hidden states of a pair across missing values.
+"""The hidden states across missing values, at order 1 with draws that ignore the past.
 
-An *edge* leads from one of s hidden states to another. `lumped` and `listed` each take
-n incomplete transitions, and describe one series' edges in them as (n, s, s) arrays.
+An *edge* leads from one of s hidden states to another. `_lumped` takes n incomplete
+transitions, and describes one series' edges in them as (n, s, s) arrays.
 """
 
 from __future__ import annotations
@@ -13,20 +13,49 @@ from typing import NamedTuple
 import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
-from bdar_sm.estimation.pair_cells import ANY
+from bdar_sm.estimation.counts import ANY, check_chain, next_seen
+from bdar_sm.estimation.filtering import NEVER, Chain, split_by_sample
+from bdar_sm.kernels.rows import Rows
 
 
 class Edges(NamedTuple):
-    """What a series does on each edge, as in `Moves`, from the state `previous`."""
+    """What a series does on each edge, as in `Moves`."""
 
     valid: Array
     value: Array
     keep: Array
     draw: Array
-    previous: Array
 
 
-def lumped(before: Array, now: Array, target: Array) -> Edges:
+class Lumped:
+    """The edges of the `chained` rows of (series, b, rows) codes.
+
+    `row` has the row that each edge leads to, and `edges` what the series do on it.
+    """
+
+    def __init__(self, series: Array, chained: Array, rows: Rows) -> None:
+        sides = []
+        for now in series:
+            following = next_seen(now != MISSING, rows)
+            target = np.where(
+                following < 0, MISSING, np.take_along_axis(now, following, 1)
+            )
+            last = np.roll(now, 1, axis=1)
+            sides.append(_lumped(last[chained], now[chained], target[chained]))
+        check_chain(
+            chained.sum(axis=1).max(), 2 ** len(sides), "Use fewer rows with gaps."
+        )
+        self.chained, (self.valid, self.edges) = chained, _combine(sides)
+        self.row = np.nonzero(chained)[1].repeat(self.valid.sum(axis=(1, 2)))
+
+    def chain(self, cell: Array, parameters: int) -> Chain:
+        """Return the steps, given each edge's cell."""
+        steps = np.full(self.valid.shape, NEVER, dtype=np.int32)
+        steps[self.valid] = cell
+        return split_by_sample(steps, self.chained, 1)
+
+
+def _lumped(before: Array, now: Array, target: Array) -> Edges:
     """Describe a series whose missing value matters only if it is the next one seen.
 
     State 0 holds the probability of the data so far. State 1 holds that of the data
@@ -43,25 +72,10 @@ def lumped(before: Array, now: Array, target: Array) -> Edges:
     valid[np.arange(n), 1, hidden.astype(int)] = (before == MISSING) & (
         target != MISSING
     )
-    return Edges(valid, value, keep, draw, np.zeros_like(value))
+    return Edges(valid, value, keep, draw)
 
 
-def listed(before: Array, now: Array, states: Array) -> Edges:
-    """Describe a series whose missing value matters in full, as under feedback."""
-    if (before != MISSING).all() and (now != MISSING).all():
-        states = states[:1]
-    # A known value takes the first place; any place leads on from a known value.
-    previous, value = (
-        np.where((z == MISSING)[:, None], states, z[:, None]) for z in (before, now)
-    )
-    reachable = (now == MISSING)[:, None] | (np.arange(len(states)) == 0)
-    valid, value, previous = np.broadcast_arrays(
-        reachable[:, None], value[:, None], previous[:, :, None]
-    )
-    return Edges(valid, value, previous == value, np.ones_like(valid), previous)
-
-
-def combine(series: Sequence[Edges]) -> tuple[Array, Edges]:
+def _combine(series: Sequence[Edges]) -> tuple[Array, Edges]:
     """Combine each series' edges into those between the joint hidden states.
 
     Return flags of the valid ones, shape (n, s, s), and what each series does on each

@@ -1,0 +1,100 @@
+"""Cheap tests of whether a fit expects moves that the data lack."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.limits import LIMITS
+from bdar_sm.core.messages import advice, listing
+from bdar_sm.distributions.local import skipped
+from bdar_sm.fitting.specification import Specification
+
+# The tests use the latest rows, as many as keep their tables within this many entries.
+_ENTRIES, _MOST_ROWS = 2_000_000, 20_000
+# Each test speaks up in about one of a thousand samples that follow the model.
+_CLEAR_Z, _MANY_EXITS = -3.1, 7
+
+
+def misfit_notes(spec: Specification, x: Array) -> Iterator[str]:
+    """Yield notes that name `local` and `absorbing` where the data call for them."""
+    sample, kernel = spec.sample, spec.likelihood.kernel(x)
+    if any(
+        support.seen[-1] > LIMITS["local counts"]
+        for support in spec.likelihood.supports
+    ):
+        return
+    tail = np.arange(max(len(sample.codes) - _MOST_ROWS, 0), len(sample.codes))
+    offsets = sample.rows.offsets
+    depth = tail - offsets[np.searchsorted(offsets, tail, "right") - 1]
+    rows = tail[spec.observed[tail] & (depth > 0)]
+    try:
+        grids = kernel.grids(sample.covariates.exog[tail], sample.codes)
+        rows = rows[-_ENTRIES // sum(map(len, grids)) :]
+        if not len(rows):
+            return
+        future = sample.covariates.at(rows).reshape(len(rows), 1)
+        tables = kernel.marginals(spec.filter(x, rows), future, grids)
+    except ValueError:  # the tables are too large, and a summary must not fail for that
+        return
+    far = []
+    for i, (scale, draws) in enumerate(zip(sample.scales, kernel.draws, strict=True)):
+        last, value = sample.codes[rows - 1, i], sample.codes[rows, i]
+        known = (last != MISSING) & (value != MISSING)
+        last, moved = last[known].astype(int), (last != value)[known]
+        moves = tables[i][known, 0] * (last[:, None] != grids[i])
+        if scale.ordered and not draws.local:
+            skips = skipped(last[moved, None], grids[i])
+            z = _score(moves[moved], skips, skipped(last, value[known])[moved])
+            far += [f"{scale.name} (z = {z:.1f})"] * (z < _CLEAR_Z)
+        exits = np.bincount(last, moves.sum(axis=1))
+        kept = np.flatnonzero(exits >= _MANY_EXITS)
+        if len(never := np.setdiff1d(_never_left(spec, i, kept), draws.absorbing)):
+            states = scale.index(never).tolist()
+            yield (
+                f"{scale.name} never leaves {listing(states)}, though this fit expects "
+                f"that it does. If it cannot, use {advice('', 'the Python keyword ')}"
+                f"absorbing={states}."
+            )
+    if far:
+        yield (
+            f"This model expects far jumps that the data lack: {', '.join(far)}. Try "
+            f"{advice('local=True', '--local')}."
+        )
+
+
+def _score(moves: Array, skips: Array, observed: Array) -> float:
+    """Return the score statistic for a reach of 1, given that the series moves.
+
+    `moves` and `skips` hold the chance of each move and the states that it would skip.
+    The variance takes the estimates as known, which makes the test cautious.
+    """
+    chances = moves / np.maximum(moves.sum(axis=1, keepdims=True), 1e-300)
+    mean = (chances * skips).sum(axis=1)
+    variance = (chances * (skips - mean[:, None]) ** 2).sum()
+    return float((observed - mean).sum() / np.sqrt(max(variance, 1e-6)))
+
+
+def _never_left(spec: Specification, i: int, kept: Array) -> Array:
+    """Return the codes that series i never leaves, and that should have shown exits.
+
+    Those are the codes that it has `kept` for long, or at which many units' rows stop.
+    """
+    sample = spec.sample
+    if not len(kept) and len(sample.rows.lengths) < _MANY_EXITS:
+        return kept
+    codes = sample.codes[:, i]
+    known = codes != MISSING
+    codes = codes[known]
+    goes_on = np.ones(len(codes), dtype=bool)
+    goes_on[-1] = False
+    if len(sample.rows.lengths) > 1:
+        goes_on[:-1] = np.diff(sample.unit[known]) == 0
+    left = codes[:-1][goes_on[:-1] & (codes[1:] != codes[:-1])]
+    size = int(codes.max()) + 1
+    ends, visits = (np.bincount(codes[z], minlength=size) for z in (~goes_on, goes_on))
+    final = np.flatnonzero((ends >= _MANY_EXITS) & (visits == 0))
+    suspects = np.union1d(kept, final).astype(int)
+    return suspects[np.bincount(left, minlength=size)[suspects] == 0]
