@@ -50,11 +50,6 @@ class Draws(Part):
         return self.local or bool(len(self.absorbing) or self.margin.lagged_series)
 
     @property
-    def thin_tails(self) -> bool:
-        """Whether observed values can be too improbable for plain arithmetic."""
-        return self.margin.thin_tails
-
-    @property
     def one_way(self) -> bool:
         """Whether the series has two states, of which one absorbs."""
         return self.margin.binary and bool(self.absorbed(self.margin.codes).any())

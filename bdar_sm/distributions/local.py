@@ -48,10 +48,6 @@ class LocalDraws(Draws):
         super().__init__(margin, absorbing, [reach])
         self.floor = np.array([SMALLEST])
 
-    @property
-    def thin_tails(self) -> bool:
-        return self.margin.thin_tails or self.margin.top - self.margin.bottom > 3
-
     def infinite(self, x: Array) -> Array:
         return (x >= LIMIT) * 1.0
 

@@ -19,6 +19,7 @@ import numpy as np
 from bdar_sm.core.arrays import MISSING, Array, unique_codes, unique_rows
 from bdar_sm.core.derivatives import Node
 from bdar_sm.distributions.draws import Blocks, Draws
+from bdar_sm.distributions.local import skipped
 from bdar_sm.estimation.filtering import Chain
 from bdar_sm.estimation.lattice import Lattices
 from bdar_sm.kernels.rows import Covariates, Rows, with_lags
@@ -81,6 +82,8 @@ class Cells(ABC):
     has_logs: Array | bool = True
     # Flags those that need them however probable they seem, in the same shape.
     needs_logs: Array | bool = False
+    # Flags the jumps that local moves can make too improbable for plain arithmetic.
+    far: Array | bool = False
     # Whether the cells that only gaps use have none, to save time.
     rough_gaps = False
     contexts: Contexts
@@ -173,6 +176,16 @@ class TransitionCounts:
     frequencies: Sequence[Frequencies]
     chained: Array | None = None
     chain: Chain | Lattices | None = None
+
+    def flag_far_jumps(self, draws: Sequence[Draws]) -> None:
+        """Tell the cells which of them are `far`, judging by each series' usual move."""
+        for i in (i for i, law in enumerate(draws) if law.local):
+            last, value = self.cells.moves_of(i)
+            skips = skipped(last, value) * (value != ANY)
+            # The reach can hardly be lower than the states skipped in an average row.
+            reach = np.min((skips @ self.weights + 1) / (self.lengths + 1))
+            far = skips * np.log(min(reach, 1)) < np.log(1e-6)
+            self.cells.far = self.cells.far | far[:, None]
 
     @cached_property
     def used(self) -> Array:

@@ -131,6 +131,7 @@ class DARLikelihood(SingleLikelihood):
         if gaps is not None:
             counts.chained = chained
             counts.chain = gaps.chain(place[len(row) :], self.layout.size)
+        counts.flag_far_jumps(self.draws)
         return counts
 
     def _columns(self, window: Sequence[Array]) -> list[Array]:

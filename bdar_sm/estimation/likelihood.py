@@ -206,10 +206,11 @@ class Likelihood(ABC):
     @property
     def thin_tails(self) -> bool:
         """Whether observed values can be too improbable for plain arithmetic."""
-        return any(draws.thin_tails for draws in self.draws)
+        return any(margin.thin_tails for margin in self.margins)
 
     def _separate(self, counts: TransitionCounts, precise: bool) -> Any:
-        return None if precise or self.thin_tails else counts.separate
+        logs = precise or self.thin_tails or np.any(counts.cells.far)
+        return None if logs else counts.separate
 
     def _chunks(self, counts: TransitionCounts, batch: int) -> list[slice]:
         separate = self._separate(counts, False)
@@ -278,7 +279,7 @@ class Likelihood(ABC):
         outcomes = len(cells.possible)
         mixed = nodes.mixture(weights, terms, outcomes)
         scale: Array | float = 0.0
-        if precise or self.thin_tails:
+        if np.any(wanted := precise or self.thin_tails or cells.far):
             # Differences of a numerical cdf lose their digits sooner.
             rough = self.thin_tails and any(
                 c.is_numerical for c in self.layout.copulas.values()
@@ -287,6 +288,7 @@ class Likelihood(ABC):
                 ((mixed.value < _SMALL * (300 if rough else 1)) | cells.needs_logs)
                 & used
                 & cells.has_logs
+                & wanted
             )
             if small.any():
                 terms, scale = _rescale(cells, blocks, weights, terms, small)

@@ -39,7 +39,7 @@ from bdar_sm.kernels.rows import Rows
 
 # A gap's terms that are too small for plain arithmetic are computed in logs, unless
 # there are more than this many terms.
-_MOST_LOGS = 5000
+_MOST_LOGS = 1000
 
 
 class Variant(NamedTuple):
@@ -263,6 +263,7 @@ class PairLikelihood(Likelihood):
             hidden = ~counts.weights.any(axis=1, keepdims=True)
             if hidden.sum() > _MOST_LOGS and any(draws.local for draws in self.draws):
                 counts.cells.has_logs, counts.cells.rough_gaps = ~hidden, True
+        counts.flag_far_jumps(self.draws)
         return counts
 
     def _columns(

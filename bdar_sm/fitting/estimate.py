@@ -22,6 +22,10 @@ from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.sandwich import covariance_root, covariance_settings
 from bdar_sm.fitting.specification import Specification
 
+# A fit with local moves also leaves from the fit without, if that is this close below.
+# It is not even tried if Wald's statistic for reaches of 1 is decisive.
+_CLOSE, _DECISIVE = 3, 60
+
 
 def estimate(
     spec: Specification,
@@ -81,10 +85,13 @@ def estimate(
                 search, begin, method, maxiter, callback, options
             )
             retvals[f"{method}_converged"] = bool(report["converged"])
-        starts = [start] * (start is not None) + _plain_estimate(spec, fixed, maxiter)
+        starts = [start] * (start is not None)
         found = search.solve(
             np.array(starts)[:, None] if starts else None, maxiter=maxiter
         )
+        if plain := _plain_rival(spec, search, found, maxiter):
+            starts += [found.x[0], *plain]
+            found = search.solve(np.array(starts)[:, None], maxiter=maxiter)
     if not np.isfinite(found.llf[0]):
         raise ValueError(
             "The data are impossible, or too improbable to compute with, under these "
@@ -106,18 +113,30 @@ def estimate(
     return _complete(spec, search, found, retvals, settings)
 
 
-def _plain_estimate(spec: Specification, fixed: Array, maxiter: int) -> list[Array]:
-    """Return the estimate without local moves as a start, if the model has those."""
-    reach = spec.layout.flags(spec.likelihood.draws)
-    if not reach.any():
+def _plain_rival(
+    spec: Specification, search: MultiStart, found: Estimate, maxiter: int
+) -> list[Array]:
+    """Return the estimate without local moves, if it may lead higher than one with."""
+    layout, fixed = spec.layout, search.fixed[0]
+    reach = layout.flags(spec.likelihood.draws)
+    if not (reach & np.isnan(fixed)).any():
         return []
+    if found.converged[0] and not layout.coefficients.any():
+        values = layout.to_params(found.x[0])[reach]
+        errors = np.linalg.norm(invert_information(search, found).root[0, reach], axis=1)
+        regular = (errors > 0) & (values > 0)
+        z = np.log(values[regular]) * values[regular] / errors[regular]
+        if z @ z > _DECISIVE:
+            return []
     options = replace(spec.options, local=(False,) * len(spec.options.local))
     plain = options.likelihood(spec.data, spec.likelihood.supports)
     counts = plain.count_transitions(spec.sample.codes[None], spec.sample.rows)
-    found = MultiStart(plain, counts, fixed=fixed[~reach]).solve(maxiter=maxiter)
+    rival = MultiStart(plain, counts, fixed=fixed[~reach]).solve(maxiter=maxiter)
+    if rival.llf + rival.penalty <= found.llf + found.penalty - _CLOSE:
+        return []
     params = np.ones(len(reach))
-    params[~reach] = plain.layout.to_params(found.x[0])
-    return [spec.layout.clip(spec.layout.from_params(params))]
+    params[~reach] = plain.layout.to_params(rival.x[0])
+    return [layout.clip(layout.from_params(params))]
 
 
 def _check_accuracy(spec: Specification, found: Estimate) -> None:
