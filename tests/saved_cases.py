@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from helpers import design, fit, punch, quietly
 
-from bdar_sm import BDAR1Model, NDARMAModel
+from bdar_sm import BDAR1Model, DARModel, NDARMAModel
 from bdar_sm.models.saved_format import FORMAT
 
 FOLDER = Path(__file__).parent / "saved"
@@ -39,7 +39,13 @@ def cases():
         margins=("categorical", "negative_binomial"),
         variant=3,
     )
+    ending = gaps.assign(b=gaps["b"].where(gaps.index < 85, 4))
+    local = BDAR1Model(
+        ending, states=range(1, 6), local=[True, False], absorbing={"b": [4]}, shrinkage=2
+    )
     return {
+        "local": fit(local),
+        "dar": fit(DARModel.from_formula("a ~ x", panel, "~ C(season)", order=2, local=True)),
         "plain": fit(
             BDAR1Model(
                 text.set_axis(pd.period_range("1930", periods=90, freq="Y")),

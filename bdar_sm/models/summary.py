@@ -183,6 +183,7 @@ def _notes(wald: Wald, alpha: float) -> list[str]:
             "independence."
         )
     notes += [
+        *fit.misfits,
         *outdated_notes([fit]),
         *data_notes(fit.spec),
         *local_notes(fit),
@@ -191,7 +192,6 @@ def _notes(wald: Wald, alpha: float) -> list[str]:
         *caveats(fit).values(),
         *few_moves_notes(fit),
         *delta_notes([fit]),
-        *fit.misfits,
     ]
     if fit.kinked:
         notes.append(

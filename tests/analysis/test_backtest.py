@@ -88,9 +88,11 @@ def test_tables_and_refits():
         "persistence",
         "frequencies",
         "markov_chain",
+        "ordered_logit",
+        "var",
     ]
     assert result.scores.columns.tolist() == ["rps", "log", "brier", "hit_rate"]
-    assert len(result.details) == 4 * 2 * (30 + 29 + 28)
+    assert len(result.details) == 6 * 2 * (30 + 29 + 28)
     assert_allclose(
         result.by_step.loc[("model", 2)],
         result.details.loc["model"].xs(2, level="step").mean(),

@@ -313,7 +313,7 @@ def test_a_note_names_absorbing(stop):
 
 def test_a_note_names_local_moves_only_where_they_are_needed(data, tmp_path):
     plain = BDAR1Model(data).fit()
-    assert "Try local=True" in plain.summary().notes[-1]
+    assert "Try local=True" in plain.summary().extra_txt
     plain.save(tmp_path / "lean", remove_data=True)
     assert bdar_sm.load(tmp_path / "lean").summary().notes == plain.summary().notes
     assert "far jumps" not in BDAR1Model(data, local=True).fit().summary().extra_txt

@@ -244,7 +244,7 @@ def test_lr_tests_between_orders(growth):
         (lambda: DARModel(LONG, 2, hold_back=1), "hold_back must be"),
         (lambda: DARModel(LONG.assign(z=1)), "one column"),
         (lambda: DARModel(list("abcab" * 9), margins="binomial"), "no order"),
-        (lambda: DARModel.from_formula("y ~ z", LONG), "no covariates"),
+        (lambda: NDARMAModel.from_formula("y ~ z", LONG.assign(z=1)), "no covariates"),
         (lambda: NDARMAProcess(PMF, [0.6], [0.6]), "sum to 1.2"),
     ],
 )
