@@ -138,7 +138,14 @@ BELOW = "0.01 below the best of 40 random starts"
 TABLES = {
     simulated: ["Copula", "Samples", BELOW, "0.001 below a nested variant"],
     real: ["Options", "Fits", BELOW],
-    local: ["Samples", "Shrinkage", "Fits", BELOW, "Below the plain fit", "Not converged"],
+    local: [
+        "Samples",
+        "Shrinkage",
+        "Fits",
+        BELOW,
+        "Below the plain fit",
+        "Not converged",
+    ],
 }
 
 if __name__ == "__main__":

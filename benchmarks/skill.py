@@ -2,8 +2,8 @@
 
 Usage: python benchmarks/skill.py [pairs] [counts] [--seed N]
 
-Each forecaster is fitted once to the first 70% of the rows, and scored one step ahead on
-the rest. The real series are in the folder that BDAR_TEST_DATA names.
+Each forecaster is fitted once to the first 70% of the rows, and scored one step ahead
+on the rest. The real series are in the folder that BDAR_TEST_DATA names.
 """
 
 import argparse

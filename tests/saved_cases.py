@@ -41,11 +41,17 @@ def cases():
     )
     ending = gaps.assign(b=gaps["b"].where(gaps.index < 85, 4))
     local = BDAR1Model(
-        ending, states=range(1, 6), local=[True, False], absorbing={"b": [4]}, shrinkage=2
+        ending,
+        states=range(1, 6),
+        local=[True, False],
+        absorbing={"b": [4]},
+        shrinkage=2,
     )
     return {
         "local": fit(local),
-        "dar": fit(DARModel.from_formula("a ~ x", panel, "~ C(season)", order=2, local=True)),
+        "dar": fit(
+            DARModel.from_formula("a ~ x", panel, "~ C(season)", order=2, local=True)
+        ),
         "plain": fit(
             BDAR1Model(
                 text.set_axis(pd.period_range("1930", periods=90, freq="Y")),

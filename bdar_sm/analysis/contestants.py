@@ -86,7 +86,7 @@ class Series(NamedTuple):
     places: Array | None
 
     def widen(self, table: Array, grid: Array, codes: Array) -> tuple[Array, Array]:
-        """Return (n, grid) probabilities, and observed codes' columns, on that scale."""
+        """Return (n, grid) probabilities, and observed codes' columns, on it."""
         if self.places is None or np.array_equal(self.places, grid):
             return table, codes - grid[0]
         wide = np.zeros((len(table), self.places.max() - self.places.min() + 1))

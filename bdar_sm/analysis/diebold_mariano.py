@@ -30,7 +30,7 @@ def test(differences: pd.Series, period: Array, null: str) -> HypothesisTest:
         notes.append(
             "The variance is clustered by unit, so it takes the units as independent."
             if subject == "units"
-            else "The units' scores are pooled in each period, so they may be dependent."
+            else "The units' scores are pooled by period, so they may be dependent."
         )
     count = len(np.unique(group))
     if count <= 2 * horizon:

@@ -106,7 +106,7 @@ class RoundedVAR:
 
 
 def rounded(mean: Array, deviation: Array, grid: Array, ends: Sequence[Array]) -> Array:
-    """Return the law of a normal variable that is rounded to a code between two ends."""
+    """Return the law of a normal variable, rounded to a code between two ends."""
     cdf = special.ndtr((grid + 0.5 - mean[..., None]) / deviation[..., None])
     low, high = (np.reshape(end, (-1, 1, 1)) for end in ends)
     cdf = np.where(grid < low, 0, np.where(grid >= high, 1, cdf))

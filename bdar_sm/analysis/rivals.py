@@ -124,8 +124,8 @@ class Rivals:
         states = np.where(
             row[:, None] >= 0, self.codes[row], np.median(self.training, axis=0)
         )
-        due = np.arange(len(last))[:, None], behind[:, None] + np.arange(steps)
-        return [persistence, frequencies, chain, *self._regressions(states, due)]
+        wanted = np.arange(len(last))[:, None], behind[:, None] + np.arange(steps)
+        return [persistence, frequencies, chain, *self._regressions(states, wanted)]
 
     def _regressions(
         self, states: Array, due: tuple[Array, Array]

@@ -58,7 +58,8 @@ def evaluate(
     for spec in specs:
         refuse_leaks(spec.sample, spec.observed, steps)
 
-    scored, notes, failed = [], [], 0
+    notes: list[str] = []
+    scored, failed = [], 0
     for (name, (spec, constraints)), view in zip(models.items(), views, strict=True):
         origins = _Origins(spec, view, ends, every, steps)
         fits = train(spec, constraints, origins.period, ends, **workers)
@@ -200,7 +201,8 @@ class _Origins:
 
     def score_model(self, fits: Sequence[Trained]) -> Scored:
         """Score the forecasts of each refit."""
-        sample, rows, pieces = self.spec.sample, self.spec.sample.rows, []
+        sample, rows = self.spec.sample, self.spec.sample.rows
+        pieces: list[Scored] = []
         for fit, origins in zip(fits, self.rows, strict=True):
             kernel = fit.likelihood.kernel(fit.x)
             grids = kernel.grids(sample.covariates.exog, sample.codes)

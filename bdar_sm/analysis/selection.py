@@ -165,8 +165,8 @@ def select_order(
     max_q : int, default 0
         The highest orders. The lowest are 0, but p is 1 with ``exog_persistence``.
     **options
-        Keywords of `DARModel` or `NDARMAModel`, whose ``hold_back`` defaults to `max_p`,
-        and those for the fits and tests as in `compare_models`.
+        Keywords of `DARModel` or `NDARMAModel`, whose ``hold_back`` defaults to
+        `max_p`, and those for the fits and tests as in `compare_models`.
 
     Returns
     -------

@@ -105,7 +105,7 @@ class Draws(Part):
     def span(
         self, x: Coordinates, design: Array, given: Array, tail: float
     ) -> tuple[int, int]:
-        """Return the counts that cover the `given` ones, and all but two small tails."""
+        """Return counts that cover the `given` ones, and all but two small tails."""
         tails = np.tile([tail, 1 - tail], (len(design), 1))
         ends = self.margin.quantile(x[self.margin], design[:, None], tails)
         ends = np.append(ends, given).astype(int)

@@ -106,7 +106,7 @@ class LocalDraws(Draws):
         self, x: Coordinates, design: Array, given: Array, tail: float
     ) -> tuple[int, int]:
         # The chain is reversible, so from k it is never in j with a higher chance than
-        # the ratio of their stationary probabilities. The largest counts bound the rest.
+        # the ratio of their stationary probabilities. The largest counts bound all.
         medians = self.margin.quantile(
             x[self.margin], design, np.full(len(design), 0.5)
         )

@@ -42,8 +42,8 @@ class Penalty(NamedTuple):
 def interval_penalty(x: Array, lower: Array | float, upper: Array | float) -> Curve:
     """Return ``WEAK * log(4 u (1 - u))``, where u is x's place in its range, from 0.
 
-    A range with no upper end has ``u = z / (1 + z)`` at a distance z from the lower one.
-    With no ends at all, u is the logistic function of x.
+    A range with no upper end has ``u = z / (1 + z)`` at a distance z from the lower
+    one. With no ends at all, u is the logistic function of x.
     """
     with np.errstate(all="ignore"):
         z, rest, u = x - lower, upper - x, special.expit(x)

@@ -79,7 +79,7 @@ class Cells(ABC):
     # Whether each outcome can produce each cell, shape (outcomes, cells).
     possible: Array
     # Flags the cells that have `log_terms`, shape (cells, 1).
-    has_logs: Array | bool = True
+    has_logs: Array | np.bool_ | bool = True
     # Flags those that need them however probable they seem, in the same shape.
     needs_logs: Array | bool = False
     # Flags the jumps that local moves can make too improbable for plain arithmetic.
@@ -178,7 +178,7 @@ class TransitionCounts:
     chain: Chain | Lattices | None = None
 
     def flag_far_jumps(self, draws: Sequence[Draws]) -> None:
-        """Tell the cells which of them are `far`, judging by each series' usual move."""
+        """Tell the cells which of them are `far`, by each series' usual move."""
         for i in (i for i, law in enumerate(draws) if law.local):
             last, value = self.cells.moves_of(i)
             skips = skipped(last, value) * (value != ANY)

@@ -1,4 +1,4 @@
-"""The likelihood of a DAR(p) with covariates, or with draws that read its last state."""
+"""The likelihood of a DAR(p) with covariates, or draws that read its last state."""
 
 from __future__ import annotations
 

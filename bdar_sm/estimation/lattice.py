@@ -205,7 +205,7 @@ class LatticeFilter:
 
 
 class Lattices(NamedTuple):
-    """Each sample's lattice, or None if it has no gap; with the members of a `Chain`."""
+    """Each sample's lattice, or None without a gap; with the members of a `Chain`."""
 
     samples: Sequence[Lattice | None]
     # The entries that a `Chain` of one sample would have.

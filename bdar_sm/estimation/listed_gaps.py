@@ -1,4 +1,4 @@
-"""Every way to fill in the rows that touch a gap, and the filter that sums over them."""
+"""Every way to fill in the rows that touch a gap, and the filter that sums them."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from bdar_sm.estimation.lattice import Lattice, Lattices, depths
 MAX_EDGES = 30_000_000
 # The most cells times parameters, which is what each iteration's time grows with.
 MAX_CELL_ENTRIES = 20_000_000
-# One more step of a lattice's longest run costs as much as this many entries of a chain.
+# A step of a lattice's longest run costs as much as this many entries of a chain.
 _LEVEL = 1000
 _REMEDY = (
     "Merge some states, use fewer rows with gaps, or give the rows on each side of a "

@@ -193,7 +193,7 @@ def advance(y: Array, step: Array, region: Region) -> Array:
 
 
 def restore_sums(y: Array, moved: Array, region: Region) -> Array:
-    """Rescale the scaled coordinates, so that each group has the sum that it has in y."""
+    """Rescale the scaled coordinates, so that each group keeps its sum in y."""
     free = _scaled(moved, region) & (moved > region.lower) & (moved < region.upper)
     for group in np.flatnonzero(np.bincount(region.group[free] + 1)[1:]):
         inside = region.group == group

@@ -31,8 +31,8 @@ class Estimate:
     """The maxima of b problems.
 
     `llf` and `penalty` add up to the function that was maximised.
-    `hessian` is that function's, in search coordinates. `flat` flags the copula coordinates that
-    leave the likelihood the same at both ends of their range.
+    `hessian` is that function's, in search coordinates. `flat` flags the copula
+    coordinates that leave the likelihood the same at both ends of their range.
     """
 
     x: Array

@@ -123,7 +123,9 @@ def _plain_rival(
         return []
     if found.converged[0] and not layout.coefficients.any():
         values = layout.to_params(found.x[0])[reach]
-        errors = np.linalg.norm(invert_information(search, found).root[0, reach], axis=1)
+        errors = np.linalg.norm(
+            invert_information(search, found).root[0, reach], axis=1
+        )
         regular = (errors > 0) & (values > 0)
         z = np.log(values[regular]) * values[regular] / errors[regular]
         if z @ z > _DECISIVE:

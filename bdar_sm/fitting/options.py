@@ -272,8 +272,8 @@ class SingleOptions(Options):
         for name in (name for name, chosen in reading.items() if chosen):
             if self.q:
                 raise ValueError(
-                    f"{name} does not go with q above 0: an innovation that is repeated "
-                    "periods later has no one last state to depend on. Use DARModel."
+                    f"{name} does not go with q above 0: an innovation that is "
+                    "repeated later has no one last state to depend on. Use DARModel."
                 )
             check_int(self.hold_back, "hold_back", 1)
 

@@ -41,7 +41,7 @@ def first_passage(
     repetitions: int,
     **options: Any,
 ) -> pd.DataFrame:
-    """Return the table of `DiscreteResults.first_passage`; `options` go to the refits."""
+    """Return the table of `results.first_passage`; `options` go to the refits."""
     spec, repetitions = fit.spec, check_int(repetitions, "repetitions")
     event = read_event(event, how, spec.sample.scales)
     index, future = periods_ahead(fit, check_int(steps, "steps"), exog)
@@ -86,8 +86,8 @@ def _warn_of_unseen(fit: Fit, event: Event) -> None:
             and not np.isin(codes, margin.codes).any()
         ):
             warn(
-                f"{scale.name!r} was never in {listing(scale.index(codes).tolist())}, so "
-                "the fit and all its bootstrap samples rule that out, and the interval "
-                "is far too sure. Use shrinkage= to give those states a chance.",
+                f"{scale.name!r} was never in {listing(scale.index(codes).tolist())}, "
+                "so the fit and all its bootstrap samples rule that out, and the "
+                "interval is far too sure. Use shrinkage= to give them a chance.",
                 SpecificationWarning,
             )

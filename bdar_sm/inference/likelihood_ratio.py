@@ -32,10 +32,10 @@ def chi2_test(restricted: Fit, full: Fit) -> HypothesisTest:
     test = _test(restricted, full)
     if not has_chi2_test(restricted, full):
         raise ValueError(
-            f"With shrinkage, {restricted.label} within {full.label} has no chi-squared "
-            "test: the penalty keeps the full model away from a null on its boundary, "
-            "or differs between the two margins. Use method='bootstrap', or fit both "
-            "with shrinkage=0."
+            f"With shrinkage, {restricted.label} within {full.label} has no "
+            "chi-squared test: the penalty keeps the full model away from a null on "
+            "its boundary, or differs between the two margins. Use "
+            "method='bootstrap', or fit both with shrinkage=0."
         )
     return test
 

@@ -107,10 +107,11 @@ class Kernel(ABC):
         for draws in self.draws:
             if len(draws.absorbing):
                 raise ValueError(
-                    f"{what} needs a stationary law, and {draws.margin.support.series!r}"
-                    " has absorbing states, in which it ends up. Use forecast(), "
-                    "first_passage(), mean_first_passage(), or the results' simulate() "
-                    "without nobs: all start from given states."
+                    f"{what} needs a stationary law, and "
+                    f"{draws.margin.support.series!r} has absorbing states, in which "
+                    "it ends up. Use forecast(), first_passage(), "
+                    "mean_first_passage(), or the results' simulate() without nobs: "
+                    "all start from given states."
                 )
         if not self.mixes(now):
             raise ValueError(
@@ -123,7 +124,7 @@ class Kernel(ABC):
     def draw_context(
         self, i: int, exog: Array, states: Array | None
     ) -> tuple[Array, Array]:
-        """Return series i's design and last codes, in periods that follow the states."""
+        """Return series i's design and last codes, in the periods after the states."""
         if states is None or not self.draws[i].reads_last:
             return exog, np.zeros(len(exog), dtype=int)
         exog = np.broadcast_to(exog, (len(states), exog.shape[1]))

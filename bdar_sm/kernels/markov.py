@@ -39,8 +39,8 @@ def stationary(matrix: Array) -> Array:
 def mean_waits(moves: Array, hits: Array) -> Array:
     """Return the mean number of steps until an event, from each of n states.
 
-    A step brings the event with the chances `hits`, and otherwise leads to another state
-    by the (n, n) `moves`. The wait is infinite if the event may never happen.
+    A step brings the event with the chances `hits`, and otherwise leads to another
+    state by the (n, n) `moves`. The wait is infinite if the event may never happen.
 
     States are removed one by one, as Grassmann, Taksar and Heyman do for the stationary
     law. Nothing is subtracted, so a chain that almost never moves keeps its digits.

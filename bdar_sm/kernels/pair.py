@@ -100,7 +100,7 @@ class PairKernel(Kernel):
         return self.transition(joint, outcomes, self.innovations(now.exog, grids))
 
     def series_step(self, i: int, last: Array, now: Covariates, grid: Array) -> Array:
-        """Move (n, codes) laws of one series a period ahead, if there is no feedback."""
+        """Move (n, codes) laws of one series a period ahead, without feedback."""
         phi = self.phi(now.persistence)[i, :, None]
         return phi * last + (1 - phi) * self.drawn(i, last, now.exog, grid)
 
@@ -125,7 +125,7 @@ class PairKernel(Kernel):
         law = _dense(own, [grids[i] for i in series], copies=6)
         inside, axes = _flags(event, series, grids), tuple(range(1, law.ndim))
         chances, waiting = np.empty(future.exog.shape[:2]), np.ones(len(law))
-        for h in range(chances.shape[1]):
+        for h in range(future.exog.shape[1]):
             law = step(law, future.at((slice(None), h)))
             chances[:, h] = waiting * (law * inside).sum(axis=axes)
             # The law is that given no event so far.
@@ -134,7 +134,7 @@ class PairKernel(Kernel):
         return chances.cumsum(axis=1).clip(0, 1)
 
     def waits(self, grids: Sequence[Array], event: Event) -> Array:
-        """Return the mean number of periods until the event from each pair, (d1, d2)."""
+        """Return the mean wait for the event from each pair of states, (d1, d2)."""
         series, step = self._watched(grids, event)
         # Where the draws ignore the last state, only the event tells states apart.
         kinds = [

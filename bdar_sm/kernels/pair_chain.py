@@ -65,12 +65,12 @@ class PairChain(PairKernel):
             return (flat @ self._matrix).reshape(joint.shape)
         likely = flat > (0 if all(self.sizes) else 1e-15)
         # Without covariates, all origins share the law that follows each pair.
-        row, state = np.nonzero(likely if now.varying else likely.any(axis=0)[None])
+        row, state = np.nonzero(likely if now.varying else likely.max(0, keepdims=True))
         if len(row) * len(states) > _MOST_WORK:
             raise ValueError(
-                f"With local moves or absorbing states, the joint law of {len(states):,}"
-                " pairs of values is too large to compute. Use a simulated forecast, "
-                "or the exact forecast of each series alone."
+                "With local moves or absorbing states, the joint law of "
+                f"{len(states):,} pairs of values is too large to compute. Use a "
+                "simulated forecast, or the exact forecast of each series alone."
             )
         moved = np.zeros(flat.shape)
         for chunk in _chunks(len(row), len(states)):

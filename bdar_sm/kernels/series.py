@@ -51,7 +51,7 @@ class SeriesKernel(Kernel):
     ) -> Array:
         state, advance = self.watch(filtered, grids[0], event)
         chances = np.zeros(future.exog.shape[:2])
-        for h in range(chances.shape[1]):
+        for h in range(future.exog.shape[1]):
             state, hit = advance(state, future.at((slice(None), h)))
             chances[:, h] = np.bincount(state.origin, state.weights * hit, len(chances))
             if not len((state := state.select(~hit).merged()).origin):

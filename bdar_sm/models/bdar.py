@@ -149,8 +149,9 @@ class BDAR1Model(DiscreteModel):
     Notes
     -----
     The parameters are ``p[<series>=<state>]`` for every state that occurs but the
-    last, which is implied, each series' followed by any reach; then ``phi[<series>]`` twice, or ``phi``; then
-    ``delta_innovation`` and ``delta_mechanism`` where the variant has them.
+    last, which is implied, each series' followed by any reach; then ``phi[<series>]``
+    twice, or ``phi``; then ``delta_innovation`` and ``delta_mechanism`` where the
+    variant has them.
 
     References
     ----------

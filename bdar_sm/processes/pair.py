@@ -126,7 +126,7 @@ class BDAR1Process(PairProcess):
     states : list or pair of lists, optional
         The labels; by default 1, 2, and so on.
     reach : float or pair of float, optional
-        Makes the moves local: each state that a draw skips multiplies its weight by this.
+        For local moves: each state that a draw skips multiplies its weight by this.
     absorbing : list or dict of lists, optional
         States that are never left.
 

@@ -10,6 +10,7 @@ from helpers import design, words
 
 import bdar_sm
 from bdar_sm.cli.main import main
+from bdar_sm.core.messages import for_command
 
 WORDS = ["low", "mid", "high"]
 
@@ -52,8 +53,7 @@ def fit_raises(monkeypatch):
 
 
 def expected_tables(data, steps=8, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), for_command():
         comparison = bdar_sm.compare_models(data, **options)
         forecast = comparison.best("bic").forecast(steps, method="exact")
         return str(comparison.summary()), str(forecast.summary())

@@ -165,8 +165,13 @@ def test_variant_one_is_two_single_fits():
     assert_allclose(both.params, params[both.params.index], atol=1e-4)
     # The pair averages over other rows: those in which either series is known.
     both = both.apply(pair.ffill(), X)
-    effects = [z.apply(pair.ffill()[n], X).get_margeff() for z, n in zip(singles, pair, strict=True)]
-    assert_allclose(both.get_margeff().margeff, pd.concat([z.margeff for z in effects]), atol=1e-5)
+    effects = [
+        z.apply(pair.ffill()[n], X).get_margeff()
+        for z, n in zip(singles, pair, strict=True)
+    ]
+    assert_allclose(
+        both.get_margeff().margeff, pd.concat([z.margeff for z in effects]), atol=1e-5
+    )
 
 
 def test_a_formula_and_nested_orders():

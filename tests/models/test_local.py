@@ -8,7 +8,7 @@ from helpers import COPULAS, assert_derivatives, assert_recovers, fit, punch
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import bdar_sm
 from bdar_sm import BDAR1Model, BDAR1Process, lr_test
@@ -231,15 +231,29 @@ def test_neighbours_only_put_the_reach_at_its_bound():
     assert_allclose(2 * (results.llf - held.llf), 3.8415, atol=2e-3)
 
 
-def test_a_series_that_only_falls_reaches_the_supremum():
+@pytest.mark.parametrize("falls", [False, True])
+def test_a_series_that_moves_one_way_comes_as_close_to_the_supremum_as_it_can(falls):
     """Each state must be infinitely less likely than the next, which has no maximum."""
-    fall = np.repeat([5, 4, 3, 2, 1, 0], [10, 10, 10, 10, 10, 1])
-    pair = pd.DataFrame({"a": fall, "b": np.resize([0, 0, 0, 1, 1], 51)})
+    rise = np.repeat(range(6), [10, 10, 10, 10, 10, 1])
+    pair = pd.DataFrame(
+        {"a": 5 - rise if falls else rise, "b": np.resize([0, 0, 0, 1, 1], 51)}
+    )
     with pytest.warns(Warning, match="do not identify .*phi.a.|At a bound"):
         results = BDAR1Model(pair, variant=1, local=True).fit()
-    other = fit(bdar_sm.DARModel(pair["b"])).llf
+    best = 45 * np.log(0.9) + 5 * np.log(0.1)
+
+    def deviance(z):
+        # The last probability is 1 less the others, and params cannot hold a smaller.
+        p = np.append(special.softmax(np.append(0, z[1:])), 1e-12)
+        moves = z[0] * np.eye(6) + (1 - z[0]) * reference.local_draws(p, 0.0)
+        return -np.log(moves[pair["a"][:-1], pair["a"][1:]]).sum()
+
+    if falls:
+        best = -optimize.minimize(
+            deviance, [0.9, -5, -10, -15, -20], method="Nelder-Mead", tol=1e-10
+        ).fun
     assert results.mle_retvals["converged"]
-    assert_allclose(results.llf - other, 45 * np.log(0.9) + 5 * np.log(0.1), atol=1e-6)
+    assert_allclose(results.llf - fit(bdar_sm.DARModel(pair["b"])).llf, best, atol=1e-6)
     assert_allclose(results.model.loglike(results.params), results.llf, atol=1e-8)
 
 

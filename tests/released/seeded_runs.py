@@ -217,7 +217,8 @@ def checks():
 @run
 def backtest():
     model = BDAR1Model(growth(), variant=2)
-    return {"scores": bdar_sm.backtest(model, 160, steps=2, refit_every=10).by_step}
+    scores = bdar_sm.backtest(model, 160, steps=2, refit_every=10).by_step
+    return {"scores": scores.iloc[:8]}  # later rivals follow these
 
 
 @run
