@@ -75,7 +75,9 @@ def covers(
     names = [name for name in truth.index if name in results.params]
     which = results.params.index.get_indexer(names)
     llf = Profiler(results._fit).curve(which, truth[names].to_numpy())[0]
-    inside = pd.Series(2 * (results.llf - llf) <= stats.chi2.isf(0.05, 1), names)
+    inside = pd.Series(
+        2 * (results._fit.objective - llf) <= stats.chi2.isf(0.05, 1), names
+    )
     columns = {
         "none": np.isnan(lower),
         "wald": (lower <= truth) & (truth <= upper),

@@ -133,7 +133,7 @@ def local() -> Iterator[list[Any]]:
             yield [name, shrinkage, len(cases), *np.sum(found, axis=0)]
 
 
-SEED = 7
+SEED = 8
 BELOW = "0.01 below the best of 40 random starts"
 TABLES = {
     simulated: ["Copula", "Samples", BELOW, "0.001 below a nested variant"],

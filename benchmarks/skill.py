@@ -25,6 +25,7 @@ MODELS: dict[str, dict[str, Any]] = {
     "Feedback": {"feedback": True},
     "Local": {"local": True},
     "Local, shrinkage 2": {"local": True, "shrinkage": 2},
+    "And feedback": {"local": True, "shrinkage": 2, "feedback": True},
 }
 RIVALS = {
     "persistence": "persistence",
@@ -114,7 +115,7 @@ def counts(seed: int) -> Iterator[list[Any]]:
 
 TABLES = {
     pairs: ["Pair", "Rows", "Best rival", "Its score", *MODELS],
-    counts: ["Age group", "INARCH(1)'s score", "DAR(1)", *list(MODELS)[2:]],
+    counts: ["Age group", "INARCH(1)'s score", "DAR(1)", *list(MODELS)[2:4]],
 }
 
 if __name__ == "__main__":

@@ -10,12 +10,16 @@ import os
 import resource
 import subprocess
 import sys
+import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import real_pairs
 from common import APPLICATION, DESIGN, peak_mb, samples, seconds, show
 from textbook import Numerical, TextbookBDAR, TextbookDAR
 
@@ -192,6 +196,36 @@ def growth() -> Iterator[list[str]]:
         ]
 
 
+def local() -> Iterator[list[str]]:
+    """Time Model 5 with and without local moves, on real pairs."""
+    if "BDAR_TEST_DATA" not in os.environ:
+        return
+    options: list[dict[str, Any]] = [
+        {},
+        {"local": True},
+        {"local": True, "shrinkage": 2},
+    ]
+    times = defaultdict(list)
+    for name, data, states in real_pairs.declared_pairs(0):
+        kind = f"{name.split(':')[0]}, {len(states)} states"
+        if len(states) >= 6:
+            models = [partial(BDAR1Model, data, states=states, **z) for z in options]
+            with warnings.catch_warnings(action="ignore"):
+                runs = [
+                    [seconds(lambda make=make: make().fit()) for make in models]
+                    for _ in range(3)
+                ]
+            times[kind].append(np.min(runs, axis=0))
+    for kind, found in times.items():
+        table = np.array(found)
+        ratios = table[:, 1:] / table[:, :1]
+        yield [
+            kind,
+            *(f"{1000 * z:,.0f}" for z in table.mean(axis=0)),
+            *(f"{np.median(z):.1f} ({z.max():.1f})" for z in ratios.T),
+        ]
+
+
 def memory() -> Iterator[list[str]]:
     """Fit in a process of its own, so that its peak includes Python and the data."""
     script = (
@@ -220,6 +254,14 @@ TABLES = {
         "Textbook, ms",
         "Ratio",
         "Textbook fails or ends 0.01 lower",
+    ],
+    local: [
+        "Pairs",
+        "Plain, ms",
+        "Local, ms",
+        "With shrinkage, ms",
+        "Local over plain",
+        "With shrinkage, over plain",
     ],
     batches: ["Task", "Time"],
     growth: ["Task", "Time", "Factor at ten times the size", "Peak memory", "Factor"],

@@ -66,6 +66,15 @@ class Scale:
             return self.index(codes).to_numpy(float)
         return codes + 1.0
 
+    @property
+    def first_hole(self) -> tuple[int, int] | None:
+        """Two undeclared whole numbers in a row with room for another between them."""
+        if self.declared or not all(isinstance(z, int) for z in self.labels):
+            return None
+        steps = np.diff(self.labels)
+        wide = np.flatnonzero(steps > steps.min(initial=2**62))
+        return (self.labels[wide[0]], self.labels[wide[0] + 1]) if len(wide) else None
+
     def require_order(self, what: str) -> None:
         """Refuse what has no meaning for nominal states."""
         if not self.ordered:

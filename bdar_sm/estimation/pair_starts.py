@@ -164,13 +164,15 @@ def _is_global(parts: PairParts, layout: Layout, progress: Progress) -> Array:
     values, keep, _ = counts.cells.moves
     both = ~np.logical_or.reduce(keep)
     moves = counts.weights[both][:, samples]
-    # The sample is short, or the series seldom move together.
-    sure = (counts.lengths[samples] >= 80) & (moves.sum(axis=0) >= 12)
+    # The sample is short, or the series seldom move together. Local moves that cross
+    # can still be perfectly dependent, so it takes more of them to rule that out.
+    local = any(draws.local for draws in parts.draws)
+    sure = counts.lengths[samples] >= 80
+    sure &= moves.sum(axis=0) >= (30 if local else 12)
     # A probability or a phi of 0 can hide a delta.
     for part in [*parts.margins, *parts.mechanism.persistence]:
         sure &= (state.y[:, layout.coordinates[part]] != 0).all(axis=1)
     # Moment estimates far from the maximum suggest that the model does not suit.
-    local = any(draws.local for draws in parts.draws)
     if not (local or counts.cells.contexts.covariates.varying) and counts.chain is None:
         sure &= state.value < state.start_value + 10 + counts.lengths[samples] / 250
     if parts.innovation.copula:

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.messages import BoundaryWarning, listing, warn
+from bdar_sm.core.messages import BoundaryWarning, advice, listing, warn
 from bdar_sm.estimation.resampling import Replicates
 from bdar_sm.fitting.fit import Fit
 
@@ -139,7 +139,7 @@ def held_notes(fit: Fit) -> list[str]:
 
 
 def local_notes(fit: Fit) -> list[str]:
-    """Explain the reach, and its absence from a series with two states."""
+    """Explain the reach, its absence with two states, and any doubtful distance."""
     spec, notes = fit.spec, []
     if any(draws.local for draws in spec.likelihood.draws):
         notes.append(
@@ -149,6 +149,13 @@ def local_notes(fit: Fit) -> list[str]:
     pairs = zip(spec.data.names, spec.options.local, spec.likelihood.draws, strict=True)
     if short := [str(name) for name, asked, d in pairs if asked and not d.local]:
         notes.append(f"With two states, there is no reach: {', '.join(short)}.")
+    for scale, draws in zip(spec.sample.scales, spec.likelihood.draws, strict=True):
+        if draws.local and (ends := scale.first_hole):
+            notes.append(
+                f"{scale.name} is never between {ends[0]} and {ends[1]}, so these "
+                "count as neighbours. If the scale has states between them, declare it "
+                f"with {advice('states=', '--states')}."
+            )
     return notes
 
 

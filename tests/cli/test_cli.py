@@ -88,6 +88,15 @@ def test_a_file_gives_the_librarys_tables(run, save, states):
     assert "Warning" not in err
 
 
+def test_local_moves_and_shrinkage(run, save, states):
+    status, out, _ = run(save(states), "--local", "--shrinkage", 2)
+    assert status == 0
+    assert all(z in out for z in expected_tables(states, local=True, shrinkage=2))
+    assert "reach[b]" in out
+    assert "Try --local." in words(run()[1])
+    assert_fails(run("--shrinkage", -1), "--shrinkage")
+
+
 def test_cuts(run, save, states):
     _, out, _ = run(save(states - 2.25), "--cuts", -1, 0.5)
     assert "Cuts for b: -1, 0.5\n" in out

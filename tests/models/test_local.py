@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
-from helpers import COPULAS, assert_derivatives, assert_recovers, fit, punch
+from helpers import COPULAS, assert_derivatives, assert_recovers, fit, punch, quietly
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -240,20 +240,22 @@ def test_a_series_that_moves_one_way_comes_as_close_to_the_supremum_as_it_can(fa
     )
     with pytest.warns(Warning, match="do not identify .*phi.a.|At a bound"):
         results = BDAR1Model(pair, variant=1, local=True).fit()
-    best = 45 * np.log(0.9) + 5 * np.log(0.1)
+    supremum = reachable = 45 * np.log(0.9) + 5 * np.log(0.1)
 
     def deviance(z):
-        # The last probability is 1 less the others, and params cannot hold a smaller.
+        # The last probability is 1 less the others, so a search keeps it above 1e-12.
         p = np.append(special.softmax(np.append(0, z[1:])), 1e-12)
         moves = z[0] * np.eye(6) + (1 - z[0]) * reference.local_draws(p, 0.0)
         return -np.log(moves[pair["a"][:-1], pair["a"][1:]]).sum()
 
     if falls:
-        best = -optimize.minimize(
-            deviance, [0.9, -5, -10, -15, -20], method="Nelder-Mead", tol=1e-10
+        start, options = [0.9, -5, -10, -15, -20], {"maxfev": 9999, "maxiter": 9999}
+        reachable = -optimize.minimize(
+            deviance, start, method="Nelder-Mead", tol=1e-10, options=options
         ).fun
     assert results.mle_retvals["converged"]
-    assert_allclose(results.llf - fit(bdar_sm.DARModel(pair["b"])).llf, best, atol=1e-6)
+    own = results.llf - fit(bdar_sm.DARModel(pair["b"])).llf
+    assert reachable - 1e-6 < own < supremum + 1e-9
     assert_allclose(results.model.loglike(results.params), results.llf, atol=1e-8)
 
 
@@ -371,3 +373,36 @@ def test_limits_and_pairs_that_are_not_nested(data):
         lr_test(fit(BDAR1Model(data, variant=1, local=[1, 0])), fit(BDAR1Model(data)))
     with pytest.raises(ValueError, match="leaves the absorbing state"):
         small.apply(data)
+
+
+def test_one_far_jump_among_hundreds_of_steps_on_a_long_scale():
+    walk = np.abs(np.arange(400) % 16 - 8)
+    walk[200:] += 14
+    pair = pd.DataFrame({"a": walk, "b": np.arange(400) // 3 % 3})
+    options = {"variant": 1, "local": [True, False]}
+    assert "never between 8 and 14" in str(fit(BDAR1Model(pair, **options)).summary())
+    results = fit(BDAR1Model(pair, states={"a": range(23)}, **options))
+    assert "never between" not in results.summary().extra_txt
+    p = results.params.filter(like="p[a").to_numpy()
+    seen, table = np.unique(walk), np.zeros(23)
+    table[seen] = np.append(p, 1 - p.sum())
+    q = reference.local_draws(table, results.params["reach[a]"])
+    alone = np.log(q[walk[:-1], walk[1:]]).sum()
+    assert results.mle_retvals["converged"]
+    assert results.params["phi[a]"] == 0
+    assert_allclose(results.llf - fit(bdar_sm.DARModel(pair["b"])).llf, alone)
+
+
+def test_perfect_dependence_is_found_though_some_moves_cross():
+    known = BDAR1Process(
+        [0.1, 0.2, 0.3, 0.25, 0.15],
+        [0.25, 0.25, 0.2, 0.15, 0.15],
+        (0.6, 0.5),
+        delta_innovation=5,
+        delta_mechanism=4,
+        reach=(0.15, 0.3),
+    )
+    rng = np.random.default_rng(7)
+    model = BDAR1Model([known.simulate(104, rng) for _ in range(35)][-1], local=True)
+    inner = quietly(model.fit_constrained, {"delta_innovation": 6.8})
+    assert fit(model).llf > inner.llf + 0.3

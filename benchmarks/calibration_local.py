@@ -1,0 +1,98 @@
+"""The coverage of intervals with local moves, and the size of the tests around them.
+
+Usage: python benchmarks/calibration_local.py [intervals] [passage] [forecasts] [note]
+"""
+
+import itertools
+import sys
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from calibration import SAMPLES, covers, over
+from common import APPLICATION, DESIGN, LOCAL, samples, show
+
+from bdar_sm import BDAR1Model, DARModel, NDARMAProcess, backtest
+
+OPTIONS = {"local": True, "states": range(1, 6)}
+KINDS = {"p[": "p", "reach": "reach", "phi": "phi", "delta": "delta"}
+
+
+def intervals() -> Iterator[list[Any]]:
+    for nobs, shrinkage in itertools.product([104, 500], [0, 2]):
+        task = partial(covers, {**OPTIONS, "shrinkage": shrinkage}, LOCAL.params)
+        found = pd.concat(over(task, samples(LOCAL, nobs, SAMPLES // 2, seed=0)))
+        shares = found.groupby(level=0)[["wald", "profile"]].mean()
+        kinds = [shares["profile"][shares.index.str.startswith(k)] for k in KINDS]
+        yield [
+            nobs,
+            shrinkage,
+            *(f"{z.min():.1%}" for z in kinds),
+            f"{shares['wald'].min():.1%}",
+        ]
+
+
+def passage_covers(
+    process: Any, shrinkage: float, data: pd.DataFrame, rng: np.random.Generator
+) -> bool:
+    # With shrinkage, every declared state has a parameter.
+    known = DARModel(data, shrinkage=1, **OPTIONS).fit(process.params, maxiter=0)
+    true = known.first_passage([1], 4).iloc[-1, 0]
+    results = DARModel(data, shrinkage=shrinkage, **OPTIONS).fit()
+    table = results.first_passage([1], 4, alpha=0.05, repetitions=199, rng=rng)
+    return table["lower"].iloc[-1] <= true <= table["upper"].iloc[-1]
+
+
+def passage() -> Iterator[list[Any]]:
+    process = NDARMAProcess([0.1, 0.2, 0.3, 0.25, 0.15], 0.6, reach=0.15)
+    for nobs in (104, 500):
+        data = samples(process, nobs, SAMPLES // 2, seed=0)
+        tasks = (partial(passage_covers, process, s) for s in (0, 2))
+        yield [nobs, *(f"{np.mean(over(task, data)):.1%}" for task in tasks)]
+
+
+def rejects(data: pd.DataFrame, _: np.random.Generator) -> list[bool]:
+    """Test two forecasters that err by as much, in opposite directions."""
+    model = DARModel(data, states=[1, 2, 3])
+    rivals = {
+        low: model.fit_constrained({"p[y=1]": low, "p[y=2]": 0.3, "phi.L1": 0.6})
+        for low in (0.2, 0.5)
+    }
+    contest = backtest(rivals, 50, steps=4, refit_every=None)
+    return [contest.test(0.2, 0.5, step=step).pvalue < 0.05 for step in (1, 4)]
+
+
+def forecasts() -> Iterator[list[Any]]:
+    process = NDARMAProcess([0.35, 0.3, 0.35], 0.6)
+    for origins in (30, 100, 300):
+        found = over(rejects, samples(process, 50 + origins, SAMPLES, seed=0))
+        yield [origins, *(f"{share:.1%}" for share in np.mean(found, axis=0))]
+
+
+def names_local(data: pd.DataFrame, _: np.random.Generator) -> bool:
+    return "far jumps" in BDAR1Model(data).fit().summary().extra_txt
+
+
+def note() -> Iterator[list[str]]:
+    for name, process in [
+        ("Design", DESIGN),
+        ("Application", APPLICATION),
+        ("Local", LOCAL),
+    ]:
+        found = (over(names_local, samples(process, n, SAMPLES, 0)) for n in (104, 500))
+        yield [name, *(f"{np.mean(flags):.1%}" for flags in found)]
+
+
+TABLES = {
+    intervals: ["T", "Shrinkage", *KINDS.values(), "Wald, any parameter"],
+    passage: ["T", "No shrinkage", "Shrinkage 2"],
+    forecasts: ["Origins", "One step", "Four steps"],
+    note: ["Process", "T = 104", "T = 500"],
+}
+
+if __name__ == "__main__":
+    for table, header in TABLES.items():
+        if table.__name__ in sys.argv or len(sys.argv) == 1:
+            show(header, table())
