@@ -23,12 +23,16 @@ KINDS = {"p[": "p", "reach": "reach", "phi": "phi", "delta": "delta"}
 def intervals() -> Iterator[list[Any]]:
     for nobs, shrinkage in itertools.product([104, 500], [0, 2]):
         task = partial(covers, {**OPTIONS, "shrinkage": shrinkage}, LOCAL.params)
-        found = pd.concat(over(task, samples(LOCAL, nobs, SAMPLES // 2, seed=0)))
+        data = samples(LOCAL, nobs, SAMPLES // 2, seed=0)
+        # Without shrinkage, the true parameters are those of a sample with every state.
+        kept = [d for d in data if shrinkage or d.nunique().min() == 5]
+        found = pd.concat(over(task, kept))
         shares = found.groupby(level=0)[["wald", "profile"]].mean()
         kinds = [shares["profile"][shares.index.str.startswith(k)] for k in KINDS]
         yield [
             nobs,
             shrinkage,
+            len(kept),
             *(f"{z.min():.1%}" for z in kinds),
             f"{shares['wald'].min():.1%}",
         ]
@@ -41,16 +45,16 @@ def passage_covers(
     known = DARModel(data, shrinkage=1, **OPTIONS).fit(process.params, maxiter=0)
     true = known.first_passage([1], 4).iloc[-1, 0]
     results = DARModel(data, shrinkage=shrinkage, **OPTIONS).fit()
-    table = results.first_passage([1], 4, alpha=0.05, repetitions=199, rng=rng)
+    table = results.first_passage([1], 4, alpha=0.05, rng=rng)
     return table["lower"].iloc[-1] <= true <= table["upper"].iloc[-1]
 
 
 def passage() -> Iterator[list[Any]]:
-    process = NDARMAProcess([0.1, 0.2, 0.3, 0.25, 0.15], 0.6, reach=0.15)
-    for nobs in (104, 500):
-        data = samples(process, nobs, SAMPLES // 2, seed=0)
+    for margin in ([0.1, 0.2, 0.3, 0.25, 0.15], [0.005, 0.045, 0.25, 0.4, 0.3]):
+        process = NDARMAProcess(margin, 0.6, reach=0.2)
+        data = samples(process, 300, SAMPLES // 5, seed=0)
         tasks = (partial(passage_covers, process, s) for s in (0, 2))
-        yield [nobs, *(f"{np.mean(over(task, data)):.1%}" for task in tasks)]
+        yield [margin[0], *(f"{np.mean(over(task, data)):.1%}" for task in tasks)]
 
 
 def rejects(data: pd.DataFrame, _: np.random.Generator) -> list[bool]:
@@ -86,8 +90,8 @@ def note() -> Iterator[list[str]]:
 
 
 TABLES = {
-    intervals: ["T", "Shrinkage", *KINDS.values(), "Wald, any parameter"],
-    passage: ["T", "No shrinkage", "Shrinkage 2"],
+    intervals: ["T", "Shrinkage", "Samples", *KINDS.values(), "Wald, any parameter"],
+    passage: ["The event's p", "No shrinkage", "Shrinkage 2"],
     forecasts: ["Origins", "One step", "Four steps"],
     note: ["Process", "T = 104", "T = 500"],
 }

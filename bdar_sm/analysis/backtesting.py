@@ -81,7 +81,8 @@ class Backtest(Displayed):
 
         The variance allows for the overlap of forecasts several steps ahead. The
         statistic has the correction of Harvey, Leybourne and Newbold, and the p-value
-        is two-sided, from Student's t.
+        is two-sided, from Student's t. In a panel, the variance is clustered by origin
+        or by unit, whichever gives the higher p-value.
 
         Parameters
         ----------
@@ -112,7 +113,10 @@ class Backtest(Displayed):
                 chosen &= labels.isin([check_choice(wanted, level, labels.unique())])
                 null += f", {level} {wanted}"
         differences = pd.Series(values[0] - values[1], index)
-        return diebold_mariano.test(differences[chosen], self._period[chosen], null)
+        moved = self.details.loc["persistence", "hit_rate"].to_numpy() == 0
+        return diebold_mariano.test(
+            differences[chosen], self._period[chosen], moved[chosen], null
+        )
 
     def summary(self) -> Report:
         """Return the scores as tables.
@@ -177,7 +181,8 @@ def backtest(
     last `steps` periods is refused, where the data show that it is. A covariate that is
     still constant in the training rows has its coefficients held at 0.
 
-    Five rivals are trained on the same rows as the first model. "persistence" repeats
+    Five rivals are trained on the same rows, with all the series that any
+    one model has. "persistence" repeats
     the last state, and "frequencies" are those of the training rows. "markov_chain" is
     on the joint states, and adds one transition, spread as the frequencies are, to each
     row of counts. "ordered_logit" regresses each series on the last codes of all. "var"

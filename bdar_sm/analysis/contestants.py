@@ -131,6 +131,15 @@ def shared_series(specs: Sequence[Specification]) -> list[list[Series]]:
     return views
 
 
+def absorbing_states(specs: Sequence[Specification]) -> dict[Hashable, list[Any]]:
+    """Return the states of each series that any of the models takes as absorbing."""
+    found: dict[Hashable, list[Any]] = {}
+    for spec in specs:
+        for name, states in zip(spec.data.names, spec.options.absorbing, strict=True):
+            found.setdefault(name, []).extend(states)
+    return found
+
+
 def _places(scales: Sequence[Scale]) -> list[Array | None]:
     """Return the place of each scale's states on the longest."""
     longest = max((scale.labels for scale in scales), key=len)

@@ -12,13 +12,19 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bdar_sm.analysis import rivals
-from bdar_sm.analysis.contestants import Contestant, Series, shared_series
+from bdar_sm.analysis.contestants import (
+    Contestant,
+    Series,
+    absorbing_states,
+    shared_series,
+)
 from bdar_sm.analysis.leaks import refuse_leaks
 from bdar_sm.analysis.training import Trained, train
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import MISSING, Array, unique_rows
 from bdar_sm.core.limits import check_memory
 from bdar_sm.core.messages import listing, warn
+from bdar_sm.data.absorption import continued
 from bdar_sm.data.start_time import periods_before
 from bdar_sm.diagnostics import scoring
 from bdar_sm.fitting.specification import Specification
@@ -51,7 +57,7 @@ def evaluate(
     """Refit the models to ever longer samples, and score their forecasts."""
     specs = [model.spec for model in models.values()]
     views, steps = shared_series(specs), check_int(steps, "steps")
-    first, final = _read_start(start, specs), max(_periods(s).max() for s in specs)
+    first, final = _read_start(start, specs), max(s.periods.max() for s in specs)
     steps = min(steps, final + 1 - first)
     every = final if refit_every is None else check_int(refit_every, "refit_every")
     ends = np.arange(first, final + 1, every)
@@ -60,8 +66,12 @@ def evaluate(
 
     notes: list[str] = []
     scored, failed = [], 0
-    for (name, (spec, constraints)), view in zip(models.items(), views, strict=True):
-        origins = _Origins(spec, view, ends, every, steps)
+    absorbing = absorbing_states(specs)
+    sides = [
+        _Origins(spec, view, ends, every, steps, absorbing)
+        for spec, view in zip(specs, views, strict=True)
+    ]
+    for (name, (spec, constraints)), origins in zip(models.items(), sides, strict=True):
         fits = train(spec, constraints, origins.period, ends, **workers)
         scored.append(origins.score_model(fits))
         own = _scale_notes(spec, origins.period < first) + _training_notes(spec, fits)
@@ -73,8 +83,17 @@ def evaluate(
             )
             warn(prefix + own[-1], ConvergenceWarning)
         notes, failed = notes + [prefix + note for note in own], failed + failures
-    others = rivals.Rivals(specs[0].sample)
-    scored.append(_Origins(specs[0], views[0], ends, every, steps).score_rivals(others))
+    # The rivals see every series that a model does, in whatever order those are given.
+    widest = min(
+        sides, key=lambda z: (-len(z.spec.data.names), z.spec.options.hold_back)
+    )
+    others = rivals.Rivals(widest.spec.sample)
+    scored.append(widest.score_rivals(others))
+    if steps > 1 and widest.outcomes.added:
+        notes.append(
+            "A unit whose rows stop in an absorbing state is scored as staying there, "
+            "with its last covariates, up to the end of the panel."
+        )
     keys, scores = _shared(scored)
     if not keys.shape[1]:
         raise ValueError("The models have no forecast in common. Start earlier.")
@@ -99,13 +118,13 @@ def evaluate(
     details = _labelled(
         [*models, *others.names], data.timeline.index(keys[0]), names, keys, scores
     )
-    return Scores(details, _periods(specs[0], keys[0]), ordered, failed, notes)
+    return Scores(details, data.periods(keys[0]), ordered, failed, notes)
 
 
 def _read_start(start: Any, specs: Sequence[Specification]) -> int:
     """Return the number of periods in the first training sample."""
     first = periods_before(start, specs[0].data.timeline)
-    periods = [np.sort(_periods(spec)[spec.observed]) for spec in specs]
+    periods = [np.sort(spec.periods[spec.observed]) for spec in specs]
     earliest = max(
         z[len(spec.layout.names)] + 1 for z, spec in zip(periods, specs, strict=True)
     )
@@ -116,15 +135,6 @@ def _read_start(start: Any, specs: Sequence[Specification]) -> int:
             f"it from {earliest} to {latest} periods into the data."
         )
     return first
-
-
-def _periods(spec: Specification, rows: Array | None = None) -> Array:
-    """Number rows of the data, by default the sample's, by their period from 0."""
-    timeline, place = spec.data.timeline, spec.sample.place if rows is None else rows
-    if timeline.units is not None and timeline.timed:
-        times = timeline.times.unique().sort_values()
-        return np.asarray(times.get_indexer(timeline.times[place]))
-    return spec.data.rows.depth[place]
 
 
 def _training_notes(spec: Specification, fits: Sequence[Trained]) -> list[str]:
@@ -175,9 +185,14 @@ class _Origins:
     ends: Array
     every: int
     steps: int
+    # The labels that any model takes as absorbing, by series.
+    absorbing: Mapping[Hashable, Sequence[Any]]
 
     def __post_init__(self) -> None:
-        self.period, depth = _periods(self.spec), self.spec.sample.rows.depth
+        sample = self.spec.sample
+        codes = [z.find(self.absorbing.get(z.name, [])) for z in sample.scales]
+        self.outcomes = continued(sample, codes, self.spec.periods)
+        self.period, depth = self.spec.periods, self.spec.sample.rows.depth
         # An origin needs the rows that the model conditions on, and a later row in its
         # unit.
         usable = (depth + 1 >= self.spec.likelihood.order) & np.roll(depth > 0, -1)
@@ -193,8 +208,8 @@ class _Origins:
         return [last[begin : begin + size] for begin in range(0, len(last), size)]
 
     def _targets(self, last: Array) -> tuple[Array, Array]:
-        """Return the (origins, steps) rows ahead, and flag those in the same unit."""
-        rows = self.spec.sample.rows
+        """Return the (origins, steps) `outcomes` ahead, and flag those in the unit."""
+        rows, last = self.outcomes.rows, self.outcomes.place[last]
         targets = last[:, None] + 1 + np.arange(self.steps)
         end = rows.offsets[rows.unit[last] + 1, None]
         return np.minimum(targets, end - 1), targets < end
@@ -210,7 +225,7 @@ class _Origins:
                 filtered = fit.likelihood.filter(
                     fit.x, sample.codes, rows, rows.unit[last], rows.depth[last] + 1
                 )
-                future = sample.covariates.at(self._targets(last)[0])
+                future = self.outcomes.rows.covariates.at(self._targets(last)[0])
                 tables = kernel.marginals(filtered, future, grids)
                 pieces += self._scored([tables], grids, last)
         return _joined(pieces)
@@ -232,7 +247,8 @@ class _Origins:
         sample, (targets, inside) = self.spec.sample, self._targets(last)
         row = np.arange(len(self.spec.data.codes))[sample.place][last]
         for k, series in enumerate(self.view):
-            actual, grid = sample.codes[targets, series.number], grids[series.number]
+            actual = self.outcomes.codes[targets, series.number]
+            grid = grids[series.number]
             n, h = np.nonzero(inside & (actual != MISSING))
             scores = [
                 scoring.scores(

@@ -72,6 +72,14 @@ class Dataset:
         """Return each row's place in the user's table, or -1 for a skipped period."""
         return np.arange(len(self.codes)) if self.source is None else self.source
 
+    def periods(self, rows: Array | slice) -> Array:
+        """Number some rows by their period, from 0."""
+        timeline = self.timeline
+        if timeline.units is not None and timeline.timed:
+            times = timeline.times.unique().sort_values()
+            return np.asarray(times.get_indexer(timeline.times[rows]))
+        return self.rows.depth[rows]
+
     def seen(self, series: int) -> Array:
         """Return the codes that occur in a series."""
         codes = self.codes[:, series]

@@ -30,6 +30,8 @@ def _listed(states: Any) -> Sequence[Any]:
 
 
 def _has(scale: Scale, state: Any) -> bool:
+    if isinstance(state, bool | np.bool_) and not set(scale.labels or [2]) <= {0, 1}:
+        return False
     if scale.labels:
         return not pd.api.types.is_list_like(state) and state in scale.labels
     return (
@@ -88,6 +90,14 @@ def for_each(given: Any, scales: Sequence[Scale], what: str, default: Any) -> li
 
 def read_local(given: Any, scales: Sequence[Scale]) -> tuple[bool, ...]:
     """Return whether each series has local moves."""
+    names = [scale.name for scale in scales]
+    if not isinstance(given, Mapping) and (
+        named := [z for z in _listed(given) if isinstance(z, str) and z in names]
+    ):
+        raise ValueError(
+            f"local takes True or False. For some series alone, write "
+            f"local={dict.fromkeys(named, True)}."
+        )
     return tuple(
         check_bool(z, "local") for z in for_each(given, scales, "local", False)
     )

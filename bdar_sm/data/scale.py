@@ -48,6 +48,12 @@ class Scale:
             return pd.Index(codes, dtype=np.int64, name=self.name)
         return pd.Index(self.labels, name=self.name, tupleize_cols=False)[codes]
 
+    def find(self, states: Sequence[Any]) -> Array:
+        """Return the codes of those among some states that the series has."""
+        if not self.labels:
+            return np.array(states, dtype=int)
+        return np.flatnonzero([z in states for z in self.labels])
+
     def decode(self, codes: Array) -> Any:
         """Return a column of labels that would be read back as these states."""
         numeric = all(isinstance(label, int) for label in self.labels)
@@ -67,13 +73,13 @@ class Scale:
         return codes + 1.0
 
     @property
-    def first_hole(self) -> tuple[int, int] | None:
-        """Two undeclared whole numbers in a row with room for another between them."""
+    def holes(self) -> list[tuple[int, int]]:
+        """The undeclared whole numbers in a row that have room for another between."""
         if self.declared or not all(isinstance(z, int) for z in self.labels):
-            return None
+            return []
         steps = np.diff(self.labels)
         wide = np.flatnonzero(steps > steps.min(initial=2**62))
-        return (self.labels[wide[0]], self.labels[wide[0] + 1]) if len(wide) else None
+        return [(self.labels[i], self.labels[i + 1]) for i in wide]
 
     def require_order(self, what: str) -> None:
         """Refuse what has no meaning for nominal states."""

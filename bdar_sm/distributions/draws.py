@@ -60,11 +60,6 @@ class Draws(Part):
 
     def nest(self, inner: Draws) -> Nesting:
         """Return the restriction that gives a smaller model's draws."""
-        ours, theirs = (
-            [d.margin.support.label(code) for code in d.absorbing]
-            for d in (self, inner)
-        )
-        require_nested(ours == theirs, "they have different absorbing states")
         require_nested(
             self.local or not inner.local, "only the restricted one has local moves"
         )

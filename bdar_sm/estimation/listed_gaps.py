@@ -20,8 +20,8 @@ MAX_CELL_ENTRIES = 20_000_000
 # A step of a lattice's longest run costs as much as this many entries of a chain.
 _LEVEL = 1000
 _REMEDY = (
-    "Merge some states, use fewer rows with gaps, or give the rows on each side of a "
-    "long gap their own unit in groups=."
+    "Use fewer states or smaller counts, fewer rows with gaps, or give the rows on "
+    "each side of a long gap their own unit in groups=."
 )
 
 

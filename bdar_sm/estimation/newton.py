@@ -175,7 +175,7 @@ def _longest(y: Array, step: Array, region: Region, transformed: list[int]) -> A
         room[:, transformed], _APPROACH * np.minimum(ahead, 0.7)
     )
     size = np.abs(step)
-    short = room < size
+    short = (room < size) & (size > 0)
     return np.where(short, room / np.where(short, size, 1), 1).min(axis=1).clip(0)
 
 

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.messages import BoundaryWarning, advice, listing, warn
+from bdar_sm.core.messages import BoundaryWarning, advice, listing, option, warn
 from bdar_sm.estimation.resampling import Replicates
 from bdar_sm.fitting.fit import Fit
 
@@ -40,6 +40,10 @@ def caveats(fit: Fit) -> dict[type[Warning], str]:
             "estimates. Raise maxiter, fit a simpler model, or loosen any fixed values "
             "that make the data all but impossible."
         )
+        if _unpenalised_local(fit):
+            found[ConvergenceWarning] += (
+                f" With rare states, local moves need {option('shrinkage', 2)}."
+            )
         if any(copula.is_numerical for copula in fit.spec.layout.copulas.values()):
             found[ConvergenceWarning] += (
                 " A copula of your own has numerical derivatives, which fail far in "
@@ -81,6 +85,10 @@ def caveats(fit: Fit) -> dict[type[Warning], str]:
     if invalid := _invalid_copulas(fit):
         found[SpecificationWarning] = invalid
     return found
+
+
+def _unpenalised_local(fit: Fit) -> bool:
+    return not fit.shrinkage and any(d.local for d in fit.spec.likelihood.draws)
 
 
 def _invalid_copulas(fit: Fit) -> str:
@@ -150,11 +158,12 @@ def local_notes(fit: Fit) -> list[str]:
     if short := [str(name) for name, asked, d in pairs if asked and not d.local]:
         notes.append(f"With two states, there is no reach: {', '.join(short)}.")
     for scale, draws in zip(spec.sample.scales, spec.likelihood.draws, strict=True):
-        if draws.local and (ends := scale.first_hole):
+        if draws.local and (holes := scale.holes):
+            between = "; ".join(f"{low} and {high}" for low, high in holes[:5])
             notes.append(
-                f"{scale.name} is never between {ends[0]} and {ends[1]}, so these "
-                "count as neighbours. If the scale has states between them, declare it "
-                f"with {advice('states=', '--states')}."
+                f"{scale.name} is never between {between}{'; ...' * (len(holes) > 5)}, "
+                "so these count as neighbours. If the scale has states between them, "
+                f"declare it with {advice('states=', '--states')}."
             )
     return notes
 
@@ -191,9 +200,9 @@ def outdated_notes(fits: Sequence[Fit]) -> list[str]:
 
 
 def few_moves_notes(fit: Fit) -> list[str]:
-    """Say if a series changes state too seldom for the coefficients that it has."""
+    """Say if a series changes state too seldom for its coefficients or its reach."""
     spec, moves = fit.spec, fit.spec.info.moves
-    if moves is None or not spec.layout.coefficients.any():
+    if moves is None or not (spec.layout.coefficients.any() or _unpenalised_local(fit)):
         return []
     sizes = [int(fit.free[own].sum()) for own in spec.likelihood.series_parameters]
     short = [

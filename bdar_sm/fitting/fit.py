@@ -241,18 +241,22 @@ class Fit:
         return Candidate(self.spec.likelihood, self.fixed)
 
     def sampler(self) -> Sampler:
-        """Return a source of samples with the data's rows, first states and gaps."""
-        self.spec.require_data()
-        return Sampler(self.kernel, self.spec.sample.rows, self.spec.sample.codes)
+        """Return a source of samples with the data's first states and gaps."""
+        rows, codes, _ = self.spec.continued
+        return Sampler(self.kernel, rows, codes)
 
     def replicate(
-        self, repetitions: int, *others: Candidate, **options: Any
+        self,
+        repetitions: int,
+        *others: Candidate,
+        own: Candidate | None = None,
+        **options: Any,
     ) -> list[Replicates]:
         """Refit this model, then any others, to samples that are drawn from this fit.
 
-        The options are those of `resampling.replicate`.
+        `own` stands in for this model. The options are those of `resampling.replicate`.
         """
         if self.from_other_data:
             self.require_maximum("A bootstrap")
-        candidates = [self.candidate, *others]
+        candidates = [own or self.candidate, *others]
         return resampling.replicate(self.sampler(), candidates, repetitions, **options)

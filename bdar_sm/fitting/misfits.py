@@ -40,6 +40,8 @@ def misfit_notes(spec: Specification, x: Array) -> Iterator[str]:
     except ValueError:  # the tables are too large, and a summary must not fail for that
         return
     far = []
+    # Neither option goes with past innovations.
+    where = " in DARModel" * (spec.likelihood.lags > spec.likelihood.order)
     for i, (scale, draws) in enumerate(zip(sample.scales, kernel.draws, strict=True)):
         last, value = sample.codes[rows - 1, i], sample.codes[rows, i]
         known = (last != MISSING) & (value != MISSING)
@@ -56,12 +58,12 @@ def misfit_notes(spec: Specification, x: Array) -> Iterator[str]:
             yield (
                 f"{scale.name} never leaves {listing(states)}, though this fit expects "
                 f"that it does. If it cannot, use {advice('', 'the Python keyword ')}"
-                f"absorbing={states}."
+                f"absorbing={states}{where}."
             )
     if far:
         yield (
             f"This model expects far jumps that the data lack: {', '.join(far)}. Try "
-            f"{advice('local=True', '--local')}."
+            f"{advice('local=True', '--local')}{where}."
         )
 
 

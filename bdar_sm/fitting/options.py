@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from bdar_sm.core.arguments import check_bool, check_choice, check_int
-from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.arrays import MISSING
 from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import option
 from bdar_sm.data.dataset import Dataset
@@ -120,6 +120,8 @@ class Options(ABC):
         for i, (scale, local) in enumerate(zip(data.scales, self.local, strict=True)):
             if local or self.feedback:
                 scale.require_order("local=True" if local else "feedback=True")
+            if data.designs[0].names and len(scale.labels) > 2:
+                scale.require_order("The ordered logit that exog gives")
             most = LIMITS["local counts"]
             if local and (largest := data.codes[:, i].max()) > most:
                 raise ValueError(
@@ -128,15 +130,7 @@ class Options(ABC):
                     "discretize()."
                 )
             if self.absorbing[i]:
-                check_absorbed(data, i, self._absorbing_codes(data, i))
-
-    def _absorbing_codes(self, data: Dataset, i: int) -> Array:
-        labels, states = data.scales[i].labels, self.absorbing[i]
-        return (
-            np.flatnonzero([z in states for z in labels])
-            if labels
-            else np.array(states)
-        )
+                check_absorbed(data, i, scale.find(self.absorbing[i]))
 
     def _draws(self, data: Dataset, supports: Sequence[Support]) -> list[Draws]:
         """Return the law of each series' draws."""
@@ -153,7 +147,7 @@ class Options(ABC):
             build_draws(
                 margin.build(support, covariates),
                 self.local[i],
-                self._absorbing_codes(data, i).tolist(),
+                data.scales[i].find(self.absorbing[i]).tolist(),
             )
             for i, (margin, support) in enumerate(
                 zip(self.margin_types, supports, strict=True)

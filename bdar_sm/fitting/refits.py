@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ import numpy as np
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import Array
 from bdar_sm.estimation import cluster_resampling
-from bdar_sm.estimation.resampling import Replicates
+from bdar_sm.estimation.resampling import Candidate, Replicates
 from bdar_sm.fitting.caveats import FEW_CLUSTERS, robustness_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.sandwich import cluster_numbers
+
+# Enough shrinkage remains to keep every estimate finite.
+_LIGHTER = 8
 
 
 def scheme(fit: Fit, resample: str | None) -> str:
@@ -25,7 +29,9 @@ def scheme(fit: Fit, resample: str | None) -> str:
 def refits(fit: Fit, resample: str, repetitions: int, **options: Any) -> Replicates:
     """Refit the model to bootstrap samples; `Fit.replicate` has the options."""
     if resample == "model":
-        return fit.replicate(repetitions, label="bootstrap", **options)[0]
+        return fit.replicate(
+            repetitions, own=_lightly_penalised(fit), label="bootstrap", **options
+        )[0]
     if fit.from_other_data:
         fit.require_maximum("A bootstrap")
     sample = fit.spec.sample
@@ -38,6 +44,19 @@ def refits(fit: Fit, resample: str, repetitions: int, **options: Any) -> Replica
         label="bootstrap",
         **options,
     )
+
+
+def _lightly_penalised(fit: Fit) -> Candidate:
+    """Return the model to fit to samples that are drawn from a fit.
+
+    Those samples carry the penalty's pull already. The same penalty again would double
+    it, and move the intervals of rare states clear of the truth.
+    """
+    spec = fit.spec
+    if not fit.shrinkage:
+        return fit.candidate
+    options = replace(spec.options, shrinkage=fit.shrinkage / _LIGHTER)
+    return Candidate(options.likelihood(spec.data, spec.likelihood.supports), fit.fixed)
 
 
 def row_clusters(fit: Fit) -> Array:
@@ -70,8 +89,11 @@ def row_clusters(fit: Fit) -> Array:
 def resampling_notes(fit: Fit, resample: str) -> list[str]:
     """Say what the bootstrap allows for, where the standard errors allow for more."""
     penalised = [
-        "Each sample is fitted with the same shrinkage. So the spread leaves out the "
-        "penalty's bias, and is too small for whatever the data say little about."
+        "The samples come from the penalised fit, and are fitted with an eighth of its "
+        "shrinkage, so that the penalty's pull does not count twice."
+        if resample == "model"
+        else "Each sample is fitted with the same shrinkage. So the spread leaves out "
+        "the penalty's bias, and is too small for whatever the data say little about."
     ] * bool(fit.shrinkage)
     if resample == "model":
         return robustness_notes([fit], "A bootstrap from the model") + penalised

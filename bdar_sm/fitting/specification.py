@@ -13,6 +13,7 @@ import numpy as np
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
 from bdar_sm.data import design
+from bdar_sm.data.absorption import Continued, continued
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.new_rows import check_known
 from bdar_sm.distributions.margin import Support
@@ -200,6 +201,18 @@ class Specification:
         return self.removed or SampleInfo.of(
             self.data, self.sample, self.nobs, hold_back
         )
+
+    @property
+    def periods(self) -> Array:
+        """The period of each row of the sample, counted from the data's first."""
+        return self.data.periods(self.sample.place)
+
+    @cached_property
+    def continued(self) -> Continued:
+        """The sample as simulations need it: absorbed units go on to the end."""
+        self.require_data()
+        absorbing = [draws.absorbing for draws in self.likelihood.draws]
+        return continued(self.sample, absorbing, self.periods)
 
     @cached_property
     def counts(self) -> TransitionCounts:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -70,24 +71,34 @@ def first_passage(
         ],
         axis=0,
     )
+    if (len(draws) + 1) * alpha < 2 - 1e-9:
+        warn(
+            f"{len(draws)} bootstrap samples are too few for alpha={alpha:g}, so the "
+            f"interval is too narrow. Use at least {math.ceil(2 / alpha) - 1}.",
+            SpecificationWarning,
+        )
     skipped = int(alpha / 2 * (len(draws) - 1) + 1e-9)
-    if (draws[-1] == 0).any():
-        _warn_of_unseen(fit, event)
-    return table.assign(lower=draws[skipped], upper=draws[-1 - skipped])
+    lower, upper = draws[skipped], draws[-1 - skipped]
+    unseen = _unseen(fit, event)
+    if unseen and not upper.all():
+        warn(
+            f"{unseen[0]}, so the fit and all its bootstrap samples rule that out, and "
+            "the interval is far too sure. Use shrinkage= to give it a chance.",
+            SpecificationWarning,
+        )
+    if len(unseen) >= (1 if event.every else len(event.codes)):
+        lower = 0 * lower  # only shrinkage gives the event a chance, and not the data
+    return table.assign(lower=lower, upper=upper)
 
 
-def _warn_of_unseen(fit: Fit, event: Event) -> None:
-    """Say if an interval is 0 to 0 only because the event's states never occurred."""
-    for i, codes in event.codes.items():
-        margin, scale = fit.spec.likelihood.margins[i], fit.spec.sample.scales[i]
-        if (
-            len(codes)
-            and not margin.parametric
-            and not np.isin(codes, margin.codes).any()
-        ):
-            warn(
-                f"{scale.name!r} was never in {listing(scale.index(codes).tolist())}, "
-                "so the fit and all its bootstrap samples rule that out, and the "
-                "interval is far too sure. Use shrinkage= to give them a chance.",
-                SpecificationWarning,
-            )
+def _unseen(fit: Fit, event: Event) -> list[str]:
+    """Say which series with a free margin were never in the event's states."""
+    spec = fit.spec
+    return [
+        f"{spec.data.names[i]!r} was never in "
+        + listing(spec.data.scales[i].index(codes).tolist())
+        for i, codes in event.codes.items()
+        if len(codes)
+        and not spec.likelihood.margins[i].parametric
+        and not np.isin(codes, spec.data.seen(i)).any()
+    ]

@@ -27,7 +27,9 @@ def simulate(fit: Fit, nobs: int | None, rng: Any, exog: Any) -> pd.DataFrame:
     """Draw one new sample."""
     sample, generator = fit.spec.sample, np.random.default_rng(rng)
     if nobs is None and exog is None:
-        return sample.frame(fit.sampler().draw(1, generator)[0])
+        return sample.frame(
+            fit.sampler().draw(1, generator)[0, fit.spec.continued.place]
+        )
     table = None if exog is None else design.new_table(sample.designs, exog, 0)
     index = pd.RangeIndex(
         check_sample_size(len(table) if nobs is None and table is not None else nobs)

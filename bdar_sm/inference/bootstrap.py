@@ -135,6 +135,8 @@ class Bootstrap(Displayed):
                 "A standard error of inf means that the estimate is infinite, or has "
                 "no limit, in some samples. Use the interval."
             )
+        if (len(self._draws) + 1) * alpha < 2 - 1e-9:
+            notes.append("With so few samples, these intervals are too narrow.")
         if self._unknown.any():
             notes.append("The data do not identify the estimates that are blank.")
         if self.at_bound.mean().max() > alpha / 2 or np.isinf(ends).any(axis=None):

@@ -24,10 +24,9 @@ def test(
     fit: Fit, repetitions: int, rng: Any, n_jobs: int | None, progress: bool | None
 ) -> HypothesisTest:
     """Test a fit by the bootstrap; see `Checks.test_goodness_of_fit`."""
-    fit.spec.require_data()
-    sample, likelihood = fit.spec.sample, fit.spec.likelihood
+    sample, likelihood = fit.spec.continued, fit.spec.likelihood
     fit.require_maximum("A goodness-of-fit test")
-    if sample.covariates.varying:
+    if sample.rows.covariates.varying:
         raise ValueError(
             "The goodness-of-fit test does not go with covariates (exog), which "
             "a Markov chain ignores. Use pit(), transitions() or dependence()."

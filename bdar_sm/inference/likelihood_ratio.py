@@ -115,7 +115,8 @@ def bootstrap_test(
         )
     # A longer lag starts each unit earlier, on rows that stay as they were observed.
     lead = full.spec.likelihood.order - restricted.spec.likelihood.order
-    template = Template(large.rows, large.codes, large.rows.depth >= lead)
+    rows, codes, _ = full.spec.continued
+    template = Template(rows, codes, rows.depth >= lead)
     fits = restricted.replicate(
         check_int(repetitions, "repetitions"),
         full.candidate._replace(template=template),

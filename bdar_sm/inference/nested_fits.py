@@ -35,6 +35,10 @@ def nest(restricted: Fit, full: Fit) -> Nesting:
         )
         raise ValueError(f"The models were not fitted to the same data. {remedy}")
     require_nested(
+        small.options.absorbing == large.options.absorbing,
+        "they have different absorbing states",
+    )
+    require_nested(
         restricted.df_model < full.df_model,
         "the restricted one does not have fewer parameters",
     )

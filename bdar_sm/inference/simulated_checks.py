@@ -36,7 +36,7 @@ def dependence(
     ]
 
     def statistic(codes: Array) -> Array:
-        series, rows = np.moveaxis(codes, 2, 0), sample.rows
+        series, rows = np.moveaxis(codes, 2, 0), fit.spec.continued.rows
         kappas = [measures.kappas(values, rows, nlags) for values in series]
         correlations = [
             measures.cross_correlations(series[i], series[j], rows, nlags)
@@ -57,7 +57,7 @@ def run_lengths(
     def statistic(codes: Array) -> Array:
         return np.hstack(
             [
-                patterns.run_counts(side, sample.rows, longest)
+                patterns.run_counts(side, fit.spec.continued.rows, longest)
                 for side in np.moveaxis(codes, 2, 0)
             ]
         )
@@ -96,7 +96,7 @@ def _against_fit(
         )
     )
     columns = {
-        "sample": statistic(fit.spec.sample.codes[None])[0],
+        "sample": statistic(fit.spec.continued.codes[None])[0],
         "model": draws.mean(),
         "lower": draws.quantile(tail),
         "upper": draws.quantile(1 - tail),

@@ -82,7 +82,7 @@ class Forecasts:
         how: str = "any",
         exog: Any = None,
         alpha: float | None = None,
-        repetitions: int = 999,
+        repetitions: int = 199,
         rng: Any = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
@@ -105,7 +105,8 @@ class Forecasts:
         alpha : float, optional
             The level of a bootstrap percentile interval, such as 0.05.
         repetitions, rng, n_jobs, progress
-            For that bootstrap; see `bootstrap`.
+            For that bootstrap, which refits the model 199 times by default; see
+            `bootstrap`.
 
         Returns
         -------

@@ -130,3 +130,29 @@ def test_refusals(contest):
         backtest(BDAR1Model(DATA), "soon")
     with pytest.raises(ValueError, match="needs more than 2 origins"):
         backtest(BDAR1Model(DATA), 148).test("model", "var")
+
+
+def test_the_order_of_the_models_does_not_change_the_rivals():
+    models = [DARModel(DATA["y1"], 2), BDAR1Model(DATA, variant=1)]
+    one, other = (backtest(z, 130, **ONCE).scores for z in (models, models[::-1]))
+    assert_allclose(one, other.loc[one.index])
+
+
+def test_a_series_that_never_moves_gives_no_p_value_however_often_it_is_refitted():
+    z = pd.Series([*DATA["y1"][:60], *[2] * 40])
+    test = backtest(DARModel(z), 62).test("model", "persistence")
+    assert np.isnan(test.pvalue)
+    assert "never moves" in str(test)
+
+
+def test_a_panel_with_common_shocks_is_clustered_by_origin():
+    rng, index = (
+        np.random.default_rng(0),
+        pd.MultiIndex.from_product([range(80), range(30)]),
+    )
+    shocks = pd.DataFrame(np.tile(rng.normal(size=(30, 2)), (80, 1)), index)
+    y = (shocks.sum(axis=1) + rng.logistic(size=2400) > 0) * 1
+    models = {i: DARModel(y, 0, exog=shocks[[i]]) for i in (0, 1)}
+    result = backtest(models, 22, **ONCE)
+    d = (result.details["rps"][0] - result.details["rps"][1]).groupby("origin").mean()
+    assert_allclose(result.test(0, 1).pvalue, stats.ttest_1samp(d, 0).pvalue)

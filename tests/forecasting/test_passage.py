@@ -141,11 +141,13 @@ def test_an_unseen_state_has_no_chance_without_shrinkage_and_its_interval_warns(
         fit(DARModel(DATA["y1"], states=range(4), shrinkage=s)) for s in (0, 2)
     )
     with pytest.warns(SpecificationWarning, match="never in 3.*shrinkage="):
-        assert not plain.first_passage([3], 4, alpha=0.05, repetitions=19).any(
-            axis=None
-        )
+        assert not plain.first_passage([3], 4, alpha=0.1, repetitions=19).any(axis=None)
     assert np.isinf(plain.process.mean_first_passage([3])).all()
-    assert (shrunk.first_passage([3], 4)["probability"] > 0.005).all()
+    table = shrunk.first_passage([3], 4, alpha=0.1, repetitions=19, rng=0)
+    assert (table["probability"] > 0.005).all()
+    assert (table["lower"] == 0).all()
+    with pytest.warns(SpecificationWarning, match="too few.*at least 39"):
+        shrunk.first_passage([0], 1, alpha=0.05, repetitions=38)
 
 
 def pair(phi=PHI, **options):
@@ -222,6 +224,7 @@ def test_chances_rise_and_stay_within_one():
     [
         ([0], {}, "must map series to lists"),
         ({"z": [0]}, {}, "names 'z'"),
+        ({"y1": [True]}, {}, "True, which is no state"),
         ({"y1": [7]}, {}, "7, which is no state"),
         ({"y1": [0]}, {"how": "both"}, "how"),
         ({"y1": [0]}, {"alpha": 5}, "alpha"),

@@ -216,3 +216,10 @@ def test_the_moments_of_a_local_dar_agree_with_a_long_sample():
 def test_refusals(build, words):
     with pytest.raises(ValueError, match=words):
         build()
+
+
+def test_covariates_of_the_margin_need_an_order_among_three_states():
+    words = Y.map(dict(enumerate(["bus", "car", "train", "bike"]))).astype(str)
+    with pytest.raises(ValueError, match=r"ordered logit that exog gives.*nominal"):
+        DARModel(words, exog=X)
+    assert DARModel(words, exog_persistence=X).fit().mle_retvals["converged"]

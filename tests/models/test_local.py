@@ -341,6 +341,7 @@ def test_a_note_names_local_moves_only_where_they_are_needed(data, tmp_path):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
+        ({"local": ["y1"]}, "local={'y1': True}"),
         ({"local": "yes"}, "local must be True or False"),
         ({"local": [True] * 3}, "one for each of the 2 series"),
         ({"local": {"z": True}}, "local names 'z'"),
@@ -406,3 +407,23 @@ def test_perfect_dependence_is_found_though_some_moves_cross():
     model = BDAR1Model([known.simulate(104, rng) for _ in range(35)][-1], local=True)
     inner = quietly(model.fit_constrained, {"delta_innovation": 6.8})
     assert fit(model).llf > inner.llf + 0.3
+
+
+@pytest.mark.parametrize("after", ["stop", "missing"])
+def test_rows_that_stop_on_arrival_are_scored_and_simulated_as_if_they_went_on(after):
+    whole = absorbed(3)[1]["y1"]
+    repeats = whole.groupby(level=0).shift() == 3
+    short = whole[~repeats] if after == "stop" else whole.mask(repeats)
+    ours, theirs = (
+        bdar_sm.DARModel(z, local=True, absorbing=[3]).fit() for z in (short, whole)
+    )
+    assert_allclose(ours.dependence(3, rng=0), theirs.dependence(3, rng=0), atol=1e-3)
+    assert_allclose(*(z.run_lengths(rng=0) for z in (ours, theirs)), atol=1)
+    assert_allclose(*(z.bootstrap(9, rng=0).bse for z in (ours, theirs)), rtol=0.01)
+    assert ours.simulate(rng=0).index.equals(short.index)
+    found, expected = (
+        bdar_sm.backtest(z, 2005, steps=3, refit_every=None).details.loc["model"]
+        for z in (ours, theirs)
+    )
+    alive = (whole[expected.index.droplevel([2, 3])] != 3).to_numpy()
+    assert_allclose(found.loc[expected.index[alive]], expected[alive], atol=1e-4)

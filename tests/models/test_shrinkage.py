@@ -193,3 +193,10 @@ def test_comparisons_pass_the_options_on():
     assert "nan" not in str(comparison)
     chosen = quietly(select_order, DATA["y1"], 2, **options)
     assert all("reach[y1]" in results.params for results in chosen.results.values())
+
+
+def test_a_bootstrap_does_not_shrink_twice():
+    results = DARModel(DATA["y1"], 0, states=range(5), shrinkage=8).fit()
+    drawn = results.bootstrap(2000, rng=0).params["p[y1=0]"]
+    # The state is drawn 80 times with the chance 8 / 120, and gets one more draw.
+    assert_allclose(drawn.mean(), (80 * 8 / 120 + 1) / 85, atol=3 * drawn.sem())
