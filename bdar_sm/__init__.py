@@ -12,11 +12,11 @@ from bdar_sm.distributions.copula import Copula
 from bdar_sm.forecasting.forecast import Forecast
 from bdar_sm.graphics.series import plot_kappa, plot_states
 from bdar_sm.io.reading import read_series
-from bdar_sm.models.bdar import BDAR1Model, BDAR1Results
+from bdar_sm.models.bdar import BDAR1Model, BDAR1Results, BDARModel
 from bdar_sm.models.ndarma import DARModel, NDARMAModel, NDARMAResults
 from bdar_sm.models.storage import _restore as _restore  # saved files call it here
 from bdar_sm.models.storage import load
-from bdar_sm.processes.pair import BDAR1Process
+from bdar_sm.processes.pair import BDAR1Process, BDARProcess
 from bdar_sm.processes.single import NDARMAProcess
 
 __version__ = "0.1.0"
@@ -27,6 +27,8 @@ __all__ = [
     "BDAR1Model",
     "BDAR1Process",
     "BDAR1Results",
+    "BDARModel",
+    "BDARProcess",
     "BoundaryWarning",
     "Copula",
     "DARModel",

@@ -59,7 +59,7 @@ def passage() -> Iterator[list[Any]]:
 
 def rejects(data: pd.DataFrame, _: np.random.Generator) -> list[bool]:
     """Test two forecasters that err by as much, in opposite directions."""
-    model = DARModel(data, states=[1, 2, 3])
+    model = DARModel(data, states=[1, 2, 3], shrinkage=1)
     rivals = {
         low: model.fit_constrained({"p[y=1]": low, "p[y=2]": 0.3, "phi.L1": 0.6})
         for low in (0.2, 0.5)

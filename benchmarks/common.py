@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdar_sm import BDAR1Process, BoundaryWarning
+from bdar_sm import BDAR1Process, BDARProcess, BoundaryWarning
 
 warnings.filterwarnings("ignore", category=BoundaryWarning)
 
@@ -34,6 +34,12 @@ LOCAL = BDAR1Process(
     delta_innovation=5,
     delta_mechanism=4,
     reach=(0.15, 0.3),
+)
+LAGGED = BDARProcess(
+    *MARGINS,
+    ([0.3, 0.15, 0.1], [0.2, 0.1, 0.15]),
+    delta_innovation=4,
+    delta_mechanism=4,
 )
 
 

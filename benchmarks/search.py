@@ -1,6 +1,6 @@
 """How often fit() misses the highest maximum, on samples that are hard for it.
 
-Usage: python benchmarks/search.py [simulated] [real] [local]
+Usage: python benchmarks/search.py [simulated] [real] [local] [lags]
 
 The yardstick is the same climb from 40 starts that are drawn at random, each followed
 to its end. The real pairs need BDAR_TEST_DATA.
@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import real_pairs
-from common import APPLICATION, LOCAL, samples, show
+from common import APPLICATION, LAGGED, LOCAL, samples, show
 from joblib import Parallel, delayed
 
-from bdar_sm import BDAR1Model
+from bdar_sm import BDAR1Model, BDARModel
 from bdar_sm.estimation.search import MultiStart
 
 NESTED = [(1, 3), (1, 4), (2, 5), (3, 5), (4, 5)]
@@ -133,10 +133,39 @@ def local() -> Iterator[list[Any]]:
             yield [name, shrinkage, len(cases), *np.sum(found, axis=0)]
 
 
+def lag_misses(data: pd.DataFrame, options: dict[str, Any], seed: int) -> list[int]:
+    """Count the orders that end below random starts or a lower order, or fail."""
+    models = [BDARModel(data, order=p, hold_back=3, **options) for p in (1, 2, 3)]
+    fits, rng = [quiet_fit(model)._fit for model in models], np.random.default_rng(seed)
+    found = np.array([fit.objective for fit in fits])
+    return [
+        np.sum([best_of_random(m, rng) for m in models[1:]] > found[1:] + 0.01),
+        np.sum(np.diff(found) < -1e-6),
+        sum(not fit.converged for fit in fits[1:]),
+    ]
+
+
+def lags() -> Iterator[list[Any]]:
+    pairs = [
+        (data, {"variant": variant})
+        for _, data, _ in real_pairs.declared_pairs(SEED)
+        for variant in (2, 5)
+    ]
+    short = [
+        (data, {}) for z in (LAGGED, APPLICATION) for data in samples(z, 104, 25, SEED)
+    ]
+    for name, cases in [("Real pairs, Models 2 and 5", pairs), ("Simulated", short)]:
+        found = Parallel(n_jobs=-1)(
+            delayed(lag_misses)(*case, i) for i, case in enumerate(cases)
+        )
+        yield [name, 2 * len(cases), *np.sum(found, axis=0)]
+
+
 SEED = 8
 BELOW = "0.01 below the best of 40 random starts"
 TABLES = {
     simulated: ["Copula", "Samples", BELOW, "0.001 below a nested variant"],
+    lags: ["Samples", "Fits", BELOW, "Below a lower order", "Not converged"],
     real: ["Options", "Fits", BELOW],
     local: [
         "Samples",

@@ -1,6 +1,6 @@
 """Speed as a ratio to the textbook subclass, and how time and memory grow.
 
-Usage: python benchmarks/speed.py [fits] [batches] [growth] [order]
+Usage: python benchmarks/speed.py [memory] [fits] [local] [lags] [batches] [growth]
 
 Both sides of a ratio run in turn on the same samples, from raw data to standard errors.
 With BDAR_TEST_DATA set, the hard samples and the paper's states are read from there.
@@ -20,11 +20,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import real_pairs
-from common import APPLICATION, DESIGN, peak_mb, samples, seconds, show
+from common import APPLICATION, DESIGN, LAGGED, peak_mb, samples, seconds, show
 from textbook import Numerical, TextbookBDAR, TextbookDAR
 
 from bdar_sm import (
     BDAR1Model,
+    BDARModel,
     DARModel,
     NDARMAModel,
     NDARMAProcess,
@@ -226,6 +227,26 @@ def local() -> Iterator[list[str]]:
         ]
 
 
+def lags() -> Iterator[list[str]]:
+    """Time Model 5 at orders 1 and 3, on samples of both orders."""
+    for order, process in [(3, LAGGED), (1, DESIGN)]:
+        one, three = np.mean(
+            [
+                [
+                    min(
+                        seconds(lambda p=p, data=data: BDARModel(data, order=p).fit())
+                        for _ in range(3)
+                    )
+                    for p in (1, 3)
+                ]
+                for data in samples(process, 100_000, 10, seed=0)
+            ],
+            axis=0,
+        )
+        figures = (f"{z:.1f}" for z in (1000 * one, 1000 * three, three / one))
+        yield [str(order), *figures]
+
+
 def memory() -> Iterator[list[str]]:
     """Fit in a process of its own, so that its peak includes Python and the data."""
     script = (
@@ -263,6 +284,7 @@ TABLES = {
         "Local over plain",
         "With shrinkage, over plain",
     ],
+    lags: ["Order of the process", "BDAR(1), ms", "BDAR(3), ms", "Ratio"],
     batches: ["Task", "Time"],
     growth: ["Task", "Time", "Factor at ten times the size", "Peak memory", "Factor"],
 }

@@ -167,3 +167,33 @@ def dar_law(past, phi, draws, absorbing=()):
     return (1 - sum(phi)) * draws + sum(
         w * states[past[-1 - i]] for i, w in enumerate(phi)
     )
+
+
+def lagged_law(past, q1, q2, phi, innovation, mechanism, name="frank", absorbing=()):
+    """P[i, j] after the `past` pairs, of a BDAR(p) whose draws have the laws q1 and q2.
+
+    `phi` has a row of weights for each series, or one row for a common mechanism.
+    """
+    phi = np.atleast_2d(phi)
+    order = phi.shape[1]
+    # The sources in the order that the copula joins them; 0 is the draw.
+    lags, weights = [0, *range(order, 0, -1)], [[1 - z.sum(), *z[::-1]] for z in phi]
+
+    def joint(first, second, delta):
+        if name == "frank" and delta:
+            return frank_pmf(first, second, delta)
+        return joint_pmf(name, first, second, delta)
+
+    sources = np.diag(weights[0]) if len(phi) == 1 else joint(*weights, mechanism)
+    draws, law = joint(q1, q2, innovation), np.zeros((len(q1), len(q2)))
+    for a, b, i, j in np.ndindex(*sources.shape, *draws.shape):
+        new = [
+            past[-1][k]
+            if (k, past[-1][k]) in absorbing
+            else past[-lag][k]
+            if lag
+            else drawn
+            for k, (lag, drawn) in enumerate([(lags[a], i), (lags[b], j)])
+        ]
+        law[tuple(new)] += sources[a, b] * draws[i, j]
+    return law

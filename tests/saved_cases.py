@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from helpers import design, fit, punch, quietly
 
-from bdar_sm import BDAR1Model, DARModel, NDARMAModel
+from bdar_sm import BDAR1Model, BDARModel, DARModel, NDARMAModel
 from bdar_sm.models.saved_format import FORMAT
 
 FOLDER = Path(__file__).parent / "saved"
@@ -49,6 +49,7 @@ def cases():
     )
     return {
         "local": fit(local),
+        "lags": fit(BDARModel(gaps, order=2, hold_back=3, variant=3)),
         "dar": fit(
             DARModel.from_formula("a ~ x", panel, "~ C(season)", order=2, local=True)
         ),

@@ -14,6 +14,7 @@ import pandas as pd
 from bdar_sm.analysis.comparison import Comparison
 from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.messages import BoundaryWarning, warn
+from bdar_sm.data import intake
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.nesting import NotNestedError
 from bdar_sm.distributions.registry import get_copula
@@ -29,9 +30,9 @@ from bdar_sm.inference.likelihood_ratio import (
     chi2_test,
     has_chi2_test,
 )
-from bdar_sm.inference.nested_fits import embedding, nest
+from bdar_sm.inference.nested_fits import nest
 from bdar_sm.models.base import specification
-from bdar_sm.models.bdar import BDAR1Model
+from bdar_sm.models.bdar import BDAR1Model, BDARModel
 from bdar_sm.models.model import DiscreteModel, wrap
 from bdar_sm.models.ndarma import DARModel, NDARMAModel
 
@@ -52,9 +53,10 @@ def _split(options: dict[str, Any]) -> dict[str, Any]:
     return {key: options.pop(key) for key in keys if key in options}
 
 
-def _template(endog: Any, options: dict[str, Any], **chosen: Any) -> BDAR1Model:
-    if not isinstance(endog, BDAR1Model):
-        return BDAR1Model(endog, **chosen, **options)
+def _template(endog: Any, options: dict[str, Any], **chosen: Any) -> BDARModel:
+    if not isinstance(endog, BDARModel):
+        lagged = {"order", "hold_back"} & {*options, *chosen}
+        return (BDARModel if lagged else BDAR1Model)(endog, **chosen, **options)
     if options:
         raise TypeError(
             f"The model has its options already. Leave out {', '.join(options)}."
@@ -69,11 +71,11 @@ def compare_models(
 
     Parameters
     ----------
-    endog : DataFrame, array_like or BDAR1Model
+    endog : DataFrame, array_like or BDARModel
         The two series, or a model whose other variants to fit.
     variants : sequence of int, default (1, 2, 3, 4, 5)
     **options
-        Keywords of `BDAR1Model`; ``cov_type`` and ``cov_kwds`` for the fits; and
+        Keywords of `BDARModel`; ``cov_type`` and ``cov_kwds`` for the fits; and
         ``method``, ``repetitions``, ``rng``, ``n_jobs`` and ``progress`` for `lr_test`.
 
     Returns
@@ -100,6 +102,8 @@ def compare_models(
     specs = {v: specification(model).with_options(variant=v) for v in variants}
     headings = {variant: f"Model {variant}" for variant in specs}
     preamble = ["; ".join(f"Model {v}: {VARIANTS[v].description}" for v in specs) + "."]
+    if model.order > 1:
+        preamble.append(f"Order: {model.order}.")
     if families := {c.name for s in specs.values() for c in s.layout.copulas.values()}:
         preamble.append(f"Copula: {', '.join(sorted(families))}.")
     return _compare(type(model), specs, headings, "variant", shared, preamble)
@@ -112,12 +116,12 @@ def compare_copulas(
 
     Parameters
     ----------
-    endog : DataFrame, array_like or BDAR1Model
+    endog : DataFrame, array_like or BDARModel
         The two series, or a model to fit with other copulas.
     copulas : sequence of str or Copula
         By default Frank, Gumbel, Clayton and Gaussian; "joe" may be added.
     **options
-        Keywords of `BDAR1Model`, and ``cov_type`` and ``cov_kwds`` for the fits.
+        Keywords of `BDARModel`, and ``cov_type`` and ``cov_kwds`` for the fits.
 
     Returns
     -------
@@ -156,17 +160,19 @@ def compare_copulas(
 def select_order(
     endog: Any, max_p: int = 4, max_q: int = 0, **options: Any
 ) -> Comparison:
-    """Fit every order of one series' model on a common sample.
+    """Fit every order of a model of one series or of a pair, on a common sample.
 
     Parameters
     ----------
     endog : Series, DataFrame or array_like
+        One series, or two.
     max_p : int, default 4
     max_q : int, default 0
-        The highest orders. The lowest are 0, but p is 1 with ``exog_persistence``.
+        The highest orders. The lowest are 0, but p is 1 for a pair, and with
+        ``exog_persistence``. A pair has no q.
     **options
-        Keywords of `DARModel` or `NDARMAModel`, whose ``hold_back`` defaults to
-        `max_p`, and those for the fits and tests as in `compare_models`.
+        Keywords of `DARModel`, `NDARMAModel` or `BDARModel`, whose ``hold_back``
+        defaults to `max_p`, and those for the fits and tests as in `compare_models`.
 
     Returns
     -------
@@ -182,6 +188,12 @@ def select_order(
     """
     shared = _split(options)
     highest = check_int(max_p, "max_p", 0), check_int(max_q, "max_q", 0)
+    if "order" in options:
+        raise TypeError(
+            "select_order fits several orders. Use max_p= in place of order=."
+        )
+    if intake.count_series(endog, options) > 1:
+        return _select_pair_order(endog, *highest, options, shared)
     if max_q and (taken := [key for key in _ONLY_DAR if key in options]):
         raise TypeError(f"{taken[0]} goes with DAR models only. Use max_q=0.")
     model = (
@@ -199,6 +211,19 @@ def select_order(
         key: next(spec.options.labels(spec.data)) for key, spec in specs.items()
     }
     return _compare(type(model), specs, headings, "order", shared)
+
+
+def _select_pair_order(
+    endog: Any, max_p: int, max_q: int, options: dict[str, Any], shared: dict[str, Any]
+) -> Comparison:
+    if max_q:
+        raise ValueError("A pair has no past innovations. Use max_q=0, or one series.")
+    spec = specification(BDARModel(endog, order=check_int(max_p, "max_p"), **options))
+    specs = {p: spec.with_options(order=p) for p in range(1, max_p + 1)}
+    headings = {p: f"BDAR({p})" for p in specs}
+    return _compare(
+        BDARModel, specs, headings, "order", shared, [*spec.options.notes()]
+    )
 
 
 def _compare(
@@ -220,7 +245,9 @@ def _compare(
         # No search is sure of the highest maximum, but it can be sure of this much.
         worse = fits[small].objective > fits[large].objective + 1e-5
         if worse and has_chi2_test(fits[small], fits[large]):
-            start = embedding(fits[small], specs[large])
+            start = specs[large].likelihood.embed(
+                specs[small].likelihood, fits[small].params
+            )
             fits[large] = estimate(specs[large], None, start, **fitting)
     notes = _warn({headings[key]: fit for key, fit in fits.items()})
 

@@ -82,7 +82,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="bdar-sm",
         usage="%(prog)s [FILE] [options]",
-        description="Fit the five BDAR(1) models to two ordinal series, compare them "
+        description="Fit the five BDAR models to two ordinal series, compare them "
         "and forecast with the best by BIC.",
     )
     add, add_coding = (
@@ -125,6 +125,13 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         choices=list(COPULAS),
         metavar="F",
         help=f"{', '.join(COPULAS)} (default: %(default)s)",
+    )
+    add(
+        "--order",
+        default=1,
+        type=_count,
+        metavar="P",
+        help="the number of lags (default: 1)",
     )
     add("--local", action="store_true", help="let moves fall near the last state")
     add(
@@ -209,6 +216,7 @@ def _run(options: argparse.Namespace) -> None:
         copula=options.copula,
         states=states,
         freq=options.freq,
+        order=options.order,
         local=options.local,
         shrinkage=options.shrinkage,
     )

@@ -16,6 +16,7 @@ LIMITS = {
     "profile values": 10**4,
     "na_values": 10**4,
     "n_jobs": 1024,
+    "pair order": 12,
     "states": 100,
     "shrinkage": 10**6,
     "local counts": 2000,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -126,6 +127,22 @@ def series_names(frame: pd.DataFrame, count: int | None) -> list[Hashable]:
     return names
 
 
+def _split(
+    endog: Any, time: Any, groups: Any, clock: Clock
+) -> tuple[pd.DataFrame, Keys]:
+    """Return the series as a table, apart from their times and units."""
+    labelled = frames.has_labels(endog)
+    return keys.split(as_frame(endog), time, groups, labelled=labelled, step=clock.step)
+
+
+def count_series(endog: Any, options: Mapping[str, Any]) -> int:
+    """Count the series that a model with these keywords would read."""
+    with warnings.catch_warnings(action="ignore"):  # reading them will warn
+        clock = Clock.read(options.get("freq"))
+        frame, _ = _split(endog, options.get("time"), options.get("groups"), clock)
+    return frame.shape[1]
+
+
 def for_each_series(given: Any, endog: Any, what: str) -> tuple[Any, ...]:
     """Read an option of a pair: one value for both, one for each, or a dict by name."""
     if not isinstance(given := frames.by_name(given), Mapping):
@@ -159,9 +176,7 @@ def read(
     """Check and encode a user's data; `count` is the number of series wanted."""
     clock, labelled = Clock.read(freq), frames.has_labels(endog)
     formulas = getattr(endog, "attrs", {}).get(FORMULAS, {})
-    frame, found = keys.split(
-        as_frame(endog), time, groups, labelled=labelled, step=clock.step
-    )
+    frame, found = _split(endog, time, groups, clock)
     names = series_names(frame, count)
     if not len(frame):
         raise ValueError(f"There are too few rows: {listing(names)} have none.")

@@ -29,7 +29,7 @@ class Coupling(Part, ABC):
     # Whether both variables are one and the same.
     common = False
 
-    def __init__(self, subject: str, copula: Family) -> None:
+    def __init__(self, subject: str, copula: Family | None = None) -> None:
         super().__init__([])
         self.subject = subject
 

@@ -15,7 +15,6 @@ from scipy import special
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
-from bdar_sm.distributions.coupling import Coupling
 from bdar_sm.distributions.nesting import Nesting, require_nested
 from bdar_sm.distributions.parts import Parameter, Part, Simplex
 from bdar_sm.distributions.regression import (
@@ -68,52 +67,6 @@ class Persistence(Regression):
         return x
 
 
-class PairMechanism:
-    """The mechanisms of two series, each with its persistence, tied by a coupling.
-
-    The outcomes are 11, 10, 01 and 00, where 1 stands for keeping the state. Both
-    series may share one `Persistence`.
-    """
-
-    # Each series' source under each outcome, shape (series, outcomes).
-    sources = np.array([[1, 1, DRAW, DRAW], [1, DRAW, 1, DRAW]])
-    # Each outcome's probability, as a sum of 1, u, v and C(u, v), where u and v are the
-    # series' chances of a draw.
-    from_cdf = np.array([[1, -1, -1, 1], [0, 0, 1, -1], [0, 1, 0, -1], [0, 0, 0, 1]])
-
-    def __init__(self, persistence: Sequence[Persistence], coupling: Coupling) -> None:
-        self.persistence, self.coupling = persistence, coupling
-
-    def phi(self, x: Mapping[Part, Array], design: Array) -> Array:
-        """Return each series' probability of keeping its state, (series, rows)."""
-        return np.array([part.phi(x[part], design) for part in self.persistence])
-
-    def probabilities(self, x: Mapping[Part, Array], design: Array) -> Array:
-        """Return the outcomes' probabilities, shape (outcomes, rows)."""
-        u, v = 1 - self.phi(x, design)
-        both = self.coupling.joint(x[self.coupling], u, v)
-        return np.array([1 - u - v + both, v - both, u - both, both]).clip(0)
-
-    def renewals(self, blocks: Mapping[Part, Block], design: Array) -> list[Node]:
-        """Return each series' chance of a draw, with derivatives."""
-        return [part.renewal(blocks[part], design) for part in self.persistence]
-
-    def nest(self, inner: PairMechanism) -> Nesting:
-        """Return the restriction that gives a smaller model's mechanism."""
-        require_nested(
-            len(set(inner.persistence)) <= len(set(self.persistence)),
-            "only the restricted one has a phi for each series",
-        )
-        aliases = {
-            ours.name: theirs.name
-            for large, small in zip(self.persistence, inner.persistence, strict=True)
-            for ours in large.parameters
-            for theirs in small.parameters
-            if ours.covariate == theirs.covariate
-        }
-        return self.coupling.nest(inner.coupling) | Nesting(aliases=aliases)
-
-
 class LagWeights(Simplex):
     """NDARMA's mechanism: it takes one of p past values or of q + 1 innovations.
 
@@ -123,10 +76,15 @@ class LagWeights(Simplex):
 
     constant = True
 
-    def __init__(self, p: int, q: int) -> None:
-        names = [f"phi.L{lag + 1}" for lag in range(p)]
-        super().__init__(names + [f"psi.L{lag + 1}" for lag in range(q)], "psi.L0")
-        self.p, self.q = p, q
+    def __init__(self, p: int, q: int, series: str | None = None) -> None:
+        """Name the weights of a lone series, or of one in a pair; "" means both."""
+        self.lag_names = [_name("phi", series, lag) for lag in range(p)]
+        draw = "psi.L0" if series is None else f"draw[{series}]" if series else "draw"
+        super().__init__(
+            self.lag_names + [_name("psi", series, lag) for lag in range(q)], draw
+        )
+        # A regression with no covariates, to set beside that of another model.
+        self.p, self.q, self.persistence = p, q, Persistence("", ())
         # The series' source under each outcome, and the age of a draw that it takes.
         self.sources = np.r_[1 : p + 1, np.full(q + 1, DRAW)][None]
         self.draw_lags = np.r_[np.zeros(p, dtype=int), 1 : q + 1, 0]
@@ -154,10 +112,13 @@ class LagWeights(Simplex):
             [0.4 ** np.arange(self.p), 0.3 ** np.arange(1, self.q + 1)]
         )
         old = np.minimum(phi, 1 if self.p else 0.4)[:, None] * shares
-        old = old / (shares.sum() or 1)
-        return np.column_stack([old, 1 - old.sum(axis=1)])
+        return self.with_weights(old / (shares.sum() or 1))
 
-    def nest(self, inner: LagWeights | VaryingLagWeights) -> Nesting:
+    def with_weights(self, weights: Array) -> Array:
+        """Return the coordinates of (b, p + q) constant weights."""
+        return np.column_stack([weights, 1 - weights.sum(axis=1)])
+
+    def nest(self, inner: SeriesMechanism) -> Nesting:
         """Return the restriction that gives a lower order."""
         require_nested(
             inner.constant, "only the restricted one has covariates of persistence"
@@ -166,9 +127,10 @@ class LagWeights(Simplex):
             inner.p <= self.p and inner.q <= self.q,
             "the restricted one has a higher order",
         )
-        shared = {p.name for p in inner.parts[0].parameters}
+        aliases = dict(zip(self.lag_names, inner.lag_names, strict=False))
+        shared = {*aliases, *(p.name for p in inner.parts[0].parameters)}
         further = {p.name: 0.0 for p in self.parameters if p.name not in shared}
-        return Nesting(bool(further), further)
+        return Nesting(bool(further), further, aliases)
 
     def alternatives(self) -> list[Callable[[Array], Array]]:
         """Prefer weight on newer innovations, among weights that give the same law."""
@@ -190,18 +152,22 @@ class LagWeights(Simplex):
         return np.where((last & (x[:, order[-1]] > x[:, -1]))[:, None], moved, x)
 
 
-class VaryingLagWeights:
-    """The mechanism of a DAR(p) whose covariates move the chance of keeping a value.
+class LagShares:
+    """A DAR(p)'s mechanism as a `Persistence`, of which each lag has a constant share.
 
-    That chance is a `Persistence`, of which each lag has a constant share. The methods
-    are those of `LagWeights`.
+    So covariates can move the chance of repeating a value. The members are those of
+    `LagWeights`.
     """
 
-    constant, q = False, 0
+    q = 0
 
-    def __init__(self, persistence: Persistence, p: int) -> None:
+    def __init__(
+        self, persistence: Persistence, p: int, series: str | None = None
+    ) -> None:
         self.persistence, self.p, self.size = persistence, p, p + 1
-        names = [f"share.L{lag + 1}" for lag in range(p)]
+        self.constant = persistence.constant
+        self.lag_names = [persistence.parameters[0].name] * self.constant
+        self.share_names = names = [_name("share", series, lag) for lag in range(p)]
         self.shares = [Simplex(names[:-1], names[-1])] * (p > 1)
         self.parts: list[Part] = [persistence, *self.shares]
 
@@ -225,13 +191,43 @@ class VaryingLagWeights:
         return np.vstack([np.outer(shares, phi), 1 - phi])
 
     def start(self, phi: Array) -> Array:
-        shares = LagWeights(self.p, 0).start(np.ones_like(phi))[:, :-1]
-        return np.hstack([self.persistence.start(phi), *[shares] * len(self.shares)])
+        return self.with_weights(LagWeights(self.p, 0).start(phi)[:, :-1])
 
-    def nest(self, inner: LagWeights | VaryingLagWeights) -> Nesting:
+    def with_weights(self, weights: Array) -> Array:
+        phi = weights.sum(axis=1)
+        shares = [weights / phi[:, None]] * len(self.shares)
+        return np.hstack([self.persistence.start(phi), *shares])
+
+    def nest(self, inner: SeriesMechanism) -> Nesting:
         require_nested(
             0 < inner.p <= self.p and not inner.q,
             "the restricted one has a higher order, or no persistence",
         )
-        further = {f"share.L{lag + 1}": 0.0 for lag in range(inner.p, self.p - 1)}
-        return Nesting(inner.p < self.p, further)
+        aliases = {
+            ours.name: theirs.name
+            for ours in self.persistence.parameters
+            for theirs in inner.parts[0].parameters
+            if ours.covariate == theirs.covariate
+        }
+        further = dict.fromkeys(self.share_names[inner.p : -1], 0.0)
+        if inner.p == 1 < self.p:
+            further[self.share_names[0]] = 1.0
+        elif isinstance(inner, LagShares):
+            aliases |= dict(zip(self.share_names, inner.share_names, strict=False))
+        return Nesting(inner.p < self.p, further, aliases)
+
+
+SeriesMechanism = LagWeights | LagShares
+
+
+def series_mechanism(
+    series: str, p: int, covariates: Sequence[Regressor]
+) -> SeriesMechanism:
+    """Return the mechanism of one series among several; "" names one that all share."""
+    if p > 1 and not covariates:
+        return LagWeights(p, 0, series)
+    return LagShares(Persistence(series, covariates), p, series)
+
+
+def _name(symbol: str, series: str | None, lag: int) -> str:
+    return f"{symbol}[{series}.L{lag + 1}]" if series else f"{symbol}.L{lag + 1}"

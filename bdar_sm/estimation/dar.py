@@ -71,8 +71,10 @@ class DARLikelihood(SingleLikelihood):
             own_lag = self.margins[0].own_lag_parameters(0)[-1:]
             # An own lag that the user has fixed at 0 leaves the stays to phi.
             if self.draws[0].one_way or fixed[names.index(own_lag[0])] != 0:
-                i = names.index("phi.L1")
-                fixed[i] = np.nan_to_num(fixed[i])
+                # Until it is absorbed, a series with two states has no other past.
+                held = self.mechanism.lag_names[: None if self.draws[0].one_way else 1]
+                places = list(map(names.index, held))
+                fixed[places] = np.nan_to_num(fixed[places])
         return fixed
 
     def nest(self, inner: SingleLikelihood) -> Nesting:

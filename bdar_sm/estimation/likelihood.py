@@ -87,6 +87,16 @@ class Likelihood(ABC):
             If there is none.
         """
 
+    def embed(self, inner: Self, params: Array) -> Array:
+        """Return the parameters of a smaller variant or order as this model's."""
+        nesting, layout = self.nest(inner), inner.layout
+        known = dict(zip(layout.names, params, strict=True))
+        for part, place in layout.places.items():
+            if part.implied:
+                known[part.implied] = max(1 - params[place].sum(), 0)
+        known |= nesting.values
+        return np.array([known[nesting.aliases.get(n, n)] for n in self.layout.names])
+
     @abstractmethod
     def start(self, counts: TransitionCounts) -> Array:
         """Return a moment estimate for each sample, shape (b, k)."""

@@ -1,10 +1,10 @@
-"""The likelihood of the bivariate DAR(1) model."""
+"""The likelihood of the bivariate DAR(p) model."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,13 @@ from bdar_sm.distributions.coupling import Common, Coupling, Dependent, Independ
 from bdar_sm.distributions.draws import Draws
 from bdar_sm.distributions.family import Family
 from bdar_sm.distributions.margin import Margin
-from bdar_sm.distributions.mechanism import PairMechanism, Persistence
+from bdar_sm.distributions.mechanism import (
+    Persistence,
+    SeriesMechanism,
+    series_mechanism,
+)
 from bdar_sm.distributions.nesting import Absorption, Nesting
+from bdar_sm.distributions.pair_mechanism import PairMechanism
 from bdar_sm.distributions.regression import Regressor
 from bdar_sm.estimation import local_starts, pair_starts, series_starts
 from bdar_sm.estimation.counts import (
@@ -33,8 +38,8 @@ from bdar_sm.estimation.lumped_gaps import Lumped
 from bdar_sm.estimation.pair_cells import Moves, PairCells, PairParts
 from bdar_sm.estimation.restarts import Restarter
 from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.lagged_pair import LaggedPairKernel, pair_kernel
 from bdar_sm.kernels.pair import PairKernel
-from bdar_sm.kernels.pair_chain import PairChain
 from bdar_sm.kernels.rows import Rows
 
 # A gap's terms that are too small for plain arithmetic are computed in logs, unless
@@ -67,9 +72,7 @@ VARIANTS = {
 
 
 class PairLikelihood(Likelihood):
-    """Two series that each keep their state or draw a new one."""
-
-    order = lags = 1
+    """Two series that each repeat one of their last `order` values, or draw anew."""
 
     def __init__(
         self,
@@ -77,74 +80,79 @@ class PairLikelihood(Likelihood):
         variant: Variant,
         copulas: Sequence[Family],
         *,
+        order: int = 1,
         equal_phi: bool = False,
         persistence: Sequence[Regressor] = (),
         shrinkage: float = 0.0,
     ) -> None:
+        self.order = self.lags = order
         if equal_phi or variant.mechanism.common:
-            phis = [Persistence("", persistence)] * len(draws)
+            series = [series_mechanism("", order, persistence)] * len(draws)
         else:
-            phis = [Persistence(d.margin.support.series, persistence) for d in draws]
+            names = (d.margin.support.series for d in draws)
+            series = [series_mechanism(name, order, persistence) for name in names]
         innovation, mechanism = variant.couplings(copulas)
         if innovation.copula:  # whose derivatives in the far tails are numerical
             self.lowest_log_probability = -3e7
-        self.parts = PairParts(draws, innovation, PairMechanism(phis, mechanism))
+        self.parts = PairParts(draws, innovation, PairMechanism(series, mechanism))
+        phis = [part for own in series for part in own.parts]
         super().__init__(draws, [*phis, *self.parts.couplings], shrinkage)
 
     @property
     def series_parameters(self) -> list[Array]:
-        phis = self.parts.mechanism.persistence
-        own = zip(self.margins, self.draws, phis, strict=True)
-        return list(map(self.layout.flags, own))
-
-    @property
-    def regressions(self) -> list[tuple[Margin | Persistence, int]]:
-        return super().regressions + [(p, 1) for p in self.parts.mechanism.persistence]
-
-    def hold(self, fixed: Array | None = None) -> Array:
-        fixed, places = super().hold(fixed), self.layout.places
-        mechanism = self.parts.mechanism
-        for phi in self.confounded:
-            # An own lag that the user has fixed at 0 leaves the stays to phi.
-            if any(
-                fixed[self.layout.names.index(name)] == 0
-                for name in self._own_lags(phi)
-            ):
-                continue
-            i = places[phi].start
-            fixed[i] = np.nan_to_num(fixed[i])
-            # A series that always draws leaves the mechanisms' copula nothing to tie.
-            if fixed[i] == 0 and (copula := mechanism.coupling.copula):
-                j = places[mechanism.coupling].start
-                fixed[j] = np.nan_to_num(fixed[j], nan=copula.independence)
-        return fixed
-
-    def _own_lags(self, phi: Persistence) -> list[str]:
-        """Return the names of the own lags' slopes of the series that have this phi."""
         return [
-            margin.own_lag_parameters(i)[-1]
-            for i, margin in enumerate(self.margins)
-            if self.parts.mechanism.persistence[i] is phi and not self.draws[i].one_way
+            self.layout.flags([draws.margin, draws, *own.parts])
+            for draws, own in zip(self.draws, self.parts.mechanism.series, strict=True)
         ]
 
     @property
-    def confounded(self) -> list[Persistence]:
-        """The constant phis that say the same as their series' own lags.
+    def regressions(self) -> list[tuple[Margin | Persistence, int]]:
+        series = self.parts.mechanism.series
+        return super().regressions + [(own.persistence, 1) for own in series]
+
+    def hold(self, fixed: Array | None = None) -> Array:
+        fixed, place = super().hold(fixed), self.layout.names.index
+        mechanism = self.parts.mechanism
+        for own in self.confounded:
+            slopes = self._own_lags(own)
+            # An own lag that the user has fixed at 0 leaves the stays to phi.
+            if any(fixed[place(name)] == 0 for name in slopes):
+                continue
+            # Until it is absorbed, a series with two states has no other past.
+            lags = list(map(place, own.lag_names))
+            held = lags[:1] if slopes else lags
+            fixed[held] = np.nan_to_num(fixed[held])
+            # A series that always draws leaves the mechanisms' copula nothing to tie.
+            if (fixed[lags] == 0).all() and (copula := mechanism.coupling.copula):
+                j = self.layout.places[mechanism.coupling].start
+                fixed[j] = np.nan_to_num(fixed[j], nan=copula.independence)
+        return fixed
+
+    def _own_lags(self, own: SeriesMechanism) -> list[str]:
+        """Name the own lags' slopes of the series with this mechanism."""
+        return [
+            margin.own_lag_parameters(i)[-1]
+            for i, margin in enumerate(self.margins)
+            if self.parts.mechanism.series[i] is own and not self.draws[i].one_way
+        ]
+
+    @property
+    def confounded(self) -> list[SeriesMechanism]:
+        """The constant mechanisms whose first phi says the same as the margins.
 
         A series with two states has two chances of a move, which its threshold and its
         own lag already set. If one state absorbs, the margin alone sets the one chance.
         """
-        phis = self.parts.mechanism.persistence
+        series = self.parts.mechanism.series
         needed = {
-            phi
-            for i, (phi, d) in enumerate(zip(phis, self.draws, strict=True))
+            own
+            for i, (own, d) in enumerate(zip(series, self.draws, strict=True))
             if not (d.one_way or (d.margin.binary and i in d.margin.lagged_series))
         }
-        return [p for p in dict.fromkeys(phis) if p not in needed and p.constant]
+        return [z for z in dict.fromkeys(series) if z not in needed and z.constant]
 
-    def kernel(self, x: Array) -> PairKernel:
-        chain = any(draws.reads_last for draws in self.draws)
-        return (PairChain if chain else PairKernel)(
+    def kernel(self, x: Array) -> PairKernel | LaggedPairKernel:
+        return pair_kernel(
             self.draws,
             self.layout.split(x),
             self.parts.innovation,
@@ -161,9 +169,9 @@ class PairLikelihood(Likelihood):
             return nesting
         # On its own, a DAR(1) with two states is a dynamic logit in its own lag.
         absorbed: dict[str, Absorption] = {}
-        for i, phi in enumerate(self.parts.mechanism.persistence):
+        for i, phi in enumerate(self.parts.mechanism.series):
             if phi in self.confounded:
-                own = absorbed.setdefault(phi.parameters[0].name, Absorption([], []))
+                own = absorbed.setdefault(phi.lag_names[0], Absorption([], []))
                 own.free.extend(self.margins[i].own_lag_parameters(i))
                 own.zero.extend(inner.margins[i].slope_names)
         return nesting | Nesting(absorbed=absorbed)
@@ -205,36 +213,39 @@ class PairLikelihood(Likelihood):
 
     def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
         series = np.ascontiguousarray(np.moveaxis(codes, -1, 0))
-        before = np.roll(series, 1, axis=2)
-        direct = np.ones(codes.shape[:2], dtype=bool)
-        direct[:, rows.offsets[:-1]] = False
-        chained = None
+        p, direct = self.order, np.ones(codes.shape[:2], dtype=bool)
+        direct[:, rows.heads(p)], chained = False, None
         if series.min() == MISSING:
-            known = (np.minimum(series, before) != MISSING).all(axis=0)
+            whole = (series != MISSING).all(axis=0)
+            known = np.all(
+                [np.roll(whole, lag, axis=1) for lag in range(p + 1)], axis=0
+            )
             pending = next_seen((series != MISSING).any(axis=0), rows) >= 0
             chained, direct = direct & pending & ~known, direct & known
         patterns, pattern = covariate_patterns(rows.covariates)
 
         # One unit without gaps needs no mask, which would cost as much as the counting.
         unbroken = chained is None and len(rows.offsets) == 2
-        now, last = (
-            [side[:, 1:].ravel() if unbroken else side[direct] for side in sides]
-            for sides in (series, before)
-        )
-        counted = len(now[0])
+        window = [
+            [
+                side.ravel() if unbroken else side[direct[:, p:]]
+                for side in series[:, :, p - lag : len(rows) - lag]
+            ]
+            for lag in range(p + 1)
+        ]
+        counted = len(window[0][0])
         columns = self._columns(
-            now,
-            last,
+            window,
             np.broadcast_to(pattern, direct.shape)[direct]
             if patterns.varying
             else None,
         )
         gaps: Completions | Lumped | None = None
         if chained is not None and chained.any():
-            if any(draws.reads_last for draws in self.draws):
-                gaps = Completions(codes, chained, 1, self.margins)
+            if p > 1 or any(draws.reads_last for draws in self.draws):
+                gaps = Completions(codes, chained, p, self.margins)
                 where = pattern[gaps.row] if patterns.varying else None
-                more = self._columns(gaps.values[0], gaps.values[1], where)
+                more = self._columns(gaps.values, where)
             else:
                 gaps = Lumped(series, chained, rows)
                 _, value, keep, draw = gaps.edges
@@ -246,7 +257,7 @@ class PairLikelihood(Likelihood):
         value, keep, draw = np.reshape(kinds[: 3 * k], (3, k, -1))
         previous = np.array(kinds[3 * k + 1 :] or 0 * value)
         contexts = Contexts.of(self.draws, patterns, kinds[3 * k], previous)
-        moves = Moves(value, keep.astype(bool), draw.astype(bool))
+        moves = Moves(value, keep, draw.astype(bool))
         counts = TransitionCounts(
             PairCells(self.parts, moves, contexts),
             count_by_sample(place[:counted], direct, len(contexts.place)),
@@ -266,19 +277,24 @@ class PairLikelihood(Likelihood):
         counts.flag_far_jumps(self.draws)
         return counts
 
-    def _columns(
-        self, now: Iterable[Array], last: Iterable[Array], pattern: Array | None
-    ) -> list[Array]:
-        """Return what tells cells apart: `Moves`, covariates and any last states."""
+    def _columns(self, window: Any, pattern: Array | None) -> list[Array]:
+        """Return what tells cells apart: `Moves`, covariates and any last states.
+
+        `window` holds the codes by lag, from 0, and then by series.
+        """
         value, keep, draw, previous = [], [], [], []
-        for draws, new, old in zip(self.draws, now, last, strict=True):
+        for draws, new, old, *older in zip(self.draws, *window, strict=True):
             stays, drawn = new == old, np.ones(len(new), dtype=bool)
+            lags = stays
+            for bit, earlier in enumerate(older, start=1):
+                lags = lags | (earlier == new).astype(np.int16) << bit
             if len(draws.absorbing):
-                # Such a series stays whatever it draws, and cannot move at all.
+                # Such a series stays whatever its source, and cannot move at all.
                 absorbed = draws.absorbed(old)
                 new, drawn = np.where(absorbed, ANY, new), stays | ~absorbed
+                lags = np.where(absorbed, stays * (2**self.order - 1), lags)
             value.append(new)
-            keep.append(stays)
+            keep.append(lags)
             draw.append(drawn)
             previous.append(old)
         if not self.feedback:

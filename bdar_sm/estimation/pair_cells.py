@@ -16,8 +16,9 @@ from bdar_sm.core.derivatives import LinearMap, Node
 from bdar_sm.distributions.coupling import Coupling
 from bdar_sm.distributions.draws import Blocks, Draws
 from bdar_sm.distributions.margin import Margin
-from bdar_sm.distributions.mechanism import DRAW, PairMechanism
+from bdar_sm.distributions.pair_mechanism import PairMechanism
 from bdar_sm.estimation.counts import ANY, HUGE_COUNT, Cells, Contexts
+from bdar_sm.estimation.pair_weights import DRAWS, PairWeights
 
 Map = Callable[[Node], Node]
 
@@ -47,13 +48,18 @@ class PairParts:
 class Moves(NamedTuple):
     """How each series may reach each cell; all arrays have shape (series, cells).
 
-    A series gets there by keeping its state if `keep`, and by drawing `value` if
-    `draw`. An observed transition always has `draw`, and `keep` if it stayed.
+    A series gets there by drawing `value` if `draw`, which an observed transition
+    always has, and by repeating any of the `lags`, which has a bit for each.
     """
 
     value: Array
-    keep: Array
+    lags: Array
     draw: Array
+
+    @property
+    def keep(self) -> Array:
+        """Whether repeating some earlier value will do."""
+        return self.lags > 0
 
 
 class PairCells(Cells):
@@ -62,21 +68,15 @@ class PairCells(Cells):
     def __init__(self, parts: PairParts, moves: Moves, contexts: Contexts) -> None:
         self.parts, self.moves, self.contexts = parts, moves, contexts
         covariates, context, _ = contexts
-        self._draws = draws = (parts.mechanism.sources == DRAW)[:, :, None]
+        self._draws = draws = DRAWS[:, :, None]
         ways = np.where(draws, moves.draw[:, None], moves.keep[:, None])
         self.possible = np.logical_and.reduce(ways)
         self.needs_logs = (moves.value.max(axis=0) >= HUGE_COUNT)[:, None]
         self._plan_terms(np.where(draws, moves.value[:, None], ANY))
-
-        n = len(covariates.persistence) if covariates.persistence.shape[1] else 1
-        place = context if n > 1 else np.zeros(1, dtype=int)
-        index = np.array([0 * place, 1 + place, 1 + n + place, 1 + 2 * n + place])
-        self._table: Map = LinearMap(
-            np.tile(index, 4),
-            parts.mechanism.from_cdf.T.repeat(len(place), axis=1),
-            1 + 3 * n,
+        self._mechanism = PairWeights(
+            parts.mechanism, covariates.persistence, context, moves.lags
         )
-        self._varying_weights = n > 1
+        self._weights: Callable[[Blocks], Node] = self._mechanism
 
     def moves_of(self, series: int) -> tuple[Array, Array]:
         return self.contexts.last[series], self.moves.value[series]
@@ -151,7 +151,6 @@ class PairCells(Cells):
             )
         ]
         outputs = len(self.possible) * len(own)
-        table = self._table
 
         def select(samples: Array) -> Cells:
             cells = copy.copy(self)
@@ -159,18 +158,13 @@ class PairCells(Cells):
             cells._rectangles = partial(
                 nodes.map_each, [rectangles[i] for i in samples]
             )
-            if self._varying_weights:
+            if self._mechanism.varying:
                 offsets = self.possible.shape[1] * np.arange(len(self.possible))
                 rows = (offsets[:, None, None] + own[:, samples]).reshape(outputs, -1)
-                cells._table = lambda node: nodes.pick(rows, table(node))
+                cells._weights = lambda blocks: nodes.pick(rows, self._weights(blocks))
             return cells
 
         return select
-
-    def _renewals(self, blocks: Blocks) -> list[Node]:
-        return self.parts.mechanism.renewals(
-            blocks, self.contexts.covariates.persistence
-        )
 
     def _cumulative(self, blocks: Blocks) -> tuple[list[Node], list[Node]]:
         """Return both margins' cdfs at their own points, and at the corners."""
@@ -178,10 +172,7 @@ class PairCells(Cells):
         return cdfs, [pick(cdf) for pick, cdf in zip(self._corners, cdfs, strict=True)]
 
     def weights(self, blocks: Blocks) -> Node:
-        u, v = self._renewals(blocks)
-        coupling = self.parts.mechanism.coupling
-        both = coupling.cdf(blocks[coupling], u, v)
-        return self._table(nodes.stack([u, v, both]))
+        return self._weights(blocks)
 
     def terms(self, blocks: Blocks) -> Node:
         cdfs, (u, v) = self._cumulative(blocks)
@@ -221,7 +212,7 @@ class PairCells(Cells):
         kinks = []
         for coupling, (u, v) in [
             (self.parts.innovation, self._cumulative(blocks)[1]),
-            (self.parts.mechanism.coupling, self._renewals(blocks)),
+            (self.parts.mechanism.coupling, self._mechanism.edges(blocks)[1]),
         ]:
             if coupling.copula:
                 delta = blocks[coupling].values

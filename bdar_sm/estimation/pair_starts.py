@@ -17,6 +17,8 @@ _STRENGTHS = np.array(
     [(-0.7, 0), (0.7, 0), (0.998, 0), (0, 0.85), (0.97, 0.85)]
     + [(t, -0.8) for t in (-0.97, 0, 0.9)]
 )
+# In a sample this long, a sharp maximum near the moment estimates is the highest.
+LONG = 5000
 
 
 def moments(
@@ -26,17 +28,17 @@ def moments(
     x = np.zeros((counts.weights.shape[1], layout.size))
     phis, odds = [], []
     for i, draws in enumerate(parts.draws):
-        phi, own = series_moments(draws, counts, i, shrinkage)
-        x[
-            :, layout.coordinates[draws.margin].start : layout.coordinates[draws].stop
-        ] = own
+        place = slice(
+            layout.coordinates[draws.margin].start, layout.coordinates[draws].stop
+        )
+        phi, x[:, place] = series_moments(draws, counts, i, shrinkage)
         phis.append(phi)
         _, _, stayed, moved = counts.frequencies[i]
         odds.append(
             (stayed.sum(axis=1) + 1) / (moved.sum(axis=1) + 1) * (1 - phi) / phi
         )
     assert isinstance(counts.cells, PairCells)
-    codes, keep, _ = counts.cells.moves
+    codes, keep = counts.cells.moves.value, counts.cells.moves.lags & 1 > 0
     ranks = np.array(
         [
             np.searchsorted(f.codes, values)
@@ -50,7 +52,7 @@ def moments(
         (
             parts.innovation,
             ranks,
-            counts.weights * ~np.logical_or.reduce(keep)[:, None],
+            counts.weights * (counts.cells.moves.lags.max(axis=0) == 0)[:, None],
             0.7,
         ),
         (parts.mechanism.coupling, keep, counts.weights, 0.85 * hidden),
@@ -61,11 +63,37 @@ def moments(
                 *np.multiply(0.7, coupling.copula.signs),
             )
             x[:, layout.coordinates[coupling].start] = coupling.copula.transform(t)[0]
-    persistence = parts.mechanism.persistence
-    for part in dict.fromkeys(persistence):
-        sharing = [phi for phi, p in zip(phis, persistence, strict=True) if p is part]
-        x[:, layout.coordinates[part]] = part.start(np.mean(sharing, axis=0))
+    series = parts.mechanism.series
+    lags = [_lag_weights(parts, counts, i, phi) for i, phi in enumerate(phis)]
+    for own in dict.fromkeys(series):
+        sharing = [w for w, z in zip(lags, series, strict=True) if z is own]
+        first, last = (layout.coordinates[own.parts[i]] for i in (0, -1))
+        x[:, first.start : last.stop] = own.with_weights(np.mean(sharing, axis=0))
     return x
+
+
+def _lag_weights(
+    parts: PairParts, counts: TransitionCounts, i: int, phi: Array
+) -> Array:
+    """Return series i's (b, p) weights, from Yule and Walker's equations for kappa.
+
+    `phi` is the estimate at order 1.
+    """
+    if (p := parts.mechanism.p) == 1:
+        return phi[:, None]
+    assert isinstance(counts.cells, PairCells)
+    lags, seen = np.arange(p), counts.frequencies[i].seen
+    chance = ((seen / seen.sum(axis=1, keepdims=True)) ** 2).sum(axis=1).clip(0, 0.999)
+    matches = (counts.cells.moves.lags[i] >> lags[:, None] & 1) @ counts.weights
+    kappa = ((matches / (counts.weights.sum(axis=0) + 1) - chance) / (1 - chance)).T
+    kappa = kappa.clip(0, 0.999)
+    toeplitz = np.insert(kappa, 0, 1, axis=1)[:, np.abs(lags - lags[:, None])]
+    weights = (np.linalg.pinv(toeplitz) @ kappa[:, :, None])[:, :, 0]
+    if parts.draws[i].local:  # whose draws repeat the last state more than by chance
+        weights[:, 0] -= kappa[:, 0] - phi
+    weights = weights.clip(np.minimum(0.02, 0.2 * (1 - phi[:, None])) / p)
+    most = np.maximum(phi, 0.95)[:, None]
+    return weights * np.minimum(most / weights.sum(axis=1, keepdims=True), 1)
 
 
 def _directions(parts: PairParts, cells: PairCells, values: Array) -> Array:
@@ -161,17 +189,21 @@ def _is_global(parts: PairParts, layout: Layout, progress: Progress) -> Array:
     if not layout.copulas:
         return np.ones(len(samples), dtype=bool)
     assert isinstance(counts.cells, PairCells)
-    values, keep, _ = counts.cells.moves
+    values, keep = counts.cells.moves.value, counts.cells.moves.keep
     both = ~np.logical_or.reduce(keep)
     moves = counts.weights[both][:, samples]
     # The sample is short, or the series seldom move together. Local moves that cross
     # can still be perfectly dependent, so it takes more of them to rule that out.
     local = any(draws.local for draws in parts.draws)
     sure = counts.lengths[samples] >= 80
-    sure &= moves.sum(axis=0) >= (30 if local else 12)
+    # With many lags few moves are surely draws, but in a long sample the others tell.
+    ample = (counts.lengths[samples] >= LONG) & (parts.mechanism.p > 1)
+    sure &= ample | (moves.sum(axis=0) >= (30 if local else 12))
     # A probability or a phi of 0 can hide a delta.
-    for part in [*parts.margins, *parts.mechanism.persistence]:
+    for part in parts.margins:
         sure &= (state.y[:, layout.coordinates[part]] != 0).all(axis=1)
+    for part in parts.mechanism.persistence:
+        sure &= state.y[:, layout.coordinates[part].start] != 0
     # Moment estimates far from the maximum suggest that the model does not suit.
     if not (local or counts.cells.contexts.covariates.varying) and counts.chain is None:
         sure &= state.value < state.start_value + 10 + counts.lengths[samples] / 250
@@ -180,13 +212,14 @@ def _is_global(parts: PairParts, layout: Layout, progress: Progress) -> Array:
         # If no two joint moves cross, perfect dependence may be a second maximum.
         first, second = _directions(parts, counts.cells, values)[:, both]
         for sign in (1, -1):
-            sure &= _some_cross(first, sign * second, moves > 0)
+            sure &= ample | _some_cross(first, sign * second, moves > 0)
     if parts.mechanism.coupling.copula:
         i = layout.coordinates[parts.mechanism.coupling].start
         t = state.y[:, i]
-        # The likelihood is concave in the mechanism's table, so a slope that still
-        # points at the limit leaves nothing to find further back.
-        sure &= _sharp(state, i) | (state.score[:, i] * t > 0) | (t % 1 == 0)
+        # At order 1 the likelihood is concave in the mechanism's table, so a slope that
+        # still points at the limit leaves nothing to find further back.
+        onward = (state.score[:, i] * t > 0) | (t % 1 == 0)
+        sure &= _sharp(state, i) | (onward & (parts.mechanism.p == 1))
     return sure
 
 

@@ -48,8 +48,10 @@ class MultiStart(SearchSpace):
     """The search of a batch of problems, each from one or more starts.
 
     It leaves from the moment estimate, and adds the likelihood's other starts unless it
-    can trust the first maximum.
+    can trust the first maximum. `restarted` says whether it had to, in any problem.
     """
+
+    restarted = False
 
     def solve(self, starts: Array | None = None, *, maxiter: int = MAXITER) -> Estimate:
         """Find each problem's maximum.
@@ -110,7 +112,7 @@ class MultiStart(SearchSpace):
             starts, held, wanted, allowance, thorough = restarter(progress)
             if not (rows := rows[wanted]).size:
                 continue
-            starts = self.project(starts[:, wanted], rows)
+            starts, self.restarted = self.project(starts[:, wanted], rows), True
             if self.likelihood.thin_tails:
                 # Climbing out of the far tails is slow, and leads to no new maximum.
                 useful = [

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array, unique_rows
 from bdar_sm.distributions.draws import Draws
 from bdar_sm.distributions.margin import Margin
-from bdar_sm.distributions.mechanism import LagWeights, Persistence, VaryingLagWeights
+from bdar_sm.distributions.mechanism import (
+    LagShares,
+    LagWeights,
+    Persistence,
+    SeriesMechanism,
+)
 from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.distributions.regression import Regressor
 from bdar_sm.estimation.counts import (
@@ -26,9 +31,9 @@ from bdar_sm.estimation.local_starts import series_moments
 from bdar_sm.estimation.restarts import Progress, Restarter, Restarts
 from bdar_sm.estimation.single_cells import SingleCells
 from bdar_sm.estimation.single_hidden import REMEDY, Automaton
+from bdar_sm.kernels.dar import series_kernel
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel
-from bdar_sm.kernels.ndarma import NDARMAKernel
 from bdar_sm.kernels.ndarma_start import Start, partitions
 from bdar_sm.kernels.rows import Rows
 
@@ -53,20 +58,18 @@ class SingleLikelihood(Likelihood):
     ) -> None:
         self.order, self.q = max(p, int(draws.reads_last)), q
         self.lags = self.order + q
-        self.persistence = Persistence(draws.margin.support.series, persistence)
-        self.mechanism: LagWeights | VaryingLagWeights = (
-            VaryingLagWeights(self.persistence, p) if persistence else LagWeights(p, q)
+        keeping = Persistence(draws.margin.support.series, persistence)
+        self.mechanism: SeriesMechanism = (
+            LagShares(keeping, p) if persistence else LagWeights(p, q)
         )
         super().__init__([draws], self.mechanism.parts, shrinkage)
 
     @property
     def regressions(self) -> list[tuple[Margin | Persistence, int]]:
-        return [*super().regressions, (self.persistence, 1)]
+        return [*super().regressions, (self.mechanism.persistence, 1)]
 
     def kernel(self, x: Array) -> Kernel:
-        return NDARMAKernel(
-            self.draws, self.layout.split(x), cast(LagWeights, self.mechanism)
-        )
+        return series_kernel(self.draws[0], self.layout.split(x), self.mechanism)
 
     def nest(self, inner: SingleLikelihood) -> Nesting:
         draws = self.draws[0].nest(inner.draws[0])

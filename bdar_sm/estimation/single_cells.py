@@ -10,7 +10,7 @@ from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array, unique_rows
 from bdar_sm.core.derivatives import LinearMap, Node
 from bdar_sm.distributions.draws import Blocks, Draws
-from bdar_sm.distributions.mechanism import LagWeights, VaryingLagWeights
+from bdar_sm.distributions.mechanism import SeriesMechanism
 from bdar_sm.estimation.counts import HUGE_COUNT, Cells, Contexts
 from bdar_sm.kernels.ndarma_start import Start
 
@@ -25,7 +25,7 @@ class SingleCells(Cells):
     def __init__(
         self,
         law: Draws,
-        mechanism: LagWeights | VaryingLagWeights,
+        mechanism: SeriesMechanism,
         value: Array,
         keep: Array,
         draw: Array,

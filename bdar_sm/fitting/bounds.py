@@ -37,28 +37,28 @@ def beside_bound(
         return np.zeros_like(bounded)
 
     # The Hessian need not be definite across a bound, so this uses the scores'
-    # products.
-    scores = spec.by_row(x, scores=True) @ layout.expand
-    held, inward = _errors(scores, root), np.eye(len(root))
-
-    freed = _errors(scores, np.hstack([root, inward[:, bounded]]))
+    # products: along the columns of the root, and then across each bound.
+    directions = np.hstack([root, np.eye(len(root))[:, bounded]])
+    scores = spec.by_row(x, scores=True) @ (layout.expand @ directions)
+    products, inner = scores.T @ scores, list(range(root.shape[1]))
+    held, freed = (_errors(products, directions, z) for z in (inner, slice(None)))
     bias = np.zeros(len(root))
-    for i in np.flatnonzero(bounded):
-        errors = _errors(scores, np.hstack([root, inward[:, [i]]]))
+    for column, i in enumerate(np.flatnonzero(bounded), len(inner)):
+        errors = _errors(products, directions, [*inner, column])
         # How many of its own errors the true value can lie inside the bound.
-        inside = min(2, 2 / max(abs(scores[:, i].sum()) * errors[i], 1e-9))
+        inside = min(2, 2 / max(abs(scores[:, column].sum()) * errors[i], 1e-9))
         bias = np.maximum(bias, inside * np.sqrt((errors**2 - held**2).clip(0)))
     biased = sharing & (bias > _BIAS * np.linalg.norm(root, axis=1))
     # A regression's likelihood is too far from a parabola to rely on that estimate.
     return shown & (freed > _UNDERSTATED * held) & (layout.coefficients | biased)
 
 
-def _errors(scores: Array, directions: Array) -> Array:
+def _errors(products: Array, directions: Array, chosen: list[int] | slice) -> Array:
     """Return the standard errors of parameters that may move in some directions."""
-    along = scores @ directions
-    sizes = np.linalg.norm(along, axis=0)
-    along, directions = (
-        z[:, sizes > 0] / sizes[sizes > 0] for z in (along, directions)
-    )
-    values, vectors = np.linalg.eigh(along.T @ along)
-    return np.linalg.norm(directions @ vectors / values.clip(1e-12) ** 0.5, axis=1)
+    sizes = np.sqrt(np.diag(products))
+    kept = np.arange(len(sizes))[chosen]
+    kept = kept[sizes[kept] > 0]
+    scaled = products[np.ix_(kept, kept)] / np.outer(sizes[kept], sizes[kept])
+    values, vectors = np.linalg.eigh(scaled)
+    moves = directions[:, kept] / sizes[kept] @ vectors
+    return np.linalg.norm(moves / values.clip(1e-12) ** 0.5, axis=1)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +18,9 @@ from bdar_sm.estimation.search import MAXITER, Estimate, MultiStart
 from bdar_sm.fitting import parameters
 from bdar_sm.fitting.bounds import beside_bound
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.nested_starts import solve
 from bdar_sm.fitting.sandwich import covariance_root, covariance_settings
 from bdar_sm.fitting.specification import Specification
-
-# A fit with local moves also leaves from the fit without, if that is this close below.
-# It is not even tried if Wald's statistic for reaches of 1 is decisive.
-_CLOSE, _DECISIVE = 3, 60
 
 
 def estimate(
@@ -85,13 +81,7 @@ def estimate(
                 search, begin, method, maxiter, callback, options
             )
             retvals[f"{method}_converged"] = bool(report["converged"])
-        starts = [start] * (start is not None)
-        found = search.solve(
-            np.array(starts)[:, None] if starts else None, maxiter=maxiter
-        )
-        if plain := _plain_rival(spec, search, found, maxiter):
-            starts += [found.x[0], *plain]
-            found = search.solve(np.array(starts)[:, None], maxiter=maxiter)
+        found = solve(spec, search, [] if start is None else [start], maxiter)
     if not np.isfinite(found.llf[0]):
         raise ValueError(
             "The data are impossible, or too improbable to compute with, under these "
@@ -111,34 +101,6 @@ def estimate(
             f"{found.llf[0]:.4f}."
         )
     return _complete(spec, search, found, retvals, settings)
-
-
-def _plain_rival(
-    spec: Specification, search: MultiStart, found: Estimate, maxiter: int
-) -> list[Array]:
-    """Return the estimate without local moves, if it may lead higher than one with."""
-    layout, fixed = spec.layout, search.fixed[0]
-    reach = layout.flags(spec.likelihood.draws)
-    if not (reach & np.isnan(fixed)).any():
-        return []
-    if found.converged[0] and not layout.coefficients.any():
-        values = layout.to_params(found.x[0])[reach]
-        errors = np.linalg.norm(
-            invert_information(search, found).root[0, reach], axis=1
-        )
-        regular = (errors > 0) & (values > 0)
-        z = np.log(values[regular]) * values[regular] / errors[regular]
-        if z @ z > _DECISIVE:
-            return []
-    options = replace(spec.options, local=(False,) * len(spec.options.local))
-    plain = options.likelihood(spec.data, spec.likelihood.supports)
-    counts = plain.count_transitions(spec.sample.codes[None], spec.sample.rows)
-    rival = MultiStart(plain, counts, fixed=fixed[~reach]).solve(maxiter=maxiter)
-    if rival.llf + rival.penalty <= found.llf + found.penalty - _CLOSE:
-        return []
-    params = np.ones(len(reach))
-    params[~reach] = plain.layout.to_params(rival.x[0])
-    return [layout.clip(layout.from_params(params))]
 
 
 def _check_accuracy(spec: Specification, found: Estimate) -> None:

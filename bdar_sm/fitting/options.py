@@ -43,6 +43,16 @@ def check_order(p: int, q: int) -> None:
         )
 
 
+def check_pair_order(order: Any) -> int:
+    """Check the number of lags of a pair."""
+    if check_int(order, "order") > (most := LIMITS["pair order"]):
+        raise ValueError(
+            f"The order {order} is too high: the limit for a pair is {most}. Use fewer "
+            "lags, or DARModel for each series."
+        )
+    return int(order)
+
+
 def check_shrinkage(value: Any) -> float:
     """Check a number of pseudo-observations."""
     if (
@@ -103,6 +113,10 @@ class Options(ABC):
     @abstractmethod
     def notes(self) -> Iterator[str]:
         """Yield the notes that explain the model under its summary."""
+
+    def lower_order(self) -> dict[str, Any]:
+        """Return the changes that give a lower order which a fit must not end below."""
+        return {}
 
     def check_sample(self, sample: Dataset) -> None:  # noqa: B027
         """Refuse a sample from which the estimates would be wrong."""
@@ -191,15 +205,17 @@ class Options(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class PairOptions(Options):
-    """The options of a `BDAR1Model`."""
+    """The options of a `BDARModel`."""
 
     variant: int
     copula: str | Copula
     mechanism_copula: str | Copula | None
     equal_phi: bool
-    hold_back: int = 1
+    order: int
 
     def __post_init__(self) -> None:
+        check_pair_order(self.order)
+        check_int(self.hold_back, "hold_back", self.order)
         check_choice(self.variant, "variant", VARIANTS)
         check_bool(self.equal_phi, "equal_phi")
         if len(self.margins) != 2:
@@ -220,19 +236,27 @@ class PairOptions(Options):
             self._draws(data, supports),
             VARIANTS[self.variant],
             get_copulas(self.copula, self.mechanism_copula),
+            order=self.order,
             equal_phi=self.equal_phi,
             persistence=data.regressors(1),
             shrinkage=self.shrinkage,
         )
 
+    def lower_order(self) -> dict[str, Any]:
+        return {"order": self.order - 1} if self.order > 1 else {}
+
     def labels(self, data: Dataset) -> Iterator[str]:
         yield f"Model {self.variant}"
+        if self.hold_back > 1:
+            yield f"order {self.order}"
         if self.equal_phi and not VARIANTS[self.variant].mechanism.common:
             yield "equal phi"
         yield from self._further_labels(data)
 
     def describe(self, data: Dataset) -> list[tuple[str, str]]:
-        model = f"BDAR(1), variant {self.variant}" + ", feedback" * self.feedback
+        model = (
+            f"BDAR({self.order}), variant {self.variant}" + ", feedback" * self.feedback
+        )
         copulas = get_copulas(self.copula, self.mechanism_copula)
         lines = [
             (f"{coupling.subject.title()} copula", coupling.copula.name)

@@ -30,6 +30,8 @@ def nest(restricted: Fit, full: Fit) -> Nesting:
         lags = small.options.hold_back, large.options.hold_back
         remedy = (
             f"Give both hold_back={max(lags)}."
+            + " For a pair, use BDARModel at both orders."
+            * (len(small.data.names) == 2)
             if lags[0] != lags[1]
             else "Fit both to the same rows and columns, with the states in one order."
         )
@@ -168,11 +170,3 @@ def _fixed_values(restricted: Fit, full: Fit, nesting: Nesting) -> Nesting:
         if p.name in held and p.name not in full.fixed_params
     )
     return Nesting(on_boundary)
-
-
-def embedding(restricted: Fit, full: Specification) -> list[float]:
-    """Return a restricted fit as parameters of a larger variant or a higher order."""
-    nesting = full.likelihood.nest(restricted.spec.likelihood)
-    known = dict(zip(restricted.spec.layout.names, restricted.params, strict=True))
-    known |= nesting.values
-    return [known[nesting.aliases.get(name, name)] for name in full.layout.names]

@@ -30,3 +30,13 @@ class Event(NamedTuple):
             *sides, *(self.members(i, sides[i]) for i in self.codes)
         )
         return (np.all if self.every else np.any)(flags[len(sides) :], axis=0)
+
+    def holds(self, values: Array) -> Array:
+        """Flag the event in codes whose last axis runs over the series."""
+        flags = [self.members(i, values[..., i]) for i in self.codes]
+        return (np.all if self.every else np.any)(flags, axis=0)
+
+    def of(self, series: Sequence[int]) -> Event:
+        """Return the same event, for a process of just these series."""
+        codes = {series.index(i): own for i, own in self.codes.items()}
+        return self._replace(codes=codes)

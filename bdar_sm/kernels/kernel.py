@@ -222,7 +222,7 @@ class Kernel(ABC):
                 design = exog.reshape(-1, exog.shape[-1]) if exog.size else NO_DESIGN
                 given = np.zeros(0, dtype=int)
                 if states is not None:
-                    given = states[:, i] if len(self.sizes) > 1 else states
+                    given = states[:, i :: len(self.sizes)]
                 low, high = draws.span(self.x, design, given[given >= 0], tail)
                 check_memory(
                     80.0 * (high - low), "A table of these counts", "Rescale them."

@@ -15,8 +15,8 @@ from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.markov import NEVER_MOVES
 from bdar_sm.kernels.ndarma_start import Start, partitions
-from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
-from bdar_sm.kernels.series import SeriesKernel, Watch
+from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows, follow_copies
+from bdar_sm.kernels.watched import SeriesKernel, Watch
 
 
 @dataclass
@@ -95,11 +95,7 @@ class NDARMAKernel(SeriesKernel):
         values = np.take_along_axis(innovations, place - draw_lag, axis=1)
         heads = rows.heads(p)
         values[:, heads], value_lag[:, heads] = start[:, :, :p][:, :, ::-1], 0
-        # Follow the copies back to their source, twice as far in each pass.
-        source = np.arange(values.size) - value_lag.ravel()
-        while not np.array_equal(further := source[source], source):
-            source = further
-        return values.ravel()[source].reshape(repetitions, -1, 1).astype(self.dtype)
+        return follow_copies(values, value_lag)[:, :, None].astype(self.dtype)
 
     def stationary_paths(
         self, rows: Rows, repetitions: int, rng: np.random.Generator
@@ -127,9 +123,11 @@ class NDARMAKernel(SeriesKernel):
             apart = self.weights[-1]
         return [self.geometric_spells(0, apart, grids[0])]
 
-    def watch(self, filtered: FilteredState, grid: Array, event: Event) -> Watch:
+    def watch(
+        self, filtered: FilteredState, grids: Sequence[Array], event: Event
+    ) -> Watch:
         # Whether each value is in the event is itself an NDARMA series, of 0 and 1.
-        pmf, inside = self.stationary(grid), event.members(0, grid)
+        pmf, inside = self.stationary(grids[0]), event.members(0, grids[0])
         chances, p = np.array([pmf[~inside].sum(), pmf[inside].sum()]), self.order
         origin, states, weights = filtered
         states = np.where(states < 0, states, event.members(0, states))

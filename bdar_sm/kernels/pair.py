@@ -4,76 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array, unique_rows
 from bdar_sm.core.limits import check_memory
-from bdar_sm.distributions.coupling import Coupling
-from bdar_sm.distributions.draws import Coordinates, Draws
-from bdar_sm.distributions.mechanism import DRAW, PairMechanism
+from bdar_sm.distributions.mechanism import DRAW
 from bdar_sm.kernels import markov
 from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState
-from bdar_sm.kernels.kernel import Kernel
+from bdar_sm.kernels.pair_draws import TOO_MANY_PAIRS, Innovations, PairDraws, along
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
-_TOO_MANY_PAIRS = "Use the marginal forecasts, or fewer steps or units."
 
-
-class Innovations(NamedTuple):
-    """The probabilities of the new draws, in each of some rows.
-
-    `joint` has shape (rows, d1, d2). Each series' own probabilities in `marginals` have
-    length 1 along the other's axis, so they broadcast with it.
-    """
-
-    marginals: Sequence[Array]
-    joint: Array
-
-    @property
-    def independent(self) -> Array:
-        """The joint probabilities of draws from different periods."""
-        return math.prod(self.marginals, start=np.ones(()))
-
-
-@dataclass
-class PairKernel(Kernel):
+class PairKernel(PairDraws):
     """Each series keeps its state or draws a new one."""
-
-    draws: Sequence[Draws]
-    x: Coordinates
-    innovation: Coupling
-    mechanism: PairMechanism
-
-    order = 1
-
-    def phi(self, design: Array) -> Array:
-        """Return each series' probability of keeping its state, (series, rows)."""
-        return self.mechanism.phi(self.x, design)
-
-    def outcomes(self, design: Array) -> Array:
-        """Return the probabilities of the mechanism's outcomes, (outcomes, rows)."""
-        return self.mechanism.probabilities(self.x, design)
-
-    def innovations(
-        self, design: Array, grids: Sequence[Array], states: Array | None = None
-    ) -> Innovations:
-        """Return the law of the new draws at each row of covariates, and last pair."""
-        size = 8.0 * len(design) * math.prod(map(len, grids))
-        check_memory(25 * size, "The table of all pairs of values", _TOO_MANY_PAIRS)
-        cdfs = [
-            _along(draws.edges(self.x, *self.draw_context(i, design, states), grid), i)
-            for i, (draws, grid) in enumerate(zip(self.draws, grids, strict=True))
-        ]
-        joint = self.innovation.joint(self.x[self.innovation], *cdfs)
-        marginals = []
-        for axis, cdf in enumerate(cdfs, start=1):
-            joint = np.diff(joint, axis=axis)
-            marginals.append(np.diff(cdf, axis=axis).clip(0))
-        return Innovations(marginals, joint.clip(0, np.minimum(*marginals)))
 
     def transition(self, last: Array, outcomes: Array, draws: Innovations) -> Array:
         """Move distributions of the pair, shape (n, d1, d2), one period ahead.
@@ -145,10 +90,9 @@ class PairKernel(Kernel):
         ]
         shape = [len(z) for z in kinds]
         check_memory(
-            80.0 * math.prod(map(len, grids)), "The table of waits", _TOO_MANY_PAIRS
+            80.0 * math.prod(map(len, grids)), "The table of waits", TOO_MANY_PAIRS
         )
-        sides = [z.ravel() for z in np.meshgrid(*kinds, indexing="ij")]
-        kind = unique_rows(sides)[1]
+        kind = unique_rows([z.ravel() for z in np.meshgrid(*kinds, indexing="ij")])[1]
         first = np.unique(kind, return_index=True)[1]
         markov.check_states(len(first), "The mean wait")
         starts = (first[:, None] == np.arange(len(kind))).reshape(-1, *shape)
@@ -158,8 +102,8 @@ class PairKernel(Kernel):
         matrix = np.array([np.bincount(kind, row) for row in moved])
         inside = _flags(event, series, grids).ravel()[first]
         waits = markov.mean_waits(matrix * ~inside, matrix @ inside)[kind]
-        along = [len(grid) if i in series else 1 for i, grid in enumerate(grids)]
-        return np.broadcast_to(waits.reshape(along), [len(grid) for grid in grids])
+        sides = [len(grid) if i in series else 1 for i, grid in enumerate(grids)]
+        return np.broadcast_to(waits.reshape(sides), [len(grid) for grid in grids])
 
     def durations(self, grids: Sequence[Array]) -> list[Array]:
         return [
@@ -230,60 +174,27 @@ class PairKernel(Kernel):
     def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
         shape = len(start), len(rows)
         now = rows.covariates.compact()
-        values = self._draw(now.exog, shape, rng)
-        keeps, heads = self.keeps(now, shape, rng), rows.offsets[:-1]
+        values = self.draw(now.exog, shape, rng)
+        lags, heads = self.sources(now, shape, rng), rows.offsets[:-1]
         paths: Array = np.empty((*shape, len(values)), dtype=self.dtype)
         for i in range(len(values)):
-            renewed = ~keeps[:, :, i]
+            renewed = lags[:, :, i] == DRAW
             values[i][:, heads], renewed[:, heads] = start[:, :, i], True
             # Each row shows the latest draw, so no loop over time is needed.
             latest = np.maximum.accumulate(renewed * np.arange(len(rows)), axis=1)
             paths[:, :, i] = np.take_along_axis(values[i], latest, axis=1)
         return paths
 
-    def keeps(
-        self, now: Covariates, shape: tuple[int, int], rng: np.random.Generator
-    ) -> Array:
-        """Draw the mechanisms: flags of the series that keep their state."""
-        outcome, u = np.zeros(shape, dtype=np.int8), rng.random(shape)
-        for edge in np.cumsum(self.outcomes(now.persistence), axis=0)[:-1]:
-            outcome += u >= edge
-        return (self.mechanism.sources.T != DRAW).take(outcome, axis=0)
-
     def stationary_paths(
         self, rows: Rows, repetitions: int, rng: np.random.Generator
     ) -> Array:
         now = rows.covariates.at(slice(1))
         table = self.outcomes(now.persistence)[:, 0]
-        first, second = self._draw(now.exog, (repetitions, 2), rng)
+        first, second = self.draw(now.exog, (repetitions, 2), rng)
         # In the stationary law, both values come from one draw or from two.
         together = rng.random(repetitions) * table[1:].sum() < table[3]
         start = np.column_stack([first[:, 0], np.where(together, *second.T)])
         return self.paths(start[:, None], rows, rng)
-
-    def _draw(
-        self, design: Array, shape: tuple[int, int], rng: np.random.Generator
-    ) -> list[Array]:
-        """Draw pairs of innovations; the design has one row, or one for each column."""
-        if all(self.sizes) and len(design) == 1:
-            table = self.innovations(design, self.grids(design)).joint.ravel()
-            cdf = np.cumsum(table)
-            cells = np.searchsorted(cdf[:-1] / cdf[-1], rng.random(shape), side="right")
-            return list(np.divmod(cells.astype(np.int32), self.sizes[-1]))
-        # Draw one series from its margin, then the other given that draw.
-        (one, x1), (two, x2) = self.margins
-        coupling, x = self.innovation, self.x[self.innovation]
-        first = one.quantile(x1, design, rng.random(shape))
-        low, high = (one.cumulative(x1, design, first + i) for i in (-1, 0))
-        target = rng.random(shape) * (high - low)
-
-        def reached(codes: Array) -> Array:
-            v = two.cumulative(x2, design, codes)
-            return (coupling.joint(x, high, v) - coupling.joint(x, low, v) > target) | (
-                v >= 1
-            )
-
-        return [first, two.search(reached, shape)]
 
     def mixes(self, now: Covariates) -> bool:
         return bool(self.phi(now.persistence).max() < 1 - markov.NEVER_MOVES)
@@ -334,16 +245,11 @@ def _flags(event: Event, series: Sequence[int], grids: Sequence[Array]) -> Array
     return event.members(series[0], grids[series[0]])
 
 
-def _along(values: Array, series: int) -> Array:
-    """Lay (rows, states) values along one series' axis of a table of pairs."""
-    return np.expand_dims(values, 2 - series)
-
-
 def _dense(filtered: FilteredState, grids: Sequence[Array], copies: int) -> Array:
     """Return each origin's distribution of the pair, shape (origins, d1, d2)."""
     shape = [len(grid) for grid in grids]
     size = 8.0 * copies * filtered.size * math.prod(shape)
-    check_memory(size, "The table of all pairs of values", _TOO_MANY_PAIRS)
+    check_memory(size, "The table of all pairs of values", TOO_MANY_PAIRS)
     places = filtered.states - [grid[0] for grid in grids]
     cells = np.ravel_multi_index(tuple(places.T), shape)
     return filtered.table(cells, math.prod(shape)).reshape(-1, *shape)
@@ -354,7 +260,7 @@ def _condition(joint: Array, codes: Array, grids: Sequence[Array]) -> Array:
     hidden = codes == MISSING
     possible = np.ones((), dtype=bool)
     for i, grid in enumerate(grids):
-        possible = possible & _along((codes[:, [i]] == grid) | hidden[:, [i]], i)
+        possible = possible & along((codes[:, [i]] == grid) | hidden[:, [i]], i)
     # A value too improbable to compute with is taken to say nothing of its partner.
     lost = (joint * possible).sum(axis=(1, 2)) < 1e-13
     for i in range(len(grids)):

@@ -16,6 +16,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.kernels import markov
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.pair import PairKernel
+from bdar_sm.kernels.pair_draws import chunks
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
 # With up to this many pairs of states, the whole transition matrix is cheap.
@@ -44,26 +45,27 @@ class PairChain(PairKernel):
         row, state = np.divmod(np.arange(n * len(states)), len(states))
         pieces = [
             self._from_states(states[state[chunk]], now.at(row[chunk]), grids)
-            for chunk in _chunks(len(row), len(states))
+            for chunk in chunks(len(row), len(states))
         ]
         return np.concatenate(pieces).reshape(n, len(states), -1)
 
     @cached_property
-    def _matrix(self) -> Array:
+    def matrix(self) -> Array:
         """The transition matrix, without covariates."""
         grids = self.grids(NO_DESIGN)
         markov.check_states(math.prod(map(len, grids)), "The law of the pair")
         return self.matrices(Covariates.none(1), grids)[0]
 
     @property
-    def _small(self) -> bool:
+    def small(self) -> bool:
+        """Whether the whole transition matrix is cheap."""
         return 0 < math.prod(self.sizes) <= MAX_PAIRS
 
     def step(self, joint: Array, now: Covariates, grids: Sequence[Array]) -> Array:
         flat, states = joint.reshape(len(joint), -1), _pairs(grids)
-        if self._small and not now.varying:
-            return (flat @ self._matrix).reshape(joint.shape)
-        likely = flat > (0 if all(self.sizes) else 1e-15)
+        if self.small and not now.varying:
+            return (flat @ self.matrix).reshape(joint.shape)
+        likely = np.abs(flat) > (0 if all(self.sizes) else 1e-15)
         # Without covariates, all origins share the law that follows each pair.
         row, state = np.nonzero(likely if now.varying else likely.max(0, keepdims=True))
         if len(row) * len(states) > _MOST_WORK:
@@ -73,7 +75,7 @@ class PairChain(PairKernel):
                 "simulated forecast, or the exact forecast of each series alone."
             )
         moved = np.zeros(flat.shape)
-        for chunk in _chunks(len(row), len(states)):
+        for chunk in chunks(len(row), len(states)):
             laws = self._from_states(states[state[chunk]], now.at(row[chunk]), grids)
             own = np.unique(row[chunk]) if now.varying else np.arange(len(flat))
             weights = flat[np.ix_(own, state[chunk])]
@@ -109,8 +111,8 @@ class PairChain(PairKernel):
         varying = rows.covariates.varying
         # With covariates, a matrix for each row pays only if many paths use it.
         few = varying and not self.feedback and len(start) < 4 * math.prod(self.sizes)
-        if few or not self._small:
-            return self._paths_by_draws(start, rows, rng)
+        if few or not self.small:
+            return self.paths_by_draws(start, rows, rng)
         grids = self.grids(NO_DESIGN)
         states = _pairs(grids)
         cells = np.empty((len(start), len(rows)), dtype=np.int32)
@@ -119,10 +121,10 @@ class PairChain(PairKernel):
         # All units take their first step together, then their second, and so on.
         order = np.argsort(rows.depth, kind="stable")[len(rows.lengths) :]
         entries = len(states) * (len(states) if varying else len(start) / 8)
-        for chunk in _chunks(len(order), entries):
+        for chunk in chunks(len(order), entries):
             block = order[chunk]
             now = rows.covariates.at(block)
-            matrices = self.matrices(now, grids) if varying else self._matrix[None]
+            matrices = self.matrices(now, grids) if varying else self.matrix[None]
             cdf = np.cumsum(matrices, axis=2)
             cdf = cdf[:, :, :-1] / cdf[:, :, -1:]
             breaks = np.flatnonzero(np.diff(rows.depth[block])) + 1
@@ -132,39 +134,12 @@ class PairChain(PairKernel):
                 cells[:, row] = (edges <= u[:, row, None]).sum(axis=2)
         return states.astype(self.dtype)[cells]
 
-    def _paths_by_draws(
-        self, start: Array, rows: Rows, rng: np.random.Generator
-    ) -> Array:
-        """Simulate period by period: one series' draw, then the other's given that."""
-        shape, exog = (len(start), len(rows)), rows.covariates.exog
-        grids = self.grids(exog, start.reshape(-1, 2))
-        cdfs = [self.draw_cdf(i, grid) for i, grid in enumerate(grids)]
-        keeps = self.keeps(rows.covariates.compact(), shape, rng)
-        u, v = rng.random((2, *shape, 1))
-        paths = np.empty((*shape, 2), dtype=int)
-        paths[:, rows.offsets[:-1]] = start
-        chunks = _chunks(len(start), sum(map(len, grids)) * len(rows.lengths))
-        for row in rows.by_depth(1):
-            for own in chunks:
-                last = paths[own, row - 1]
-                one, two = (cdf(exog[row], last) for cdf in cdfs)
-                first = (one[..., 1:-1] <= u[own, row]).sum(axis=2, keepdims=True)
-                ends = np.array([np.take_along_axis(one, first + i, 2) for i in (0, 1)])
-                low, high = self.innovation.joint(
-                    self.x[self.innovation], ends, two[..., 1:]
-                )
-                given = high - low
-                second = (given[..., :-1] <= v[own, row] * given[..., -1:]).sum(axis=2)
-                drawn = np.stack([grids[0][first[..., 0]], grids[1][second]], axis=2)
-                paths[own, row] = np.where(keeps[own, row], last, drawn)
-        return paths.astype(self.dtype)
-
     def stationary_paths(
         self, rows: Rows, repetitions: int, rng: np.random.Generator
     ) -> Array:
         now = rows.covariates.at(slice(1))
         grids = self.grids(now.exog)
-        if self._small:
+        if self.small:
             law = markov.stationary(self.matrices(now, grids)[0])
             cells = rng.choice(len(law), size=(repetitions, 1), p=law)
             return self.paths(_pairs(grids)[cells], rows, rng)
@@ -180,20 +155,20 @@ class PairChain(PairKernel):
         return self.paths(np.stack(sides, axis=2), rows, rng)[:, burn:]
 
     def mixes(self, now: Covariates) -> bool:
-        if self._small:
+        if self.small:
             return markov.mixes(self.matrices(now, self.grids(now.exog))[0])
         return super().mixes(now) and all(self.draws_mix(i, now.exog) for i in (0, 1))
 
     def stationary(self) -> Array:
         shape = [len(grid) for grid in self.grids(NO_DESIGN)]
-        return markov.stationary(self._matrix).reshape(shape)
+        return markov.stationary(self.matrix).reshape(shape)
 
     def transition_matrix(self, steps: int) -> Array:
-        return np.linalg.matrix_power(self._matrix, steps)
+        return np.linalg.matrix_power(self.matrix, steps)
 
     def autocovariances(self, scores: Sequence[Array], nlags: int) -> Array:
         law, values = self.stationary().ravel(), _pairs(scores).T
-        return markov.autocovariances(self._matrix, law, values, nlags)
+        return markov.autocovariances(self.matrix, law, values, nlags)
 
     def durations(self, grids: Sequence[Array]) -> list[Array]:
         if not self.feedback:
@@ -201,7 +176,7 @@ class PairChain(PairKernel):
         self.require_long_run(Covariates.none(1), "With feedback, a mean spell")
         law = self.stationary().ravel()
         return [
-            markov.mean_spells(self._matrix, law, values, len(grid))
+            markov.mean_spells(self.matrix, law, values, len(grid))
             for values, grid in zip(_pairs(grids).T, grids, strict=True)
         ]
 
@@ -209,9 +184,3 @@ class PairChain(PairKernel):
 def _pairs(grids: Sequence[Array]) -> Array:
     """Return every pair of values, in the order of a transition matrix's rows."""
     return np.reshape(np.meshgrid(*grids, indexing="ij"), (len(grids), -1)).T
-
-
-def _chunks(count: int, entries: float) -> list[slice]:
-    """Split some items, each with so many entries, into chunks of a modest size."""
-    size = max(int(500_000 // entries), 1)
-    return [slice(begin, begin + size) for begin in range(0, count, size)]

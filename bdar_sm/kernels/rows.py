@@ -90,3 +90,12 @@ class Rows:
 def with_lags(exog: Array, previous: Array, sizes: Sequence[int]) -> Array:
     """Append the previous codes, centred on their scales, to (n, k) covariates."""
     return np.hstack([exog, previous - (np.array(sizes) - 1) / 2])
+
+
+def follow_copies(values: Array, lags: Array) -> Array:
+    """Replace each of (r, rows) values by the one that it copies, or its source."""
+    # Each pass follows the copies twice as far.
+    source = np.arange(values.size) - lags.ravel()
+    while not np.array_equal(further := source[source], source):
+        source = further
+    return values.ravel()[source].reshape(values.shape)

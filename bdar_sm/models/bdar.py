@@ -1,4 +1,4 @@
-"""The bivariate DAR(1) model and its results."""
+"""The bivariate DAR models and their results."""
 
 from __future__ import annotations
 
@@ -14,18 +14,18 @@ from bdar_sm.inference.causality import granger_test
 from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.models.model import DiscreteModel
 from bdar_sm.models.results import DiscreteResults
-from bdar_sm.processes.pair import BDAR1Process, FeedbackProcess, pair_process
+from bdar_sm.processes.pair import BDARProcess, FeedbackProcess, pair_process
 
 
 class BDAR1Results(DiscreteResults):
-    """The results of a `BDAR1Model`.
+    """The results of a `BDAR1Model` or a `BDARModel`.
 
     Besides the members below, these have statsmodels' usual ``params``, ``pvalues``,
     ``aic``, ``bic``, ``nobs``, ``mle_retvals``, ``f_test`` and ``load``.
     """
 
     @property
-    def process(self) -> BDAR1Process | FeedbackProcess:
+    def process(self) -> BDARProcess | FeedbackProcess:
         """The fitted process; there is none with covariates, which make it vary."""
         return pair_process(self._fit)
 
@@ -75,8 +75,119 @@ class BDAR1Results(DiscreteResults):
         )
 
 
+class BDARModel(DiscreteModel):
+    r"""The bivariate DAR(p) model: `BDAR1Model` with more lags.
+
+    Each of two series repeats its value of i periods before with the probability
+    :math:`\phi_{k,i}`, or else draws a new one. Each series' sources are ordered as
+    draw, lag p, ..., lag 1, and the mechanisms' copula joins their two cdfs. So without
+    feedback each series alone is a DAR(p). This construction is ours, and is the model
+    of Nalpantidi and Karlis at order 1.
+
+    Parameters
+    ----------
+    endog, exog
+        As for `BDAR1Model`.
+    order : int, default 1
+        The number of lags, up to 12.
+    hold_back : int, optional
+        The number of first rows to leave out of the likelihood, at least `order`. Give
+        models of different orders the same, so that they can be compared.
+    variant, copula, mechanism_copula, equal_phi, states, margins
+        As for `BDAR1Model`. In variant 2, both series always take the same lag.
+    exog_persistence : DataFrame or array_like, optional
+        Covariates that move the chance of repeating a value, through a logit. Each lag
+        has a constant ``share[<series>.L<i>]`` of that chance.
+    feedback, local, absorbing, shrinkage
+        As for `BDAR1Model`. The first three look at the last period only.
+    groups, time, freq, na_values, missing
+        As for `BDAR1Model`.
+
+    Notes
+    -----
+    The likelihood is conditional on the first `hold_back` complete rows in a row. At
+    order 1 the parameters have the names of `BDAR1Model`. Above it the weights are
+    ``phi[<series>.L<i>]``, or ``phi.L<i>`` if both series share them.
+
+    Examples
+    --------
+    >>> from bdar_sm import BDARModel, BDARProcess
+    >>> phi = [0.3, 0.2], [0.5, 0.1]
+    >>> process = BDARProcess([0.5, 0.5], [0.3, 0.7], phi, delta_innovation=4)
+    >>> results = BDARModel(process.simulate(20_000, rng=0), order=2, variant=3).fit()
+    >>> results.params.filter(like="phi").round(1).to_dict()
+    {'phi[y1.L1]': 0.3, 'phi[y1.L2]': 0.2, 'phi[y2.L1]': 0.5, 'phi[y2.L2]': 0.1}
+    """
+
+    _results_class = BDAR1Results
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        order: int = 1,
+        hold_back: int | None = None,
+        variant: int = 5,
+        copula: str | Copula = "frank",
+        mechanism_copula: str | Copula | None = None,
+        equal_phi: bool = False,
+        states: Any = None,
+        margins: str | Sequence[str] | Mapping[Any, str] = "categorical",
+        exog_persistence: Any = None,
+        feedback: bool = False,
+        local: bool | Sequence[bool] | Mapping[Any, bool] = False,
+        absorbing: Any = None,
+        shrinkage: float = 0.0,
+        groups: Any = None,
+        time: Any = None,
+        freq: Any = None,
+        na_values: Any = None,
+        missing: str = "none",
+    ) -> None:
+        pair = intake.for_each_series(margins, endog, "margins")
+        options = PairOptions(
+            order=order,
+            hold_back=order if hold_back is None else hold_back,
+            variant=variant,
+            copula=copula,
+            mechanism_copula=mechanism_copula,
+            equal_phi=equal_phi,
+            margins=pair,
+            feedback=feedback,
+            local=(False, False),
+            absorbing=((), ()),
+            shrinkage=check_shrinkage(shrinkage),
+            missing=missing,
+        )
+        data = intake.read(
+            endog,
+            count=2,
+            states=states,
+            margins=options.margin_types,
+            groups=groups,
+            time=time,
+            freq=freq,
+            na_values=na_values,
+            missing=missing,
+            covariates=(exog, exog_persistence),
+        )
+        options = options.with_moves(local, absorbing, data)
+        super().__init__(Specification.build(data, options))
+
+    @property
+    def variant(self) -> int:
+        """The number of the paper's Model."""
+        return cast(PairOptions, self._spec.options).variant
+
+    @property
+    def order(self) -> int:
+        """The number of lags."""
+        return cast(PairOptions, self._spec.options).order
+
+
 @list_choices
-class BDAR1Model(DiscreteModel):
+class BDAR1Model(BDARModel):
     r"""The bivariate DAR(1) model of Nalpantidi and Karlis.
 
     Each of two series keeps its last state or draws a new one:
@@ -167,8 +278,6 @@ class BDAR1Model(DiscreteModel):
     {'phi[gdp]': 0.53, 'phi[consumption]': 0.51}
     """
 
-    _results_class = BDAR1Results
-
     def __init__(
         self,
         endog: Any,
@@ -191,35 +300,23 @@ class BDAR1Model(DiscreteModel):
         na_values: Any = None,
         missing: str = "none",
     ) -> None:
-        pair = intake.for_each_series(margins, endog, "margins")
-        options = PairOptions(
+        super().__init__(
+            endog,
+            exog,
             variant=variant,
             copula=copula,
             mechanism_copula=mechanism_copula,
             equal_phi=equal_phi,
-            margins=pair,
-            feedback=feedback,
-            local=(False, False),
-            absorbing=((), ()),
-            shrinkage=check_shrinkage(shrinkage),
-            missing=missing,
-        )
-        data = intake.read(
-            endog,
-            count=2,
             states=states,
-            margins=options.margin_types,
+            margins=margins,
+            exog_persistence=exog_persistence,
+            feedback=feedback,
+            local=local,
+            absorbing=absorbing,
+            shrinkage=shrinkage,
             groups=groups,
             time=time,
             freq=freq,
             na_values=na_values,
             missing=missing,
-            covariates=(exog, exog_persistence),
         )
-        options = options.with_moves(local, absorbing, data)
-        super().__init__(Specification.build(data, options))
-
-    @property
-    def variant(self) -> int:
-        """The number of the paper's Model."""
-        return cast(PairOptions, self._spec.options).variant

@@ -46,6 +46,8 @@ def _from_format_1(state: State) -> State:
         "local": (False,) * series,
         "absorbing": ((),) * series,
         "shrinkage": 0.0,
+        "order": 1,
+        "hold_back": 1,
         **state["options"],
     }
     for design in state["designs"]:
@@ -164,11 +166,14 @@ _PAIR_OPTIONS = {
     "copula": "copula",
     "mechanism_copula": "mechanism_copula",
     "equal_phi": "equal_phi",
+    "order": "order",
+    "hold_back": "hold_back",
 }
 _SINGLE_OPTIONS = {**_SHARED_OPTIONS, "p": "p", "q": "q", "hold_back": "hold_back"}
 # The class and the keys of each model's options.
 _OPTIONS: dict[str, tuple[Callable[..., Options], Mapping[str, str]]] = {
     "BDAR1Model": (PairOptions, _PAIR_OPTIONS),
+    "BDARModel": (PairOptions, _PAIR_OPTIONS),
     "DARModel": (SingleOptions, _SINGLE_OPTIONS),
     "NDARMAModel": (SingleOptions, _SINGLE_OPTIONS),
 }

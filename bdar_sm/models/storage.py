@@ -11,7 +11,7 @@ from typing import Any
 
 from statsmodels.iolib.smpickle import load_pickle
 
-from bdar_sm.models.bdar import BDAR1Model, BDAR1Results
+from bdar_sm.models.bdar import BDAR1Model, BDAR1Results, BDARModel
 from bdar_sm.models.model import DiscreteModel, wrap
 from bdar_sm.models.ndarma import DARModel, NDARMAModel, NDARMAResults
 from bdar_sm.models.results import DiscreteResultsWrapper, unwrap
@@ -20,6 +20,7 @@ from bdar_sm.models.saved_format import State, from_state, to_state
 # A subclass precedes its parent.
 _MODELS: dict[str, type[DiscreteModel]] = {
     "BDAR1Model": BDAR1Model,
+    "BDARModel": BDARModel,
     "DARModel": DARModel,
     "NDARMAModel": NDARMAModel,
 }

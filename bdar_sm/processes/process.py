@@ -12,6 +12,7 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.limits import check_memory
 from bdar_sm.core.messages import listing
 from bdar_sm.data import events, frames, new_rows
 from bdar_sm.data.dataset import Dataset, support
@@ -98,6 +99,18 @@ def read_draws(
             )
         params += [*p, *[value] * draws[-1].size]
     return draws, params
+
+
+def all_runs(grids: Sequence[Array], length: int) -> Array:
+    """Return every run of some rows, shape (runs, length, series)."""
+    shape = [len(grid) for grid in grids] * length
+    check_memory(
+        1e4 * np.prod(shape, dtype=float),
+        f"A table of all runs of {length} values",
+        "Use the results' first_passage(), or a model with fewer states or lags.",
+    )
+    places = np.indices(shape).reshape(len(shape), -1).T
+    return places.reshape(-1, length, len(grids)) + [grid[0] for grid in grids]
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +227,7 @@ class Process(Displayed):
         Returns
         -------
         Series
-            By pair of states; or for one series, by its last p values, oldest first.
+            By the last p states, or pairs of states, oldest first.
         """
         known = self._known
         event = events.read_event(event, how, known.scales)
@@ -279,8 +292,9 @@ class Process(Displayed):
         Parameters
         ----------
         last : sequence
-            For two series, their last pair of states. For one, its last values, oldest
-            first: at least p of them, and more tell more about the innovations.
+            For two series, their last pair of states, or with p lags their last p
+            pairs, oldest first. For one, its last values: at least p of them, and more
+            tell more about the innovations.
         steps : int, default 1
         method : {"simulation", "exact"}
         repetitions : int, default 10,000
@@ -339,9 +353,9 @@ class Process(Displayed):
         values, width = np.array(last, dtype=object), len(self._known.scales)
         order = self._known.likelihood.order
         if values.size < order * width or (width > 1 and values.shape[-1] != width):
-            wanted = (
-                "a state of each series" if width > 1 else f"at least {order} values"
-            )
+            wanted = f"at least {order} values"
+            if width > 1:
+                wanted = "a state of each series" + f" in {order} rows" * (order > 1)
             raise ValueError(f"last must hold {wanted}, not {last!r}.")
         columns = [
             encode(pd.Series(column), scale.name, scale.labels or None, type(margin))[1]

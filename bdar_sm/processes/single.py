@@ -10,14 +10,19 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.limits import check_memory
 from bdar_sm.estimation.dar import single_likelihood
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.options import check_order
 from bdar_sm.fitting.parameters import coordinates
 from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.rows import Covariates, Rows
-from bdar_sm.processes.process import KnownModel, Process, read_draws, read_margins
+from bdar_sm.processes.process import (
+    KnownModel,
+    Process,
+    all_runs,
+    read_draws,
+    read_margins,
+)
 
 
 class NDARMAProcess(Process):
@@ -80,12 +85,7 @@ class NDARMAProcess(Process):
     def _waits(self, grids: Sequence[Array], event: Event) -> tuple[Array, pd.Index]:
         known, (grid,) = self._known, grids
         lags = max(known.likelihood.order, 1)
-        check_memory(
-            1e4 * len(grid) ** lags,
-            f"A table of all runs of {lags} values",
-            "Use the results' first_passage(), or a model with fewer states or lags.",
-        )
-        heads = grid[np.indices((len(grid),) * lags).reshape(lags, -1).T]
+        heads = all_runs(grids, lags)[:, :, 0]
         if known.likelihood.order or not known.likelihood.lags:
             filtered = known.kernel.initial_state(
                 heads[:, lags - known.likelihood.order :, None]
@@ -98,7 +98,7 @@ class NDARMAProcess(Process):
         states = known.scales[0].index(grid)
         names = [f"{states.name}.L{lag}" for lag in range(lags - 1, 0, -1)]
         index = pd.MultiIndex.from_product([states] * lags, names=[*names, states.name])
-        return known.kernel.waits(filtered, grid, event), index if names else states
+        return known.kernel.waits(filtered, grids, event), index if names else states
 
     def acorr(self, nlags: int = 10) -> Array:
         """Return the autocorrelations.

@@ -97,6 +97,13 @@ def test_local_moves_and_shrinkage(run, save, states):
     assert_fails(run("--shrinkage", -1), "--shrinkage")
 
 
+def test_order(run, save, states):
+    status, out, _ = run(save(states), "--order", 2)
+    assert status == 0
+    assert all(z in out for z in expected_tables(states, order=2))
+    assert_fails(run("--order", 13), "limit")
+
+
 def test_cuts(run, save, states):
     _, out, _ = run(save(states - 2.25), "--cuts", -1, 0.5)
     assert "Cuts for b: -1, 0.5\n" in out

@@ -7,16 +7,14 @@ from bdar_sm import (
     BDAR1Model,
     lr_test,
 )
-from bdar_sm.inference.nested_fits import embedding
 
 
 @pytest.mark.parametrize("variant", [1, 2, 3, 4])
 def test_a_nested_fit_is_a_point_of_the_full_model(growth, growth_fit, variant):
     restricted = BDAR1Model(growth, variant=variant).fit()
-    assert_allclose(
-        growth_fit.model.loglike(embedding(restricted._fit, growth_fit.model._spec)),
-        restricted.llf,
-    )
+    full, small = (z.model._spec.likelihood for z in (growth_fit, restricted))
+    params = full.embed(small, restricted.params.to_numpy())
+    assert_allclose(growth_fit.model.loglike(params), restricted.llf)
 
 
 @pytest.mark.parametrize(

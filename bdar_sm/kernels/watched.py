@@ -1,4 +1,4 @@
-"""First passages of one series, whose state is a short history."""
+"""First passages of a process whose state is a short history."""
 
 from __future__ import annotations
 
@@ -27,20 +27,14 @@ class Watch(NamedTuple):
     advance: Callable[[FilteredState, Covariates], tuple[FilteredState, Array]]
 
 
-class SeriesKernel(Kernel):
-    """The kernel of one series."""
+class WatchedKernel(Kernel):
+    """A kernel that follows its states until an event."""
 
     @abstractmethod
-    def watch(self, filtered: FilteredState, grid: Array, event: Event) -> Watch:
+    def watch(
+        self, filtered: FilteredState, grids: Sequence[Array], event: Event
+    ) -> Watch:
         """Return the process from the filtered states on, as an event sees it."""
-
-    @abstractmethod
-    def stationary(self, grid: Array) -> Array:
-        """Return the long-run probability of each code, without covariates."""
-
-    @abstractmethod
-    def autocorrelations(self, scores: Array, nlags: int) -> Array:
-        """Return the autocorrelations of the scores that the states are given."""
 
     def passage(
         self,
@@ -49,7 +43,7 @@ class SeriesKernel(Kernel):
         grids: Sequence[Array],
         event: Event,
     ) -> Array:
-        state, advance = self.watch(filtered, grids[0], event)
+        state, advance = self.watch(filtered, grids, event)
         chances = np.zeros(future.exog.shape[:2])
         for h in range(future.exog.shape[1]):
             state, hit = advance(state, future.at((slice(None), h)))
@@ -58,9 +52,11 @@ class SeriesKernel(Kernel):
                 break
         return chances.cumsum(axis=1).clip(0, 1)
 
-    def waits(self, filtered: FilteredState, grid: Array, event: Event) -> Array:
+    def waits(
+        self, filtered: FilteredState, grids: Sequence[Array], event: Event
+    ) -> Array:
         """Return the mean number of periods from each origin until the event."""
-        start, advance = self.watch(filtered, grid, event)
+        start, advance = self.watch(filtered, grids, event)
         states, count = start.states, 0
         while True:  # until the moves lead to no new state
             (_, *columns), place = unique_rows([np.zeros(len(states), int), *states.T])
@@ -76,3 +72,15 @@ class SeriesKernel(Kernel):
         hits = np.bincount(after.origin, after.weights * hit, count)
         waits = np.where(start.weights > 0, markov.mean_waits(moves, hits)[first], 0)
         return np.bincount(start.origin, start.weights * waits)
+
+
+class SeriesKernel(WatchedKernel):
+    """The kernel of one series."""
+
+    @abstractmethod
+    def stationary(self, grid: Array) -> Array:
+        """Return the long-run probability of each code, without covariates."""
+
+    @abstractmethod
+    def autocorrelations(self, scores: Array, nlags: int) -> Array:
+        """Return the autocorrelations of the scores that the states are given."""
