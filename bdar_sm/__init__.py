@@ -13,6 +13,7 @@ from bdar_sm.forecasting.forecast import Forecast
 from bdar_sm.graphics.series import plot_kappa, plot_states
 from bdar_sm.io.reading import read_series
 from bdar_sm.models.bdar import BDAR1Model, BDAR1Results, BDARModel
+from bdar_sm.models.mdar import MDARModel, MDARResults
 from bdar_sm.models.ndarma import DARModel, NDARMAModel, NDARMAResults
 from bdar_sm.models.storage import _restore as _restore  # saved files call it here
 from bdar_sm.models.storage import load
@@ -33,6 +34,8 @@ __all__ = [
     "Copula",
     "DARModel",
     "Forecast",
+    "MDARModel",
+    "MDARResults",
     "NDARMAModel",
     "NDARMAProcess",
     "NDARMAResults",

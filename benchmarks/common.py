@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdar_sm import BDAR1Process, BDARProcess, BoundaryWarning
+from bdar_sm import BDAR1Process, BDARProcess, BoundaryWarning, MDARModel
 
 warnings.filterwarnings("ignore", category=BoundaryWarning)
 
@@ -48,6 +48,25 @@ def samples(process: Any, nobs: int, count: int, seed: int) -> list[pd.DataFrame
     rng = np.random.default_rng(seed)
     draws = (process.simulate(nobs, rng) for _ in itertools.count())
     return list(itertools.islice((d for d in draws if d.nunique().min() > 1), count))
+
+
+def many_series(count: int, structure: str = "factor", phi: float = 0.5) -> Any:
+    """Return a process of series on three states, with loadings from 0.5 to 0.8."""
+    names, steps = [f"y{i + 1}" for i in range(count)], np.arange(count) % 5 / 4
+    values = {}
+    for subject, order in [("innovation", steps), ("mechanism", 1 - steps)]:
+        loadings = dict(zip(names, 0.5 + 0.3 * order, strict=True))
+        values |= {f"loading_{subject}[{a}]": z for a, z in loadings.items()}
+        values[f"rho_{subject}"] = 0.4
+        for a, b in itertools.combinations(names, 2):
+            values[f"rho_{subject}[{a}:{b}]"] = loadings[a] * loadings[b]
+    for name, step in zip(names, steps, strict=True):
+        values |= {f"p[{name}=1]": 0.2 + 0.2 * step, f"p[{name}=2]": 0.35}
+        values[f"phi[{name}]"] = 1 - (1 - phi) * (1.2 - 0.4 * step)
+    rows = np.random.default_rng(0).integers(1, 4, (200, count))
+    model = MDARModel(rows, structure=structure)
+    with warnings.catch_warnings(action="ignore"):
+        return model.fit_constrained({n: values[n] for n in model.param_names}).process
 
 
 def neighbours(nobs: int, rng: np.random.Generator) -> pd.DataFrame:

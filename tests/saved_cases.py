@@ -7,11 +7,12 @@ files of earlier formats stay as they are.
 import json
 from pathlib import Path
 
+import many
 import numpy as np
 import pandas as pd
 from helpers import design, fit, punch, quietly
 
-from bdar_sm import BDAR1Model, BDARModel, DARModel, NDARMAModel
+from bdar_sm import BDAR1Model, BDARModel, DARModel, MDARModel, NDARMAModel
 from bdar_sm.models.saved_format import FORMAT
 
 FOLDER = Path(__file__).parent / "saved"
@@ -47,9 +48,11 @@ def cases():
         absorbing={"b": [4]},
         shrinkage=2,
     )
+    ragged = many.sample(90).assign(a=gaps["a"].where(gaps.index > 5), still=1)
     return {
         "local": fit(local),
         "lags": fit(BDARModel(gaps, order=2, hold_back=3, variant=3)),
+        "many": many.calmly(MDARModel(ragged, local={"c": True}).fit),
         "dar": fit(
             DARModel.from_formula("a ~ x", panel, "~ C(season)", order=2, local=True)
         ),
@@ -79,10 +82,15 @@ def cases():
 def fingerprint(results):
     """Return numbers and labels that the results must give, once loaded."""
     exog = FUTURE if results.model._spec.data.designs[0].names else None
-    joint = results.forecast(2, method="exact", exog=exog).joint
+    forecast = results.forecast(2, method="exact", exog=exog)
+    joint = forecast.select(list(forecast.marginals)[:2]).joint
+    many_series = isinstance(results.model, MDARModel)
     numbers = [
-        results.llf,
-        results.bic,
+        *(
+            results.corr_mechanism.iloc[0]
+            if many_series
+            else [results.llf, results.bic]
+        ),
         *results.params,
         *results.bse.fillna(-1),
         *joint.to_numpy()[:, :6].ravel(),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bdar_sm.analysis import contestants, diebold_mariano, rolling_origin
 from bdar_sm.core.arguments import check_choice
+from bdar_sm.data.events import read_event
 from bdar_sm.diagnostics import scoring
 from bdar_sm.graphics import inference as figures
 from bdar_sm.inference.hypothesis import HypothesisTest
@@ -168,6 +169,9 @@ def backtest(
     *,
     steps: int = 1,
     refit_every: int | None = 1,
+    event: Any = None,
+    how: str = "any",
+    rng: Any = None,
     n_jobs: int | None = 1,
     progress: bool | None = None,
 ) -> Backtest:
@@ -181,12 +185,12 @@ def backtest(
     last `steps` periods is refused, where the data show that it is. A covariate that is
     still constant in the training rows has its coefficients held at 0.
 
-    Five rivals are trained on the same rows, with all the series that any
-    one model has. "persistence" repeats
-    the last state, and "frequencies" are those of the training rows. "markov_chain" is
-    on the joint states, and adds one transition, spread as the frequencies are, to each
-    row of counts. "ordered_logit" regresses each series on the last codes of all. "var"
-    is a Gaussian VAR(1) of the codes, rounded to states.
+    Five rivals are trained on the same rows, with all the series that any one model
+    has; with more than two, on each series alone. "persistence" repeats the last state,
+    and "frequencies" are those of the training rows. "markov_chain" is on the joint
+    states, and adds one transition, spread as the frequencies are, to each row of
+    counts. "ordered_logit" regresses each series on the last codes of all. "var" is a
+    Gaussian VAR(1) of the codes, rounded to states.
 
     Parameters
     ----------
@@ -201,6 +205,13 @@ def backtest(
         Forecasts are for 1 to this many periods ahead.
     refit_every : int or None, default 1
         The number of origins between fits. None fits once.
+    event : dict, optional
+        Lists of states by series. The scores are then of the chance that this event
+        holds in each period, so they show what the ties between the series are worth.
+    how : {"any", "all"}
+        Whether any of the event's series must be in its states, or all.
+    rng : int or Generator, optional
+        Seeds the 10,000 paths that an event on more than two series needs.
     n_jobs, progress
         As for `lr_test`.
 
@@ -217,6 +228,11 @@ def backtest(
     0.25
     """
     models, workers = contestants.read(model), {"n_jobs": n_jobs, "progress": progress}
+    events = None
+    if event is not None:
+        events = [read_event(event, how, z.spec.data.scales) for z in models.values()]
     return Backtest(
-        rolling_origin.evaluate(models, start, steps, refit_every, **workers)
+        rolling_origin.evaluate(
+            models, start, steps, refit_every, events, rng, **workers
+        )
     )

@@ -159,3 +159,30 @@ class Rivals:
                     rounded(means[due][..., i], deviations[due[1], i], grid, ends)
                 )
             yield tables
+
+
+class SeparateRivals:
+    """The `Rivals` of each series alone, for series that are too many for one table."""
+
+    def __init__(self, sample: Dataset) -> None:
+        self.series = [Rivals(sample.column(i)) for i in range(len(sample.scales))]
+        self.names = [n for n in NAMES if all(n in own.names for own in self.series)]
+        self.grids = [own.grids[0] for own in self.series]
+
+    def train(self, training: Array) -> None:
+        """Train each series' rivals on the flagged rows."""
+        for own in self.series:
+            own.train(training)
+
+    def forecast(self, last: Array, steps: int) -> list[list[Array]]:
+        """Forecast as `Rivals.forecast` does."""
+        found = [
+            dict(zip(own.names, own.forecast(last, steps), strict=True))
+            for own in self.series
+        ]
+        return [[own[name][0] for own in found] for name in self.names]
+
+
+def of(sample: Dataset) -> Rivals | SeparateRivals:
+    """Return the rivals that suit the number of series."""
+    return (SeparateRivals if len(sample.scales) > 2 else Rivals)(sample)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,13 +26,19 @@ from bdar_sm.core.arrays import MISSING, Array, unique_rows
 from bdar_sm.core.limits import check_memory
 from bdar_sm.core.messages import listing, warn
 from bdar_sm.data.absorption import continued
+from bdar_sm.data.scale import Scale
 from bdar_sm.data.start_time import periods_before
 from bdar_sm.diagnostics import scoring
 from bdar_sm.fitting.specification import Specification
+from bdar_sm.forecasting.events import Simulation, by_period, needs_paths
+from bdar_sm.kernels.event import Event
 
 # The keys (row of the data, step, series) of some forecasts, shape (3, n), and their
 # scores, shape (forecasters, n, scores).
 Scored = tuple[Array, Array]
+
+_EVENT = Scale("event", (False, True), declared=True)
+_PATHS = 10_000
 
 
 class Scores(NamedTuple):
@@ -52,9 +59,14 @@ def evaluate(
     start: Any,
     steps: int,
     refit_every: int | None,
+    events: Sequence[Event] | None,
+    rng: Any,
     **workers: Any,
 ) -> Scores:
-    """Refit the models to ever longer samples, and score their forecasts."""
+    """Refit the models to ever longer samples, and score their forecasts.
+
+    With `events`, one for each model, the forecasts are of whether that holds.
+    """
     specs = [model.spec for model in models.values()]
     views, steps = shared_series(specs), check_int(steps, "steps")
     first, final = _read_start(start, specs), max(s.periods.max() for s in specs)
@@ -68,12 +80,16 @@ def evaluate(
     scored, failed = [], 0
     absorbing = absorbing_states(specs)
     sides = [
-        _Origins(spec, view, ends, every, steps, absorbing)
-        for spec, view in zip(specs, views, strict=True)
+        _Origins(
+            spec, view, ends, every, steps, absorbing, events[i] if events else None
+        )
+        for i, (spec, view) in enumerate(zip(specs, views, strict=True))
     ]
+    # All models draw the same random numbers, which then cancel in a comparison.
+    seed = np.random.default_rng(rng).integers(2**62)
     for (name, (spec, constraints)), origins in zip(models.items(), sides, strict=True):
         fits = train(spec, constraints, origins.period, ends, **workers)
-        scored.append(origins.score_model(fits))
+        scored.append(origins.score_model(fits, np.random.default_rng(seed)))
         own = _scale_notes(spec, origins.period < first) + _training_notes(spec, fits)
         prefix = f"{name}: " * (len(models) > 1)
         if failures := sum(not fit.converged for fit in fits):
@@ -87,7 +103,15 @@ def evaluate(
     widest = min(
         sides, key=lambda z: (-len(z.spec.data.names), z.spec.options.hold_back)
     )
-    others = rivals.Rivals(widest.spec.sample)
+    others = rivals.of(widest.scored)
+    if isinstance(others, rivals.SeparateRivals):
+        notes.append("With more than two series, the rivals forecast each one alone.")
+    if events:
+        how = f"from {_PATHS:,} paths" if needs_paths(events[0]) else "exactly"
+        notes.append(
+            "The scores are of the chance that the event holds in each period, which "
+            f"the models give {how}. The rivals see only the event's own past."
+        )
     scored.append(widest.score_rivals(others))
     if steps > 1 and widest.outcomes.added:
         notes.append(
@@ -106,7 +130,7 @@ def evaluate(
         notes.append(
             f"Rivals that need ordered states, or fewer of them: {', '.join(absent)}."
         )
-    ordered = all(
+    ordered = bool(events) or all(
         spec.data.scales[series.number].ordered
         for spec, view in zip(specs, views, strict=True)
         for series in view
@@ -114,7 +138,7 @@ def evaluate(
     if not ordered:
         scores[:, :, 0] = np.nan
     data = specs[0].data
-    names = [data.names[series.number] for series in views[0]]
+    names = [sides[0].scored.names[series.number] for series in sides[0].view]
     details = _labelled(
         [*models, *others.names], data.timeline.index(keys[0]), names, keys, scores
     )
@@ -124,17 +148,24 @@ def evaluate(
 def _read_start(start: Any, specs: Sequence[Specification]) -> int:
     """Return the number of periods in the first training sample."""
     first = periods_before(start, specs[0].data.timeline)
-    periods = [np.sort(spec.periods[spec.observed]) for spec in specs]
-    earliest = max(
-        z[len(spec.layout.names)] + 1 for z, spec in zip(periods, specs, strict=True)
-    )
-    latest = min(z[-1] for z in periods)
+    earliest = max(map(_shortest_training, specs))
+    latest = min(spec.periods[spec.observed].max() for spec in specs)
     if not earliest <= first <= latest:
         raise ValueError(
             f"start = {start} leaves too few rows to fit or none to forecast. Choose "
             f"it from {earliest} to {latest} periods into the data."
         )
     return first
+
+
+def _shortest_training(spec: Specification) -> int:
+    """Return the number of periods that give more observations than parameters."""
+    found = []
+    for own in spec.series if spec.likelihood.staged else [spec]:
+        periods = spec.periods if own is spec else spec.periods[own.sample.place]
+        enough = np.sort(periods[own.observed])[: len(own.layout.names) + 1]
+        found.append(int(enough[-1]) + 1)
+    return max(found)
 
 
 def _training_notes(spec: Specification, fits: Sequence[Trained]) -> list[str]:
@@ -163,17 +194,17 @@ def _training_notes(spec: Specification, fits: Sequence[Trained]) -> list[str]:
 
 def _scale_notes(spec: Specification, training: Array) -> list[str]:
     """Say where a scale that rests on later rows enters the fits."""
-    notes = []
+    names = []
     for scale, draws, codes in zip(
         spec.sample.scales, spec.likelihood.draws, spec.sample.codes.T, strict=True
     ):
         matters = draws.margin.parametric or draws.reads_last or spec.options.shrinkage
         if matters and not scale.declared and set(codes[training]) < set(codes):
-            notes.append(
-                f"The fits take the list of states of {scale.name!r} as known, though "
-                "some first occur after the start. Declare it with states= if it was."
-            )
-    return notes
+            names.append(scale.name)
+    return [
+        f"The fits take the list of states of {listing(names)} as known, though some "
+        "first occur after the start. Declare it with states= if it was."
+    ] * bool(names)
 
 
 @dataclass
@@ -187,11 +218,18 @@ class _Origins:
     steps: int
     # The labels that any model takes as absorbing, by series.
     absorbing: Mapping[Hashable, Sequence[Any]]
+    event: Event | None
 
     def __post_init__(self) -> None:
         sample = self.spec.sample
         codes = [z.find(self.absorbing.get(z.name, [])) for z in sample.scales]
         self.outcomes = continued(sample, codes, self.spec.periods)
+        self.scored = sample
+        if self.event:
+            whether = partial(_whether, self.event)
+            self.outcomes = self.outcomes._replace(codes=whether(self.outcomes.codes))
+            self.scored = replace(sample, scales=(_EVENT,), codes=whether(sample.codes))
+            self.view = [Series(0, None)]
         self.period, depth = self.spec.periods, self.spec.sample.rows.depth
         # An origin needs the rows that the model conditions on, and a later row in its
         # unit.
@@ -214,7 +252,7 @@ class _Origins:
         end = rows.offsets[rows.unit[last] + 1, None]
         return np.minimum(targets, end - 1), targets < end
 
-    def score_model(self, fits: Sequence[Trained]) -> Scored:
+    def score_model(self, fits: Sequence[Trained], rng: np.random.Generator) -> Scored:
         """Score the forecasts of each refit."""
         sample, rows = self.spec.sample, self.spec.sample.rows
         pieces: list[Scored] = []
@@ -226,11 +264,22 @@ class _Origins:
                     fit.x, sample.codes, rows, rows.unit[last], rows.depth[last] + 1
                 )
                 future = self.outcomes.rows.covariates.at(self._targets(last)[0])
-                tables = kernel.marginals(filtered, future, grids)
-                pieces += self._scored([tables], grids, last)
+                if not self.event:
+                    tables = kernel.marginals(filtered, future, grids)
+                    pieces += self._scored([tables], grids, last)
+                    continue
+                chance = by_period(
+                    kernel, filtered, future, self.event, Simulation(_PATHS, rng)
+                )
+                if needs_paths(
+                    self.event
+                ):  # that no path got there does not rule it out
+                    chance = (chance * _PATHS + 0.5) / (_PATHS + 1)
+                table = np.stack([1 - chance, chance], axis=2).clip(0, 1)
+                pieces += self._scored([[table]], [np.arange(2)], last)
         return _joined(pieces)
 
-    def score_rivals(self, others: rivals.Rivals) -> Scored:
+    def score_rivals(self, others: rivals.Rivals | rivals.SeparateRivals) -> Scored:
         """Score the rivals, trained on the same rows as each refit."""
         pieces: list[Scored] = []
         for end, origins in zip(self.ends, self.rows, strict=True):
@@ -257,6 +306,12 @@ class _Origins:
                 for z in forecasts
             ]
             yield np.array([row[n], h + 1, np.full(len(n), k)]), np.array(scores)
+
+
+def _whether(event: Event, codes: Array) -> Array:
+    """Return a column of whether an event holds, where all its series are known."""
+    known = (codes[:, list(event.codes)] != MISSING).all(axis=1)
+    return np.where(known, event.holds(codes), MISSING)[:, None]
 
 
 def _joined(pieces: Sequence[Scored]) -> Scored:

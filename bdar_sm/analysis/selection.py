@@ -54,6 +54,8 @@ def _split(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _template(endog: Any, options: dict[str, Any], **chosen: Any) -> BDARModel:
+    if isinstance(endog, DiscreteModel) and not isinstance(endog, BDARModel):
+        specification(endog).require_likelihood("A comparison by AIC or BIC")
     if not isinstance(endog, BDARModel):
         lagged = {"order", "hold_back"} & {*options, *chosen}
         return (BDARModel if lagged else BDAR1Model)(endog, **chosen, **options)
@@ -192,7 +194,7 @@ def select_order(
         raise TypeError(
             "select_order fits several orders. Use max_p= in place of order=."
         )
-    if intake.count_series(endog, options) > 1:
+    if intake.series_table(endog, options).shape[1] > 1:
         return _select_pair_order(endog, *highest, options, shared)
     if max_q and (taken := [key for key in _ONLY_DAR if key in options]):
         raise TypeError(f"{taken[0]} goes with DAR models only. Use max_q=0.")

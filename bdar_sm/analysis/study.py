@@ -13,7 +13,7 @@ from bdar_sm.core.arguments import check_alpha, check_int
 from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.family import LIMIT
 from bdar_sm.estimation import resampling
-from bdar_sm.estimation.resampling import Replicates
+from bdar_sm.estimation.replicates import Replicates
 from bdar_sm.fitting.caveats import replicate_notes
 from bdar_sm.fitting.fit import as_estimates
 from bdar_sm.forecasting.simulation import check_sample_size
@@ -222,6 +222,11 @@ def simulation_study(
             f"{type(process).__name__}."
         )
     known = process._known
+    if known.likelihood.staged:
+        raise ValueError(
+            "A study is for one series or a pair. For an MDARModel, the results' "
+            "bootstrap() refits samples from the fit."
+        )
     size, alpha = len(process.params), check_alpha(alpha)
     sizes = [
         check_int(check_sample_size(n), "nobs", size + known.likelihood.order + 1)

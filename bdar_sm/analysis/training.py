@@ -14,7 +14,8 @@ from bdar_sm.data import design
 from bdar_sm.distributions.margin import Support
 from bdar_sm.estimation import resampling
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.resampling import Candidate, Replicates
+from bdar_sm.estimation.replicates import Replicates
+from bdar_sm.estimation.resampling import Candidate
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.kernels.rows import Covariates
 
@@ -90,7 +91,10 @@ class _Trainer:
             *(np.where(rows[:, None], z, np.nan) for z in sample.covariates)
         )
         seen = [np.setdiff1d(codes[training], [MISSING]) for codes in sample.codes.T]
-        supports = list(map(_with_states, spec.likelihood.supports, seen))
+        supports = [
+            support if len(support.seen) < 2 else _with_states(support, own)
+            for support, own in zip(spec.likelihood.supports, seen, strict=True)
+        ]
         codes = np.where(training[:, None], sample.codes, MISSING)
         likelihood = spec.options.likelihood(
             replace(sample, codes=codes, covariates=covariates), supports

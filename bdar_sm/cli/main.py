@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 from bdar_sm import __version__
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.messages import for_command
+from bdar_sm.distributions.correlation import GAUSSIAN, STRUCTURES
 from bdar_sm.distributions.registry import COPULAS
 from bdar_sm.io.codes import find_name, spelled
 from bdar_sm.io.reading import ANY_TWO
@@ -38,7 +39,7 @@ _READING = (
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Compare the five models on two series, and forecast with the best.
+    """Compare the five models on two series, or fit more series, and forecast.
 
     Parameters
     ----------
@@ -83,7 +84,8 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         prog="bdar-sm",
         usage="%(prog)s [FILE] [options]",
         description="Fit the five BDAR models to two ordinal series, compare them "
-        "and forecast with the best by BIC.",
+        "and forecast with the best by BIC. For three or more series, fit the MDAR "
+        "model and forecast with it.",
     )
     add, add_coding = (
         parser.add_argument,
@@ -96,14 +98,17 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="a CSV, TSV or .xlsx file (default: US growth data)",
     )
     add(
-        "--columns", nargs=2, metavar=("A", "B"), help="the two series, by name or code"
+        "--columns",
+        nargs="+",
+        metavar="NAME",
+        help="two or more series, by name or code",
     )
     add_coding(
         "--cuts",
         nargs="+",
         type=float,
         metavar="X",
-        help="cut both series at these values",
+        help="cut all series at these values",
     )
     add_coding(
         "--quantiles",
@@ -120,11 +125,18 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     add(
         "--copula",
-        default="frank",
         type=str.lower,
         choices=list(COPULAS),
         metavar="F",
-        help=f"{', '.join(COPULAS)} (default: %(default)s)",
+        help=f"{', '.join(COPULAS)} (default: frank)",
+    )
+    add(
+        "--structure",
+        type=str.lower,
+        choices=list(STRUCTURES),
+        metavar="S",
+        help=f"the correlations of three or more series: {', '.join(STRUCTURES)} "
+        "(default: factor)",
     )
     add(
         "--order",
@@ -152,10 +164,27 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--version", action="version", version=f"%(prog)s {__version__}")
     _add_reading(parser.add_argument_group("reading the file").add_argument)
     options = parser.parse_args(argv)
+    _check_columns(parser, options)
     for name in ("states", *_READING) if options.file is None else ():
         if getattr(options, name) is not None:
             parser.error(f"--{name.replace('_', '-')} needs a FILE, written before it")
     return options
+
+
+def _check_columns(parser: _Parser, options: argparse.Namespace) -> None:
+    """Refuse the options that do not go with the number of series."""
+    columns = options.columns or []
+    if options.file is None and len(columns) > 2:  # the file follows the columns
+        options.file = columns.pop()
+    if len(columns) == 1:
+        parser.error("--columns needs two or more series")
+    if len(columns) <= 2:
+        if options.structure:
+            parser.error("--structure needs three or more --columns")
+    elif options.order > 1:
+        parser.error("--order is for two series; three or more have one lag")
+    elif options.copula not in (None, GAUSSIAN.name):
+        parser.error("--copula is for two series; three or more have Gaussian copulas")
 
 
 def _add_reading(add: Callable[..., Any]) -> None:
@@ -204,33 +233,35 @@ def _count(text: str) -> int:
 
 
 def _run(options: argparse.Namespace) -> None:
-    from bdar_sm import compare_models
+    from bdar_sm import MDARModel, compare_models
 
     check_int(options.steps, "steps")
     if options.plot:
         _check_plot(options.plot)
     data, preamble = _load(options)
     states = options.states and [_states(data[name], options.states) for name in data]
-    comparison = compare_models(
-        data,
-        copula=options.copula,
-        states=states,
-        freq=options.freq,
-        order=options.order,
-        local=options.local,
-        shrinkage=options.shrinkage,
-    )
-    best = comparison.best("bic")
+    shared = {key: getattr(options, key) for key in ("freq", "local", "shrinkage")}
+    parts: list[Any] = [preamble]
+    if data.shape[1] > 2:
+        structure = options.structure or "factor"
+        best = MDARModel(data, states=states, structure=structure, **shared).fit()
+    else:
+        copula = options.copula or "frank"
+        comparison = compare_models(
+            data, states=states, copula=copula, order=options.order, **shared
+        )
+        best = comparison.best("bic")
+        parts.append(comparison.summary())
     forecast = best.forecast(options.steps, method="exact")
     # The figure comes first so that a reader who stops early, as head does, gets it.
     if options.plot:
         forecast.plot().savefig(options.plot)
-    parts = [preamble, comparison.summary(), best.summary(), forecast.summary()]
+    parts += [best.summary(), forecast.summary()]
     _write("\n\n".join(map(str, parts)), sys.stdout)
 
 
 def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
-    """Return the two ordinal series, and words that say how they were made."""
+    """Return the ordinal series, and words that say how they were made."""
     from bdar_sm import datasets, discretize, read_series
 
     quantiles = options.quantiles
@@ -253,7 +284,8 @@ def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
             **{name: getattr(options, name) for name in _READING},
         )
         source = f"Read {options.file}"
-    lines = [f"{source} ({' and '.join(data.columns)}, {len(data)} rows)."]
+    *others, last = data.columns
+    lines = [f"{source} ({', '.join(others)} and {last}, {len(data)} rows)."]
     if options.cuts or quantiles:
         data = discretize(data, cuts=options.cuts, quantiles=quantiles)
         lines += [

@@ -17,6 +17,8 @@ LIMITS = {
     "na_values": 10**4,
     "n_jobs": 1024,
     "pair order": 12,
+    "series": 200,
+    "unstructured series": 50,
     "states": 100,
     "shrinkage": 10**6,
     "local counts": 2000,

@@ -26,6 +26,13 @@ def listing(values: Iterable[Any], most: int = 6) -> str:
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
 
+def named(names: Iterable[str], most: int = 12) -> str:
+    """List names, and count those that are too many to read."""
+    every = list(names)
+    more = f" and {len(every) - most:,} more" * (len(every) > most)
+    return ", ".join(every[:most]) + more
+
+
 @contextlib.contextmanager
 def for_command() -> Iterator[None]:
     """Word all remedies for a user of the command."""

@@ -87,11 +87,11 @@ class Dataset:
             return np.unique(codes[codes != MISSING])
         return unique_codes(codes, len(self.scales[series].labels))
 
-    def supports(self) -> list[Support]:
-        """Return what the margins need to know, refusing a constant series."""
+    def supports(self, constant: bool = False) -> list[Support]:
+        """Return what the margins need to know; `constant` allows such a series."""
         supports = []
         for i, scale in enumerate(self.scales):
-            if len(seen := self.seen(i)) < 2:
+            if len(seen := self.seen(i)) < 2 - constant:
                 holds = (
                     f"is always {listing(scale.index(seen).tolist())}"
                     if len(seen)
@@ -120,6 +120,11 @@ class Dataset:
             place=rows,
         )
 
+    def column(self, i: int) -> Dataset:
+        """Keep one series, on all rows."""
+        codes = self.codes[:, i : i + 1]
+        return replace(self, scales=(self.scales[i],), codes=codes, place=slice(None))
+
     def latest(self, count: int) -> Dataset:
         """Keep the last rows of each unit."""
         timeline = self.timeline
@@ -128,23 +133,25 @@ class Dataset:
             np.maximum(ends - count, timeline.offsets[:-1]), timeline.offsets[1:]
         )
 
-    def usable(self, order: int, hold_back: int) -> Dataset:
+    def usable(self, order: int, hold_back: int, ragged: bool = False) -> Dataset:
         """Return the rows that a likelihood of that order can use.
 
         A unit's first observation follows its first run of `hold_back` complete rows.
         The last `order` rows of that run are kept, to be conditioned on. At each of the
-        `breaks` the unit starts again in this way.
+        `breaks` the unit starts again in this way. If the series may be `ragged`, any
+        value makes a row complete.
         """
         if self.breaks is not None:
             spells = replace(
                 self, timeline=self.timeline.broken_at(self.breaks), breaks=None
             )
-            return spells.usable(order, hold_back)
+            return spells.usable(order, hold_back, ragged)
         begin, end = self.timeline.offsets[:-1], self.timeline.offsets[1:]
         after = begin + hold_back
         if hold_back and self.codes.min() == MISSING:
             position = np.arange(len(self.codes))
-            broken = np.where((self.codes == MISSING).any(axis=1), position, -1)
+            lacking = (np.all if ragged else np.any)(self.codes == MISSING, axis=1)
+            broken = np.where(lacking, position, -1)
             run = np.minimum(
                 position - np.maximum.accumulate(broken), self.rows.depth + 1
             )

@@ -74,6 +74,16 @@ def _check_names(given: Mapping[Any, Any], scales: Sequence[Scale], what: str) -
         )
 
 
+def read_series_names(given: Any, scales: Sequence[Scale]) -> list[int]:
+    """Return the numbers of one named series, or of a list of different ones."""
+    names = [scale.name for scale in scales]
+    listed = [given] if isinstance(given, tuple) and given in names else _listed(given)
+    _check_names(dict.fromkeys(listed), scales, "series")
+    if not 0 < len(set(listed)) == len(listed):
+        raise ValueError(f"Name one or more series, each once, and not {given!r}.")
+    return list(map(names.index, listed))
+
+
 def for_each(given: Any, scales: Sequence[Scale], what: str, default: Any) -> list[Any]:
     """Read one value for all series, a list of one for each, or a dict by name."""
     if isinstance(given := frames.by_name(given), Mapping):

@@ -14,8 +14,9 @@ from statsmodels.tools.sm_exceptions import MissingDataError, ValueWarning
 
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import listing, warn
-from bdar_sm.data import design, frames, keys, matching, missing_codes
+from bdar_sm.data import design, events, frames, keys, matching, missing_codes
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design, Evaluated
 from bdar_sm.data.keys import Keys
@@ -50,6 +51,10 @@ def as_frame(endog: Any) -> pd.DataFrame:
         columns = [frames.to_pandas(z) for z in endog]
         if all(frames.dimensions(z) == 1 for z in columns):
             return _side_by_side(endog, [getattr(z, "name", None) for z in columns])
+    if isinstance(endog, list | tuple) and all(
+        isinstance(z, pd.Series) and len(z) > len(endog) for z in endog or [None]
+    ):
+        return _side_by_side(endog, [z.name for z in endog])
     if isinstance(endog, np.ma.MaskedArray):
         return pd.DataFrame(np.ma.filled(endog.astype(object), np.nan))
     if (axes := frames.dimensions(endog)) is None:
@@ -118,6 +123,8 @@ def series_names(frame: pd.DataFrame, count: int | None) -> list[Hashable]:
             + "".join(f" Name the time with time={name!r}." for name in times[:1])
             + " Name a panel's units with groups=."
             * (len(names) - len(times) > (count or 1))
+            + " For three or more series, use MDARModel."
+            * (len(names) - len(times) > 2)
         )
     for i, name in enumerate(names):
         if isinstance(name, int) and name == i:
@@ -135,12 +142,33 @@ def _split(
     return keys.split(as_frame(endog), time, groups, labelled=labelled, step=clock.step)
 
 
-def count_series(endog: Any, options: Mapping[str, Any]) -> int:
-    """Count the series that a model with these keywords would read."""
+def series_table(endog: Any, options: Mapping[str, Any]) -> pd.DataFrame:
+    """Return the columns that a model with these keywords would read as series."""
     with warnings.catch_warnings(action="ignore"):  # reading them will warn
         clock = Clock.read(options.get("freq"))
-        frame, _ = _split(endog, options.get("time"), options.get("groups"), clock)
-    return frame.shape[1]
+        return _split(endog, options.get("time"), options.get("groups"), clock)[0]
+
+
+def many_series(endog: Any, options: Mapping[str, Any]) -> list[Hashable]:
+    """Name the series of a model that takes any number, so that no count guards it."""
+    frame = series_table(endog, options)
+    if frame.shape[1] > LIMITS["series"]:
+        return list(frame)
+    for name in (n for n, z in frame.items() if holds_dates(z) or is_time_name(n)):
+        raise ValueError(
+            f"Column {name!r} seems to tell the time, and would be modelled as a "
+            f"series. Name it with time={name!r}, drop it, or rename it."
+        )
+    return series_names(frame, None) if frame.shape[1] else []
+
+
+def for_many_series(
+    given: Any, names: Sequence[Hashable], what: str, default: Any
+) -> tuple[Any, ...]:
+    """Read one value for all series, a list of one for each, or a dict by name."""
+    return tuple(
+        events.for_each(given, [Scale(name, ()) for name in names], what, default)
+    )
 
 
 def for_each_series(given: Any, endog: Any, what: str) -> tuple[Any, ...]:

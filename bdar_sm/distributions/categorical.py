@@ -61,7 +61,7 @@ class Categorical(Simplex, _FreeMargin):
     """One probability for each state that occurs."""
 
     def __init__(self, support: Support) -> None:
-        names = [f"p[{support.series}={support.labels[i]}]" for i in support.seen]
+        names = [f"p[{support.series}={support.label(i)}]" for i in support.seen]
         super().__init__(names[:-1], names[-1])
         self._locate(support, ())
 

@@ -95,15 +95,19 @@ class Common(Coupling):
 
 
 class Dependent(Coupling):
-    """Dependence through a copula with one parameter, delta."""
+    """Dependence through a copula with one parameter: delta, or that `declared`."""
 
     copula: Family
 
-    def __init__(self, subject: str, copula: Family) -> None:
+    def __init__(
+        self, subject: str, copula: Family, declared: Parameter | None = None
+    ) -> None:
         low, high = copula.finite_bounds()
         # A Wald test of independence is valid only inside the range.
         null = copula.independence if all(copula.signs) else np.nan
-        Part.__init__(self, [Parameter(f"delta_{subject}", low, high, null)])
+        Part.__init__(
+            self, [declared or Parameter(f"delta_{subject}", low, high, null)]
+        )
         self.subject, self.copula = subject, copula
         self.two_sided_remedy = (
             "Use copula='frank' or 'gaussian', or reverse one series' states."
@@ -146,7 +150,8 @@ class Dependent(Coupling):
     def penalty(self, x: Array) -> Penalty:
         # On the search's scale the range is finite, and close to that of Kendall's tau.
         t = self.copula.untransform(x)
-        terms, first, second = interval_penalty(t, *self.copula.signs)
+        ends = self.copula.untransform(np.array([self.lower, self.upper]))
+        terms, first, second = interval_penalty(t, *ends)
         _, slope, bend = self.copula.transform(t)
         with np.errstate(invalid="ignore"):
             second = (second - first * bend / slope) / slope**2

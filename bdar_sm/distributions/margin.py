@@ -84,6 +84,11 @@ class Margin(Part, ABC):
         return [p.name for p in self.parameters if p.covariate in wanted]
 
     @property
+    def constant(self) -> bool:
+        """Whether just one value has any probability."""
+        return self.top == self.bottom
+
+    @property
     def binary(self) -> bool:
         """Whether only two values have any probability."""
         return self.top - self.bottom == 1

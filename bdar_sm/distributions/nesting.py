@@ -18,7 +18,7 @@ def require_nested(condition: bool | np.bool_, reason: str) -> None:
     if not condition:
         raise NotNestedError(
             f"The models are not nested: {reason}. Put the restricted model first, or "
-            "compare them by AIC or BIC."
+            "compare them by AIC, BIC or backtest()."
         )
 
 

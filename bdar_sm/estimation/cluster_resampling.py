@@ -5,7 +5,6 @@ Such a sample has the data's cells with other counts, so no rows need to be copi
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,12 +12,8 @@ import numpy as np
 
 from bdar_sm.core import parallel
 from bdar_sm.core.arrays import Array
-from bdar_sm.estimation.counts import (
-    TransitionCounts,
-    count_repeated,
-    state_frequencies,
-)
-from bdar_sm.estimation.resampling import Candidate, Replicates, refit_counts
+from bdar_sm.estimation.replicates import Replicates
+from bdar_sm.estimation.resampling import Candidate, batch_size, refit_counts
 from bdar_sm.kernels.rows import Rows
 
 
@@ -40,6 +35,8 @@ def replicate(
     counts = candidate.count_transitions(codes[None], rows)
     entries = max(len(rows), 0 if counts.chain is None else counts.chain.size)
     size = min(250, 100_000 // candidate.likelihood.layout.size**2, 500_000 // entries)
+    if candidate.likelihood.staged:
+        size = batch_size(counts, rows, candidate.likelihood)
     chunks = parallel.split(repetitions, max(size, 1), np.random.default_rng(rng))
     task = partial(_resample_and_fit, candidate, codes, rows, clusters)
     return Replicates.join(parallel.run(task, chunks, label=label, **workers))
@@ -58,22 +55,4 @@ def _resample_and_fit(
         count, np.full(count, 1 / count), size
     )
     counts = candidate.count_transitions(codes[None], rows)
-    return refit_counts(candidate, repeated(counts, codes, rows, times[:, clusters]))
-
-
-def repeated(
-    counts: TransitionCounts, codes: Array, rows: Rows, times: Array
-) -> TransitionCounts:
-    """Return the counts of b samples that have each counted row so many `times`."""
-    direct = times[:, counts.direct[0]]
-    samples = replace(
-        counts,
-        weights=count_repeated(counts.cell_of_row, direct, len(counts.weights)),
-        frequencies=[state_frequencies(z[None], rows, times) for z in codes.T],
-    )
-    if counts.chain is not None and counts.chained is not None:
-        steps = times[:, counts.chained[0]]
-        lengths = steps.sum(axis=1)
-        samples.chained = np.arange(max(lengths.max(), 1)) < lengths[:, None]
-        samples.chain = counts.chain.repeated(steps)
-    return samples
+    return refit_counts(candidate, counts.repeated(codes, rows, times[:, clusters]))

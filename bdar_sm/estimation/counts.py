@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -186,6 +186,21 @@ class TransitionCounts:
             reach = np.min((skips @ self.weights + 1) / (self.lengths + 1))
             far = skips * np.log(min(reach, 1)) < np.log(1e-6)
             self.cells.far = self.cells.far | far[:, None]
+
+    def repeated(self, codes: Array, rows: Rows, times: Array) -> TransitionCounts:
+        """Return the counts of b samples that have each counted row so many `times`."""
+        direct = times[:, self.direct[0]]
+        samples = replace(
+            self,
+            weights=count_repeated(self.cell_of_row, direct, len(self.weights)),
+            frequencies=[state_frequencies(z[None], rows, times) for z in codes.T],
+        )
+        if self.chain is not None and self.chained is not None:
+            steps = times[:, self.chained[0]]
+            lengths = steps.sum(axis=1)
+            samples.chained = np.arange(max(lengths.max(), 1)) < lengths[:, None]
+            samples.chain = self.chain.repeated(steps)
+        return samples
 
     @cached_property
     def used(self) -> Array:

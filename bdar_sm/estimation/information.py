@@ -70,7 +70,7 @@ def invert_information(search: MultiStart, estimate: Estimate) -> InverseInforma
     ).size:
         # On a kink two cumulative probabilities are equal, which is one more bound.
         across = np.zeros((len(rows), *identity.shape))
-        for tied, normals in search.counts.cells.kinks(layout.blocks(x[rows], True)):
+        for tied, normals in search.likelihood.kinks(x[rows], search.counts):
             across += nodes.gram(normals * tied, normals).transpose(2, 0, 1)
         across = directions[rows].swapaxes(1, 2) @ across @ directions[rows]
         values, vectors = np.linalg.eigh(across)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -21,7 +21,7 @@ from bdar_sm.estimation.counts import Cells, TransitionCounts
 from bdar_sm.estimation.filtering import Chain
 from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.newton import Evaluation
-from bdar_sm.estimation.restarts import Restarter
+from bdar_sm.estimation.objective import Objective
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel
 from bdar_sm.kernels.rows import Rows
@@ -35,14 +35,11 @@ _CHUNK_ENTRIES = 240_000
 _FIRST = np.zeros(1, dtype=int)
 
 
-class Likelihood(ABC):
-    """A model's structure: its parts, and how data reduce to cells.
+class Likelihood(Objective):
+    """A model's structure: its parts, and how data reduce to cells."""
 
-    Most methods work on a batch: the coordinates `x` have shape (b, k), and `samples`
-    says which of the counted samples each of the b points belongs to.
-    """
-
-    layout: Layout
+    # Whether the model is estimated in two stages, and so has no full likelihood.
+    staged = False
     # The number of complete rows that each unit starts with.
     order: int
     # The number of past values and past innovations that a value may repeat.
@@ -55,7 +52,7 @@ class Likelihood(ABC):
     ) -> None:
         """Lay out each series' margin and draws, and then the other parts."""
         self.draws, self.shrinkage = draws, shrinkage
-        self.margins: Sequence[Margin] = [d.margin for d in draws]
+        self.margins = [d.margin for d in draws]
         self.supports: Sequence[Support] = [m.support for m in self.margins]
         self.feedback = any(margin.lagged_series for margin in self.margins)
         # Local draws depend only on ratios of probabilities, which can be extreme.
@@ -97,15 +94,6 @@ class Likelihood(ABC):
         known |= nesting.values
         return np.array([known[nesting.aliases.get(n, n)] for n in self.layout.names])
 
-    @abstractmethod
-    def start(self, counts: TransitionCounts) -> Array:
-        """Return a moment estimate for each sample, shape (b, k)."""
-
-    @property
-    @abstractmethod
-    def restarters(self) -> Sequence[Restarter]:
-        """The sources of further starts, in the order in which to try them."""
-
     @property
     def series_parameters(self) -> list[Array]:
         """For each series, flags of the parameters of its own law of motion."""
@@ -128,31 +116,13 @@ class Likelihood(ABC):
             np.full(len(self.layout.names), np.nan) if fixed is None else fixed.copy()
         )
 
-    def penalty(self, x: Array, pinned: Array | bool = False) -> Evaluation:
-        """Return what shrinkage adds to the log-likelihood, with its derivatives.
-
-        A coordinate that is `pinned` to a bound has no penalty.
-        """
-        value, score = np.zeros(len(x)), np.zeros(x.shape)
-        hessian = np.zeros((*x.shape, x.shape[1]))
-        pinned = np.broadcast_to(pinned, x.shape)
-        for part, place in self.layout.coordinates.items():
-            if self.shrinkage and part.size:
-                # A phi that two series share counts twice, as two equal ones would.
-                weight = self.shrinkage * self.layout.uses[part]
-                terms, first, second = part.penalty(x[:, place])
-                void = pinned[:, place] & ~np.isfinite(terms)
-                value += weight * np.where(void, 0, terms).sum(axis=1)
-                score[:, place], hessian[:, place, place] = (
-                    weight * first,
-                    weight * second,
-                )
-        return Evaluation(np.where(np.isnan(value), -np.inf, value), score, hessian)
+    def aligned(self, x: Array, reference: Array, fixed: Array) -> Array:
+        """Return the (b, k) points with the same laws as x that lie nearest another."""
+        return x
 
     def loglike(
         self, x: Array, counts: TransitionCounts, samples: Array, precise: bool = False
     ) -> Array:
-        """Return the log-likelihoods alone."""
         pieces = [
             self._total(x[chunk], counts, samples[chunk], False, precise).value
             for chunk in self._chunks(counts, len(x))
@@ -162,7 +132,6 @@ class Likelihood(ABC):
     def evaluate(
         self, x: Array, counts: TransitionCounts, samples: Array, precise: bool = False
     ) -> Evaluation:
-        """Return the log-likelihoods with their derivatives."""
         pieces = [
             self._total(x[chunk], counts, samples[chunk], True, precise)
             for chunk in self._chunks(counts, len(x))
@@ -172,7 +141,6 @@ class Likelihood(ABC):
         return Evaluation(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def plausible(self, x: Array, counts: TransitionCounts, samples: Array) -> Array:
-        """Flag the points at which no observed cell is too improbable to compute."""
         flags = []
         for chunk in self._chunks(counts, len(x)):
             blocks, cells = self.layout.blocks(x[chunk], False), counts.cells
@@ -213,10 +181,8 @@ class Likelihood(ABC):
         _, logs, extreme = self._cells(x[None], counts.cells, counts.used, False, True)
         return counts.chain.run(_FIRST, _floored(logs), extreme).filtered[0]
 
-    @property
-    def thin_tails(self) -> bool:
-        """Whether observed values can be too improbable for plain arithmetic."""
-        return any(margin.thin_tails for margin in self.margins)
+    def kinks(self, x: Array, counts: TransitionCounts) -> list[tuple[Array, Array]]:
+        return counts.cells.kinks(self.layout.blocks(x, True))
 
     def _separate(self, counts: TransitionCounts, precise: bool) -> Any:
         logs = precise or self.thin_tails or np.any(counts.cells.far)

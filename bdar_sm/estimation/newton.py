@@ -21,7 +21,7 @@ class Evaluation(NamedTuple):
 
 
 # Takes points and the numbers of their problems.
-Objective = Callable[[Array, Array], Evaluation]
+Function = Callable[[Array, Array], Evaluation]
 
 # A search ends when a full step would gain less than this.
 _TOLERANCE = 1e-9
@@ -31,6 +31,8 @@ _APPROACH = 0.9
 _RELEASE = 1e-4
 # A step changes the log of a scaled coordinate by at most this.
 _LOG_STEP = 12
+# A regularised step is at most this long.
+_RADIUS = 2
 
 
 @dataclass
@@ -112,6 +114,27 @@ def newton_step(
     return step if forced is None else step + forced
 
 
+def _regularised_step(y: Array, score: Array, hessian: Array, region: Region) -> Array:
+    """Return a step for many coordinates from -1 to 1, such as a factor's loadings.
+
+    Their products make the Hessian indefinite, even where its diagonal is next to 0. So
+    it is not scaled, and all coordinates share a damping that fades with the score.
+    """
+    outward = np.where(score > 0, y >= region.upper, y <= region.lower)
+    free = ~outward & (region.lower < region.upper)
+    slope = score * free
+    values, vectors = np.linalg.eigh(hessian * free[:, :, None] * free[:, None, :])
+    matrix = vectors * np.abs(values)[:, None] @ vectors.swapaxes(1, 2)
+    damping = np.linalg.norm(slope, axis=1, keepdims=True) / _RADIUS + 1e-9
+    damping = damping + np.abs(slope) / (1 - np.sign(slope) * y).clip(1e-9) + ~free
+    matrix += damping[:, :, None] * np.eye(y.shape[1])
+    step = np.linalg.solve(matrix, slope[:, :, None])[:, :, 0] * free
+    # One coordinate that is close to its limit must not hold back all the others.
+    cut = step * _shares(y, step, region, list(range(y.shape[1])))
+    rises = (cut * slope).sum(axis=1) > 0.1 * (step * slope).sum(axis=1)
+    return np.where(rises[:, None], cut, step)
+
+
 def _scaled(y: Array, region: Region) -> Array:
     """Flag the coordinates that steps multiply."""
     assert region.floor is not None
@@ -166,8 +189,8 @@ def _eliminate(matrix: Array, target: Array) -> tuple[Array, Array]:
     return system[:, size].T.copy(), doubtful
 
 
-def _longest(y: Array, step: Array, region: Region, transformed: list[int]) -> Array:
-    """Return the largest share of each step, up to 1, that stays in the region."""
+def _shares(y: Array, step: Array, region: Region, transformed: list[int]) -> Array:
+    """Return the largest share of each coordinate's step, up to 1, that it can take."""
     room = _room(y, step, region, _LOG_STEP)
     # Near a limit the likelihood can be flat, so a leap there might never return.
     ahead = 1 - np.sign(step[:, transformed]) * y[:, transformed]
@@ -176,7 +199,7 @@ def _longest(y: Array, step: Array, region: Region, transformed: list[int]) -> A
     )
     size = np.abs(step)
     short = (room < size) & (size > 0)
-    return np.where(short, room / np.where(short, size, 1), 1).min(axis=1).clip(0)
+    return np.where(short, room / np.where(short, size, 1), 1).clip(0)
 
 
 def advance(y: Array, step: Array, region: Region) -> Array:
@@ -204,7 +227,7 @@ def restore_sums(y: Array, moved: Array, region: Region) -> Array:
 
 
 def maximize(
-    objective: Objective,
+    objective: Function,
     y: Array,
     region: Region,
     transformed: list[int],
@@ -232,6 +255,7 @@ def maximize(
     state = SearchState(y.copy(), *start, converged, iterations, start.value.copy())
     live = np.flatnonzero(np.isfinite(state.value))
     trust, whole, region = np.ones(batch), region, region[np.arange(batch)]
+    next_step = _regularised_step if len(transformed) == size > 2 else newton_step
     holding: Any = np.zeros(batch, dtype=bool)
     if held is not None:
         region.pin(held, y)
@@ -246,7 +270,7 @@ def maximize(
             region.pin(resting, state.y)
             trust[resting.any(axis=1)] = 1
         here, bounds = state[live], region[live]
-        step = newton_step(here.y, here.score, here.hessian, bounds)
+        step = next_step(here.y, here.score, here.hessian, bounds)
         gain = np.einsum("bi,bi->b", step, here.score)
         freed = (gain < _RELEASE) | (trust[live] < 1e-4)
         if referee and holding.any():
@@ -270,8 +294,8 @@ def maximize(
         if iteration == maxiter or not going.any():
             break
         stretch = np.maximum(trust[live], 1)
-        share = _longest(here.y, step * stretch[:, None], bounds, transformed)
-        share *= trust[live]
+        share = _shares(here.y, step * stretch[:, None], bounds, transformed)
+        share = share.min(axis=1) * trust[live]
         trial = advance(here.y, step * share[:, None], bounds)[going]
         live, gain, share = live[going], gain[going], share[going]
         new = objective(trial, live)

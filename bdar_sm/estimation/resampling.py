@@ -6,7 +6,7 @@ that it lacks gets probability 0, and a series that never moves gets the highest
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,14 +15,15 @@ import numpy as np
 
 from bdar_sm.core import parallel
 from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.estimation import two_stage
 from bdar_sm.estimation.counts import TransitionCounts
-from bdar_sm.estimation.information import invert_information
 from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.search import MultiStart
+from bdar_sm.estimation.many import ManyLikelihood
+from bdar_sm.estimation.replicates import Replicates, maximize_all
 from bdar_sm.kernels.kernel import Kernel
 from bdar_sm.kernels.rows import Rows
 
-_MOST_SAMPLES, _MOST_ROWS = 250, 500_000
+_MOST_SAMPLES, _MOST_ROWS, _MOST_CELLS = 250, 500_000, 200_000
 # A function of samples, their estimates and their maxima.
 Statistic = Callable[[Array, Array, Array], Array]
 
@@ -43,10 +44,7 @@ class Sampler:
         """Return samples as codes, shape (repetitions, rows, series)."""
         if self.codes is None:
             return self.kernel.stationary_paths(self.rows, repetitions, rng)
-        state = self.kernel.initial_state(
-            self.codes[self.rows.heads(self.kernel.order)]
-        )
-        paths = self.kernel.paths(state.draw(repetitions, rng), self.rows, rng)
+        paths = self.kernel.paths_like(self.codes, self.rows, repetitions, rng)
         paths[:, self.codes == MISSING] = MISSING
         return paths
 
@@ -78,75 +76,28 @@ class Candidate(NamedTuple):
         return self.likelihood.count_transitions(codes, rows)
 
 
-class Replicates(NamedTuple):
-    """One model's fits to n samples.
-
-    `bse` is NaN where there is none. `infinite` is as in a `Fit`, and `unknown` flags
-    the estimates that the sample does not identify. `statistic` is `llf` unless another
-    is asked for.
-    """
-
-    x: Array
-    llf: Array
-    penalty: Array
-    converged: Array
-    at_bound: Array
-    infinite: Array
-    unknown: Array
-    separated: Array
-    bse: Array
-    lacks_state: Array
-    never_moves: Array
-    statistic: Array
-
-    @classmethod
-    def join(cls, batches: Iterable[Replicates]) -> Replicates:
-        """Lay the fits of several batches end to end."""
-        return cls(*map(np.concatenate, zip(*batches, strict=True)))
-
-
 def refit(candidate: Candidate, codes: Array, rows: Rows) -> Replicates:
     """Fit a batch of samples, given as (n, rows, series) codes."""
     return refit_counts(candidate, candidate.count_transitions(codes, rows))
 
 
-def refit_counts(candidate: Candidate, counts: TransitionCounts) -> Replicates:
+def refit_counts(candidate: Candidate, counts: Any) -> Replicates:
     """Fit a batch of samples that have been counted."""
-    likelihood = candidate.likelihood
-    search = MultiStart(likelihood, counts, fixed=candidate.fixed)
-    estimate = search.solve()
-    failed = ~np.isfinite(estimate.llf)
-    estimate.hessian[failed] = 0
-    shape = invert_information(search, estimate)
-    bse = np.linalg.norm(shape.root, axis=2)
-    unknown = shape.unidentified | shape.separated
-    bse[shape.at_bound | unknown | ~np.isnan(search.fixed)] = np.nan
-    lacks, still = np.zeros((2, len(bse)), dtype=bool)
-    for support, series in zip(likelihood.supports, counts.frequencies, strict=True):
-        if support.labels and not likelihood.shrinkage:
-            lacks |= (series.seen > 0).sum(axis=1) < len(support.seen)
-        still |= (series.moved.sum(axis=1) == 0) & (series.stayed.sum(axis=1) > 0)
-    return Replicates(
-        estimate.x,
-        estimate.llf,
-        estimate.penalty,
-        estimate.converged,
-        shape.at_bound,
-        shape.infinite,
-        unknown & (shape.infinite == 0),
-        np.logical_or.reduce(shape.separated, axis=1),
-        bse,
-        lacks,
-        still,
-        estimate.llf,
-    )
+    if isinstance(likelihood := candidate.likelihood, ManyLikelihood):
+        return two_stage.refit(likelihood, counts, candidate.fixed)
+    return maximize_all(likelihood, counts, candidate.fixed)
 
 
-def batch_size(counts: TransitionCounts, rows: Rows, likelihood: Likelihood) -> int:
+def batch_size(counts: Any, rows: Rows, likelihood: Likelihood) -> int:
     """Return how many samples like the counted one to draw from one seed.
 
     A change here changes the samples of every seeded run.
     """
+    if isinstance(likelihood, ManyLikelihood):
+        pairs = zip(counts.series, likelihood.singles, strict=True)
+        sizes = [batch_size(own, rows, single) for own, single in pairs]
+        entries = len(counts.pairs.weights) + len(rows) * len(sizes) // 10
+        return max(min(*sizes, _MOST_CELLS // entries), 1)
     size = min(
         _MOST_SAMPLES, _MOST_ROWS // len(rows), 100_000 // likelihood.layout.size**2
     )
@@ -161,6 +112,8 @@ def batch_size(counts: TransitionCounts, rows: Rows, likelihood: Likelihood) -> 
 def group_size(counts: TransitionCounts, rows: Rows, likelihood: Likelihood) -> int:
     """Return how many samples like the counted one to fit together."""
     size = batch_size(counts, rows, likelihood)
+    if likelihood.staged:
+        return size
     if counts.chain is None and rows.covariates.varying and not likelihood.thin_tails:
         # Each sample is evaluated on its own cells, so sharing a list costs little.
         entries = max(len(counts.weights), len(rows) // 20) * likelihood.layout.size

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.parts import Region
-from bdar_sm.estimation.counts import TransitionCounts
-from bdar_sm.estimation.likelihood import Likelihood
 from bdar_sm.estimation.newton import (
     Evaluation,
     SearchState,
 )
+from bdar_sm.estimation.objective import Objective
 
 # Log-likelihoods this close count as equal.
 EQUAL = 1e-7
@@ -34,8 +35,8 @@ class SearchSpace:
 
     def __init__(
         self,
-        likelihood: Likelihood,
-        counts: TransitionCounts,
+        likelihood: Objective,
+        counts: Any,
         samples: Array | None = None,
         fixed: Array | None = None,
     ) -> None:
@@ -44,9 +45,7 @@ class SearchSpace:
             counts,
             likelihood.layout,
         )
-        self.samples = (
-            np.arange(counts.weights.shape[1]) if samples is None else samples
-        )
+        self.samples = np.arange(len(counts.lengths)) if samples is None else samples
         self.all = np.arange(len(self.samples))
         self.fixed = np.full((len(self.all), len(self.layout.names)), np.nan)
         if fixed is not None:
@@ -55,17 +54,14 @@ class SearchSpace:
 
         self.start = likelihood.start(counts)[self.samples]
         self.space = self.layout.region(len(self.all))
-        for margin, (codes, seen, *_) in zip(
-            likelihood.margins, counts.frequencies, strict=True
-        ):
-            place = self.layout.coordinates[margin]
-            if not likelihood.shrinkage:
-                margin.exclude(
-                    self.start[:, place],
-                    self.space[:, place],
-                    codes,
-                    seen[self.samples],
-                )
+        for i, margin in enumerate([] if likelihood.shrinkage else likelihood.margins):
+            place, (codes, seen, *_) = (
+                self.layout.coordinates[margin],
+                counts.frequencies[i],
+            )
+            margin.exclude(
+                self.start[:, place], self.space[:, place], codes, seen[self.samples]
+            )
         excluded = self.space.lower == self.space.upper
         if excluded.any() or not np.isnan(self.fixed).all():
             self.layout.fix(self.start, self.space, self.fixed)

@@ -13,15 +13,17 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.messages import BoundaryWarning, advice, listing, option, warn
-from bdar_sm.estimation.resampling import Replicates
+from bdar_sm.core.messages import BoundaryWarning, advice, listing, named, option, warn
+from bdar_sm.estimation.replicates import Replicates
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.many_caveats import invalid_matrices
 
 # What may become of the simulated samples in which a fit failed. The second, for
 # tests, errs on the side of the null.
 LEFT_OUT = "are left out of the statistics"
 COUNTED_AS_EXTREME = "count as at least as extreme as the data"
 FEW_CLUSTERS = 30
+_MOST_NAMES = 16
 # Measured by benchmarks/calibration.py; see the manual's page on tests and intervals.
 _MOVES_PER_PARAMETER = 10
 
@@ -30,8 +32,8 @@ def caveats(fit: Fit) -> dict[type[Warning], str]:
     """Say in words what limits the fit, by the kind of warning that it deserves."""
     declared = fit.spec.layout.parameters
 
-    def named(flags: Array) -> str:
-        return ", ".join(fit.names(flags))
+    def which(flags: Array) -> str:
+        return named(fit.names(flags), _MOST_NAMES)
 
     found: dict[type[Warning], str] = {}
     if not fit.converged:
@@ -52,12 +54,13 @@ def caveats(fit: Fit) -> dict[type[Warning], str]:
             )
     if fit.at_bound.any():
         sentences = [
-            f"At a bound, with no standard error: {named(fit.at_bound)}. The other "
+            f"At a bound, with no standard error: {which(fit.at_bound)}. The other "
             "standard errors take that as given."
         ]
-        if fit.beside_bound.any():
+        own = np.any(fit.spec.likelihood.series_parameters, axis=0)
+        if (beside := fit.beside_bound & own).any():
             sentences.append(
-                f"Those of {named(fit.beside_bound)} would then be far too small, so "
+                f"Those of {which(beside)} would then be far too small, so "
                 "they are not shown."
             )
         sentences += [interval_advice(fit), *one_sided_notes(fit)]
@@ -68,7 +71,7 @@ def caveats(fit: Fit) -> dict[type[Warning], str]:
             "Perfect "
             f"separation{' by ' * bool(columns)}{listing(sorted(map(str, columns)))}: "
             "the likelihood keeps rising as coefficients run off to infinity, so "
-            f"{named(fit.separated)} have no finite estimate and no standard error. "
+            f"{which(fit.separated)} have no finite estimate and no standard error. "
             "Their values in params only stand in. Drop the covariate, or merge states."
         )
         margins = fit.spec.likelihood.margins
@@ -78,12 +81,15 @@ def caveats(fit: Fit) -> dict[type[Warning], str]:
             )
     if (unknown := fit.unidentified & ~fit.separated).any():
         found[HessianInversionWarning] = (
-            f"The data do not identify {named(unknown)}: other values fit as well as "
+            f"The data do not identify {which(unknown)}: other values fit as well as "
             "those in params, so there is no estimate and no standard error. Fit a "
             "simpler model."
         )
     if invalid := _invalid_copulas(fit):
         found[SpecificationWarning] = invalid
+    if fit.spec.likelihood.staged and (invalid := " ".join(invalid_matrices(fit))):
+        remedy = f"A fit with {option('structure', 'factor')} is valid by construction."
+        found[SpecificationWarning] = f"{invalid} {remedy}"
     return found
 
 
@@ -109,6 +115,8 @@ def interval_advice(fit: Fit) -> str:
             "For intervals that keep to the range and allow for the clustering, use "
             "bootstrap(), which resamples the clusters."
         )
+    if fit.spec.likelihood.staged:
+        return "For intervals that keep to the range, use bootstrap()."
     return "For intervals that hold at a bound, use conf_int(method='profile')."
 
 
@@ -131,19 +139,21 @@ def one_sided_notes(fit: Fit) -> list[str]:
 
 def held_notes(fit: Fit) -> list[str]:
     """Explain what the model holds for series with two states, or cannot hold."""
-    if not fit.held.any():
+    likelihood = fit.spec.likelihood
+    one_way = any(draws.one_way for draws in likelihood.draws)
+    if not fit.held.any() or (likelihood.staged and not one_way):
         return []
     reason = (
         "With feedback, the phi of a series with two states says the same as its "
         "own lag. Such a series always draws, from a dynamic logit."
     )
-    if any(draws.one_way for draws in fit.spec.likelihood.draws):
+    if one_way:
         reason = (
             "A series with two states, of which one absorbs, has just one chance of a "
             "move. Its phi says the same as its margin, so it always draws."
         )
     values = (f"{n} at {fit.fixed_params[n]:g}" for n in fit.names(fit.held))
-    return [f"{reason} So the model holds {', '.join(values)}."]
+    return [f"{reason} So the model holds {named(values)}."]
 
 
 def local_notes(fit: Fit) -> list[str]:
@@ -155,27 +165,34 @@ def local_notes(fit: Fit) -> list[str]:
             "ignore the last state. The margins are these weights, not long-run shares."
         )
     pairs = zip(spec.data.names, spec.options.local, spec.likelihood.draws, strict=True)
-    if short := [str(name) for name, asked, d in pairs if asked and not d.local]:
-        notes.append(f"With two states, there is no reach: {', '.join(short)}.")
-    for scale, draws in zip(spec.sample.scales, spec.likelihood.draws, strict=True):
-        if draws.local and (holes := scale.holes):
-            between = "; ".join(f"{low} and {high}" for low, high in holes[:5])
-            notes.append(
-                f"{scale.name} is never between {between}{'; ...' * (len(holes) > 5)}, "
-                "so these count as neighbours. If the scale has states between them, "
-                f"declare it with {advice('states=', '--states')}."
-            )
+    if short := [str(name) for name, asked, d in pairs if asked and d.margin.binary]:
+        notes.append(f"With two states, there is no reach: {named(short)}.")
+    gaps = [
+        f"{scale.name} is never between "
+        + "; ".join(f"{low} and {high}" for low, high in scale.holes[:5])
+        + "; ..." * (len(scale.holes) > 5)
+        for scale, draws in zip(spec.sample.scales, spec.likelihood.draws, strict=True)
+        if draws.local and scale.holes
+    ]
+    if gaps:
+        notes.append(
+            f"{named(gaps, 3)}, so these count as neighbours. If the scale has states "
+            f"between them, declare it with {advice('states=', '--states')}."
+        )
     return notes
 
 
 def shrinkage_notes(fits: Sequence[Fit]) -> list[str]:
     """Say what the figures of a penalised fit mean."""
+    criteria = (
+        " The log-likelihood has no penalty, and is below its maximum. AIC and BIC "
+        "count every parameter in full, so compare them only among fits with the same "
+        "shrinkage and states."
+    ) * (not any(fit.spec.likelihood.staged for fit in fits))
     return [
         "The fit is penalised (shrinkage), which pulls the estimates towards the "
         "middle of their ranges. Standard errors come from the penalised likelihood, "
-        "and leave out that bias. The log-likelihood has no penalty, and is below its "
-        "maximum. AIC and BIC count every parameter in full, so compare them only "
-        "among fits with the same shrinkage and states."
+        f"and leave out that bias.{criteria}"
     ] * any(fit.shrinkage for fit in fits)
 
 
@@ -201,28 +218,44 @@ def outdated_notes(fits: Sequence[Fit]) -> list[str]:
 
 def few_moves_notes(fit: Fit) -> list[str]:
     """Say if a series changes state too seldom for its coefficients or its reach."""
-    spec, moves = fit.spec, fit.spec.info.moves
-    if moves is None or not (spec.layout.coefficients.any() or _unpenalised_local(fit)):
+    spec, moves, staged = fit.spec, fit.spec.info.moves, fit.spec.likelihood.staged
+    if moves is None or not (
+        staged or spec.layout.coefficients.any() or _unpenalised_local(fit)
+    ):
         return []
     sizes = [int(fit.free[own].sum()) for own in spec.likelihood.series_parameters]
+    # Among many series, each one's moves must also pay for its two loadings.
+    sizes = [size + 2 * (staged and size > 0) for size in sizes]
     short = [
-        f"{name} moves {count} times for {size} parameters"
+        f"{name} moves {count} time{'s' * (count != 1)} for {size} parameters"
         for name, count, size in zip(spec.data.names, moves, sizes, strict=True)
         if count < _MOVES_PER_PARAMETER * size
     ]
     if not short:
         return []
+    more = f"; and {len(short) - 3} more series" * (len(short) > 3)
+    effect = (
+        "the standard errors can be too small, so Wald tests reject too often. Use "
+        "bootstrap(), and test with method='bootstrap'."
+        if staged
+        else "chi-squared tests reject too often, and Wald and profile intervals can "
+        "be too narrow. Test with method='bootstrap'."
+    )
     return [
-        f"Few moves: {'; '.join(short)}. With fewer than {_MOVES_PER_PARAMETER} moves "
-        "for each parameter, chi-squared tests reject too often, and Wald and profile "
-        "intervals can be too narrow. Test with method='bootstrap'."
+        f"Few moves: {'; '.join(short[:3])}{more}. With fewer than "
+        f"{_MOVES_PER_PARAMETER} moves for each parameter, {effect}"
     ]
 
 
 def warn_if_few_moves(fit: Fit) -> None:
     """Give `few_moves_notes` as a warning, for a result that can hold no notes."""
     for note in few_moves_notes(fit):
-        warn(f"{note} lr_test and test_causality offer it.", SpecificationWarning)
+        where = (
+            "lr_test offers"
+            if fit.spec.likelihood.staged
+            else "lr_test and test_causality offer"
+        )
+        warn(f"{note} {where} it.", SpecificationWarning)
 
 
 def robustness_notes(fits: Sequence[Fit], what: str) -> list[str]:
@@ -233,7 +266,8 @@ def robustness_notes(fits: Sequence[Fit], what: str) -> list[str]:
             "the model. To allow for it, use the clustered Wald tests, or "
             "bootstrap(resample='units')."
         ]
-    if any(fit.settings["cov_type"] != "nonrobust" for fit in fits):
+    plain = "HC0" if fits[0].spec.likelihood.staged else "nonrobust"
+    if any(fit.settings["cov_type"] != plain for fit in fits):
         return [
             f"Unlike the robust standard errors, {what.lower()} takes the model to be "
             "right."

@@ -21,6 +21,7 @@ from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.nested_starts import solve
 from bdar_sm.fitting.sandwich import covariance_root, covariance_settings
 from bdar_sm.fitting.specification import Specification
+from bdar_sm.fitting.stages import tie_together
 
 
 def estimate(
@@ -68,10 +69,53 @@ def estimate(
         # Results at given values have those values, even where a fit would hold others.
         differs = (fixed == held) & (spec.layout.to_params(start) != held)
         fixed = np.where(differs, np.nan, fixed)
-    search = MultiStart(spec.likelihood, spec.counts, fixed=fixed)
-    retvals: dict[str, Any] = {}
     if method is not None:
         check_choice(method, "method", external.METHODS)
+    if spec.likelihood.staged:
+        fit = _in_stages(spec, fixed, start, settings)
+    else:
+        fit = _at_once(spec, fixed, start, settings, method, callback, options)
+    if disp:
+        ending = "Converged" if fit.converged else "Did not converge"
+        value = f"; log-likelihood {fit.llf:.4f}" * (not spec.likelihood.staged)
+        print(f"{ending} after {fit.retvals['iterations']} iterations{value}.")
+    return fit
+
+
+def _in_stages(
+    spec: Specification, fixed: Array, start: Array | None, settings: dict[str, Any]
+) -> Fit:
+    """Fit each series alone, and then their correlations."""
+    if settings["optimizer"] in external.METHODS:
+        spec.require_likelihood(f"method={settings['optimizer']!r}", "Leave it out.")
+    params = None if start is None else spec.layout.to_params(start)
+    series = [
+        estimate(
+            own,
+            fixed[flags],
+            None if params is None else params[flags],
+            maxiter=settings["maxiter"],
+        )
+        for own, flags in zip(
+            spec.series, spec.likelihood.series_parameters, strict=True
+        )
+    ]
+    return tie_together(spec, series, fixed, params, settings)
+
+
+def _at_once(
+    spec: Specification,
+    fixed: Array,
+    start: Array | None,
+    settings: dict[str, Any],
+    method: str | None,
+    callback: Callable[[Array], Any] | None,
+    options: dict[str, Any],
+) -> Fit:
+    """Maximise the likelihood, after any run of one of statsmodels' optimisers."""
+    search = MultiStart(spec.likelihood, spec.counts, fixed=fixed)
+    maxiter = settings["maxiter"]
+    retvals: dict[str, Any] = {}
     if maxiter == 0:
         found = search.at(search.start if start is None else start[None])
     else:
@@ -94,12 +138,6 @@ def estimate(
         "iterations": int(found.iterations[0]),
         "fopt": -float(found.llf[0]) / spec.nobs,
     }
-    if disp:
-        ending = "Converged" if retvals["converged"] else "Did not converge"
-        print(
-            f"{ending} after {retvals['iterations']} iterations; log-likelihood "
-            f"{found.llf[0]:.4f}."
-        )
     return _complete(spec, search, found, retvals, settings)
 
 

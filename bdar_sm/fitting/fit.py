@@ -12,7 +12,8 @@ import numpy as np
 from bdar_sm.core.arrays import Array
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.estimation import resampling
-from bdar_sm.estimation.resampling import Candidate, Replicates, Sampler
+from bdar_sm.estimation.replicates import Replicates
+from bdar_sm.estimation.resampling import Candidate, Sampler
 from bdar_sm.fitting.misfits import misfit_notes
 from bdar_sm.fitting.parameters import coordinates
 from bdar_sm.fitting.specification import Specification
@@ -139,8 +140,17 @@ class Fit:
         return int(self.free.sum())
 
     @property
+    def df_resid(self) -> int:
+        """The observations less the parameters; in two stages, less one series' own."""
+        owns = self.spec.likelihood.series_parameters
+        if self.spec.likelihood.staged:
+            return self.spec.nobs - max(int(self.free[own].sum()) for own in owns)
+        return self.spec.nobs - self.df_model
+
+    @property
     def criteria(self) -> dict[str, float]:
         """The information criteria "aic", "bic" and "hqic"."""
+        self.spec.require_likelihood("An information criterion, such as AIC or BIC,")
         nobs = self.spec.nobs
         penalties = {
             "aic": 2,
@@ -165,7 +175,8 @@ class Fit:
     @property
     def undefined(self) -> Array:
         """Flags the estimated parameters that have no standard error."""
-        return self.at_bound | self.unidentified | self.separated | self.beside_bound
+        vague = self.unidentified | self.separated | self.flat
+        return self.at_bound | self.beside_bound | vague
 
     def masked(self, cov: Array) -> Array:
         """Return a covariance with NaN for the parameters that have none."""
@@ -194,7 +205,7 @@ class Fit:
 
     @cached_property
     def misfits(self) -> tuple[str, ...]:
-        """Notes on the moves that this fit expects and the data clearly lack."""
+        """Notes on the moves that the data lack."""
         if self.spec.removed:
             return self.stored_misfits
         return tuple(misfit_notes(self.spec, self.x))

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.limits import LIMITS
-from bdar_sm.core.messages import advice, listing
+from bdar_sm.core.messages import advice, listing, named
 from bdar_sm.distributions.local import skipped
+from bdar_sm.estimation.many import ManyLikelihood
 from bdar_sm.fitting.specification import Specification
 
 # The tests use the latest rows, as many as keep their tables within this many entries.
@@ -19,8 +21,10 @@ _CLEAR_Z, _MANY_EXITS = -3.1, 7
 
 
 def misfit_notes(spec: Specification, x: Array) -> Iterator[str]:
-    """Yield notes that name `local` and `absorbing` where the data call for them."""
+    """Yield notes on missing moves; they name `local` and `absorbing` if those help."""
     sample, kernel = spec.sample, spec.likelihood.kernel(x)
+    if spec.likelihood.staged:
+        yield from _immobility_notes(spec)
     if any(
         support.seen[-1] > LIMITS["local counts"]
         for support in spec.likelihood.supports
@@ -62,7 +66,7 @@ def misfit_notes(spec: Specification, x: Array) -> Iterator[str]:
             )
     if far:
         yield (
-            f"This model expects far jumps that the data lack: {', '.join(far)}. Try "
+            f"This model expects far jumps that the data lack: {named(far)}. Try "
             f"{advice('local=True', '--local')}{where}."
         )
 
@@ -100,3 +104,38 @@ def _never_left(spec: Specification, i: int, kept: Array) -> Array:
     final = np.flatnonzero((ends >= _MANY_EXITS) & (visits == 0))
     suspects = np.union1d(kept, final).astype(int)
     return suspects[np.bincount(left, minlength=size)[suspects] == 0]
+
+
+def _immobility_notes(spec: Specification) -> Iterator[str]:
+    """Name the series that never move, and the pairs that never move together."""
+    likelihood, sample = cast(ManyLikelihood, spec.likelihood), spec.sample
+    names, codes = np.array(list(map(str, sample.names))), sample.codes
+    still = np.array(spec.info.moves) == 0
+    if still.any():
+        yield (
+            f"Never moves: {named(names[still])}. The data say nothing of the draws or "
+            "the correlations of such a series"
+            + (
+                ", which shrinkage alone sets."
+                if spec.options.shrinkage and not likelihood.constant[still].all()
+                else ". It is forecast to stay, and does not affect the others."
+            )
+        )
+    if not likelihood.ties:
+        return
+    last = np.roll(codes, 1, axis=0)
+    known = (np.minimum(codes, last) != MISSING) & (sample.rows.depth > 0)[:, None]
+    moved = (known & (codes != last)).astype(np.float32)
+    a, b = np.nonzero(np.triu(moved.T @ moved == 0, 1) & ~still & ~still[:, None])
+    if len(a):
+        total = (~still).sum() * ((~still).sum() - 1) // 2
+        pairs = named((f"{names[i]}:{names[j]}" for i, j in zip(a, b, strict=True)), 24)
+        separable = any(matrix.separable for matrix in likelihood.matrices)
+        yield (
+            f"Of {total:,} pairs, {len(a):,} never move in the same period: {pairs}. "
+            + (
+                "The data say little or nothing of their correlations."
+                if separable
+                else "Their innovations' correlations rest on the other pairs."
+            )
+        )

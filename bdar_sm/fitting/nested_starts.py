@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ def solve(
     found = search.solve(np.array(starts)[:, None] if starts else None, maxiter=maxiter)
     layout, further = spec.layout, []
     for changes in _smaller_models(spec, search, found):
-        small = spec.with_options(**changes)
+        options = replace(spec.options, **changes)
+        small = Specification.build(spec.data, options, spec.likelihood.supports)
         aliases = spec.likelihood.nest(small.likelihood).aliases
         names = (aliases.get(name, name) for name in layout.names)
         values = dict(zip(names, search.fixed[0], strict=True))

@@ -7,16 +7,17 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from bdar_sm.core.arguments import check_bool, check_choice, check_int
 from bdar_sm.core.arrays import MISSING
 from bdar_sm.core.limits import LIMITS
-from bdar_sm.core.messages import option
+from bdar_sm.core.messages import named, option
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.events import check_absorbed, read_absorbing, read_local
+from bdar_sm.distributions.categorical import Categorical
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.draws import Draws
 from bdar_sm.distributions.local import build_draws
@@ -76,6 +77,8 @@ class Options(ABC):
     series; that of `absorbing` lists labels.
     """
 
+    # Whether each series starts at its own first value, and may be constant.
+    ragged: ClassVar[bool] = False
     margins: tuple[str, ...]
     missing: str
     hold_back: int
@@ -163,6 +166,8 @@ class Options(ABC):
                 self.local[i],
                 data.scales[i].find(self.absorbing[i]).tolist(),
             )
+            if len(support.seen) > 1 or not self.ragged
+            else Draws(Categorical(support))
             for i, (margin, support) in enumerate(
                 zip(self.margin_types, supports, strict=True)
             )
@@ -197,7 +202,7 @@ class Options(ABC):
     def _only(chosen: Sequence[Any], data: Dataset) -> str:
         """Name the series that have an option, unless all have it."""
         names = [str(n) for n, own in zip(data.names, chosen, strict=True) if own]
-        return f" ({', '.join(names)})" * (len(names) < len(chosen))
+        return f" ({named(names, 3)})" * (len(names) < len(chosen))
 
     def _parametric_margins(self) -> list[str]:
         return [m.name for m in dict.fromkeys(self.margin_types) if m.parametric]

@@ -10,7 +10,8 @@ import numpy as np
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import Array
 from bdar_sm.estimation import cluster_resampling
-from bdar_sm.estimation.resampling import Candidate, Replicates
+from bdar_sm.estimation.replicates import Replicates
+from bdar_sm.estimation.resampling import Candidate
 from bdar_sm.fitting.caveats import FEW_CLUSTERS, robustness_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.sandwich import cluster_numbers
@@ -29,21 +30,21 @@ def scheme(fit: Fit, resample: str | None) -> str:
 def refits(fit: Fit, resample: str, repetitions: int, **options: Any) -> Replicates:
     """Refit the model to bootstrap samples; `Fit.replicate` has the options."""
     if resample == "model":
-        return fit.replicate(
-            repetitions, own=_lightly_penalised(fit), label="bootstrap", **options
-        )[0]
-    if fit.from_other_data:
-        fit.require_maximum("A bootstrap")
-    sample = fit.spec.sample
-    return cluster_resampling.replicate(
-        fit.candidate,
-        sample.codes,
-        sample.rows,
-        row_clusters(fit),
-        repetitions,
-        label="bootstrap",
-        **options,
-    )
+        own = _lightly_penalised(fit)
+        (fits,) = fit.replicate(repetitions, own=own, label="bootstrap", **options)
+    else:
+        if fit.from_other_data:
+            fit.require_maximum("A bootstrap")
+        fits = cluster_resampling.replicate(
+            fit.candidate,
+            fit.spec.sample.codes,
+            fit.spec.sample.rows,
+            row_clusters(fit),
+            repetitions,
+            label="bootstrap",
+            **options,
+        )
+    return fits._replace(x=fit.spec.likelihood.aligned(fits.x, fit.x, fit.fixed))
 
 
 def _lightly_penalised(fit: Fit) -> Candidate:

@@ -37,7 +37,7 @@ class SampleInfo:
 
     @classmethod
     def of(
-        cls, data: Dataset, sample: Dataset, nobs: int, hold_back: int
+        cls, data: Dataset, sample: Dataset, nobs: int, hold_back: int, ragged: bool
     ) -> SampleInfo:
         """Describe data of which `sample` is the part that the likelihood uses."""
         times, panel = sample.timeline.times, sample.timeline.units is not None
@@ -48,7 +48,7 @@ class SampleInfo:
                 if sample.timeline.timed
                 else ""
             )
-        shared = data.usable(hold_back, hold_back)
+        shared = data.usable(hold_back, hold_back, ragged)
         digest = hashlib.sha256(
             np.append(shared.timeline.offsets, hold_back).astype("<i8").tobytes()
         )

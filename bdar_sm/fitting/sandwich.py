@@ -35,6 +35,8 @@ def covariance_settings(
     cov_type = check_choice(
         known.get(str(cov_type).lower(), cov_type), "cov_type", _COV_KWDS
     )
+    if spec.likelihood.staged and cov_type == "nonrobust":
+        cov_type = "HC0"  # two stages have no other covariance than a sandwich
     options = dict(cov_kwds or {})
     if unknown := [key for key in options if key not in _COV_KWDS[cov_type]]:
         raise ValueError(
@@ -49,7 +51,7 @@ def covariance_settings(
         options["maxlags"] = check_int(options["maxlags"], "maxlags", 0)
         if options["maxlags"] >= spec.nobs:
             raise ValueError(f"maxlags must be far below the {spec.nobs} observations.")
-    settings = {"cov_type": cov_type, "cov_kwds": options}
+    settings: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": options}
     if cov_type == "cluster":
         settings["clusters"] = int(cluster_numbers(spec, options).max()) + 1
     return settings
@@ -84,12 +86,17 @@ def cluster_numbers(spec: Specification, options: Mapping[str, Any]) -> Array:
     return clusters
 
 
-def whitened_scores(spec: Specification, x: Array, root: Array) -> Array:
-    """Return each row's score along the columns of a root of the covariance."""
+def inward_directions(spec: Specification, x: Array, root: Array) -> Array:
+    """Return the columns of a root of the covariance as changes of the coordinates."""
     directions = spec.layout.expand @ root
     # Rounding must not move a probability of 0, whose score can be huge.
     directions[(spec.layout.floor > 0) & (x <= spec.layout.floor)] = 0
-    return spec.by_row(x, scores=True) @ directions
+    return directions
+
+
+def whitened_scores(spec: Specification, x: Array, root: Array) -> Array:
+    """Return each row's score along the columns of a root of the covariance."""
+    return spec.by_row(x, scores=True) @ inward_directions(spec, x, root)
 
 
 def pseudo_scores(spec: Specification, x: Array, root: Array) -> Array:
@@ -116,35 +123,39 @@ def covariance_root(
 
     `free` is the number of estimated parameters.
     """
-    cov_type, options = settings["cov_type"], settings["cov_kwds"]
-    if cov_type == "nonrobust":
+    if settings["cov_type"] == "nonrobust":
         return root
-    # Rows with nothing observed have no score, but they keep the lags right.
-    scores = whitened_scores(spec, x, root)
-    n = spec.nobs
-    if cov_type == "cluster":
-        clusters = cluster_numbers(spec, options)
-        meat = _cluster_meat(scores[spec.observed], clusters)
-        if options.get("use_correction", True):
-            meat *= (clusters.max() + 1) / clusters.max() * (n - 1) / (n - free)
-    else:
-        weights = weights_bartlett(options.get("maxlags", 0))
-        meat = _hac_meat(scores, weights, spec.sample.unit)
-        if options.get("use_correction", False):
-            meat *= n / (n - free)
+    products = meat(spec, whitened_scores(spec, x, root), settings, free)
     pseudo = pseudo_scores(spec, x, root)
-    values, vectors = np.linalg.eigh(meat + pseudo.T @ pseudo)
+    values, vectors = np.linalg.eigh(products + pseudo.T @ pseudo)
     return root @ (vectors * np.sqrt(values.clip(0)))
+
+
+def meat(
+    spec: Specification, scores: Array, settings: Mapping[str, Any], free: int
+) -> Array:
+    """Return the products of the rows' scores that the kind of covariance asks for."""
+    options, n = settings["cov_kwds"], spec.nobs
+    if settings["cov_type"] == "cluster":
+        clusters = cluster_numbers(spec, options)
+        products = _cluster_meat(scores[spec.observed], clusters)
+        if options.get("use_correction", True):
+            products *= (clusters.max() + 1) / clusters.max() * (n - 1) / (n - free)
+        return products
+    # Rows with nothing observed have no score, but they keep the lags right.
+    weights = weights_bartlett(options.get("maxlags", 0))
+    products = _hac_meat(scores, weights, spec.sample.unit)
+    return products * n / (n - free) if options.get("use_correction") else products
 
 
 def _hac_meat(scores: Array, weights: Array, unit: Array) -> Array:
     """Sum the scores' weighted products over all lags, within units."""
-    meat = weights[0] * scores.T @ scores
+    total = weights[0] * (scores.T @ scores)
     for lag in range(1, min(len(weights), len(scores))):
         same = unit[lag:] == unit[:-lag]
         product = (scores[lag:] * same[:, None]).T @ scores[:-lag]
-        meat += weights[lag] * (product + product.T)
-    return meat
+        total += weights[lag] * (product + product.T)
+    return total
 
 
 def _cluster_meat(scores: Array, cluster: Array) -> Array:

@@ -6,7 +6,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,12 +15,15 @@ from bdar_sm.core.messages import listing
 from bdar_sm.data import design
 from bdar_sm.data.absorption import Continued, continued
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.design import Design
 from bdar_sm.data.new_rows import check_known
 from bdar_sm.distributions.margin import Support
 from bdar_sm.estimation.counts import TransitionCounts
 from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.estimation.many import ManyLikelihood
 from bdar_sm.fitting import parameters
+from bdar_sm.fitting.many_options import ManyOptions
 from bdar_sm.fitting.options import Options
 from bdar_sm.fitting.sample_info import SampleInfo
 from bdar_sm.kernels.filtered_state import FilteredState
@@ -29,6 +32,10 @@ from bdar_sm.kernels.rows import Covariates
 _DROP = (
     ", and give the series a row of NaN for any period that they skip; or use "
     "missing='drop' to leave such rows out"
+)
+_INSTEAD = (
+    "Use Wald tests (t_test, wald_test), the bootstrap (bootstrap(), or lr_test with "
+    "method='bootstrap'), or compare forecasts with backtest()."
 )
 _ONLY_SAMPLE = np.zeros(1, dtype=int)
 
@@ -77,8 +84,8 @@ class Specification:
                 f"{len(data.covariate_names)} covariates. Use fewer covariates."
             )
         options.check_data(data)
-        likelihood = options.likelihood(data, supports or data.supports())
-        sample = data.usable(likelihood.order, options.hold_back)
+        likelihood = options.likelihood(data, supports or data.supports(options.ragged))
+        sample = data.usable(likelihood.order, options.hold_back, options.ragged)
         spec, names = cls(data, sample, options, likelihood), likelihood.layout.names
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
@@ -86,16 +93,47 @@ class Specification:
                 f"Two parameters would be named {twice!r}. Rename a series or a "
                 "covariate."
             )
-        if spec.nobs <= len(names) * to_estimate:
-            raise ValueError(
-                f"There are too few rows: {listing(data.names)} give {spec.nobs} "
-                f"observations after the first {options.hold_back} complete, for "
-                f"{len(names)} parameters. Use a longer sample, fewer states or a "
-                "simpler model."
-            )
+        spec._check_length(len(names) * (to_estimate and not likelihood.staged))
         if to_estimate:
             options.check_sample(sample)
-        return spec._with_checked_covariates(to_estimate)
+        spec = spec._with_checked_covariates(to_estimate)
+        if to_estimate and likelihood.staged:
+            spec._check_series()
+        return spec
+
+    def _check_length(self, parameters: int) -> None:
+        if self.nobs <= parameters:
+            raise ValueError(
+                f"There are too few rows: {listing(self.data.names)} give {self.nobs} "
+                f"observations after the first {self.options.hold_back} complete, for "
+                f"{len(self.layout.names)} parameters. Use a longer sample, fewer "
+                "states or a simpler model."
+            )
+
+    def _check_series(self) -> None:
+        """Refuse a series that is too short to be estimated alone."""
+        moving = [z for z in self.series if not z.likelihood.margins[0].constant]
+        if not moving:
+            raise ValueError(
+                f"None of {listing(self.data.names)} ever changes, so there is nothing "
+                "to estimate. Use a longer sample or finer states."
+            )
+        for own in self.series:
+            own._check_length(len(own.layout.names) * (own in moving))
+
+    @cached_property
+    def series(self) -> list[Specification]:
+        """Each series alone, in a model that is estimated in two stages."""
+        likelihood = cast(ManyLikelihood, self.likelihood)
+        found = []
+        for i, single in enumerate(likelihood.singles):
+            data = self.sample.column(i)
+            if likelihood.constant[i]:
+                none = Covariates.none(len(data.codes))
+                data = replace(data, covariates=none, designs=(Design(), Design()))
+            options = cast(ManyOptions, self.options).of_series(i)
+            found.append(Specification(data, data.usable(1, 1), options, single))
+        return found
 
     def _with_checked_covariates(self, to_estimate: bool) -> Specification:
         sample = self.sample
@@ -161,6 +199,14 @@ class Specification:
                 "apply(data) to get results that have them again."
             )
 
+    def require_likelihood(self, what: str, remedy: str = _INSTEAD) -> None:
+        """Refuse work that needs a full likelihood, if the model has none."""
+        if self.likelihood.staged:
+            raise ValueError(
+                f"{what} needs a full likelihood, and MDARModel has none: it is "
+                f"estimated in two stages, from each series and each pair. {remedy}"
+            )
+
     def fixed(self, constraints: Mapping[str, float]) -> Array:
         """Return the values that a user or the model holds, and NaN for the others."""
         return self.likelihood.hold(parameters.fixed(self.layout, constraints))
@@ -177,7 +223,9 @@ class Specification:
     @property
     def series_label(self) -> str:
         """The names of the series, as one text."""
-        return ", ".join(map(str, self.data.names))
+        names = list(map(str, self.data.names))
+        short = len(names) <= 2 or len(", ".join(names)) <= 36
+        return ", ".join(names) if short else f"{len(names)} series"
 
     @cached_property
     def observed(self) -> Array:
@@ -197,10 +245,16 @@ class Specification:
     @cached_property
     def info(self) -> SampleInfo:
         """A description of the data, which outlives their removal."""
-        hold_back = self.options.hold_back
-        return self.removed or SampleInfo.of(
-            self.data, self.sample, self.nobs, hold_back
-        )
+        start = self.options.hold_back, self.options.ragged
+        return self.removed or SampleInfo.of(self.data, self.sample, self.nobs, *start)
+
+    @cached_property
+    def begun(self) -> Array:
+        """Flags, for each row and series, whether its unit has had a value before."""
+        sample = self.sample
+        so_far = sample.rows.so_far(sample.codes != MISSING)
+        later = (sample.rows.depth >= self.likelihood.order)[:, None]
+        return later & (np.roll(so_far, 1, axis=0) | (not self.options.ragged))
 
     @property
     def periods(self) -> Array:
@@ -223,7 +277,7 @@ class Specification:
 
     def __getstate__(self) -> dict[str, Any]:
         # The counts hold closures, which do not pickle.
-        return {name: value for name, value in vars(self).items() if name != "counts"}
+        return {k: v for k, v in vars(self).items() if k not in ("counts", "series")}
 
     def loglike(self, x: Array) -> float:
         """Return the log-likelihood at the coordinates x."""
@@ -234,6 +288,7 @@ class Specification:
 
     def derivatives(self, x: Array) -> tuple[Array, Array]:
         """Return the score and the Hessian at the coordinates x, by the parameters."""
+        self.require_likelihood("The score or Hessian")
         expand = self.layout.expand
         _, score, hessian = self.likelihood.evaluate(
             x[None], self.counts, _ONLY_SAMPLE, precise=True
@@ -242,6 +297,7 @@ class Specification:
 
     def by_row(self, x: Array, *, scores: bool = False) -> Array:
         """Return each row's log-likelihood, or else its score by the coordinates."""
+        self.require_likelihood("Each row's log-likelihood or score")
         return self.likelihood.by_row(x, self.counts, scores)
 
     def filter(self, x: Array, rows: Array | None = None) -> FilteredState:

@@ -11,17 +11,22 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.arrays import Array
+from bdar_sm.data import events
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.scale import decode
+from bdar_sm.forecasting import forecast_tables
+from bdar_sm.forecasting.events import monte_carlo_error, needs_paths
 from bdar_sm.forecasting.predictive import PredictiveDistributions
 from bdar_sm.graphics import forecasts as figures
-from bdar_sm.tables import Displayed, Report, Table
+from bdar_sm.tables import Displayed, Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A summary lists the probability of each state for series with at most this many.
-_LISTED_STATES = 10
+# Returns the joint table of two series, given their numbers in the model.
+Joint = Callable[[Sequence[int]], Array]
+# A summary has a table for each of this many series, and a figure a panel for each.
+_TABLES, _PANELS = 4, 30
 
 
 class Forecast(Displayed):
@@ -41,11 +46,13 @@ class Forecast(Displayed):
         self,
         distributions: PredictiveDistributions,
         method: str,
-        joint: Callable[[], Array],
+        joint: Joint,
         codes: Array | None = None,
         history: Dataset | None = None,
         notes: Sequence[str] = (),
+        numbers: Sequence[int] | None = None,
     ) -> None:
+        self._numbers = numbers or range(len(distributions.scales))
         self._distributions, self._joint, self._codes = distributions, joint, codes
         self._scales, self._history, self._notes = distributions.scales, history, notes
         self.index, self.marginals, self.method = (
@@ -57,10 +64,73 @@ class Forecast(Displayed):
     @cached_property
     def joint(self) -> pd.DataFrame:
         """The probability of each pair of states; the first series is outermost."""
-        states = [table.columns for table in self.marginals.values()]
-        values = self._joint().reshape(len(self.index), -1)
-        columns = pd.MultiIndex.from_product(states) if len(states) > 1 else states[0]
+        tables = list(self.marginals.values())
+        if len(tables) > 2:
+            raise ValueError(
+                f"The joint table of {len(tables)} series is never built. For two, use "
+                "select([a, b]).joint, and for an event on many, probability()."
+            )
+        if len(tables) == 1:
+            return tables[0].copy()
+        values = self._joint(self._numbers).reshape(len(self.index), -1)
+        columns = pd.MultiIndex.from_product([table.columns for table in tables])
         return pd.DataFrame(values, self.index, columns)
+
+    def select(self, series: Any) -> Forecast:
+        """Return the forecast of some of the series.
+
+        Parameters
+        ----------
+        series : label or list
+            With two, the result has their `joint` table.
+
+        Returns
+        -------
+        Forecast
+        """
+        chosen = events.read_series_names(series, self._scales)
+        return Forecast(
+            self._distributions.of(chosen),
+            self.method,
+            self._joint,
+            None if self._codes is None else self._codes[:, :, chosen],
+            self._history,
+            self._notes,
+            [self._numbers[i] for i in chosen],
+        )
+
+    def probability(self, event: Any, *, how: str = "any") -> pd.DataFrame:
+        """Return the chance that an event holds in each period.
+
+        For the chance that it has held by then, see the results' ``first_passage``.
+
+        Parameters
+        ----------
+        event : dict
+            Lists of states by series. More than two series need a simulated forecast.
+        how : {"any", "all"}
+            Whether any of those series must be in its states, or all.
+
+        Returns
+        -------
+        DataFrame
+            The column "probability", and for simulated paths its standard error,
+            "mc_error".
+        """
+        read = events.read_event(event, how, self._scales)
+        if self._codes is not None:
+            share = read.holds(self._codes).mean(axis=0)
+            error = monte_carlo_error(share, len(self._codes))
+            return pd.DataFrame({"probability": share, "mc_error": error}, self.index)
+        if needs_paths(read):
+            raise ValueError(
+                "An event on more than two series has no exact forecast. Use "
+                "forecast(method='simulation')."
+            )
+        series = list(read.codes)
+        table = self.select([self._scales[i].name for i in series]).joint
+        flags = read.of(series).table([self._distributions.grids[i] for i in series])
+        return (table @ flags.ravel()).clip(0, 1).to_frame("probability")
 
     @property
     def mode(self) -> pd.DataFrame:
@@ -155,22 +225,16 @@ class Forecast(Displayed):
             points["median"] = self.median
             points |= {end: ends.xs(end, axis=1, level=1) for end in ("lower", "upper")}
         finite = all(scale.labels for scale in self._scales)
-        if len(self._scales) > 1 and finite:
+        if len(self._scales) == 2 and finite:
             points["joint mode"] = self.joint_mode
-        tables, notes = [], list(self._notes)
-        for scale, table in zip(self._scales, self.marginals.values(), strict=True):
-            likely = (
-                table.loc[:, table.any()] if table.shape[1] > _LISTED_STATES else table
+        notes = list(self._notes)
+        if len(self._scales) <= _TABLES:
+            tables = list(
+                forecast_tables.by_series(self._scales, self.marginals, points)
             )
-            shown = likely.rename(columns=lambda state: f"P({state})")
-            if not scale.labels:
-                shown = (table @ table.columns.to_numpy()).to_frame("mean")
-            elif shown.shape[1] > _LISTED_STATES:
-                shown = table.max(axis=1).to_frame("P(mode)")
-            states = {
-                name: point[scale.name].astype(str) for name, point in points.items()
-            }
-            tables.append(Table.of(shown.assign(**states), str(scale.name)))
+        else:
+            tables = list(forecast_tables.by_period(self.marginals, points))
+            notes.append("For all periods of some series, use select().")
         if ordered:
             notes.append(
                 f"From lower to upper lies at least {100 * (1 - alpha):g}% of the "
@@ -208,6 +272,10 @@ class Forecast(Displayed):
         -------
         Figure
         """
+        if len(self._scales) > _PANELS:
+            raise ValueError(
+                f"A figure holds {_PANELS} series. Choose some with select()."
+            )
         tables = {name: _of_unit(table, unit) for name, table in self.marginals.items()}
         past = None
         if self._history is not None and history > 0:
@@ -229,7 +297,9 @@ class Forecast(Displayed):
         Figure
         """
         if len(self._scales) != 2:
-            raise ValueError("A joint plot needs two series. Use plot().")
+            raise ValueError(
+                "A joint plot needs two series. Use plot(), or select() two."
+            )
         rows, columns = (table.columns for table in self.marginals.values())
         return figures.joint(_of_unit(self.joint, unit), rows, columns, fig)
 

@@ -12,6 +12,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.data import new_rows
 from bdar_sm.fitting.caveats import LEFT_OUT, replicate_notes
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.many_caveats import origin_notes
 from bdar_sm.fitting.refits import refits, resampling_notes, scheme
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.forecasting import from_kernel
@@ -70,10 +71,11 @@ def forecast(
     units = len(sample.timeline.last_spells)
     from_kernel.check_size(method, repetitions, units * steps, len(sample.scales))
     index, future = periods_ahead(fit, steps, exog)
+    unknown = origin_notes(fit) if fit.spec.likelihood.staged else []
     if method == "bootstrap":
         paths, notes = _bootstrap_paths(fit, future, repetitions, rng, workers)
         distributions, joint, codes = from_kernel.simulated(paths, sample.scales, index)
-        return Forecast(distributions, method, joint, codes, sample, notes)
+        return Forecast(distributions, method, joint, codes, sample, notes + unknown)
     note = (
         "The parameters are taken as known. method='bootstrap' adds their uncertainty."
     )
@@ -87,7 +89,7 @@ def forecast(
         repetitions,
         rng,
         sample,
-        [note],
+        [note, *unknown],
     )
 
 

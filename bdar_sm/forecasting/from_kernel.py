@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.scale import Scale
-from bdar_sm.forecasting.forecast import Forecast
+from bdar_sm.forecasting.forecast import Forecast, Joint
 from bdar_sm.forecasting.predictive import PredictiveDistributions
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel
@@ -41,7 +41,7 @@ def exact(
     scales: Sequence[Scale],
     index: pd.Index,
     cover: Array | None = None,
-) -> tuple[PredictiveDistributions, Callable[[], Array]]:
+) -> tuple[PredictiveDistributions, Joint]:
     """Return the exact marginal forecasts, and a function for the joint one.
 
     A table of counts covers the likely values and the filtered states. To cover other
@@ -71,27 +71,30 @@ class _ExactJoint:
     future: Covariates
     grids: Sequence[Array]
 
-    def __call__(self) -> Array:
-        return self.kernel.joint(self.filtered, self.future, self.grids)
+    def __call__(self, pair: Sequence[int]) -> Array:
+        kernel, filtered, series = self.kernel.narrow(self.filtered, pair)
+        table = kernel.joint(filtered, self.future, [self.grids[i] for i in series])
+        return table if series == list(pair) else table.swapaxes(2, 3)
 
 
 @dataclass
 class _Frequencies:
-    """Counts the share of (r, periods, series) paths in each cell when called."""
+    """Counts the share of (r, periods, series) paths in each cell of some series."""
 
     codes: Array
     grids: Sequence[Array]
 
-    def __call__(self) -> Array:
+    def __call__(self, series: Sequence[int]) -> Array:
         repetitions, periods, _ = self.codes.shape
-        cells = periods * math.prod(map(len, self.grids))
+        cells = periods * math.prod(len(self.grids[i]) for i in series)
         check_memory(
             24.0 * cells,
             "The table of all pairs of values",
             "Use the marginal forecasts.",
         )
         place = np.arange(periods)
-        for i, grid in enumerate(self.grids):
+        for i in series:
+            grid = self.grids[i]
             place = place * len(grid) + (self.codes[:, :, i] - grid[0])
         return (
             np.bincount(place.ravel(), minlength=cells).reshape(periods, -1)
@@ -101,7 +104,7 @@ class _Frequencies:
 
 def simulated(
     paths: Array, scales: Sequence[Scale], index: pd.Index
-) -> tuple[PredictiveDistributions, Callable[[], Array], Array]:
+) -> tuple[PredictiveDistributions, Joint, Array]:
     """Return the frequencies in (r, origins, steps, series) paths, and those paths."""
     codes = paths.reshape(len(paths), len(index), len(scales))
     check_memory(
@@ -115,9 +118,7 @@ def simulated(
         else np.arange(codes[:, :, i].min(), codes[:, :, i].max() + 1)
         for i, scale in enumerate(scales)
     ]
-    marginals = [
-        _Frequencies(codes[:, :, i : i + 1], [grid])() for i, grid in enumerate(grids)
-    ]
+    marginals = [_Frequencies(codes, grids)([i]) for i in range(len(grids))]
     return (
         PredictiveDistributions(scales, index, grids, marginals),
         _Frequencies(codes, grids),

@@ -10,26 +10,18 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm.core.arguments import check_alpha, check_int
-from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
 from bdar_sm.core.messages import listing, warn
 from bdar_sm.data.events import read_event
 from bdar_sm.fitting.caveats import LEFT_OUT, replicate_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.refits import refits, scheme
+from bdar_sm.forecasting import events
 from bdar_sm.forecasting.from_fit import periods_ahead
 from bdar_sm.kernels.event import Event
-from bdar_sm.kernels.filtered_state import FilteredState
-from bdar_sm.kernels.kernel import Kernel
-from bdar_sm.kernels.rows import Covariates
 
-
-def chances(
-    kernel: Kernel, filtered: FilteredState, future: Covariates, event: Event
-) -> Array:
-    """Return the chance of the event so far, by origin and then by step."""
-    grids = kernel.grids(future.exog, filtered.states)
-    return kernel.passage(filtered, future, grids, event).ravel()
+# Each bootstrap sample gets this share of the paths, whose noise hardly adds to theirs.
+_SHARE = 0.1
 
 
 def first_passage(
@@ -40,33 +32,40 @@ def first_passage(
     exog: Any,
     alpha: float | None,
     repetitions: int,
+    paths: int,
+    rng: Any,
     **options: Any,
 ) -> pd.DataFrame:
     """Return the table of `results.first_passage`; `options` go to the refits."""
     spec, repetitions = fit.spec, check_int(repetitions, "repetitions")
     event = read_event(event, how, spec.sample.scales)
     index, future = periods_ahead(fit, check_int(steps, "steps"), exog)
-    table = pd.DataFrame(
-        {"probability": chances(fit.kernel, fit.filtered_state, future, event)}, index
+    simulation = events.Simulation(
+        check_int(paths, "paths"), np.random.default_rng(rng)
     )
+    chances = events.so_far(fit.kernel, fit.filtered_state, future, event, simulation)
+    table = pd.DataFrame({"probability": chances.ravel()}, index)
+    if events.needs_paths(event):
+        table["mc_error"] = events.monte_carlo_error(chances.ravel(), paths)
     if alpha is None:
         return table
     alpha = check_alpha(alpha)
     check_memory(
         16.0 * repetitions * len(index), "The bootstrap", "Ask for fewer repetitions."
     )
-    fits = refits(fit, scheme(fit, None), repetitions, **options)
+    fits = refits(fit, scheme(fit, None), repetitions, rng=simulation.rng, **options)
     failed, _ = replicate_notes([fits], LEFT_OUT)
     # Unless the last state is certain, each draw of the parameters sees it differently.
     certain = fit.filtered_state.certain
     draws = np.sort(
         [
-            chances(
+            events.so_far(
                 spec.likelihood.kernel(x),
                 fit.filtered_state if certain else spec.filter(x),
                 future,
                 event,
-            )
+                simulation._replace(paths=math.ceil(_SHARE * paths)),
+            ).ravel()
             for x in fits.x[~failed]
         ],
         axis=0,

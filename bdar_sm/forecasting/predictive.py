@@ -21,6 +21,15 @@ class PredictiveDistributions:
     grids: Sequence[Array]
     probabilities: Sequence[Array]
 
+    def of(self, series: Sequence[int]) -> PredictiveDistributions:
+        """Keep some of the series."""
+        return PredictiveDistributions(
+            [self.scales[i] for i in series],
+            self.index,
+            [self.grids[i] for i in series],
+            [self.probabilities[i] for i in series],
+        )
+
     def tables(self) -> dict[Hashable, pd.DataFrame]:
         """Return a labelled table for each series."""
         return {

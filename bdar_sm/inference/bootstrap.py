@@ -7,7 +7,7 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.distributions.family import LIMIT
-from bdar_sm.estimation.resampling import Replicates
+from bdar_sm.estimation.replicates import Replicates
 from bdar_sm.fitting.caveats import LEFT_OUT, few_moves_notes, replicate_notes
 from bdar_sm.fitting.fit import Fit, as_estimates
 from bdar_sm.fitting.refits import resampling_notes
@@ -41,7 +41,7 @@ class Bootstrap(Displayed):
         failed, self._notes = replicate_notes([fits], LEFT_OUT)
         self._notes += resampling_notes(fit, resample) + few_moves_notes(fit)
         self._remedy = " Prefer the results' conf_int(method='profile')." * (
-            not fit.clustered
+            not (fit.clustered or fit.spec.likelihood.staged)
         )
         values = np.where(fit.free, layout.to_params(fits.x), fit.fixed)
         # The estimates of the fits that converged: infinite, or NaN if not identified.

@@ -33,7 +33,7 @@ def _outcomes(
         predicted_rows(fit.spec),
     )
     for i, (scale, grid) in enumerate(zip(sample.scales, predicted.grids, strict=True)):
-        seen = sample.codes[rows, i] != MISSING
+        seen = (sample.codes[rows, i] != MISSING) & fit.spec.begun[rows, i]
         yield (
             scale,
             grid,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,9 +17,16 @@ if TYPE_CHECKING:
 
 
 def plot_checks(
-    fit: Fit, nlags: int, repetitions: int, rng: Any, fig: Figure | None
+    fit: Fit,
+    nlags: int,
+    chosen: Sequence[int],
+    repetitions: int,
+    rng: Any,
+    fig: Figure | None,
 ) -> Figure:
     """Run the checks that the series' scales allow, and draw them."""
+    if len(chosen) > 2:
+        raise ValueError("The figure has room for two series. Name them in series=.")
     generator, sample = np.random.default_rng(rng), fit.spec.sample
     bands = repetitions, 0.05, generator
     tables = {
@@ -27,7 +35,7 @@ def plot_checks(
     }
     if all(scale.ordered for scale in sample.scales):
         nlags = min(check_int(nlags, "nlags"), sample.rows.lengths.max() - 1)
-        tables["dependence"] = simulated_checks.dependence(fit, nlags, *bands)
+        tables["dependence"] = simulated_checks.dependence(fit, nlags, chosen, *bands)
         tables["pit"] = calibration.pit(fit, 10)
         tables["residuals"] = calibration.quantile_residuals(fit, generator)
-    return figures.diagnostics(sample.names, tables, fig)
+    return figures.diagnostics([sample.names[i] for i in chosen], tables, fig)

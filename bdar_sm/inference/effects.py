@@ -120,10 +120,12 @@ class MarginalEffects(Displayed):
             )
             means = [table.mean(axis=(0, 1)) for table in tables]
         else:
-            exog, weights = now.exog[filtered.origin], filtered.weights / filtered.size
+            laws = [kernel.law_of(filtered, i) for i in range(len(self._grids))]
             means = [
-                weights @ kernel.draw_pmf(i, exog, filtered.states, grid)
-                for i, grid in enumerate(self._grids)
+                law.weights
+                @ kernel.draw_pmf(i, now.exog[law.origin], law.states, grid)
+                / law.size
+                for i, (law, grid) in enumerate(zip(laws, self._grids, strict=True))
             ]
         return np.hstack(
             [

@@ -25,6 +25,9 @@ def test(
 ) -> HypothesisTest:
     """Test a fit by the bootstrap; see `Checks.test_goodness_of_fit`."""
     sample, likelihood = fit.spec.continued, fit.spec.likelihood
+    fit.spec.require_likelihood(
+        "The goodness-of-fit test", "Use transitions(), dependence() or backtest()."
+    )
     fit.require_maximum("A goodness-of-fit test")
     if sample.rows.covariates.varying:
         raise ValueError(

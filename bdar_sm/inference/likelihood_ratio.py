@@ -29,6 +29,8 @@ METHODS = ("chi2", "bootstrap")
 
 def chi2_test(restricted: Fit, full: Fit) -> HypothesisTest:
     """Return the likelihood ratio test with its chi-squared p-value."""
+    for fit in (restricted, full):
+        fit.spec.require_likelihood("The chi-squared likelihood ratio test")
     test = _test(restricted, full)
     if not has_chi2_test(restricted, full):
         raise ValueError(
@@ -43,7 +45,8 @@ def chi2_test(restricted: Fit, full: Fit) -> HypothesisTest:
 def has_chi2_test(restricted: Fit, full: Fit) -> bool:
     """Say whether two nested fits maximise one function, with and without the null."""
     nesting = nest(restricted, full)
-    return not (full.shrinkage and (nesting.on_boundary or nesting.other_family))
+    other = full.shrinkage and (nesting.on_boundary or nesting.other_family)
+    return not (other or full.spec.likelihood.staged)
 
 
 def _test(restricted: Fit, full: Fit) -> HypothesisTest:
@@ -94,6 +97,8 @@ def _shared_notes(restricted: Fit, full: Fit) -> list[str]:
         *outdated_notes(fits),
         *one_sided_notes(full),
         *["The statistic compares the penalised likelihoods."] * bool(full.shrinkage),
+        *["The statistic compares the sums of all pairs' log-likelihoods."]
+        * full.spec.likelihood.staged,
         *robustness_notes(fits, "This test"),
     ]
 
@@ -134,6 +139,8 @@ def bootstrap_test(
         )
     notes[:0] = _shared_notes(restricted, full)
     pvalue = bootstrap_pvalue(test.statistic, simulated)
+    if full.spec.likelihood.staged:
+        test = replace(test, title="Pairwise likelihood ratio test")
     return replace(
         test, pvalue=pvalue, method="bootstrap", simulated=simulated, notes=notes
     )

@@ -26,6 +26,11 @@ def nest(restricted: Fit, full: Fit) -> Nesting:
         If the fits are to different data.
     """
     small, large = restricted.spec, full.spec
+    if small.likelihood.staged != large.likelihood.staged:
+        raise NotNestedError(
+            "An MDARModel can be tested only against another. Compare their forecasts "
+            "with backtest()."
+        )
     if small.info.digest != large.info.digest:
         lags = small.options.hold_back, large.options.hold_back
         remedy = (

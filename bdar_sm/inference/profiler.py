@@ -25,6 +25,7 @@ class Profiler:
     """
 
     def __init__(self, fit: Fit) -> None:
+        fit.spec.require_likelihood("A profile", "Use conf_int() or bootstrap().")
         fit.require_maximum("A profile likelihood")
         self.fit, self.layout = fit, fit.spec.layout
         self.llf, self.copulas = (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,25 +19,30 @@ from bdar_sm.fitting.fit import Fit
 
 
 def dependence(
-    fit: Fit, nlags: int, repetitions: int, alpha: float, rng: Any
+    fit: Fit,
+    nlags: int,
+    chosen: Sequence[int],
+    repetitions: int,
+    alpha: float,
+    rng: Any,
 ) -> pd.DataFrame:
-    """Compare each series' kappa, and the cross-correlations, by lag."""
+    """Compare the chosen series' kappas, and their cross-correlations, by lag."""
     fit.spec.require_data()
-    sample = fit.spec.sample
+    sample, names = fit.spec.sample, fit.spec.sample.names
     for scale in sample.scales:
         scale.require_order("Ordinal kappa")
     nlags = measures.check_lags(nlags, sample.rows, 1)
-    labels = [
-        (f"kappa[{name}]", lag + 1) for name in sample.names for lag in range(nlags)
-    ]
-    pairs = list(itertools.combinations(range(len(sample.names)), 2))
+    labels = [(f"kappa[{names[i]}]", lag + 1) for i in chosen for lag in range(nlags)]
+    pairs = list(itertools.combinations(chosen, 2))
     labels += [
-        ("cross-correlation", lag) for _ in pairs for lag in range(-nlags, nlags + 1)
+        ("cross-correlation" + f"[{names[i]}:{names[j]}]" * (len(pairs) > 1), lag)
+        for i, j in pairs
+        for lag in range(-nlags, nlags + 1)
     ]
 
     def statistic(codes: Array) -> Array:
         series, rows = np.moveaxis(codes, 2, 0), fit.spec.continued.rows
-        kappas = [measures.kappas(values, rows, nlags) for values in series]
+        kappas = [measures.kappas(series[i], rows, nlags) for i in chosen]
         correlations = [
             measures.cross_correlations(series[i], series[j], rows, nlags)
             for i, j in pairs

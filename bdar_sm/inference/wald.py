@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import patsy
 from scipy import stats
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import named, warn
 from bdar_sm.fitting.caveats import warn_if_few_moves
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.sandwich import pseudo_scores, whitened_scores
@@ -25,8 +27,7 @@ class Wald:
     @property
     def df(self) -> int:
         """The degrees of freedom of t and F tests: any clusters, less one."""
-        residual = self.fit.spec.nobs - self.fit.df_model
-        return int(self.fit.settings.get("clusters", residual + 1)) - 1
+        return int(self.fit.settings.get("clusters", self.fit.df_resid + 1)) - 1
 
     @property
     def _distribution(self) -> Any:
@@ -84,7 +85,7 @@ class Wald:
         except patsy.PatsyError as error:
             raise ValueError(
                 f"Cannot read the restriction: {error.message}. The parameters are "
-                f"{', '.join(names)}."
+                f"{named(names, 40)}."
             ) from error
         return read.coefs, read.constants
 
@@ -94,8 +95,12 @@ class Wald:
             raise ValueError(
                 "The restriction involves a parameter that is fixed or at a bound, or "
                 "has no standard error for a reason that the summary gives. So it has "
-                "no Wald test. Use lr_test with fit_constrained, or "
-                "conf_int(method='profile')."
+                "no Wald test. Use lr_test with fit_constrained"
+                + (
+                    " and method='bootstrap'."
+                    if self.fit.spec.likelihood.staged
+                    else ", or conf_int(method='profile')."
+                )
             )
         if (
             rank := np.linalg.matrix_rank(matrix * self.fit.spec.layout.units)
@@ -111,12 +116,23 @@ class Wald:
             self.warn_if_oversized(np.eye(len(self.fit.params)))
 
     def warn_if_oversized(self, matrix: Array) -> None:
-        """Warn of few moves, if some restriction tests a slope."""
-        tested = matrix[np.isfinite(self.errors(matrix))]
-        if tested[:, self.fit.spec.layout.slopes].any():
+        """Warn of few moves, if some restriction tests a slope or a two-stage fit."""
+        tested, spec = matrix[np.isfinite(self.errors(matrix))], self.fit.spec
+        if tested[:, spec.layout.slopes | spec.likelihood.staged].any():
             warn_if_few_moves(self.fit)
 
+    def warn_if_crowded(self, matrix: Array) -> None:
+        """Warn of a joint test of more restrictions than a two-stage sandwich bears."""
+        if self.fit.spec.likelihood.staged and len(matrix) > max(self.df / 20, 2):
+            warn(
+                f"With {len(matrix)} restrictions and {self.df} degrees of freedom for "
+                "the sandwich, this test rejects too often. Use lr_test with "
+                "method='bootstrap'.",
+                SpecificationWarning,
+            )
+
     def _scores(self) -> Array:
+        self.fit.spec.require_likelihood("This covariance", "Use cov_params() or bse.")
         if self.fit.from_other_data:
             raise ValueError(
                 "The parameters were estimated on other data. Use bse, or refit=True."

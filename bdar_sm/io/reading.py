@@ -138,7 +138,7 @@ def _check_pair(names: list[str]) -> None:
     if len(names) > 2:
         raise ValueError(
             f"The file has {len(names):,} series: {codes.counted(names)}. Choose two "
-            f"with {option('columns')}."
+            f"or more with {option('columns')}."
         )
     if len(names) < 2:
         raise ValueError(

@@ -34,6 +34,23 @@ class FilteredState(NamedTuple):
         order = np.argsort(origin, kind="stable")
         return cls(origin[order], states[order], weights[order])
 
+    @classmethod
+    def product(cls, laws: Sequence[FilteredState]) -> FilteredState:
+        """Join the laws of independent series, at the same origins."""
+        joint = laws[0]
+        for law in laws[1:]:
+            bounds = np.searchsorted(law.origin, np.arange(law.size + 1))
+            times = np.diff(bounds)[joint.origin]
+            left = np.repeat(np.arange(len(times)), times)
+            right = (
+                np.arange(len(left)) + (bounds[joint.origin + 1] - times.cumsum())[left]
+            )
+            states = np.hstack([joint.states[left], law.states[right]])
+            joint = cls(
+                joint.origin[left], states, joint.weights[left] * law.weights[right]
+            )
+        return joint
+
     def select(self, flags: Array) -> FilteredState:
         """Keep the flagged rows."""
         return FilteredState(*(field[flags] for field in self))

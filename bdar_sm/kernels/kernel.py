@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,14 @@ from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows, with_lags
 
 # Tables of counts stop where each tail holds less than this.
 TAIL = 1e-9
+
+
+class Narrowed(NamedTuple):
+    """A kernel of some series, their filtered state, and their numbers among all."""
+
+    kernel: Kernel
+    filtered: FilteredState
+    series: list[int]
 
 
 class Kernel(ABC):
@@ -101,6 +110,27 @@ class Kernel(ABC):
 
         If it does not, as when phi is 1, it has many stationary laws.
         """
+
+    def narrow(self, filtered: FilteredState, series: Sequence[int]) -> Narrowed:
+        """Return the smallest kernel that has the law of some series."""
+        return Narrowed(self, filtered, list(range(len(self.draws))))
+
+    def law_of(self, filtered: FilteredState, i: int) -> FilteredState:
+        """Return states from which series i's draws have the right law."""
+        return filtered
+
+    def draw_states(
+        self, filtered: FilteredState, repetitions: int, rng: np.random.Generator
+    ) -> Array:
+        """Draw each origin's state, shape (repetitions, origins, width)."""
+        return filtered.draw(repetitions, rng)
+
+    def paths_like(
+        self, codes: Array, rows: Rows, repetitions: int, rng: np.random.Generator
+    ) -> Array:
+        """Simulate paths that have the first values of some (rows, series) codes."""
+        state = self.initial_state(codes[rows.heads(self.order)])
+        return self.paths(state.draw(repetitions, rng), rows, rng)
 
     def require_long_run(self, now: Covariates, what: str = "This") -> None:
         """Refuse to use the stationary law of parameters that do not settle it."""
@@ -245,7 +275,11 @@ class Kernel(ABC):
         rows = Rows(length * np.arange(origins + 1), padded.reshape(origins * length))
         chunk = max(2_000_000 // len(rows), 1)
         pieces = [
-            self.paths(filtered.draw(min(chunk, repetitions - done), rng), rows, rng)
+            self.paths(
+                self.draw_states(filtered, min(chunk, repetitions - done), rng),
+                rows,
+                rng,
+            )
             for done in range(0, repetitions, chunk)
         ]
         paths = np.concatenate(pieces).reshape(repetitions, origins, length, -1)

@@ -81,6 +81,17 @@ class Rows:
         """Return the first rows of each unit, shape (units, count)."""
         return self.offsets[:-1, None] + np.arange(count)
 
+    def so_far(self, flags: Array) -> Array:
+        """Flag the rows at or after a flagged one of their unit, in each column."""
+        totals = np.cumsum(flags, axis=0, dtype=np.int32)
+        return totals > (totals - flags)[self.offsets[:-1]][self.unit]
+
+    def from_first(self, flags: Array) -> tuple[Rows, Array]:
+        """Return each unit's rows from its first flagged one on, and their places."""
+        place = np.flatnonzero(self.so_far(flags))
+        offsets = np.unique(np.searchsorted(place, self.offsets))
+        return Rows(offsets, self.covariates.at(place)), place
+
     def by_depth(self, first: int) -> list[Array]:
         """List the rows that are equally far into their units, from a depth on."""
         order = np.argsort(self.depth, kind="stable")

@@ -12,7 +12,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.search import MultiStart
 from bdar_sm.fitting.parameters import coordinates
 from bdar_sm.fitting.specification import Specification
-from bdar_sm.forecasting.from_fit import one_step
+from bdar_sm.forecasting.from_fit import one_step, predicted_rows
 
 
 class SpecifiedModel(GenericLikelihoodModel):
@@ -63,6 +63,8 @@ class SpecifiedModel(GenericLikelihoodModel):
     def start_params(self) -> Array:
         """Moment estimates, from which the search starts."""
         spec = self._spec
+        if spec.likelihood.staged:
+            return spec.layout.to_params(spec.likelihood.start(spec.counts)[0])
         search = MultiStart(spec.likelihood, spec.counts, fixed=spec.likelihood.hold())
         return spec.layout.to_params(search.start[0])
 
@@ -78,6 +80,7 @@ class SpecifiedModel(GenericLikelihoodModel):
         -------
         float
         """
+        self._spec.require_likelihood("loglike")
         return self._spec.loglike(self._coordinates(params))
 
     def loglikeobs(self, params: Any) -> Array:
@@ -154,7 +157,12 @@ class SpecifiedModel(GenericLikelihoodModel):
             A row for each period after those conditioned on, and a column for each
             (series, state).
         """
-        return one_step(self._spec, self._coordinates(params)).frame()
+        spec = self._spec
+        predicted, begun = one_step(spec, self._coordinates(params)), spec.begun
+        widths = list(map(len, predicted.grids))
+        return predicted.frame().where(
+            begun[predicted_rows(spec)].repeat(widths, axis=1)
+        )
 
 
 def specification(model: SpecifiedModel) -> Specification:

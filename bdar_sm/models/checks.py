@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bdar_sm.core.arguments import check_int
+from bdar_sm.data.events import read_series_names
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference import calibration, goodness_of_fit, simulated_checks
 from bdar_sm.inference.check_plot import plot_checks
@@ -21,10 +22,19 @@ class Checks:
 
     _fit: Fit
 
+    def _chosen(self, series: Any) -> list[int]:
+        scales = self._fit.spec.data.scales
+        return (
+            list(range(len(scales)))
+            if series is None
+            else read_series_names(series, scales)
+        )
+
     def dependence(
         self,
         nlags: int = 10,
         *,
+        series: Any = None,
         repetitions: int = 499,
         alpha: float = 0.05,
         rng: Any = None,
@@ -34,6 +44,8 @@ class Checks:
         Parameters
         ----------
         nlags : int, default 10
+        series : label or list, optional
+            The series to check; by default, all.
         repetitions : int, default 499
             The number of simulated samples.
         alpha : float, default 0.05
@@ -44,11 +56,14 @@ class Checks:
         -------
         DataFrame
             Rows by (measure, lag): each series' ordinal kappa, and the correlation of
-            the first series with the second some periods before. The columns are the
-            "sample" value, the simulated mean ("model"), and the band's "lower" and
-            "upper".
+            each pair's first series with its second some periods before. The columns
+            are the "sample" value, the simulated mean ("model"), and the band's "lower"
+            and "upper".
         """
-        return simulated_checks.dependence(self._fit, nlags, repetitions, alpha, rng)
+        chosen = self._chosen(series)
+        return simulated_checks.dependence(
+            self._fit, nlags, chosen, repetitions, alpha, rng
+        )
 
     def run_lengths(
         self,
@@ -156,6 +171,7 @@ class Checks:
         self,
         nlags: int = 10,
         *,
+        series: Any = None,
         repetitions: int = 499,
         rng: Any = 0,
         fig: Figure | None = None,
@@ -169,6 +185,8 @@ class Checks:
         Parameters
         ----------
         nlags : int, default 10
+        series : label or list, optional
+            One or two series to show; by default, the first two.
         repetitions : int, default 499
             The number of simulated samples behind the 95% bands.
         rng : int or Generator, default 0
@@ -179,4 +197,5 @@ class Checks:
         -------
         Figure
         """
-        return plot_checks(self._fit, nlags, repetitions, rng, fig)
+        chosen = self._chosen(series)[: 2 if series is None else None]
+        return plot_checks(self._fit, nlags, chosen, repetitions, rng, fig)

@@ -83,14 +83,16 @@ class Forecasts:
         exog: Any = None,
         alpha: float | None = None,
         repetitions: int = 199,
+        paths: int = 20_000,
         rng: Any = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """Return the exact chance that an event has happened by each period ahead.
+        """Return the chance that an event has happened by each period ahead.
 
         Only the periods after the data count. So a series that is in one of the event's
-        states now must stay there, or come back.
+        states now must stay there, or come back. The chance is exact for an event on
+        one or two series, and is simulated for more.
 
         Parameters
         ----------
@@ -107,12 +109,16 @@ class Forecasts:
         repetitions, rng, n_jobs, progress
             For that bootstrap, which refits the model 199 times by default; see
             `bootstrap`.
+        paths : int, default 20,000
+            The number of paths for an event on more than two series; `rng` seeds them.
+            Each bootstrap sample gets a tenth as many.
 
         Returns
         -------
         DataFrame
-            The column "probability" by period, and in a panel by unit. With `alpha`,
-            also "lower" and "upper".
+            The column "probability" by period, and in a panel by unit. If it is
+            simulated, "mc_error" is its standard error. With `alpha`, also "lower" and
+            "upper".
         """
         return passage.first_passage(
             self._fit,
@@ -122,7 +128,8 @@ class Forecasts:
             exog,
             alpha,
             repetitions,
-            rng=rng,
+            paths,
+            rng,
             n_jobs=n_jobs,
             progress=progress,
         )

@@ -120,7 +120,7 @@ class DiscreteModel(SpecifiedModel):
 
         Returns
         -------
-        BDAR1Results or NDARMAResults
+        BDAR1Results, MDARResults or NDARMAResults
 
         Warns
         -----
@@ -161,7 +161,7 @@ class DiscreteModel(SpecifiedModel):
 
         Returns
         -------
-        BDAR1Results or NDARMAResults
+        BDAR1Results, MDARResults or NDARMAResults
             Fixed parameters have no standard error, and do not count in the
             information criteria.
         """

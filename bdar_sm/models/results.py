@@ -42,7 +42,7 @@ class DiscreteResults(Checks, Forecasts, Saving, WaldResults):
         self._cache: dict[str, Any] = {}
         self.endog, self.exog, self.nobs = model.endog, model.exog, model.nobs
         self.df_model = fit.df_model
-        self.df_resid = self.nobs - self.df_model
+        self.df_resid = fit.df_resid
         self.normalized_cov_params = fit.masked(fit.root @ fit.root.T)
         self.cov_params_default = fit.masked(fit.cov)
         self.mle_retvals, self.mle_settings = fit.retvals, fit.settings
@@ -59,6 +59,7 @@ class DiscreteResults(Checks, Forecasts, Saving, WaldResults):
     @property
     def llf(self) -> float:
         """The log-likelihood, without any penalty."""
+        self._fit.spec.require_likelihood("The log-likelihood, like AIC and BIC,")
         return self._fit.llf
 
     @property

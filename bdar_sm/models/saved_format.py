@@ -19,6 +19,7 @@ from bdar_sm.data.formula import Formula
 from bdar_sm.data.scale import Scale
 from bdar_sm.data.timeline import Timeline
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.many_options import ManyOptions
 from bdar_sm.fitting.options import Options, PairOptions, SingleOptions
 from bdar_sm.fitting.sample_info import SampleInfo
 from bdar_sm.fitting.specification import Specification
@@ -170,10 +171,17 @@ _PAIR_OPTIONS = {
     "hold_back": "hold_back",
 }
 _SINGLE_OPTIONS = {**_SHARED_OPTIONS, "p": "p", "q": "q", "hold_back": "hold_back"}
+_MANY_OPTIONS = {
+    **_SHARED_OPTIONS,
+    "variant": "variant",
+    "structure": "structure",
+    "hold_back": "hold_back",
+}
 # The class and the keys of each model's options.
 _OPTIONS: dict[str, tuple[Callable[..., Options], Mapping[str, str]]] = {
     "BDAR1Model": (PairOptions, _PAIR_OPTIONS),
     "BDARModel": (PairOptions, _PAIR_OPTIONS),
+    "MDARModel": (ManyOptions, _MANY_OPTIONS),
     "DARModel": (SingleOptions, _SINGLE_OPTIONS),
     "NDARMAModel": (SingleOptions, _SINGLE_OPTIONS),
 }

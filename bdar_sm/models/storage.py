@@ -12,6 +12,7 @@ from typing import Any
 from statsmodels.iolib.smpickle import load_pickle
 
 from bdar_sm.models.bdar import BDAR1Model, BDAR1Results, BDARModel
+from bdar_sm.models.mdar import MDARModel, MDARResults
 from bdar_sm.models.model import DiscreteModel, wrap
 from bdar_sm.models.ndarma import DARModel, NDARMAModel, NDARMAResults
 from bdar_sm.models.results import DiscreteResultsWrapper, unwrap
@@ -21,6 +22,7 @@ from bdar_sm.models.saved_format import State, from_state, to_state
 _MODELS: dict[str, type[DiscreteModel]] = {
     "BDAR1Model": BDAR1Model,
     "BDARModel": BDARModel,
+    "MDARModel": MDARModel,
     "DARModel": DARModel,
     "NDARMAModel": NDARMAModel,
 }
@@ -42,7 +44,12 @@ def _restore(saved: State) -> DiscreteResultsWrapper:
 _restore.__module__ = "bdar_sm"
 # Opening results needs the model classes, which import the results classes. So those
 # cannot define __reduce__ themselves without a circle of imports.
-for _results_class in (BDAR1Results, NDARMAResults, DiscreteResultsWrapper):
+for _results_class in (
+    BDAR1Results,
+    MDARResults,
+    NDARMAResults,
+    DiscreteResultsWrapper,
+):
     copyreg.pickle(_results_class, _reduce)
 
 
@@ -57,7 +64,7 @@ def load(fname: Any) -> DiscreteResultsWrapper:
 
     Returns
     -------
-    BDAR1Results or NDARMAResults
+    BDAR1Results, MDARResults or NDARMAResults
     """
     try:
         results = load_pickle(fname)

@@ -13,7 +13,9 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import named
 from bdar_sm.distributions.family import LIMIT
+from bdar_sm.distributions.parts import Part
 from bdar_sm.fitting.caveats import (
     FEW_CLUSTERS,
     caveats,
@@ -25,12 +27,13 @@ from bdar_sm.fitting.caveats import (
     shrinkage_notes,
 )
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.many_caveats import estimate_notes
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.inference.wald import Wald
 from bdar_sm.tables import Report, Table, number
 
 
-def _header(fit: Fit, yname: str) -> Table:
+def header(fit: Fit, yname: str) -> Table:
     """Return the table that names the model and the sample, with the criteria."""
     info, settings = fit.spec.info, fit.settings
     left = [("Dep. Variable", yname), *fit.spec.describe()]
@@ -45,10 +48,15 @@ def _header(fit: Fit, yname: str) -> Table:
         )
     )
     converged = "yes" if fit.converged else "no"
+    figures = {"No. Series": str(len(fit.spec.data.names))}
+    if not fit.spec.likelihood.staged:
+        values = {"Log-Likelihood": fit.llf} | {
+            k.upper(): v for k, v in fit.criteria.items()
+        }
+        figures = {name: f"{value:.3f}" for name, value in values.items()}
     right = [
         ("No. Observations", str(info.nobs)),
-        ("Log-Likelihood", f"{fit.llf:.3f}"),
-        *((name.upper(), f"{value:.3f}") for name, value in fit.criteria.items()),
+        *figures.items(),
         ("Converged", "not refitted" if fit.from_other_data else converged),
     ]
     return Table.facts(left, right)
@@ -70,13 +78,16 @@ def error_text(fit: Fit, i: int, digits: int) -> str:
     return number(fit.bse[i], digits)
 
 
-def _parameters(wald: Wald, names: Sequence[str], alpha: float) -> Table:
-    """Return the table of the estimates, with their tests and intervals."""
+def parameters(
+    wald: Wald, names: Sequence[str], alpha: float, parts: Sequence[Part] = ()
+) -> Table:
+    """Return the estimates of all or some parts, with their tests and intervals."""
     fit, layout = wald.fit, wald.fit.spec.layout
     ends, tests = wald.conf_int(alpha), np.transpose([wald.tvalues, wald.pvalues])
     tests[np.isnan([p.null for p in layout.parameters])] = np.nan
     rows = []
-    for part, place in layout.places.items():
+    for part in parts or layout.parts:
+        place = layout.places[part]
         for i in range(place.start, place.stop):
             copula = None if np.isnan(fit.estimates[i]) else part.copula
             rows.append(
@@ -92,11 +103,11 @@ def _parameters(wald: Wald, names: Sequence[str], alpha: float) -> Table:
         if part.implied:
             rows.append([f"{part.implied} (implied)", *_implied(wald, place, alpha)])
     letter = "t" if wald.use_t else "z"
-    header = ["", "coef", "std err", letter, f"P>|{letter}|"]
-    header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "tau"]
+    heads = ["", "coef", "std err", letter, f"P>|{letter}|"]
+    heads += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "tau"]
     # Columns that apply to no parameter are left out.
-    used = [j for j in range(len(header)) if j < 3 or any(row[j] for row in rows)]
-    return Table([[row[j] for j in used] for row in rows], [header[j] for j in used])
+    used = [j for j in range(len(heads)) if j < 3 or any(row[j] for row in rows)]
+    return Table([[row[j] for j in used] for row in rows], [heads[j] for j in used])
 
 
 def _implied(wald: Wald, place: slice, alpha: float) -> list[str]:
@@ -115,18 +126,23 @@ def data_notes(spec: Specification) -> list[str]:
     """Say what was missing from the data, and what could not be used."""
     info, notes = spec.info, []
     if any(info.missing):
-        counts = ", ".join(
+        counts = named(
             f"{n:,} in {name}"
             for n, name in zip(info.missing, spec.data.names, strict=True)
+            if n or len(info.missing) <= 2
+        )
+        dropped = "Incomplete rows count as unobserved. " * (
+            spec.options.missing == "drop"
         )
         rule = (
-            "Incomplete rows count as unobserved, and the"
-            if spec.options.missing == "drop"
-            else "The"
+            "Each series is estimated from its own first value on, summing over its "
+            "gaps. Each pair adds the periods in which both are known, as are both "
+            "last states."
+            if spec.likelihood.staged
+            else "The likelihood sums over them."
         )
         notes.append(
-            f"Missing values in the {info.rows:,} rows: {counts}. {rule} likelihood "
-            "sums over them."
+            f"Missing values in the {info.rows:,} rows: {counts}. {dropped}{rule}"
         )
     if info.dropped_rows:
         notes.append(
@@ -161,7 +177,7 @@ def delta_notes(fits: Sequence[Fit]) -> list[str]:
             f"fits at least as well as any other value. In params, {LIMIT:.0e} stands "
             "for infinity."
         )
-    flat = {name for fit in fits for name in fit.names(fit.flat)}
+    flat = {name for fit in fits for name in fit.names(fit.flat)} & deltas
     if flat:
         notes.append(
             f"flat: the likelihood is the same for any {', '.join(sorted(flat))}, so "
@@ -170,46 +186,48 @@ def delta_notes(fits: Sequence[Fit]) -> list[str]:
     return notes
 
 
-def _notes(wald: Wald, alpha: float) -> list[str]:
+def notes(wald: Wald, alpha: float) -> list[str]:
+    """Return the notes under the tables."""
     fit, layout = wald.fit, wald.fit.spec.layout
-    notes = list(fit.spec.options.notes())
+    found = list(fit.spec.options.notes())
     if fit.from_other_data:
-        notes.append(
+        found.append(
             "The parameters and their standard errors were estimated on other data."
         )
     if layout.copulas:
-        notes.append(
+        found.append(
             "tau is Kendall's tau of the copula. A delta's z, where shown, tests "
             "independence."
         )
-    notes += [
+    found += [
         *fit.misfits,
         *outdated_notes([fit]),
         *data_notes(fit.spec),
         *local_notes(fit),
         *shrinkage_notes([fit]),
         *held_notes(fit),
+        *(estimate_notes(fit) if fit.spec.likelihood.staged else ()),
         *caveats(fit).values(),
         *few_moves_notes(fit),
         *delta_notes([fit]),
     ]
     if fit.kinked:
-        notes.append(
+        found.append(
             "Perfect dependence also holds some probabilities of the two series "
             "equal, which counts as a bound."
         )
     low, high = np.array([(p.lower, p.upper) for p in layout.parameters]).T
     ends = wald.conf_int(alpha)
     if not fit.at_bound.any() and ((ends[:, 0] < low) | (ends[:, 1] > high)).any():
-        notes.append(
+        found.append(
             "An interval passes the end of its parameter's range. "
             + interval_advice(fit)
         )
     if (count := fit.settings.get("clusters", np.inf)) < FEW_CLUSTERS:
-        notes.append(
+        found.append(
             f"With only {count} clusters, these standard errors tend to be too small."
         )
-    return notes
+    return found
 
 
 def report(
@@ -220,10 +238,10 @@ def report(
     if xname is not None and len(xname) != len(names):
         raise ValueError(f"xname needs {len(names)} names, one for each parameter.")
     tables = [
-        _header(wald.fit, yname),
-        _parameters(wald, xname or names, check_alpha(alpha)),
+        header(wald.fit, yname),
+        parameters(wald, xname or names, check_alpha(alpha)),
     ]
-    return Report(title, tables, _notes(wald, alpha))
+    return Report(title, tables, notes(wald, alpha))
 
 
 class Summary2(summary2.Summary):

@@ -83,6 +83,7 @@ class WaldResults(GenericLikelihoodModelResults):
         if cov_p is None and invcov is None:
             self._wald.require_testable(restrictions[0])
             self._wald.warn_if_oversized(restrictions[0])
+            self._wald.warn_if_crowded(restrictions[0])
             # statsmodels' inverse would drop a restriction on a far smaller scale.
             errors = self._wald.errors(restrictions[0])[:, None]
             restrictions = restrictions[0] / errors, restrictions[1] / errors

@@ -292,8 +292,8 @@ class Process(Displayed):
         Parameters
         ----------
         last : sequence
-            For two series, their last pair of states, or with p lags their last p
-            pairs, oldest first. For one, its last values: at least p of them, and more
+            For several series, their last row of states, or with p lags their last p
+            rows, oldest first. For one, its last values: at least p of them, and more
             tell more about the innovations.
         steps : int, default 1
         method : {"simulation", "exact"}

@@ -3,6 +3,7 @@ import os
 import sys
 import warnings
 
+import many
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,6 +103,21 @@ def test_order(run, save, states):
     assert status == 0
     assert all(z in out for z in expected_tables(states, order=2))
     assert_fails(run("--order", 13), "limit")
+
+
+def test_three_columns_get_the_model_of_many_series(run, save):
+    data = many.sample(200, 4).rename_axis("t")
+    path, chosen = save(data), ["d", "a", "b"]
+    status, out, _ = run(path, "--columns", *chosen, "--structure", "equicorrelated")
+    results = bdar_sm.MDARModel(data[chosen], structure="equicorrelated").fit()
+    assert status == 0
+    assert str(results.summary().tables[1][-1][1]) in out
+    assert "(d, a and b, 200 rows)" in out
+    assert "loading_mechanism[c]" in run("--columns", "a", "b", "c", path)[1]
+    assert "Model 5" in run("--columns", "a", "b", path)[1]
+    for wrong in (["--order", 2], ["--copula", "frank"]):
+        assert run(path, "--columns", *chosen, *wrong)[0] == 2
+    assert run(path, "--columns", "a", "b", "--structure", "factor")[0] == 2
 
 
 def test_cuts(run, save, states):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm import BDAR1Model, NDARMAModel, compare_models, lr_test
-from bdar_sm.estimation import cluster_resampling, resampling
+from bdar_sm.estimation import resampling
 from bdar_sm.fitting.refits import row_clusters
 
 UNITS = np.repeat(np.arange(30), np.resize([6, 9, 12], 30))
@@ -36,9 +36,7 @@ def test_a_resample_is_fitted_as_the_copied_units_would_be(name):
     whole = fit(build(data), cov_type="cluster")._fit
     sample, clusters = whole.spec.sample, row_clusters(whole)
     times = np.random.default_rng(0).poisson(1, (2, clusters.max() + 1))
-    counts = cluster_resampling.repeated(
-        whole.spec.counts, sample.codes, sample.rows, times[:, clusters]
-    )
+    counts = whole.spec.counts.repeated(sample.codes, sample.rows, times[:, clusters])
     units = sample.timeline.units[np.unique(sample.rows.unit[whole.spec.observed])]
     for often, llf in zip(
         times, resampling.refit_counts(whole.candidate, counts).llf, strict=True
