@@ -90,6 +90,14 @@ def search() -> Iterator[list[Any]]:
         groups[f"K = 5, T = 200, phi near {phi}"] = samples(
             many_series(5, phi=phi), 200, 50, 0
         )
+    rng = np.random.default_rng(0)
+    groups["K = 8, T = 200, independent"] = [
+        pd.DataFrame(rng.integers(3, size=(200, 8)))
+        .mask(rng.random((200, 8)) < 0.5)
+        .ffill()
+        .bfill()
+        for _ in range(20)
+    ]
     for name, group in groups.items():
         gaps = [
             np.concatenate([shortfall(z, s, 20) for z in group]) for s in STRUCTURES

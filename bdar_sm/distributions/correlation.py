@@ -61,6 +61,10 @@ class Correlations(Part, ABC):
         values = [rough, *(0 * rough + z for z in (0.95, -0.95, 0.3))]
         return np.array(values)[:, :, None].clip(0.95 * self.lower, 0.95)
 
+    def rivalled(self, starts: Array) -> Array:
+        """Flag the samples whose second start promises almost as much as the first."""
+        return np.zeros(starts.shape[1], dtype=bool)
+
     def couplings(self) -> list[Dependent]:
         """Return a part for each parameter, for a search of the correlations alone."""
         return [Dependent(self.subject, GAUSSIAN, p) for p in self.parameters]
@@ -136,6 +140,10 @@ class Factor(Correlations):
         first, second, third = np.moveaxis(loadings, 2, 0)[:-4:-1]
         strong = 0.9 * np.where(first < 0, -1, 1)
         return np.array([first, second, third, strong, 0 * first + 0.6]).clip(-0.9, 0.9)
+
+    def rivalled(self, starts: Array) -> Array:
+        first, second = (starts[:2] ** 2).sum(axis=2)
+        return np.asarray(second > first / 2)
 
     def aligned(self, x: Array, reference: Array, fixed: Array) -> Array:
         if np.nan_to_num(fixed).any():  # which settles the factor's sign

@@ -17,8 +17,9 @@ from bdar_sm.estimation.objective import Objective
 from bdar_sm.estimation.pairwise_terms import HeldMargins
 from bdar_sm.estimation.restarts import Progress, Restarter, Restarts
 
-# A maximum is trusted if each pair's curvature in each coordinate is above this.
-_SHARP = 30
+# A maximum is trusted unless the curvature is below the first in the second share of
+# its coordinates.
+_SHARP, _WEAK = 40, 0.3
 # Beyond the first size, an estimate needs the second share of a parabola's fall.
 _CLOSE, _PARABOLIC = 0.8, 0.4
 # Where each second derivative lies among a pair's terms.
@@ -156,9 +157,14 @@ class Pairwise(Objective):
     def _other_starts(self, progress: Progress) -> Restarts:
         """Give one matrix, or both, another start, unless the maximum is sharp."""
         best, problems = progress.best, len(progress.x)
-        curvature = -np.einsum("bii->bi", best.hessian) * self.layout.size / self.width
-        wanted = ~best.converged | ((curvature < _SHARP) & progress.free).any(axis=1)
-        others = self._starts(cast(HeldMargins, progress.counts), progress.samples)[1:]
+        # The pairs overlap, so the curvature grows faster than the information does.
+        overlap = np.sqrt(self.width / self.layout.size)
+        weak = -np.einsum("bii->bi", best.hessian) < _SHARP * overlap
+        wanted = ~best.converged | ((weak & progress.free).mean(axis=1) > _WEAK)
+        found = self._starts(cast(HeldMargins, progress.counts), progress.samples)
+        for matrix, place in zip(self.matrices, self._places, strict=True):
+            wanted |= matrix.rivalled(found[:, :, place])
+        others = found[1:]
         starts = [others]
         if all(matrix.size for matrix in self.matrices):
             for place in self._places:
