@@ -1,6 +1,6 @@
 """The model of many series: its speed, its search, and its forecasts of joint events.
 
-Usage: python benchmarks/many_series.py [loop] [growth] [search] [events]
+Usage: python benchmarks/many_series.py [fits] [loop] [growth] [search] [events]
 
 The real series are in the folder that BDAR_TEST_DATA names.
 """
@@ -34,6 +34,18 @@ def real() -> dict[str, pd.DataFrame]:
 
 def fit(data: pd.DataFrame, structure: str) -> Any:
     return MDARModel(data, structure=structure).fit()
+
+
+def fits() -> Iterator[list[Any]]:
+    for name, data in real().items():
+        equal, factor, free = (fit(data, structure) for structure in STRUCTURES)
+        cells, above = [], np.triu_indices(data.shape[1], 1)
+        for subject in ("innovation", "mechanism"):
+            rho = f"rho_{subject}"
+            cells.append(f"{equal.params[rho]:.2f} ({equal.bse[rho]:.2f})")
+        values = factor.corr_innovation.to_numpy()[above]
+        valid = "no" if "nearest valid" in free.summary().extra_txt else "yes"
+        yield [name, *cells, f"{values.min():.2f} to {values.max():.2f}", valid]
 
 
 def loop() -> Iterator[list[Any]]:
@@ -206,6 +218,7 @@ def events() -> Iterator[list[Any]]:
 
 TITLES = [name.title() for name in STRUCTURES]
 TABLES = {
+    fits: ["Data", "Innovations", "Mechanisms", "Factor", "Unstructured is valid"],
     loop: ["28 series", "Pairs", "Loop", *TITLES],
     growth: ["Series", "Pairs", *TITLES],
     search: ["Data", *TITLES],

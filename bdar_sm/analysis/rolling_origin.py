@@ -268,9 +268,8 @@ class _Origins:
                     tables = kernel.marginals(filtered, future, grids)
                     pieces += self._scored([tables], grids, last)
                     continue
-                chance = by_period(
-                    kernel, filtered, future, self.event, Simulation(_PATHS, rng)
-                )
+                paths = Simulation(_PATHS, rng)
+                chance = by_period(kernel, filtered, future, self.event, paths).value
                 if needs_paths(
                     self.event
                 ):  # that no path got there does not rule it out

@@ -133,6 +133,16 @@ class Dataset:
             np.maximum(ends - count, timeline.offsets[:-1]), timeline.offsets[1:]
         )
 
+    def since_complete(self) -> Dataset:
+        """Keep each unit's last spell, from its last complete row if it has one."""
+        offsets, last = self.timeline.offsets, self.timeline.last_spells
+        complete = np.arange(len(self.codes)) * (self.codes != MISSING).all(axis=1)
+        begin = offsets[1:].copy()
+        begin[last] = np.maximum(
+            np.maximum.reduceat(complete, offsets[:-1]), offsets[:-1]
+        )[last]
+        return self.between(begin, offsets[1:])
+
     def usable(self, order: int, hold_back: int, ragged: bool = False) -> Dataset:
         """Return the rows that a likelihood of that order can use.
 

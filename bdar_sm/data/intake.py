@@ -111,11 +111,10 @@ def series_names(frame: pd.DataFrame, count: int | None) -> list[Hashable]:
     """Check the number of columns, and name those that have no name of their own."""
     names = list(frame.columns)
     if len(names) != (count or len(names) or 1):
-        wanted = (
-            "two columns, such as data[['a', 'b']]"
-            if count == 2
-            else "one column, such as data['a']"
-        )
+        wanted = {
+            1: "one column, such as data['a']",
+            2: "two columns, such as data[['a', 'b']]",
+        }.get(count or 1, f"{count} columns")
         times = [n for n, z in frame.items() if holds_dates(z) or is_time_name(n)]
         raise ValueError(
             f"The model takes {wanted}, with a row for each period. It was given "
@@ -124,7 +123,7 @@ def series_names(frame: pd.DataFrame, count: int | None) -> list[Hashable]:
             + " Name a panel's units with groups=."
             * (len(names) - len(times) > (count or 1))
             + " For three or more series, use MDARModel."
-            * (len(names) - len(times) > 2)
+            * (len(names) - len(times) > 2 >= (count or 1))
         )
     for i, name in enumerate(names):
         if isinstance(name, int) and name == i:

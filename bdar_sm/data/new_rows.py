@@ -220,7 +220,9 @@ def _same_columns(frame: pd.DataFrame, old: Dataset) -> pd.DataFrame:
         frame = frame[old.names]
     elif set(frame.columns) == set(range(frame.shape[1])):
         frame = frame.sort_index(axis=1)
-    elif frame.shape[1] > len(old.names) and frame.columns.is_unique:
+    elif frame.columns.is_unique and (
+        frame.shape[1] > len(old.names) or 2 < len(old.names) != frame.shape[1]
+    ):
         raise ValueError(
             f"The new data lack {listing(n for n in old.names if n not in frame)}. "
             f"They have {listing(frame, 12)}."

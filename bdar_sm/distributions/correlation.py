@@ -75,6 +75,11 @@ class Correlations(Part, ABC):
         matrix[a, b] = matrix[b, a] = x[self.factors].prod(axis=0)
         return matrix
 
+    def least_eigenvalue(self, x: Array) -> float:
+        """Return that of the `estimated` matrix, which is negative if it is invalid."""
+        least = float(np.linalg.eigvalsh(self.estimated(x))[0])
+        return least if least < _ROUNDING else max(least, 0)
+
     def matrix(self, x: Array) -> Array:
         """Return the valid matrix that the model uses."""
         return self.estimated(x)
@@ -163,7 +168,7 @@ class Unstructured(Correlations):
 
     def matrix(self, x: Array) -> Array:
         estimated = self.estimated(x)
-        if np.linalg.eigvalsh(estimated)[0] > _ROUNDING:
+        if self.least_eigenvalue(x) >= 0:
             return estimated
         # A pair that never moves together has these values, and must not bend the rest.
         unknown = (estimated == 0) | ((estimated == -1) & (self.subject == "mechanism"))
@@ -177,7 +182,7 @@ def correlations(
     structure: str | None, subject: str, series: Sequence[str]
 ) -> Correlations:
     """Return a matrix with the named structure; None is independence."""
-    if structure is None:
+    if structure is None or len(series) < 2:
         return Uncorrelated(subject, series)
     # Two series have one correlation, and two loadings would not be identified.
     if STRUCTURES[structure] is Factor and len(series) == 2:

@@ -150,8 +150,7 @@ class Dependent(Coupling):
     def penalty(self, x: Array) -> Penalty:
         # On the search's scale the range is finite, and close to that of Kendall's tau.
         t = self.copula.untransform(x)
-        ends = self.copula.untransform(np.array([self.lower, self.upper]))
-        terms, first, second = interval_penalty(t, *ends)
+        terms, first, second = interval_penalty(t, *self.copula.signs)
         _, slope, bend = self.copula.transform(t)
         with np.errstate(invalid="ignore"):
             second = (second - first * bend / slope) / slope**2

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -56,10 +56,12 @@ class ManyCounts:
     @cached_property
     def pairs(self) -> PairwiseCells:
         """Each pair's complete transitions."""
-        parts = zip(self.likelihood.draws, self.likelihood.mechanisms, strict=True)
+        draws, mechanisms = self.likelihood.draws, self.likelihood.mechanisms
         kinds = [
-            SeriesKinds(draws, own.persistence, self.codes[:, :, i], self.rows)
-            for i, (draws, own) in enumerate(parts)
+            SeriesKinds(
+                draws[i], mechanisms[i].persistence, self.codes[:, :, i], self.rows
+            )
+            for i in self.likelihood.moving
         ]
         return PairwiseCells(kinds, self.times)
 
@@ -78,8 +80,8 @@ class ManyLikelihood(Likelihood):
 
     `structures` names that of the innovations' correlations and that of the
     mechanisms'; None is independence. The `singles` are the series' own likelihoods,
-    whose parameters are among this one's in the same order. The value here is the sum
-    of all pairs' log-likelihoods, which is no log-likelihood.
+    whose parameters are among this one's in the same order. The `matrices` are of the
+    `moving` series alone. There is no function of all the parameters to evaluate.
     """
 
     order = lags = 1
@@ -95,6 +97,7 @@ class ManyLikelihood(Likelihood):
     ) -> None:
         names = [own.margin.support.series for own in draws]
         self.constant = np.array([own.margin.constant for own in draws])
+        self.moving: list[int] = np.flatnonzero(~self.constant).tolist()
         self.singles, self.mechanisms = [], []
         for own, name in zip(draws, names, strict=True):
             covariates, weight = (
@@ -103,12 +106,11 @@ class ManyLikelihood(Likelihood):
             self.singles.append(single_likelihood(own, 1, 0, covariates, weight))
             self.mechanisms.append(LagShares(Persistence(name, covariates), 1))
         self.matrices = [
-            correlations(structure, subject, names)
+            correlations(structure, subject, [names[i] for i in self.moving])
             for structure, subject in zip(
                 structures, ("innovation", "mechanism"), strict=True
             )
         ]
-        self.pairwise = Pairwise(self.matrices, shrinkage)
         phis = [own.persistence for own in self.mechanisms]
         super().__init__(draws, [*phis, *self.matrices], shrinkage)
         self._own = [
@@ -118,6 +120,11 @@ class ManyLikelihood(Likelihood):
         self.ties = sum(matrix.size for matrix in self.matrices)
         self.tie_parameters = slice(len(self.layout.names) - self.ties, None)
         self.tie_coordinates = slice(self.layout.size - self.ties, None)
+
+    @cached_property
+    def pairwise(self) -> Pairwise:
+        """The second stage, if there are any `ties`."""
+        return Pairwise(self.matrices, self.shrinkage)
 
     @property
     def series_parameters(self) -> list[Array]:
@@ -146,19 +153,11 @@ class ManyLikelihood(Likelihood):
             x[:, phi] = parts[-1].clip(x[:, phi])
         return x
 
-    def _separated(self, x: Array) -> Iterator[Array]:
-        """Undo `joined`."""
-        for single, place in zip(self.singles, self.series_coordinates, strict=True):
-            own = x[:, place]
-            drawing = [1 - own[:, -1:]] * (single.layout.size > len(place))
-            yield np.hstack([own, *drawing])
-
     @property
     def regressions(self) -> list[tuple[Margin | Persistence, int]]:
-        moving = np.flatnonzero(~self.constant).tolist()
         return [
-            *((self.margins[i], 0) for i in moving),
-            *((self.mechanisms[i].persistence, 1) for i in moving),
+            *((self.margins[i], 0) for i in self.moving),
+            *((self.mechanisms[i].persistence, 1) for i in self.moving),
         ]
 
     def hold(self, fixed: Array | None = None) -> Array:
@@ -174,11 +173,9 @@ class ManyLikelihood(Likelihood):
             always_draws[i] = (
                 single.draws[0].one_way and (fixed[places[phi]] == 0).all()
             )
-        for matrix, idle in zip(
-            self.matrices, [self.constant, self.constant | always_draws], strict=True
-        ):
-            values = fixed[places[matrix]]
-            values[matrix.idle(idle) & np.isnan(values)] = 0
+        # A series that always draws leaves the mechanisms' copula nothing to tie.
+        values = fixed[places[self.matrices[1]]]
+        values[self.matrices[1].idle(always_draws[self.moving]) & np.isnan(values)] = 0
         return fixed
 
     def aligned(self, x: Array, reference: Array, fixed: Array) -> Array:
@@ -209,9 +206,20 @@ class ManyLikelihood(Likelihood):
 
     def valid(self, x: Array) -> Array:
         """Return both valid matrices at one vector of coordinates, shape (2, K, K)."""
-        return np.array(
-            [z.matrix(x[self.layout.coordinates[z]]) for z in self.matrices]
-        )
+        whole = np.tile(np.eye(len(self.singles)), (2, 1, 1))
+        for matrix, part in zip(whole, self.matrices, strict=True):
+            own = part.matrix(x[self.layout.coordinates[part]])
+            matrix[np.ix_(self.moving, self.moving)] = own
+        return whole
+
+    def unknown(self, flags: Array) -> Array:
+        """Flag both matrices' entries of constant series, or of flagged parameters."""
+        whole = np.tile(~np.eye(len(self.singles), dtype=bool), (2, 1, 1))
+        for matrix, part in zip(whole, self.matrices, strict=True):
+            a, b = np.array(self.moving)[part.pairs]
+            own = flags[self.layout.places[part]][part.factors].any(axis=0)
+            matrix[a, b] = matrix[b, a] = own
+        return whole
 
     def filter(
         self, x: Array, codes: Array, rows: Rows, units: Array, lengths: Array
@@ -229,17 +237,3 @@ class ManyLikelihood(Likelihood):
     def start(self, counts: ManyCounts) -> Array:
         pairs = zip(self.singles, counts.series, strict=True)
         return self.joined([single.start(own) for single, own in pairs])
-
-    def loglike(
-        self, x: Array, counts: Any, samples: Array, precise: bool = False
-    ) -> Array:
-        """Return the sums over the pairs, with one point for each sample."""
-        triples = zip(self.singles, self._separated(x), counts.series, strict=True)
-        alone = sum(z.loglike(own, n, samples, precise) for z, own, n in triples)
-        total = (len(self.singles) - 1) * np.asarray(alone)
-        if not self.ties:
-            return total
-        held, rho = self.held_margins(x, counts), x[:, self.tie_coordinates]
-        problems = np.arange(len(held.lengths))
-        gains = self.pairwise.loglike(self.pairwise.by_problem(rho), held, problems)
-        return total + gains.reshape(len(x), -1).sum(axis=1)

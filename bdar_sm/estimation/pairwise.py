@@ -44,9 +44,7 @@ class Pairwise(Objective):
             ]
         # The number of problems in each sample.
         self.split = self.pairs // self.width
-        self.layout = Layout(
-            [c for z in self.matrices for c in z.couplings()] or matrices
-        )
+        self.layout = Layout([c for z in self.matrices for c in z.couplings()])
         firsts = np.cumsum([0, *(z.size for z in self.matrices)])
         self._places = [slice(*ends) for ends in itertools.pairwise(firsts)]
         # Each correlation is the product of two entries of (*x, 0, 1).

@@ -65,7 +65,7 @@ class SeriesKinds:
         last = np.roll(codes, 1, axis=1)
         # An absorbed series says nothing of its mechanism or its draw.
         known = (np.minimum(codes, last) != MISSING) & (rows.depth > 0)
-        known &= ~draws.absorbed(last) & (not margin.constant)
+        known &= ~draws.absorbed(last)
         patterns, pattern = covariate_patterns(rows.covariates)
         columns = [pattern, codes, codes == last, last * draws.local]
         (which, self.value, stayed, self.last), place = unique_rows(

@@ -96,7 +96,8 @@ def batch_size(counts: Any, rows: Rows, likelihood: Likelihood) -> int:
     if isinstance(likelihood, ManyLikelihood):
         pairs = zip(counts.series, likelihood.singles, strict=True)
         sizes = [batch_size(own, rows, single) for own, single in pairs]
-        entries = len(counts.pairs.weights) + len(rows) * len(sizes) // 10
+        entries = len(rows) * len(sizes) // 10 + 1
+        entries += len(counts.pairs.weights) if likelihood.ties else 0
         return max(min(*sizes, _MOST_CELLS // entries), 1)
     size = min(
         _MOST_SAMPLES, _MOST_ROWS // len(rows), 100_000 // likelihood.layout.size**2

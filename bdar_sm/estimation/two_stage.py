@@ -10,7 +10,6 @@ from scipy import sparse
 from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.information import invert_information
 from bdar_sm.estimation.many import ManyCounts, ManyLikelihood
-from bdar_sm.estimation.pairwise_terms import HeldMargins
 from bdar_sm.estimation.replicates import Replicates, maximize_all
 from bdar_sm.estimation.search import MAXITER, MultiStart
 
@@ -42,23 +41,23 @@ class SecondStage(NamedTuple):
 
 def second_stage(
     likelihood: ManyLikelihood,
-    held: HeldMargins,
+    x: Array,
+    counts: ManyCounts,
     fixed: Array,
     start: Array | None = None,
     maxiter: int = MAXITER,
 ) -> SecondStage:
-    """Estimate the correlations; `fixed` and any `start` have all the parameters."""
-    pairwise, ties, count = (
-        likelihood.pairwise,
-        likelihood.tie_parameters,
-        held.cells.samples,
-    )
+    """Estimate the correlations, given each sample's coordinates from the first stage.
+
+    `fixed` and any `start` have all the parameters.
+    """
+    count = len(x)
     if not likelihood.ties:
         none, flags = np.zeros((count, 0)), np.zeros((count, 0), dtype=bool)
         zeros, done = np.zeros(count), np.ones(count, dtype=bool)
-        return SecondStage(
-            none, zeros, zeros, done, zeros, flags, flags, flags, np.zeros((1, 0, 0))
-        )
+        return SecondStage(none, zeros, zeros, done, zeros, flags, flags, flags, none)
+    pairwise, ties = likelihood.pairwise, likelihood.tie_parameters
+    held = likelihood.held_margins(x, counts)
     values = pairwise.by_problem(np.tile(fixed[ties], (count, 1)))
     search = MultiStart(pairwise, held, fixed=values)
     first = None if start is None else pairwise.by_problem(start[None, ties])
@@ -69,20 +68,17 @@ def second_stage(
     found.hessian[~np.isfinite(found.llf)] = 0
     inverse = invert_information(search, found)
     # Where any value fits as well, independence is the one that misleads least.
-    x = np.where(inverse.flat, 0, found.x)
+    zeroed = np.where(inverse.flat, 0, found.x)
     with np.errstate(all="ignore"):
-        same = pairwise.loglike(x, held, search.all) >= found.llf - 1e-5
-    rho = pairwise.by_sample(np.where(same[:, None], x, found.x))
+        same = pairwise.loglike(zeroed, held, search.all) >= found.llf - 1e-5
+    rho = pairwise.by_sample(np.where(same[:, None], zeroed, found.x))
     if maxiter:
         # Of a factor's two signs, that is reported whose loadings have a positive sum.
-        whole = np.zeros((count, likelihood.layout.size))
-        whole[:, likelihood.tie_coordinates] = rho
-        whole = likelihood.aligned(whole, np.ones(whole.shape[1]), fixed)
-        turned, rho = (
-            whole[:, likelihood.tie_coordinates] != rho,
-            whole[:, likelihood.tie_coordinates],
-        )
-        inverse.root[pairwise.by_problem(turned)] *= -1
+        whole, place = x.copy(), likelihood.tie_coordinates
+        whole[:, place] = rho
+        turned = likelihood.aligned(whole, np.ones(x.shape[1]), fixed)[:, place]
+        inverse.root[pairwise.by_problem(turned != rho)] *= -1
+        rho = turned
     return SecondStage(
         rho,
         found.llf.reshape(count, -1).sum(axis=1),
@@ -108,12 +104,10 @@ def refit(
         )
     ]
     x = likelihood.joined([fit.x for fit in fits])
-    second = second_stage(likelihood, likelihood.held_margins(x, counts), fixed)
+    second = second_stage(likelihood, x, counts, fixed)
     x[:, likelihood.tie_coordinates] = second.rho
     llf = (len(fits) - 1) * np.sum([fit.llf for fit in fits], axis=0) + second.gain
-    moving = [
-        fit for fit, still in zip(fits, likelihood.constant, strict=True) if not still
-    ]
+    moving = [fits[i] for i in likelihood.moving]
     return Replicates(
         x=x,
         llf=llf,

@@ -201,7 +201,9 @@ class Fit:
     @cached_property
     def filtered_state(self) -> FilteredState:
         """What is known of each unit at the end of the data."""
-        return self.stored_state or self.spec.filter(self.x)
+        # Many series keep the rows that this needs, since no table holds their states.
+        stored = None if self.spec.likelihood.staged else self.stored_state
+        return stored or self.spec.filter(self.x)
 
     @cached_property
     def misfits(self) -> tuple[str, ...]:
@@ -231,7 +233,8 @@ class Fit:
     def applied_to(self, data: Dataset) -> Fit:
         """Return the same estimates with other data."""
         spec = self.spec.with_data(data, keep_parameters=True)
-        llf = spec.loglike(coordinates(spec.layout, self.params))
+        x = coordinates(spec.layout, self.params)
+        llf = np.nan if spec.likelihood.staged else spec.loglike(x)
         return replace(
             self, spec=spec, llf=llf, from_other_data=True, stored_state=None
         )

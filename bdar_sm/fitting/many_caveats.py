@@ -20,7 +20,7 @@ def invalid_matrices(fit: Fit) -> Iterator[str]:
     """Say where the estimates had to be turned into a valid matrix."""
     for matrix in cast(ManyLikelihood, fit.spec.likelihood).matrices:
         x = fit.x[fit.spec.layout.coordinates[matrix]]
-        if (least := np.linalg.eigvalsh(matrix.estimated(x))[0]) < -1e-10:
+        if (least := matrix.least_eigenvalue(x)) < 0:
             yield (
                 f"The estimates of rho_{matrix.subject} do not form a valid "
                 f"correlation matrix: its least eigenvalue is {least:.2g}. So "
@@ -67,6 +67,7 @@ def origin_notes(fit: Fit) -> list[str]:
         str(n) for n, flag in zip(spec.data.names, unknown, strict=True) if flag
     )
     return [
-        f"The last state is missing for {names}. It is predicted from that series' own "
-        "past alone, or from its margin if it has none."
+        f"The last state is missing for {names}. The exact forecast of a series or a "
+        "pair infers it from that series or pair alone, and simulated paths from all "
+        "series. So they can differ."
     ]

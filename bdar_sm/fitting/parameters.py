@@ -37,7 +37,7 @@ def _range(*bounds: float) -> str:
     excluded = [
         f"{'above' if bound > end else 'below'} {end:g}"
         for end, bound in zip(ends, bounds, strict=True)
-        if np.isfinite(end) and end != bound
+        if np.isfinite(end) and end != bound and end == round(end, 3)
     ]
     but = f" ({' and '.join(excluded)})" * bool(excluded)
     return f"from {ends[0]:g} to {ends[1]:g}{but}"

@@ -35,8 +35,8 @@ def covariance_settings(
     cov_type = check_choice(
         known.get(str(cov_type).lower(), cov_type), "cov_type", _COV_KWDS
     )
-    if spec.likelihood.staged and cov_type == "nonrobust":
-        cov_type = "HC0"  # two stages have no other covariance than a sandwich
+    if cov_type == "nonrobust":
+        spec.require_likelihood("cov_type='nonrobust'", "Use the default, 'HC0'.")
     options = dict(cov_kwds or {})
     if unknown := [key for key in options if key not in _COV_KWDS[cov_type]]:
         raise ValueError(

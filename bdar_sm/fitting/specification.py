@@ -54,7 +54,7 @@ class Specification:
     likelihood : Likelihood
     removed : SampleInfo or None
         If the data were removed, what is remembered of them. `data` and `sample` then
-        hold only each unit's last row.
+        hold only each unit's last rows.
     """
 
     data: Dataset
@@ -166,15 +166,25 @@ class Specification:
         if not keep_parameters:
             return self.build(data, self.options)
         for i, margin in enumerate(self.likelihood.margins):
+            if self.options.ragged and not len(data.seen(i)):
+                raise ValueError(
+                    f"Column {data.names[i]!r} has no values in the new data. Include "
+                    "rows, or units of a panel, in which it has one."
+                )
             if not margin.parametric:
                 new = np.setdiff1d(data.seen(i), margin.support.seen)
                 check_known(data.scales[i].index(new).tolist(), data.scales[i])
         return self.build(data, self.options, self.likelihood.supports)
 
     def without_data(self) -> Specification:
-        """Return the model with only the last row of each unit."""
+        """Return the model with only the last rows of each unit, as forecasts need."""
         designs = tuple(side.with_variables(None) for side in self.sample.designs)
-        last = replace(self.sample.latest(1), designs=designs)
+        kept = (
+            self.sample.since_complete()
+            if self.options.ragged
+            else self.sample.latest(1)
+        )
+        last = replace(kept, designs=designs)
         last = copy.deepcopy(last)
         return self.of_removed_data(
             last, self.options, self.likelihood.supports, self.info
@@ -302,7 +312,8 @@ class Specification:
 
     def filter(self, x: Array, rows: Array | None = None) -> FilteredState:
         """Return the state just before some rows; by default, after each unit."""
-        self.require_data()
+        if rows is not None or not self.likelihood.staged:
+            self.require_data()
         codes, everything = self.sample.codes, self.sample.rows
         if rows is None:
             units = self.sample.timeline.last_spells

@@ -39,7 +39,7 @@ def stacked_root(
     spec: Specification,
     likelihood: ManyLikelihood,
     series: Sequence[Fit],
-    held: HeldMargins,
+    held: HeldMargins | None,
     second: SecondStage,
     settings: dict[str, object],
 ) -> Array:
@@ -55,33 +55,24 @@ def stacked_root(
         *map(_first_stage, series, roots, [rows] * len(roots)), strict=True
     )
     shifts, pseudo = np.hstack(scores), linalg.block_diag(*added)
-    inverse, floors = second.root(), np.zeros(0)
-    if likelihood.ties:
+    if held:
+        inverse = second.root()
         pairwise, information = likelihood.pairwise, inverse @ inverse.T
         x = pairwise.by_problem(second.rho)
         rho, jacobian = pairwise.correlations(x), pairwise.jacobian(x)
-        cross = jacobian.T @ _cross_derivatives(likelihood, series, roots, held, rho)
+        by_pair = _cross_derivatives(likelihood, series, roots, held, rho)
+        cross = (jacobian.T @ by_pair).toarray()
         direct = _pair_scores(held, rho, jacobian)
         shifts = np.hstack([shifts, (direct + shifts @ cross.T) @ information])
         pseudo = np.hstack([pseudo, pseudo @ cross.T @ information])
-        floors = _LEAST * information.diagonal()
 
     if settings["cov_type"] != "HC0" or rows > shifts.shape[1]:
         most = max(fit.df_model for fit in series)
         shifts = _root_rows(meat(spec, shifts, settings, most))
     stacked = np.vstack([shifts, pseudo])
-    if likelihood.ties:
-        ties = slice(stacked.shape[1] - likelihood.ties, None)
-        bend = -np.einsum("bii->bi", pairwise.penalty(x).hessian)
-        drawn = (
-            np.sqrt(pairwise.by_sample(bend)[0].clip(0))[:, None]
-            * information.toarray()
-        )
-        variances = (stacked[:, ties] ** 2).sum(axis=0) + (drawn**2).sum(axis=0)
-        more = np.vstack([drawn, np.diag(np.sqrt((floors - variances).clip(0)))])
-        stacked = np.vstack(
-            [stacked, np.pad(more[more.any(axis=1)], ((0, 0), (ties.start, 0)))]
-        )
+    if held:
+        curvature = -np.einsum("bii->bi", pairwise.penalty(x).hessian)
+        stacked = _widened(stacked, pairwise.by_sample(curvature)[0], information)
     *own, tied = np.split(stacked, np.cumsum([z.shape[1] for z in roots]), axis=1)
     moved = [z @ root.T for z, root in zip(own, roots, strict=True)]
     return gathered(likelihood.series_parameters, moved, tied).T
@@ -95,6 +86,19 @@ def _first_stage(fit: Fit, root: Array, rows: int) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(scores.T @ scores + pseudo.T @ pseudo)
     lacking = vectors * np.sqrt((_LEAST - values).clip(0))
     return scores, np.vstack([pseudo, lacking.T[values < _LEAST]])
+
+
+def _widened(rows: Array, curvature: Array, information: sparse.csr_array) -> Array:
+    """Add rows for the correlations' penalty, and for any variance that is too small.
+
+    The correlations are the last columns, and `information` is the inverse of theirs.
+    """
+    first = rows.shape[1] - len(curvature)
+    pseudo = np.sqrt(curvature.clip(0))[:, None] * information.toarray()
+    variances = (rows[:, first:] ** 2).sum(axis=0) + (pseudo**2).sum(axis=0)
+    lacking = np.sqrt((_LEAST * information.diagonal() - variances).clip(0))
+    more = np.vstack([pseudo[curvature > 0], np.diag(lacking)[lacking > 0]])
+    return np.vstack([rows, np.pad(more, ((0, 0), (first, 0)))])
 
 
 def _root_rows(products: Array) -> Array:
@@ -133,7 +137,7 @@ def _cross_derivatives(
     roots: Sequence[Array],
     held: HeldMargins,
     rho: Array,
-) -> Array:
+) -> sparse.csr_array:
     """Return the derivatives of the pairs' scores along the columns of the roots.
 
     A pair depends on two series only. So one evaluation serves one column of every
@@ -154,11 +158,15 @@ def _cross_derivatives(
         held.cells.chances(likelihood.layout.blocks(x[None], False)) for x in points
     )
     held = replace(held, left=here, right=here)
-    base, cross = held.by_pair(rho, pairs)[1:3], np.zeros((2, len(pairs), sizes.sum()))
-    members = dict(zip(("left", "right"), likelihood.matrices[0].pairs, strict=True))
+    base = held.by_pair(rho, pairs)[1:3]
+    cross = sparse.csr_array((2 * len(pairs), sizes.sum()))
+    sides = np.array(likelihood.moving)[likelihood.matrices[0].pairs]
+    members = dict(zip(("left", "right"), sides, strict=True))
     for (j, chances), side in itertools.product(enumerate(moved), members):
         own = pairs[sizes[members[side]] > j]
         found = replace(held, **{side: chances}).by_pair(rho[:, own], own)[1:3]
         column = (sizes.cumsum() - sizes)[members[side][own]] + j
-        cross[:, own, column] = (found - base[:, own]) / _STEP
-    return cross.reshape(2 * len(pairs), -1)
+        place = np.append(own, own + len(pairs)), np.tile(column, 2)
+        slopes = (found - base[:, own]).ravel() / _STEP
+        cross += sparse.csr_array((slopes, place), cross.shape)
+    return cross

@@ -25,8 +25,8 @@ def tie_together(
     """Estimate the correlations with the series' fits held; `start` has parameters."""
     likelihood = cast(ManyLikelihood, spec.likelihood)
     x = likelihood.joined([fit.x[None] for fit in series])
-    held = likelihood.held_margins(x, cast(ManyCounts, spec.counts))
-    second = second_stage(likelihood, held, fixed, start, settings["maxiter"])
+    counts = cast(ManyCounts, spec.counts)
+    second = second_stage(likelihood, x, counts, fixed, start, settings["maxiter"])
     if not np.isfinite(second.gain[0]):
         raise ValueError(
             "The data are impossible under these correlations. Move the fixed or "
@@ -38,9 +38,10 @@ def tie_together(
     def flags(name: str, ties: Array = none) -> Array:
         return gathered(owns, [getattr(fit, name) for fit in series], ties)
 
+    held = likelihood.held_margins(x, counts) if likelihood.ties else None
     root = stacked_root(spec, likelihood, series, held, second, settings)
     beside = none
-    if likelihood.ties:
+    if held:
         pairwise = likelihood.pairwise
         errors = np.linalg.norm(root[likelihood.tie_parameters], axis=1)[None]
         errors[second.at_bound | second.flat | second.unidentified] = 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.kernels.event import Event
@@ -12,7 +13,7 @@ from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel
 from bdar_sm.kernels.rows import Covariates
 
-_CHUNK_CODES = 20_000_000
+_BATCHES, _CHUNK_CODES = 10, 20_000_000
 
 
 class Simulation(NamedTuple):
@@ -27,10 +28,37 @@ def needs_paths(event: Event) -> bool:
     return len(event.codes) > 2
 
 
-def monte_carlo_error(share: Array, paths: int) -> Array:
-    """Return the standard error of a share of paths; a share of 0 or 1 has one too."""
-    inside = (share * paths + 1) / (paths + 2)
-    return np.sqrt(inside * (1 - inside) / paths)
+class Chance(NamedTuple):
+    """Probabilities, with their standard errors if they come from paths."""
+
+    value: Array
+    error: Array | None = None
+
+    @classmethod
+    def of_batches(cls, hits: Array, sizes: Array, related: bool) -> Chance:
+        """Return the share of hits in some batches of paths; 0 and 1 have an error too.
+
+        Paths from particles are `related` within a batch, which its spread then shows.
+        """
+        paths = sizes.sum()
+        share, inside = hits.sum(axis=0) / paths, (hits.sum(axis=0) + 1) / (paths + 2)
+        variance = inside * (1 - inside) / paths
+        if related:
+            spread = (hits - np.multiply.outer(sizes, share)).var(axis=0, ddof=1)
+            variance = np.maximum(variance, len(sizes) * spread / paths**2)
+        return cls(share, np.sqrt(variance))
+
+    def frame(self, index: pd.Index) -> pd.DataFrame:
+        """Return the table that users get."""
+        columns = {"probability": self.value, "mc_error": self.error}
+        return pd.DataFrame(
+            {k: z.ravel() for k, z in columns.items() if z is not None}, index
+        )
+
+
+def batches(paths: int) -> Array:
+    """Return the sizes of the batches from whose spread an error can be told."""
+    return np.diff(np.linspace(0, paths, _BATCHES + 1).round().astype(int))
 
 
 def so_far(
@@ -39,13 +67,13 @@ def so_far(
     future: Covariates,
     event: Event,
     simulation: Simulation,
-) -> Array:
+) -> Chance:
     """Return the chance that the event has held by each period, (origins, steps)."""
     kernel, filtered, series = kernel.narrow(filtered, sorted(event.codes))
     if needs_paths(event := event.of(series)):
         return _shares(kernel, filtered, future, event, simulation, True)
     grids = kernel.grids(future.exog, filtered.states)
-    return kernel.passage(filtered, future, grids, event)
+    return Chance(kernel.passage(filtered, future, grids, event))
 
 
 def by_period(
@@ -54,7 +82,7 @@ def by_period(
     future: Covariates,
     event: Event,
     simulation: Simulation,
-) -> Array:
+) -> Chance:
     """Return the chance that the event holds in each period, (origins, steps)."""
     kernel, filtered, series = kernel.narrow(filtered, sorted(event.codes))
     if needs_paths(event := event.of(series)):
@@ -62,8 +90,11 @@ def by_period(
     grids = kernel.grids(future.exog, filtered.states)
     if len(event.codes) == 1:
         (i,) = event.codes
-        return kernel.marginals(filtered, future, grids)[i] @ event.members(i, grids[i])
-    return np.tensordot(kernel.joint(filtered, future, grids), event.table(grids))
+        table = kernel.marginals(filtered, future, grids)[i]
+        return Chance(table @ event.members(i, grids[i]))
+    return Chance(
+        np.tensordot(kernel.joint(filtered, future, grids), event.table(grids))
+    )
 
 
 def _shares(
@@ -73,12 +104,16 @@ def _shares(
     event: Event,
     simulation: Simulation,
     ever: bool,
-) -> Array:
+) -> Chance:
     """Count the paths on which the event holds, or has `ever` held."""
-    hits, (paths, rng) = np.zeros(future.exog.shape[:2]), simulation
-    size = max(_CHUNK_CODES // (hits.size * len(event.codes)), 1)
-    for done in range(0, paths, size):
-        codes = kernel.simulate_ahead(filtered, future, min(size, paths - done), rng)
-        flags = event.holds(codes)
-        hits += (np.logical_or.accumulate(flags, axis=2) if ever else flags).sum(axis=0)
-    return hits / paths
+    # A few paths, as a bootstrap sample gets, need no error and go in one batch.
+    paths, rng = simulation
+    sizes = batches(paths) if paths > 2000 else np.array([paths])
+    hits = np.zeros((len(sizes), *future.exog.shape[:2]))
+    most = max(_CHUNK_CODES // (hits[0].size * len(event.codes)), 1)
+    for own, size in zip(hits, sizes.tolist(), strict=True):
+        for done in range(0, size, most):
+            codes = kernel.simulate_ahead(filtered, future, min(most, size - done), rng)
+            flags = event.holds(codes)
+            own += (np.logical_or.accumulate(flags, axis=2) if ever else flags).sum(0)
+    return Chance.of_batches(hits, sizes, len(sizes) > 1 and not filtered.certain)

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arguments import check_alpha
-from bdar_sm.core.arrays import Array
+from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.data import events
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.scale import decode
 from bdar_sm.forecasting import forecast_tables
-from bdar_sm.forecasting.events import monte_carlo_error, needs_paths
+from bdar_sm.forecasting.events import Chance, batches, needs_paths
 from bdar_sm.forecasting.predictive import PredictiveDistributions
 from bdar_sm.graphics import forecasts as figures
 from bdar_sm.tables import Displayed, Report
@@ -119,9 +119,11 @@ class Forecast(Displayed):
         """
         read = events.read_event(event, how, self._scales)
         if self._codes is not None:
-            share = read.holds(self._codes).mean(axis=0)
-            error = monte_carlo_error(share, len(self._codes))
-            return pd.DataFrame({"probability": share, "mc_error": error}, self.index)
+            sizes = batches(len(self._codes))
+            parts = np.split(read.holds(self._codes), sizes.cumsum()[:-1])
+            last = self._history.latest(1).codes if self._history else np.zeros(1)
+            hits = np.array([z.sum(axis=0) for z in parts])
+            return Chance.of_batches(hits, sizes, MISSING in last).frame(self.index)
         if needs_paths(read):
             raise ValueError(
                 "An event on more than two series has no exact forecast. Use "

@@ -44,9 +44,7 @@ def first_passage(
         check_int(paths, "paths"), np.random.default_rng(rng)
     )
     chances = events.so_far(fit.kernel, fit.filtered_state, future, event, simulation)
-    table = pd.DataFrame({"probability": chances.ravel()}, index)
-    if events.needs_paths(event):
-        table["mc_error"] = events.monte_carlo_error(chances.ravel(), paths)
+    table = chances.frame(index)
     if alpha is None:
         return table
     alpha = check_alpha(alpha)
@@ -65,7 +63,7 @@ def first_passage(
                 future,
                 event,
                 simulation._replace(paths=math.ceil(_SHARE * paths)),
-            ).ravel()
+            ).value.ravel()
             for x in fits.x[~failed]
         ],
         axis=0,

@@ -29,10 +29,10 @@ def heat_maps(matrices: Mapping[str, pd.DataFrame], fig: Figure | None) -> Figur
             canvas.label_axis(axis, matrix.index, _NAMED, 18)
         ax.tick_params(labelsize="small", length=0)
         ax.tick_params(axis="x", labelrotation=90)
-        ax.set_title(title)
-        for (i, j), value in np.ndenumerate(
-            matrix.to_numpy()[: count * (count <= _WRITTEN)]
-        ):
+        ax.set(title=title, facecolor="0.6")
+        values = matrix.to_numpy()
+        for i, j in np.argwhere(np.isfinite(values) & (count <= _WRITTEN)):
+            value = values[i, j]
             colour = "white" if abs(value) > 0.6 else "black"
             ax.text(
                 j,
@@ -43,5 +43,9 @@ def heat_maps(matrices: Mapping[str, pd.DataFrame], fig: Figure | None) -> Figur
                 va="center",
                 fontsize="small",
             )
+    if any(matrix.isna().any(axis=None) for matrix in matrices.values()):
+        fig.supxlabel(
+            "Grey: the data say nothing about this correlation.", fontsize="small"
+        )
     fig.colorbar(image, ax=list(axes), label="Correlation", shrink=0.8)
     return fig

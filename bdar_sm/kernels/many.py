@@ -3,8 +3,8 @@
 Each series alone is a DAR(1), and each pair a BDAR(1), so their kernels give the exact
 forecasts. Only paths involve all series at once.
 
-A `FilteredState` here holds each series' own law, and not their joint one: that of
-series i is in the rows where column i is not `MISSING`.
+Where the last row has missing values, a forecast uses the past of just the series that
+it is about: one series its own, a pair both of theirs, and paths that of all.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 from scipy import special
@@ -23,15 +24,39 @@ from bdar_sm.distributions.coupling import Dependent
 from bdar_sm.distributions.draws import Coordinates, Draws
 from bdar_sm.distributions.mechanism import LagShares
 from bdar_sm.distributions.pair_mechanism import PairMechanism
+from bdar_sm.kernels import many_filter
 from bdar_sm.kernels.dar import DARKernel
 from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel, Narrowed
 from bdar_sm.kernels.lagged_pair import pair_kernel
+from bdar_sm.kernels.pair import PairKernel
 from bdar_sm.kernels.rows import Covariates, Rows
 
 _LONGEST_BURN_IN = 20_000
+# Particles start at most this long before a series' last value, and before the origin.
+_LEAD, _LONGEST_GAP = 10, 100
 _CHUNK_DRAWS = 4_000_000
+
+
+class RaggedState(FilteredState):
+    """Each series' law given its own past, with the data from which to find joint laws.
+
+    That of series i is in the rows of `states` whose column i is not `MISSING`.
+    """
+
+    codes: Array
+    rows: Rows
+    wanted: Array
+
+    @classmethod
+    def of(
+        cls, own: FilteredState, codes: Array, rows: Rows, wanted: Array
+    ) -> RaggedState:
+        """Add to the series' own laws the data, and the rows that are the origins."""
+        state = cls(*own)
+        state.codes, state.rows, state.wanted = codes, rows, wanted
+        return state
 
 
 @dataclass
@@ -84,12 +109,31 @@ class ManyKernel(Kernel):
 
     def narrow(self, filtered: FilteredState, series: Sequence[int]) -> Narrowed:
         series = list(series)
-        if len(series) > 2:
+        kernel = self.of(series)
+        if not isinstance(filtered, RaggedState):
             state = filtered._replace(states=filtered.states[:, series])
-            state = state.select((state.states != MISSING).any(axis=1))
+        elif len(series) == 1:
+            state = self._own(filtered, series[0])
+        elif isinstance(kernel, ManyKernel):
+            state = kernel.filter(
+                filtered.codes[:, series], filtered.rows, filtered.wanted
+            )
         else:
-            state = FilteredState.product([self._own(filtered, i) for i in series])
-        return Narrowed(self.of(series), state, series)
+            state = self._pair_law(cast(PairKernel, kernel), filtered, series)
+        return Narrowed(kernel, state, series)
+
+    def _pair_law(
+        self, pair: PairKernel, filtered: RaggedState, series: list[int]
+    ) -> FilteredState:
+        """Filter a pair; two series that have never been seen together stay apart."""
+        codes, rows, wanted = filtered.codes[:, series], filtered.rows, filtered.wanted
+        met = rows.so_far((codes != MISSING).all(axis=1))[wanted]
+        apart = FilteredState.product([self._own(filtered, i) for i in series])
+        pieces = [apart.select(~met[apart.origin])]
+        if met.any():
+            law = pair.filter(codes, rows, wanted[met])
+            pieces.append(law._replace(origin=np.flatnonzero(met)[law.origin]))
+        return FilteredState.merge(pieces)
 
     def marginals(
         self, filtered: FilteredState, future: Covariates, grids: Sequence[Array]
@@ -130,6 +174,8 @@ class ManyKernel(Kernel):
     def filter(self, codes: Array, rows: Rows, wanted: Array) -> FilteredState:
         """Return each series' law in the wanted rows, given its own past."""
         pieces = [FilteredState.known(codes[wanted].astype(int))]
+        if pieces[0].states.min() != MISSING:
+            return pieces[0]
         begun = rows.so_far(codes != MISSING)[wanted]
         for i in np.flatnonzero((pieces[0].states == MISSING).any(axis=0)).tolist():
             hidden = pieces[0].states[:, i] == MISSING
@@ -144,7 +190,7 @@ class ManyKernel(Kernel):
                     pieces.append(
                         FilteredState(origins[own.origin], states, own.weights)
                     )
-        return FilteredState.merge(pieces)
+        return RaggedState.of(FilteredState.merge(pieces), codes, rows, wanted)
 
     def _carried(
         self, i: int, codes: Array, rows: Rows, wanted: Array
@@ -161,8 +207,36 @@ class ManyKernel(Kernel):
     def draw_states(
         self, filtered: FilteredState, repetitions: int, rng: np.random.Generator
     ) -> Array:
-        laws = (self._own(filtered, i) for i in range(len(self.draws)))
-        return np.concatenate([law.draw(repetitions, rng) for law in laws], axis=2)
+        if not isinstance(filtered, RaggedState):
+            return filtered.draw(repetitions, rng)
+        codes, rows, wanted = filtered.codes, filtered.rows, filtered.wanted
+        states = np.tile(codes[wanted].astype(int), (repetitions, 1, 1))
+        size = int(np.clip(repetitions, many_filter.BLOCK // 5, many_filter.BLOCK))
+        blocks = -(-repetitions // size)
+        for origin in np.flatnonzero((codes[wanted] == MISSING).any(axis=1)):
+            end = wanted[origin] + 1
+            unit = slice(rows.offsets[rows.unit[end - 1]], end)
+            own, now = codes[unit], rows.covariates.at(unit)
+            first = _first_row(own)
+            laws = self.filter(own, Rows.single(len(own), now), np.array([first]))
+            start = [
+                self._own(laws, i).draw(blocks * size, rng)
+                for i in range(len(self.draws))
+            ]
+            later = slice(first + 1, None)
+            drawn = many_filter.follow(
+                self.series,
+                self.matrices,
+                np.concatenate(start, axis=2).reshape(blocks, size, -1),
+                own[later],
+                now.at(later),
+                rng,
+            )
+            shuffled = rng.permuted(
+                np.arange(blocks * size).reshape(blocks, size), axis=1
+            )
+            states[:, origin] = drawn[shuffled.ravel()[:repetitions]]
+        return states
 
     def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
         return self._paths(start, rows, np.zeros((1, len(self.draws)), dtype=bool), rng)
@@ -235,3 +309,14 @@ class ManyKernel(Kernel):
 
     def mixes(self, now: Covariates) -> bool:
         return all(own.mixes(now) for own in self._moving)
+
+
+def _first_row(codes: Array) -> int:
+    """Return the row of a unit from which particles start, from the series' own laws.
+
+    That is its last complete row, unless it lies too far back to matter much.
+    """
+    seen, rows = codes != MISSING, np.arange(len(codes))
+    latest = (rows[:, None] * seen).max(axis=0).min()
+    complete = rows[seen.all(axis=1)].max(initial=0)
+    return int(max(complete, latest - _LEAD, len(codes) - 1 - _LONGEST_GAP))

@@ -31,13 +31,13 @@ def short_report(wald: Wald, yname: str, title: str, alpha: float) -> Report:
         likelihood.matrices, cast(ManyKernel, fit.kernel).matrices, strict=True
     ):
         if matrix.separable:
-            means = (valid.sum(axis=1) - 1) / (len(names) - 1)
+            means = (valid.sum(axis=1) - 1) / (len(likelihood.moving) - 1)
+            means[likelihood.constant] = np.nan
             columns[matrix.subject] = [number(z, 2) for z in means]
             meaning = "mean correlations with the other series"
         elif matrix.size > 1:
-            columns[matrix.subject] = _column(
-                fit, layout.names[layout.places[matrix]], 2
-            )
+            loadings = [f"loading_{matrix.subject}[{name}]" for name in names]
+            columns[matrix.subject] = _column(fit, loadings, 2)
             meaning = "loadings"
     tables.append(_table(names, columns))
     covariates = [

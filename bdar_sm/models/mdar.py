@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arguments import check_alpha, check_bool
 from bdar_sm.data import intake
 from bdar_sm.distributions.registry import list_choices
+from bdar_sm.estimation.many import ManyLikelihood
 from bdar_sm.fitting.many_options import ManyOptions
 from bdar_sm.fitting.options import check_shrinkage
 from bdar_sm.fitting.specification import Specification
@@ -17,7 +19,7 @@ from bdar_sm.graphics.correlations import heat_maps
 from bdar_sm.kernels.many import ManyKernel
 from bdar_sm.models.many_summary import short_report
 from bdar_sm.models.model import DiscreteModel
-from bdar_sm.models.results import DiscreteResults
+from bdar_sm.models.results import DiscreteResults, DiscreteResultsWrapper
 from bdar_sm.processes.many import ManyProcess
 from bdar_sm.processes.process import KnownModel
 from bdar_sm.tables import Report
@@ -103,6 +105,8 @@ class MDARResults(DiscreteResults):
     def plot_correlations(self, *, fig: Figure | None = None) -> Figure:
         """Plot `corr_innovation` and `corr_mechanism` as heat maps.
 
+        The correlations that the data say nothing about are grey.
+
         Parameters
         ----------
         fig : Figure, optional
@@ -112,10 +116,14 @@ class MDARResults(DiscreteResults):
         -------
         Figure
         """
-        matrices = {
-            "Innovations": self.corr_innovation,
-            "Mechanisms": self.corr_mechanism,
-        }
+        fit, likelihood = self._fit, cast(ManyLikelihood, self._fit.spec.likelihood)
+        unknown, matrices = likelihood.unknown(np.isnan(fit.estimates) | fit.held), {}
+        for i, part in enumerate(likelihood.matrices):
+            repaired = (
+                part.least_eigenvalue(fit.x[fit.spec.layout.coordinates[part]]) < 0
+            )
+            title = f"{part.subject.title()}s" + " (nearest valid matrix)" * repaired
+            matrices[title] = self._matrix(i).mask(unknown[i])
         return heat_maps(matrices, fig)
 
 
@@ -218,6 +226,46 @@ class MDARModel(DiscreteModel):
         )
         options = options.with_moves(local, absorbing, data)
         super().__init__(Specification.build(data, options))
+
+    def fit(
+        self, *args: Any, cov_type: str = "HC0", **options: Any
+    ) -> DiscreteResultsWrapper:
+        """Estimate each series alone, and then the correlations.
+
+        Parameters
+        ----------
+        cov_type : {"HC0", "HAC", "cluster"}
+            The kind of sandwich.
+        *args, **options
+            As for `BDAR1Model.fit`, apart from ``method`` and ``callback``.
+
+        Returns
+        -------
+        MDARResults
+        """
+        return super().fit(*args, cov_type=cov_type, **options)
+
+    def fit_constrained(
+        self,
+        constraints: Mapping[str, float],
+        *args: Any,
+        cov_type: str = "HC0",
+        **options: Any,
+    ) -> DiscreteResultsWrapper:
+        """Estimate the parameters with some of them held at given values.
+
+        Parameters
+        ----------
+        constraints : dict
+            Values by parameter name.
+        cov_type, *args, **options
+            As for `fit`.
+
+        Returns
+        -------
+        MDARResults
+        """
+        return super().fit_constrained(constraints, *args, cov_type=cov_type, **options)
 
     @property
     def variant(self) -> int:

@@ -20,6 +20,7 @@ def scores(probabilities, state):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "exog"),
     [
@@ -63,6 +64,7 @@ def test_the_rivals_by_hand():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"feedback": True}])
 @pytest.mark.parametrize("new", [0, 4])
 def test_nothing_after_an_origin_reaches_its_fit_and_a_new_state_is_scored(

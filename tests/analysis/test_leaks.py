@@ -28,6 +28,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", MODELS)
 @settings(max_examples=2)
 @given(st.integers(0, 1000), st.integers(95, 105))
@@ -86,6 +87,7 @@ RECURSIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RECURSIONS)
 def test_recursions_and_counts_of_states_are_refused(growth, name):
     states = growth.astype(int)
@@ -109,6 +111,7 @@ def lagged(data, name, lag):
     return BDAR1Model(data.loc[x.index], x, variant=1, margins=margins)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 @pytest.mark.parametrize("data", [COUNTS, STICKY], ids=["counts", "states"])
 def test_a_function_of_the_recent_past_is_refused(data, name):

@@ -89,6 +89,7 @@ def test_a_file_gives_the_librarys_tables(run, save, states):
     assert "Warning" not in err
 
 
+@pytest.mark.slow
 def test_local_moves_and_shrinkage(run, save, states):
     status, out, _ = run(save(states), "--local", "--shrinkage", 2)
     assert status == 0
@@ -176,6 +177,7 @@ WAYS_TO_SAVE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS_TO_SAVE)
 def test_the_result_is_the_same_however_the_file_is_saved(run, states, tmp_path, way):
     path = tmp_path / "data.csv"

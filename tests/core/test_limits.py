@@ -81,6 +81,7 @@ def refuse_all():
             call(results)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
 def test_huge_sizes_are_refused_under_a_cap_on_memory_and_time():
     script = (

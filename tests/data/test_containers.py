@@ -74,6 +74,7 @@ def expected():
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.data())
 def test_any_container_order_and_spelling_give_the_same_numbers(expected, data):

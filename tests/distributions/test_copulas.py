@@ -24,6 +24,7 @@ DELTAS = {
 CASES = [(name, delta) for name, deltas in DELTAS.items() for delta in deltas]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "delta"), CASES)
 def test_cdf_matches_mpmath(name, delta):
     pairs = list(itertools.combinations_with_replacement(POINTS, 2))

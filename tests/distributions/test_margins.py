@@ -58,6 +58,7 @@ def test_parameters_are_recovered(margins, laws, truth):
     assert_recovers(results, [*truth, 0.4, 0.3, 0.6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "margins",
     [
@@ -77,6 +78,7 @@ def test_derivatives_with_gaps_and_an_outlier(margins, covariates):
     assert_derivatives(model, params, rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "delta"),
     [("frank", 4.0), ("frank", -4.0), ("gumbel", 1.8), ("clayton", 1.5), ("joe", 2.3)],

@@ -153,6 +153,7 @@ def test_relabelling_changes_nothing(labels):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", external.METHODS)
 def test_statsmodels_optimisers_reach_the_maximum(growth_fit, method, capsys):
     results = growth_fit.model.fit(method=method, maxiter=60)
@@ -236,6 +237,7 @@ def test_fixed_probabilities_leave_the_rest_at_a_maximum(growth_fit):
     assert_allclose(growth_fit.model.score(results.params)[free], 0, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize(
     "case",

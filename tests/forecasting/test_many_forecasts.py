@@ -63,6 +63,7 @@ def flags(event, how, shape):
     return getattr(np, how)([np.isin(sides[k], v) for k, v in event.items()], axis=0)
 
 
+@pytest.mark.slow
 def test_exact_forecasts_of_each_series_and_each_pair(known):
     results, table = known
     forecast, expected = results.forecast(4, method="exact"), laws(table, 4)
@@ -146,27 +147,51 @@ def test_a_new_sample_starts_in_the_stationary_law():
     assert results.simulate(40, rng=0).shape == (40, 3)
 
 
-def test_a_series_that_is_missing_at_the_end_is_carried_on_from_its_own_past():
-    data = DATA.assign(
-        c=DATA["c"].where(DATA.index < 297), a=DATA["a"].where(DATA.index < 299)
-    )
-    results = calmly(MDARModel(data, local=True).fit)
-    exact = results.forecast(2, method="exact")
-    alone = DARModel(data["c"], local=True).fit().forecast(2, method="exact")
-    assert_allclose(exact.marginals["c"], alone.marginals["c"], atol=1e-6)
+def test_a_ragged_end_is_filtered_from_the_series_that_a_forecast_is_about(known):
+    results, table = known
+    data = DATA.astype(float)
+    data.loc[296:, "c"] = data.loc[298:, "a"] = data.loc[294, "b"] = np.nan
+
+    def law(names):
+        """Return the joint law in the next period, given the past of some series."""
+        law = np.zeros(table.shape[:3])
+        law[tuple(DATA.loc[293])] = 1
+        for _, row in data.loc[294:, list(names)].iterrows():
+            law = np.tensordot(law, table, 3)
+            law *= flags(row.dropna().to_dict(), "all", law.shape)
+        return np.tensordot(law / law.sum(), table, 3)
+
+    ragged = results.apply(data)
+    exact = ragged.forecast(method="exact")
     assert "last state is missing for a, c" in words(exact)
-    drawn = results.forecast(2, repetitions=50_000, rng=0)
-    assert_allclose(
-        drawn.select(["a", "c"]).joint, exact.select(["a", "c"]).joint, atol=0.007
-    )
-    event = {"a": [0], "b": [0, 1], "c": [3]}
-    assert_allclose(
-        results.first_passage(event, 2, how="all", rng=0)["probability"],
-        results.first_passage({"a": [0], "c": [3]}, 2, how="all")["probability"],
-        atol=0.01,
+    assert_allclose(exact.marginals["c"].iloc[0], law("c").sum(axis=(0, 1)), atol=1e-9)
+    for names, axis in [("ac", 1), ("ab", 2)]:
+        found = exact.select(list(names)).joint.iloc[0]
+        assert_allclose(found, law(names).sum(axis=axis).ravel(), atol=1e-9)
+    paths = ragged.forecast(repetitions=200_000, rng=0).paths[:, 0]
+    cells = np.ravel_multi_index(tuple(paths.T), table.shape[:3])
+    assert_allclose(np.bincount(cells) / 2e5, law("abc").ravel(), atol=0.003)
+    event = {"a": [0, 1], "b": [0, 1], "c": [0, 1]}
+    found = ragged.first_passage(event, 1, how="all", rng=0).iloc[0]
+    assert (
+        abs(found["probability"] - law("abc")[:2, :2, :2].sum()) < 4 * found["mc_error"]
     )
 
 
+def test_empty_last_rows_are_as_further_steps():
+    results = calmly(MDARModel(DATA).fit)
+    event, empty = {"a": [2], "c": [3]}, results.apply(DATA.reindex(range(303)))
+    assert_allclose(
+        empty.forecast(method="exact").probability(event, how="all"),
+        results.forecast(4, method="exact").probability(event, how="all")[-1:],
+    )
+    with pytest.raises(ValueError, match="'c' has no values"):
+        results.apply(DATA.assign(c=np.nan))
+    with pytest.raises(ValueError, match="lack 'c'"):
+        results.apply(DATA[["a", "b"]])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", ["factor", "unstructured"])
 def test_every_method_of_a_ragged_panel_with_covariates(structure, tmp_path):
     data = punch(many.sample(600, 5), 0.04, seed=0).assign(f=1)
@@ -187,8 +212,10 @@ def test_every_method_of_a_ragged_panel_with_covariates(structure, tmp_path):
     future = pd.DataFrame({"x": [0.0, 1.0]})
     exact = results.forecast(2, method="exact", exog=future)
     drawn = results.forecast(2, exog=future, rng=0)
+    complete = data.xs(2019, level=1).notna().all(axis=1).to_numpy().repeat(2)
     for name in "abdf":
-        assert_allclose(drawn.marginals[name], exact.marginals[name], atol=0.025)
+        found, expected = (z.marginals[name][complete] for z in (drawn, exact))
+        assert_allclose(found, expected, atol=0.025)
     assert "P(mode)" in words(exact)
     assert (
         len(
@@ -257,6 +284,7 @@ def test_a_backtest_scores_each_series_as_its_own_model_would():
         backtest(MDARModel(data), 40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", ["a", "ac", "abc"])
 def test_a_backtest_of_an_event_scores_its_chance_in_each_period(names):
     event = {name: EVENT[name] for name in names}
@@ -285,6 +313,7 @@ def test_a_backtest_of_an_event_scores_its_chance_in_each_period(names):
         )
 
 
+@pytest.mark.slow
 def test_tied_series_forecast_a_joint_event_better_than_independent_ones():
     data = many.sample(1500)
     models = {v: MDARModel(data, variant=v) for v in (1, 5)}

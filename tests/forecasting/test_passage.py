@@ -176,6 +176,7 @@ def test_the_wait_to_return_is_one_over_the_stationary_probability():
         assert_allclose(known.mean_first_passage([state])[state], 1 / share)
 
 
+@pytest.mark.slow
 def test_spells_of_a_longer_memory_agree_with_a_long_sample():
     for known in (
         NDARMAProcess(P1, [0.3, 0.3], reach=0.3),

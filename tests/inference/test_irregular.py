@@ -294,6 +294,7 @@ def test_a_textbook_copula_has_the_built_in_ones_tau(name, delta):
     assert_allclose(theirs, ours, atol=5e-3 if delta != 40 else 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [3e4, 1e6])
 def test_a_textbook_copula_has_the_built_in_ones_errors_for_large_counts(mean):
     rng = np.random.default_rng(0)

@@ -110,6 +110,7 @@ TIMES = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.sampled_from(list(TIMES)),

@@ -36,6 +36,7 @@ def results_at(model, params):
         return model.fit(params, maxiter=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [0, 1, 2, 3])
 @pytest.mark.parametrize(
     "chosen",
@@ -187,6 +188,7 @@ def test_a_formula_and_nested_orders():
         assert select_order(Y, 3, local=True).table["bic"].idxmin() == 2
 
 
+@pytest.mark.slow
 def test_the_moments_of_a_local_dar_agree_with_a_long_sample():
     process = NDARMAProcess(P, [0.3, 0.15], reach=0.2)
     y = process.simulate(60_000, rng=0)["y"]

@@ -74,6 +74,7 @@ def weighted_paths(codes, order, law):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [2, 3])
 @pytest.mark.parametrize(
     ("variant", "name"),
@@ -92,6 +93,7 @@ def test_the_likelihood_of_every_variant_and_copula(order, variant, name):
     assert_derivatives(model, params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [2, 3])
 @pytest.mark.parametrize(
     "chosen",
@@ -208,6 +210,7 @@ def test_counts_with_a_gap():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reach", [None, REACH])
 @pytest.mark.parametrize("order", [2, 3])
 def test_the_process_against_its_whole_chain(order, reach):
@@ -250,6 +253,7 @@ def test_the_process_against_its_whole_chain(order, reach):
     assert_allclose(shares, law.reshape(-1, 9).sum(axis=0), atol=0.012)
 
 
+@pytest.mark.slow
 def test_the_process_under_feedback_agrees_with_a_long_sample(data):
     known = fit(BDARModel(data, order=2, feedback=True)).process
     sample = known.simulate(40_000, rng=0)
@@ -304,6 +308,7 @@ def test_parameters_are_recovered(reach):
     assert_recovers(model.fit(), known.params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_a_higher_order_never_ends_below_a_lower(seed):
     sample = application().simulate(104, rng=seed)
@@ -346,6 +351,7 @@ def test_two_states_hold_the_weights_that_the_margin_already_gives(data):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", [0, 0.03])
 def test_the_methods_of_a_panel_fit(data, gaps, tmp_path):
     index = pd.MultiIndex.from_product([range(50), range(10)], names=["unit", "t"])

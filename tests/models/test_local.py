@@ -45,6 +45,7 @@ def brute(data, table_at):
     return np.log(reference.pair_likelihood(data.to_numpy(float), table_at))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variant", "name"),
     [*((v, "frank") for v in range(1, 5)), *((5, c) for c in COPULAS)],
@@ -138,6 +139,7 @@ def test_a_gap_may_hide_a_binomial_state_that_was_never_seen(data):
     )
 
 
+@pytest.mark.slow
 def test_counts_with_gaps(data):
     short = data.iloc[:20].astype(float)
     short.iloc[5] = short.iloc[11, 0] = np.nan
@@ -220,6 +222,7 @@ def test_parameters_are_recovered():
     assert results.model._spec.counts.weights.shape[0] <= 12**2
 
 
+@pytest.mark.slow
 def test_neighbours_only_put_the_reach_at_its_bound():
     sample = process((0, 0.5)).simulate(500, rng=2)
     with pytest.warns(bdar_sm.BoundaryWarning, match=r"reach\[y1\]"):

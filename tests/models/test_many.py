@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from helpers import assert_recovers, punch, words
 from many import calmly
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import optimize
 from statsmodels.stats.correlation_tools import corr_nearest
@@ -48,6 +49,7 @@ def held_pair(results, data, options, a, b):
     return calmly(model.fit_constrained, results.params[model.param_names[:-2]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_stages_are_the_series_alone_and_the_pairs_with_those_held(case):
     data, options = CASES[case]
@@ -96,6 +98,7 @@ def pair_rows(models, params):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("structure", "variant", "options"),
     [
@@ -244,6 +247,7 @@ def test_series_that_start_late_end_early_and_have_gaps():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", ["factor", "equicorrelated", "unstructured"])
 @pytest.mark.parametrize("case", ["plain", "covariates", "local", "counts"])
 def test_a_constant_series_is_named_and_changes_nothing(structure, case):
@@ -309,6 +313,53 @@ def test_equal_correlations_stop_at_the_lowest_valid_value():
     results = calmly(MDARModel(data, structure="equicorrelated", variant=3).fit)
     assert results.params["rho_innovation"] == -0.5
     assert "rho_innovation" in results.at_bound
+    with pytest.raises(ValueError, match=r"from -0.333333 to 1\.$"):
+        MDARModel(many.sample(99, 4), structure="equicorrelated").fit_constrained(
+            {"rho_innovation": -0.8}
+        )
+
+
+@pytest.mark.parametrize("structure", ["factor", "equicorrelated"])
+def test_constant_series_leave_two_others_their_one_correlation(structure):
+    data = DATA[["a", "b"]].assign(b=1 - DATA["b"])
+    pair, results = (
+        MDARModel(z, structure=structure, shrinkage=1).fit()
+        for z in (data, data.assign(j=1, k=1))
+    )
+    assert pair.params["rho_innovation"] < -0.5
+    assert_allclose(results.params[pair.params.index], pair.params)
+    lone = MDARModel(data.assign(b=0), structure=structure).fit()
+    assert (lone.corr_mechanism == np.eye(2)).all(axis=None)
+    assert lone.bootstrap(3, rng=0).n_failed == 0
+
+
+@pytest.mark.parametrize("structure", ["factor", "equicorrelated", "unstructured"])
+@pytest.mark.parametrize("shrinkage", [0, 2])
+def test_series_that_never_overlap_are_not_correlated(structure, shrinkage):
+    data = DATA.where(np.arange(400)[:, None] // 134 == np.arange(3))
+    results = calmly(MDARModel(data, structure=structure, shrinkage=shrinkage).fit)
+    assert_allclose(results.corr_innovation, np.eye(3), atol=1e-6)
+    assert_allclose(
+        results.forecast(method="exact").select(["a", "b"]).joint.sum(axis=1), 1
+    )
+    assert results.forecast(repetitions=10, rng=0).paths.shape == (10, 1, 3)
+
+
+def test_the_heat_maps_leave_out_what_the_data_say_nothing_about():
+    data = DATA.assign(
+        k=1, d=DATA["b"].where(DATA.index < 200), a=DATA["a"].where(DATA.index > 200)
+    )
+    figure = calmly(MDARModel(data, structure="unstructured").fit).plot_correlations()
+    grey = figure.axes[0].images[0].get_array().mask
+    assert np.argwhere(np.triu(grey)).tolist() == [
+        [0, 3],
+        [0, 4],
+        [1, 3],
+        [2, 3],
+        [3, 4],
+    ]
+    assert "nearest valid" in figure.axes[0].get_title()
+    pyplot.close(figure)
 
 
 def test_a_copy_of_a_series_is_perfectly_correlated_with_it():
@@ -355,6 +406,7 @@ def test_what_needs_a_likelihood_says_what_to_use(call):
         lambda r: r.profile("phi[a]"),
         lambda r: r.test_goodness_of_fit(),
         lambda r: r.bsejac,
+        lambda r: r.model.fit(cov_type="nonrobust"),
         lambda r: r.model.fit(method="bfgs"),
     ],
 )
@@ -390,6 +442,7 @@ def test_the_bootstrap_agrees_with_the_sandwich(resample):
     assert_allclose(drawn.bse, results.bse, rtol=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("structure", ["factor", "unstructured"])
 def test_a_batch_of_samples_is_fitted_as_each_would_be_alone(case, structure):
@@ -456,6 +509,7 @@ def test_other_forms_of_the_data_give_the_same_numbers():
         assert_allclose(model.fit().params, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", ["factor", "equicorrelated", "unstructured"])
 def test_the_ratings_fit_in_one_call_and_their_summary_is_short(real_data, structure):
     data = real_data("credit_ratings_eu", index_col=0)

@@ -144,6 +144,7 @@ def test_the_penalty_does_not_grow_with_the_sample():
     assert ((shrunk.params - plain.params).abs() < 0.1 * plain.bse).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -184,6 +185,7 @@ def test_likelihood_ratio_tests(local):
     assert np.isfinite(test.simulated).all()
 
 
+@pytest.mark.slow
 def test_comparisons_pass_the_options_on():
     options = {"local": True, "shrinkage": S}
     comparison = compare_models(DATA, **options)

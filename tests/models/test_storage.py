@@ -43,7 +43,7 @@ def test_files_of_every_format_open_whole(path):
         results,
         json.loads((FOLDER / f"{path.stem.removesuffix('-lean')}.json").read_text()),
     )
-    assert "Log-Likelihood" in str(results.summary())
+    assert "No. Observations" in str(results.summary())
     # Format 1 holds an NDARMA likelihood that did not condition exactly.
     if "lean" not in path.stem and path.stem != "format1-ndarma":
         assert_allclose(results.model.loglike(results.params), results.llf, atol=1e-7)
