@@ -32,12 +32,14 @@ class ManyCounts:
     """A batch of (b, rows, series) codes, counted for each stage when it asks.
 
     With `times`, shape (b, rows), there is one sample, whose rows are repeated.
+    `void` flags the samples that lack a series, and so cannot be fitted.
     """
 
     likelihood: ManyLikelihood
     codes: Array
     rows: Rows
     times: Array | None = None
+    void: Array | np.bool_ = np.False_
 
     @cached_property
     def series(self) -> list[TransitionCounts]:
@@ -72,7 +74,9 @@ class ManyCounts:
 
     def repeated(self, codes: Array, rows: Rows, times: Array) -> ManyCounts:
         """Return the counts of b samples that have each row so many `times`."""
-        return ManyCounts(self.likelihood, self.codes, rows, times)
+        void = (times @ (codes != MISSING) == 0).any(axis=1)
+        times = np.where(void[:, None], 1, times)
+        return ManyCounts(self.likelihood, self.codes, rows, times, void)
 
 
 class ManyLikelihood(Likelihood):

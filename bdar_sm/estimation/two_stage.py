@@ -113,7 +113,9 @@ def refit(
         llf=llf,
         penalty=(len(fits) - 1) * np.sum([z.penalty for z in fits], axis=0)
         + second.penalty,
-        converged=np.all([z.converged for z in fits], axis=0) & second.converged,
+        converged=np.all([z.converged for z in fits], axis=0)
+        & second.converged
+        & ~counts.void,
         at_bound=gathered(owns, [z.at_bound for z in fits], second.at_bound),
         infinite=gathered(owns, [z.infinite for z in fits], 0 * second.rho),
         unknown=gathered(

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_recovers, punch, words
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from many import calmly
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -139,7 +141,7 @@ def test_the_sandwich_is_that_of_the_stacked_scores(structure, variant, options)
     lagged = shifts.to_numpy()[1:].T @ shifts.to_numpy()[:-1]
     clusters = np.arange(399) // 7
     totals = shifts.groupby(clusters).sum()
-    for settings, expected in [
+    for kind, expected in [
         ({}, shifts.T @ shifts),
         (
             {"cov_type": "HAC", "cov_kwds": {"maxlags": 1}},
@@ -153,7 +155,7 @@ def test_the_sandwich_is_that_of_the_stacked_scores(structure, variant, options)
             totals.T @ totals,
         ),
     ]:
-        found, scale = model.fit(**settings).cov_params(), np.sqrt(np.diag(expected))
+        found, scale = model.fit(**kind).cov_params(), np.sqrt(np.diag(expected))
         assert_allclose(
             (found.to_numpy() - expected) / np.outer(scale, scale), 0, atol=3e-3
         )
@@ -459,13 +461,42 @@ def test_a_batch_of_samples_is_fitted_as_each_would_be_alone(case, structure):
     )
 
 
+def test_a_resample_that_lacks_a_series_counts_as_failed():
+    data = DATA.assign(c=DATA["c"].where(DATA.index < 100))
+    results = calmly(MDARModel(data, variant=3, groups=data.index // 100).fit)
+    drawn = calmly(results.bootstrap, 40, resample="units", rng=0)
+    # The one unit that has the series is left out with the chance 0.75 ** 4.
+    assert 5 < drawn.n_failed < 21
+    assert drawn.params.isna().all(axis=1).sum() == drawn.n_failed
+
+
+@settings(max_examples=12)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(["factor", "equicorrelated", "unstructured"]),
+    st.sampled_from([0, 0.15]),
+)
+def test_short_persistent_samples_give_valid_matrices_and_forecasts(
+    seed, structure, gaps
+):
+    rng = np.random.default_rng(seed)
+    stays = rng.random((60, 3)) < [0.4, 0.8, 0.97]
+    data = pd.DataFrame(rng.integers(3, size=(60, 3))).mask(stays).ffill().fillna(0)
+    results = calmly(MDARModel(punch(data, gaps, seed), structure=structure).fit)
+    for matrix in (results.corr_innovation, results.corr_mechanism):
+        assert np.linalg.eigvalsh(matrix)[0] > -1e-10
+    assert (results.bse.dropna() > 0).all()
+    joint = results.forecast(2, method="exact").select(["y3", "y1"]).joint
+    assert_allclose(joint.sum(axis=1), 1)
+
+
 def test_fixed_values_and_results_at_given_values():
     model = MDARModel(DATA)
     results = model.fit_constrained({"loading_innovation[a]": -0.8, "phi[b]": 0.2})
     assert (results.params.filter(like="loading_innovation") < 0).all()
     assert results.bse[list(results.fixed_params)].isna().all()
-    given = calmly(model.fit, many.truth(), maxiter=0)
-    assert_allclose(given.params, many.truth())
+    known = calmly(model.fit, many.truth(), maxiter=0)
+    assert_allclose(known.params, many.truth())
     assert_allclose(model.fit(many.truth()).params, model.fit().params, atol=1e-4)
 
 
