@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import fit, words
+from many import calmly
 from numpy.testing import assert_allclose
 from saved_cases import FOLDER, cases, fingerprint
 from scipy.special import expit
@@ -44,8 +45,10 @@ def test_files_of_every_format_open_whole(path):
         json.loads((FOLDER / f"{path.stem.removesuffix('-lean')}.json").read_text()),
     )
     assert "No. Observations" in str(results.summary())
+    if path.stem == "format2-many":  # which has no likelihood
+        assert_allclose(calmly(results.model.fit).params, results.params, atol=1e-4)
     # Format 1 holds an NDARMA likelihood that did not condition exactly.
-    if "lean" not in path.stem and path.stem != "format1-ndarma":
+    elif "lean" not in path.stem and path.stem != "format1-ndarma":
         assert_allclose(results.model.loglike(results.params), results.llf, atol=1e-7)
 
 
