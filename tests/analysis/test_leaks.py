@@ -151,6 +151,7 @@ def test_a_season_is_no_leak_even_if_the_series_follows_it_exactly():
     assert backtest(model, 140, steps=3, refit_every=None).n_failed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", [DATA, STICKY[:120]])
 def test_calendar_covariates_are_no_leak(data):
     exog = pd.DataFrame(

@@ -99,6 +99,7 @@ def test_local_moves_and_shrinkage(run, save, states):
     assert_fails(run("--shrinkage", -1), "--shrinkage")
 
 
+@pytest.mark.slow
 def test_order(run, save, states):
     status, out, _ = run(save(states), "--order", 2)
     assert status == 0
@@ -192,6 +193,7 @@ def test_the_result_is_the_same_however_the_file_is_saved(run, states, tmp_path,
     assert all(row in words(out) for row in rows)
 
 
+@pytest.mark.slow
 def test_messages_give_the_commands_remedies(run, save, states):
     coded = states.mask(states.index.year.to_numpy()[:, None] == [2003, 2009], -9)
     assert "use --na-values -9." in run(save(coded))[2]

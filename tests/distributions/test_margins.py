@@ -196,6 +196,7 @@ def test_a_binomial_scale_counts_the_states_that_are_skipped():
     assert_allclose(results.params.iloc[:2], (data.iloc[1:].mean() - 1) / 4, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", COPULAS)
 def test_count_forecasts_state_the_mass_that_they_leave_out(copula):
     data = sample([stats.poisson(3), negative_binomial(5, 0.5)], 300)
@@ -249,6 +250,7 @@ def test_the_thin_rectangles_of_large_counts_are_accurate(name, delta):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["frank", "gumbel", "clayton", "gaussian", "joe"])
 def test_the_derivatives_of_very_thin_rectangles_are_accurate(name):
     data = np.random.default_rng(0).integers(10**6, 4 * 10**6, (30, 2))

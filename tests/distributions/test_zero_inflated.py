@@ -84,6 +84,7 @@ def test_the_likelihood_matches_mpmath_far_in_the_tails(name, delta):
     assert_allclose(model.loglikeobs([3, 0.2, 200, 0.4, 0, delta]), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariates", [False, True])
 def test_derivatives_with_gaps_and_an_outlier(covariates):
     data = punch(sample(3, 0.3, 50, phi=0.3), 0.1, seed=0)

@@ -46,6 +46,7 @@ def test_the_likelihood_is_the_sum_over_the_missing_values(tail):
     assert_allclose(np.exp(model.loglikeobs(PARAMS)[len(HEAD) - 1 :].cumsum()), so_far)
 
 
+@pytest.mark.slow
 @given(tails)
 def test_a_forecast_starts_from_the_filtered_distribution(tail):
     data, piece = after_head(tail)

@@ -105,6 +105,7 @@ def test_nesting_holds_where_the_model_does_not_suit_the_data(nobs, persistence)
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", COPULAS)
 def test_variant_5_reaches_variant_2_in_a_long_sample(copula):
     # A series never moves alone here, so the maximum is exactly on the kink.
@@ -135,6 +136,7 @@ def test_known_parameters_are_recovered(copula):
     )
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_swapping_the_series_swaps_the_result(seed):
     data = design().simulate(150, rng=seed)

@@ -132,6 +132,7 @@ def test_the_process_against_the_table(known):
     )
 
 
+@pytest.mark.slow
 def test_a_new_sample_starts_in_the_stationary_law():
     results = calmly(MDARModel(DATA).fit, many.truth(), maxiter=0)
     draws = [reference.local_draws(p) for p in many.MARGINS[:3]]

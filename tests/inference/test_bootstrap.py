@@ -95,6 +95,7 @@ def test_the_bootstrap_works_with_every_option():
     ).paths.shape == (8, 6, 2)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_forecast_adds_the_uncertainty_of_the_estimates():
     results = fit(BDAR1Model(design().simulate(25, rng=1), variant=1))
     # Paths that share a draw of the parameters agree more often far apart in time.

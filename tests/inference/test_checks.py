@@ -139,6 +139,7 @@ def test_goodness_of_fit_of_counts():
     )
 
 
+@pytest.mark.slow
 def test_goodness_of_fit_accepts_the_truth_and_rejects_moves_to_neighbours(right):
     assert right.test_goodness_of_fit(19, rng=0).pvalue > 0.05
     wrong = neighbours(200, seed=0)

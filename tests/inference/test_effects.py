@@ -28,6 +28,7 @@ def averaged(results, data, **changes):
     return results.apply(data.assign(**changes)).predict().mean().to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("margins", "persistence"),
     [
@@ -47,6 +48,7 @@ def test_a_variable_acts_through_all_of_its_terms(margins, persistence):
     assert_allclose(results.get_margeff().margeff["x"], (high - low) / 2e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_factors_and_dummies_change_from_level_to_level():
     formula = "y1 + y2 ~ C(season, Treatment('v')) * x + flag:z + flag"
     results = fit(BDAR1Model.from_formula(formula, COMPLETE, "~ season", variant=1))

@@ -112,6 +112,7 @@ def test_a_phi_of_zero_hides_the_own_lags_error_and_turns_the_test_to_lr(growth)
         results.test_causality("gdp", "gdp")
 
 
+@pytest.mark.slow
 def test_the_first_lag_of_a_dar_covers_or_has_no_interval_when_the_second_is_at_zero():
     process, covered = NDARMAProcess([0.2, 0.5, 0.3], [0.75, 0.1]), []
     for seed in range(150):

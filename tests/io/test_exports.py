@@ -34,6 +34,7 @@ def test_eurostat_tsv(exports):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "key", "code", "geo", "time", "value"),
     [

@@ -350,6 +350,7 @@ def test_a_state_seen_only_in_the_first_row_puts_a_threshold_on_its_bound(state)
     assert results.predict()["a", state].iloc[1:].max() < 1e-9
 
 
+@pytest.mark.slow
 def test_fixed_thresholds_and_their_profiles():
     results = BDAR1Model.from_formula("a + b ~ x", sample(1500), variant=1).fit()
     fixed = results.model.fit_constrained({"threshold[a=1]": 0.0})
@@ -363,6 +364,7 @@ def test_covariates_have_no_stationary_process():
         _ = fit(BDAR1Model.from_formula("a + b ~ x", DATA)).process
 
 
+@pytest.mark.slow
 def test_feedback_has_a_chain_of_its_own():
     results = fit(BDAR1Model(sample(2000, 0.9)[["a", "b"]], feedback=True))
     process = results.process

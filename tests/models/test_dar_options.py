@@ -107,6 +107,7 @@ def test_likelihood_forecast_and_passage_equal_brute_force(order, chosen):
     assert_allclose(passage, chances @ reached, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_local_counts_with_a_gap():
     values = [2, 3, 3, NAN, 5, 1, 0, NAN, NAN, 2, 4, 4, 6, 3]
     model = DARModel(values, margins="negative_binomial", local=True)
@@ -156,6 +157,7 @@ def test_two_states_of_which_one_absorbs_are_a_hazard():
     assert "of which one absorbs" in results.summary().extra_txt
 
 
+@pytest.mark.slow
 def test_variant_one_is_two_single_fits():
     pair = punch(pd.DataFrame({"y": Y, "w": Y[::-1].to_numpy()}), 0.05, seed=0)
     options = {"exog": X[["x"]], "exog_persistence": X[["z"]], "local": True}

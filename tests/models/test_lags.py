@@ -301,6 +301,7 @@ def test_variant_one_is_two_single_fits(data, options):
         assert_allclose(np.sort(found), np.sort(both), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reach", [None, REACH])
 def test_parameters_are_recovered(reach):
     known = process(3, reach=reach)

@@ -198,6 +198,7 @@ def test_the_stationary_law_is_the_margin_times_its_total_weight():
     assert BDAR1Process(P1, P1, (0, 0), reach=20).acorr(1)[1, 0, 0] < -0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("margins", ["categorical", "poisson"])
 @pytest.mark.parametrize("repetitions", [40, 20_000])
 def test_simulated_forecasts_agree_with_exact_ones(data, margins, repetitions):
@@ -262,6 +263,7 @@ def test_a_series_that_moves_one_way_comes_as_close_to_the_supremum_as_it_can(fa
     assert_allclose(results.model.loglike(results.params), results.llf, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["HC0", "cluster"])
 def test_a_panel_with_many_hidden_states(cov_type):
     known = BDAR1Process(
@@ -284,6 +286,7 @@ def absorbed(rng, units=150):
     return known, pd.DataFrame(paths.reshape(-1, 2), index, ["y1", "y2"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("local", [False, True])
 def test_the_likelihood_with_an_absorbing_state(local):
     short = pd.DataFrame(
