@@ -30,7 +30,7 @@ from bdar_sm.data.scale import Scale
 from bdar_sm.data.start_time import periods_before
 from bdar_sm.diagnostics import scoring
 from bdar_sm.fitting.specification import Specification
-from bdar_sm.forecasting.events import Simulation, by_period, needs_paths
+from bdar_sm.forecasting.events import Simulation, chance, needs_paths
 from bdar_sm.kernels.event import Event
 
 # The keys (row of the data, step, series) of some forecasts, shape (3, n), and their
@@ -269,12 +269,12 @@ class _Origins:
                     pieces += self._scored([tables], grids, last)
                     continue
                 paths = Simulation(_PATHS, rng)
-                chance = by_period(kernel, filtered, future, self.event, paths).value
-                if needs_paths(
-                    self.event
-                ):  # that no path got there does not rule it out
-                    chance = (chance * _PATHS + 0.5) / (_PATHS + 1)
-                table = np.stack([1 - chance, chance], axis=2).clip(0, 1)
+                p = chance(
+                    kernel, filtered, future, self.event, paths, ever=False
+                ).value
+                if needs_paths(self.event):  # no path there does not rule it out
+                    p = (p * _PATHS + 0.5) / (_PATHS + 1)
+                table = np.stack([1 - p, p], axis=2).clip(0, 1)
                 pieces += self._scored([[table]], [np.arange(2)], last)
         return _joined(pieces)
 

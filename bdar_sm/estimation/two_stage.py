@@ -10,6 +10,7 @@ from scipy import sparse
 from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.information import invert_information
 from bdar_sm.estimation.many import ManyCounts, ManyLikelihood
+from bdar_sm.estimation.pairwise_terms import HeldMargins
 from bdar_sm.estimation.replicates import Replicates, maximize_all
 from bdar_sm.estimation.search import MAXITER, MultiStart
 
@@ -18,7 +19,8 @@ class SecondStage(NamedTuple):
     """The correlations of b samples; the flags are as in a `Fit`.
 
     `gain` is the pairs' gain in log-likelihood over independence, and `roots` holds a
-    root of each problem's inverse information.
+    root of each problem's inverse information. `held` is None if there are no
+    correlations.
     """
 
     rho: Array
@@ -30,6 +32,7 @@ class SecondStage(NamedTuple):
     flat: Array
     unidentified: Array
     roots: Array
+    held: HeldMargins | None = None
 
     def root(self) -> sparse.csr_array:
         """Return a root of one sample's inverse information, over all its problems."""
@@ -89,6 +92,7 @@ def second_stage(
         pairwise.by_sample(inverse.flat),
         pairwise.by_sample(inverse.unidentified),
         inverse.root,
+        held,
     )
 
 

@@ -142,8 +142,8 @@ class Fit:
     @property
     def df_resid(self) -> int:
         """The observations less the parameters; in two stages, less one series' own."""
-        owns = self.spec.likelihood.series_parameters
         if self.spec.likelihood.staged:
+            owns = self.spec.likelihood.series_parameters
             return self.spec.nobs - max(int(self.free[own].sum()) for own in owns)
         return self.spec.nobs - self.df_model
 

@@ -39,7 +39,6 @@ def stacked_root(
     spec: Specification,
     likelihood: ManyLikelihood,
     series: Sequence[Fit],
-    held: HeldMargins | None,
     second: SecondStage,
     settings: dict[str, object],
 ) -> Array:
@@ -55,7 +54,7 @@ def stacked_root(
         *map(_first_stage, series, roots, [rows] * len(roots)), strict=True
     )
     shifts, pseudo = np.hstack(scores), linalg.block_diag(*added)
-    if held:
+    if held := second.held:
         inverse = second.root()
         pairwise, information = likelihood.pairwise, inverse @ inverse.T
         x = pairwise.by_problem(second.rho)

@@ -38,10 +38,9 @@ def tie_together(
     def flags(name: str, ties: Array = none) -> Array:
         return gathered(owns, [getattr(fit, name) for fit in series], ties)
 
-    held = likelihood.held_margins(x, counts) if likelihood.ties else None
-    root = stacked_root(spec, likelihood, series, held, second, settings)
+    root = stacked_root(spec, likelihood, series, second, settings)
     beside = none
-    if held:
+    if held := second.held:
         pairwise = likelihood.pairwise
         errors = np.linalg.norm(root[likelihood.tie_parameters], axis=1)[None]
         errors[second.at_bound | second.flat | second.unidentified] = 0

@@ -61,40 +61,28 @@ def batches(paths: int) -> Array:
     return np.diff(np.linspace(0, paths, _BATCHES + 1).round().astype(int))
 
 
-def so_far(
+def chance(
     kernel: Kernel,
     filtered: FilteredState,
     future: Covariates,
     event: Event,
     simulation: Simulation,
+    *,
+    ever: bool,
 ) -> Chance:
-    """Return the chance that the event has held by each period, (origins, steps)."""
+    """Return the (origins, steps) chance that the event holds, or has `ever` held."""
     kernel, filtered, series = kernel.narrow(filtered, sorted(event.codes))
     if needs_paths(event := event.of(series)):
-        return _shares(kernel, filtered, future, event, simulation, True)
+        return _shares(kernel, filtered, future, event, simulation, ever)
     grids = kernel.grids(future.exog, filtered.states)
-    return Chance(kernel.passage(filtered, future, grids, event))
-
-
-def by_period(
-    kernel: Kernel,
-    filtered: FilteredState,
-    future: Covariates,
-    event: Event,
-    simulation: Simulation,
-) -> Chance:
-    """Return the chance that the event holds in each period, (origins, steps)."""
-    kernel, filtered, series = kernel.narrow(filtered, sorted(event.codes))
-    if needs_paths(event := event.of(series)):
-        return _shares(kernel, filtered, future, event, simulation, False)
-    grids = kernel.grids(future.exog, filtered.states)
+    if ever:
+        return Chance(kernel.passage(filtered, future, grids, event))
     if len(event.codes) == 1:
         (i,) = event.codes
         table = kernel.marginals(filtered, future, grids)[i]
         return Chance(table @ event.members(i, grids[i]))
-    return Chance(
-        np.tensordot(kernel.joint(filtered, future, grids), event.table(grids))
-    )
+    table = kernel.joint(filtered, future, grids)
+    return Chance(np.tensordot(table, event.table(grids)))
 
 
 def _shares(

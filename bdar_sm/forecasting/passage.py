@@ -43,7 +43,9 @@ def first_passage(
     simulation = events.Simulation(
         check_int(paths, "paths"), np.random.default_rng(rng)
     )
-    chances = events.so_far(fit.kernel, fit.filtered_state, future, event, simulation)
+    chances = events.chance(
+        fit.kernel, fit.filtered_state, future, event, simulation, ever=True
+    )
     table = chances.frame(index)
     if alpha is None:
         return table
@@ -57,12 +59,13 @@ def first_passage(
     certain = fit.filtered_state.certain
     draws = np.sort(
         [
-            events.so_far(
+            events.chance(
                 spec.likelihood.kernel(x),
                 fit.filtered_state if certain else spec.filter(x),
                 future,
                 event,
                 simulation._replace(paths=math.ceil(_SHARE * paths)),
+                ever=True,
             ).value.ravel()
             for x in fits.x[~failed]
         ],
