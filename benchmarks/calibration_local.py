@@ -23,7 +23,7 @@ KINDS = {"p[": "p", "reach": "reach", "phi": "phi", "delta": "delta"}
 def intervals() -> Iterator[list[Any]]:
     for nobs, shrinkage in itertools.product([104, 500], [0, 2]):
         task = partial(covers, {**OPTIONS, "shrinkage": shrinkage}, LOCAL.params)
-        data = samples(LOCAL, nobs, SAMPLES // 2, seed=0)
+        data = samples(LOCAL, nobs, SAMPLES, seed=0)
         # Without shrinkage, the true parameters are those of a sample with every state.
         kept = [d for d in data if shrinkage or d.nunique().min() == 5]
         found = pd.concat(over(task, kept))

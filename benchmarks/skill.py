@@ -16,7 +16,7 @@ import real_pairs
 from common import show
 from scipy import optimize, stats
 
-from bdar_sm import BDAR1Model, DARModel, backtest
+from bdar_sm import BDAR1Model, BDARModel, DARModel, backtest, compare
 from bdar_sm.analysis.regression_rivals import OrderedLogit
 from bdar_sm.diagnostics.scoring import scores
 
@@ -25,8 +25,20 @@ MODELS: dict[str, dict[str, Any]] = {
     "Feedback": {"feedback": True},
     "Local": {"local": True},
     "Local, shrinkage 2": {"local": True, "shrinkage": 2},
-    "And feedback": {"local": True, "shrinkage": 2, "feedback": True},
 }
+# The rule chooses among these by AIC, on the training rows.
+CANDIDATES = [
+    {
+        "order": order,
+        "feedback": feedback,
+        "hold_back": 2,
+        "local": True,
+        "shrinkage": 2,
+    }
+    for order in (1, 2)
+    for feedback in (False, True)
+]
+RULE = "Lags and feedback by AIC"
 RIVALS = {
     "persistence": "persistence",
     "markov_chain": "chain of the pair",
@@ -59,16 +71,23 @@ def further_rivals(codes: np.ndarray, size: int, start: int) -> dict[str, float]
     }
 
 
+def chosen_options(training: pd.DataFrame, states: range) -> dict[str, Any]:
+    fits = [BDARModel(training, states=states, **z).fit() for z in CANDIDATES]
+    return CANDIDATES[fits.index(compare(fits).best("aic"))]
+
+
 def pairs(seed: int) -> Iterator[list[Any]]:
     ratios = []
     for name, data, states in real_pairs.declared_pairs(seed):
         start = int(0.7 * len(data))
         models = {k: BDAR1Model(data, states=states, **v) for k, v in MODELS.items()}
+        chosen = chosen_options(data[:start], states)
+        models[RULE] = BDARModel(data, states=states, **chosen)
         rps = backtest(models, start, refit_every=None).scores["rps"]
         rivals = {label: rps[key] for key, label in RIVALS.items()}
         rivals |= further_rivals(data.to_numpy(float) - states[0], len(states), start)
         best = min(rivals, key=rivals.get)
-        ratios.append([rps[key] / rivals[best] for key in MODELS])
+        ratios.append([rps[key] / rivals[best] for key in models])
         figures = (f"{ratio:.2f}" for ratio in ratios[-1])
         yield [name, f"{len(data):,}", best, f"{rivals[best]:.3f}", *figures]
     means, worst = stats.gmean(ratios), np.max(ratios, axis=0)
@@ -114,7 +133,7 @@ def counts(seed: int) -> Iterator[list[Any]]:
 
 
 TABLES = {
-    pairs: ["Pair", "Rows", "Best rival", "Its score", *MODELS],
+    pairs: ["Pair", "Rows", "Best rival", "Its score", *MODELS, RULE],
     counts: ["Age group", "INARCH(1)'s score", "DAR(1)", *list(MODELS)[2:4]],
 }
 
