@@ -3,6 +3,7 @@
 from bdar_sm import _moved, datasets
 from bdar_sm.analysis.backtesting import backtest
 from bdar_sm.analysis.lr import lr_test
+from bdar_sm.analysis.own_fits import compare
 from bdar_sm.analysis.selection import compare_copulas, compare_models, select_order
 from bdar_sm.analysis.study import simulation_study
 from bdar_sm.core.messages import BoundaryWarning
@@ -40,6 +41,7 @@ __all__ = [
     "NDARMAProcess",
     "NDARMAResults",
     "backtest",
+    "compare",
     "compare_copulas",
     "compare_models",
     "datasets",

@@ -71,7 +71,7 @@ def circle(modules):
 
 def test_every_folder_is_a_layer():
     folders = {path.parent.name for path in ROOT.glob("*/__init__.py")}
-    assert folders == set(LAYERS) - {"tables"}
+    assert folders == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS[1:])

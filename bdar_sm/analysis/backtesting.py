@@ -12,7 +12,8 @@ from bdar_sm.data.events import read_event
 from bdar_sm.diagnostics import scoring
 from bdar_sm.graphics import inference as figures
 from bdar_sm.inference.hypothesis import HypothesisTest
-from bdar_sm.tables import Displayed, Report, Table
+from bdar_sm.tables.report import Displayed, Report
+from bdar_sm.tables.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -119,6 +120,10 @@ class Backtest(Displayed):
             differences[chosen], self._period[chosen], moved[chosen], null
         )
 
+    def summary_frame(self) -> pd.DataFrame:
+        """Return a copy of `scores`."""
+        return self.scores.copy()
+
     def summary(self) -> Report:
         """Return the scores as tables.
 
@@ -131,8 +136,10 @@ class Backtest(Displayed):
         if len(steps := self._by_step(score)) > 1:
             tables.append(Table.of(steps, f"{score} by step"))
         notes = [
-            "Lower is better, except for hit_rate. The log score counts a probability "
-            f"below {scoring.FLOOR:g} as that."
+            "rps is the ranked probability score. "
+            * self._ordered
+            + "Lower is better, except for hit_rate. The log score counts a "
+            f"probability below {scoring.FLOOR:f} as that."
         ]
         if not self._ordered:
             notes.append(

@@ -16,7 +16,7 @@ from bdar_sm.core.messages import listing
 from bdar_sm.data.scale import Scale
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.models.base import SpecifiedModel, specification
-from bdar_sm.models.results import DiscreteResults, DiscreteResultsWrapper, unwrap
+from bdar_sm.models.results import is_results, unwrap
 
 
 class Contestant(NamedTuple):
@@ -25,12 +25,6 @@ class Contestant(NamedTuple):
     spec: Specification
     constraints: Mapping[str, float]
 
-    @property
-    def label(self) -> str:
-        """A few words that tell the model from others of the same data."""
-        fixed = (f"{name} = {value:g}" for name, value in self.constraints.items())
-        return ", ".join([*self.spec.options.labels(self.spec.data), *fixed])
-
 
 def read(models: Any) -> dict[Hashable, Contestant]:
     """Read one model, a list of them, or a dict by name."""
@@ -38,7 +32,7 @@ def read(models: Any) -> dict[Hashable, Contestant]:
         found = {name: _contestant(model) for name, model in models.items()}
     elif isinstance(models, list | tuple):
         listed = list(map(_contestant, models))
-        found = dict(zip(_names(listed), listed, strict=True))
+        found = dict(zip(distinct_labels(listed), listed, strict=True))
     else:
         found = {"model": _contestant(models)}
     if not found:
@@ -49,7 +43,7 @@ def read(models: Any) -> dict[Hashable, Contestant]:
 
 
 def _contestant(model: Any) -> Contestant:
-    if isinstance(model, DiscreteResults | DiscreteResultsWrapper):
+    if is_results(model):
         fit = unwrap(model)
         fit.spec.require_data()
         return Contestant(fit.spec, fit.constraints)
@@ -61,9 +55,9 @@ def _contestant(model: Any) -> Contestant:
     )
 
 
-def _names(models: Sequence[Contestant]) -> list[str]:
+def distinct_labels(models: Sequence[Contestant]) -> list[str]:
     """Label the models; add the copulas, or else a number, where labels are alike."""
-    labels = [model.label for model in models]
+    labels = [model.spec.label(model.constraints) for model in models]
     alike = Counter(labels)
     for i, model in enumerate(models):
         copulas = dict.fromkeys(c.name for c in model.spec.layout.copulas.values())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from bdar_sm.core.arguments import check_choice
@@ -55,7 +56,9 @@ def lr_test(
     check_choice(method, "method", likelihood_ratio.METHODS)
     small, large = unwrap(restricted), unwrap(full)
     if method == "chi2":
-        return likelihood_ratio.chi2_test(small, large)
+        test = likelihood_ratio.chi2_test(small, large)
+        unused = likelihood_ratio.unused_notes(repetitions, rng)
+        return replace(test, notes=[*test.notes, *unused])
     return likelihood_ratio.bootstrap_test(
         small, large, repetitions, rng=rng, n_jobs=n_jobs, progress=progress
     )

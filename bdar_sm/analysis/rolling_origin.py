@@ -25,9 +25,10 @@ from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import MISSING, Array, unique_rows
 from bdar_sm.core.limits import check_memory
 from bdar_sm.core.messages import listing, warn
+from bdar_sm.core.notes import about, advised
 from bdar_sm.data.absorption import continued
+from bdar_sm.data.named_times import periods_before
 from bdar_sm.data.scale import Scale
-from bdar_sm.data.start_time import periods_before
 from bdar_sm.diagnostics import scoring
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.forecasting.events import Simulation, chance, needs_paths
@@ -91,14 +92,15 @@ def evaluate(
         fits = train(spec, constraints, origins.period, ends, **workers)
         scored.append(origins.score_model(fits, np.random.default_rng(seed)))
         own = _scale_notes(spec, origins.period < first) + _training_notes(spec, fits)
-        prefix = f"{name}: " * (len(models) > 1)
         if failures := sum(not fit.converged for fit in fits):
             own.append(
                 f"{failures} of {len(ends)} refits did not converge. Their forecasts "
                 "are scored all the same."
             )
-            warn(prefix + own[-1], ConvergenceWarning)
-        notes, failed = notes + [prefix + note for note in own], failed + failures
+        own = [about(name, note) for note in own] if len(models) > 1 else own
+        if failures:
+            warn(own[-1], ConvergenceWarning)
+        notes, failed = notes + own, failed + failures
     # The rivals see every series that a model does, in whatever order those are given.
     widest = min(
         sides, key=lambda z: (-len(z.spec.data.names), z.spec.options.hold_back)
@@ -202,8 +204,11 @@ def _scale_notes(spec: Specification, training: Array) -> list[str]:
         if matters and not scale.declared and set(codes[training]) < set(codes):
             names.append(scale.name)
     return [
-        f"The fits take the list of states of {listing(names)} as known, though some "
-        "first occur after the start. Declare it with states= if it was."
+        advised(
+            f"The fits take the list of states of {listing(names)} as known, though "
+            "some first occur after the start.",
+            "Declare it with states= if it was.",
+        )
     ] * bool(names)
 
 

@@ -2,35 +2,29 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from bdar_sm.analysis import nested_pairs
 from bdar_sm.analysis.comparison import Comparison
 from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.messages import BoundaryWarning, warn
+from bdar_sm.core.notes import about
 from bdar_sm.data import intake
 from bdar_sm.distributions.copula import Copula
-from bdar_sm.distributions.nesting import NotNestedError
 from bdar_sm.distributions.registry import get_copula
 from bdar_sm.estimation.pair import VARIANTS
 from bdar_sm.fitting.caveats import caveats
 from bdar_sm.fitting.estimate import estimate
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.specification import Specification
-from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.inference.likelihood_ratio import (
     METHODS,
-    bootstrap_test,
-    chi2_test,
     has_chi2_test,
 )
-from bdar_sm.inference.nested_fits import nest
 from bdar_sm.models.base import specification
 from bdar_sm.models.bdar import BDAR1Model, BDARModel
 from bdar_sm.models.model import DiscreteModel, wrap
@@ -239,10 +233,10 @@ def _compare(
     """Fit the specifications, which differ in their `kind`, and test nested pairs."""
     if not specs:
         raise ValueError(f"There is nothing to compare. Give at least one {kind}.")
-    method = check_choice(options.get("method", "chi2"), "method", METHODS)
+    check_choice(options.get("method", "chi2"), "method", METHODS)
     fitting = {key: options[key] for key in _FIT_OPTIONS if key in options}
     fits = {key: estimate(spec, **fitting) for key, spec in specs.items()}
-    nested = _nested_pairs(fits)
+    nested = nested_pairs.find(fits)
     for small, large in sorted(nested, key=lambda pair: fits[pair[1]].df_model):
         # No search is sure of the highest maximum, but it can be sure of this much.
         worse = fits[small].objective > fits[large].objective + 1e-5
@@ -252,50 +246,22 @@ def _compare(
             )
             fits[large] = estimate(specs[large], None, start, **fitting)
     notes = _warn({headings[key]: fit for key, fit in fits.items()})
-
-    if method == "chi2":
-        tested = [
-            pair for pair in nested if has_chi2_test(*map(fits.__getitem__, pair))
-        ]
-        if len(tested) < len(nested):
-            notes.append(
-                "With shrinkage, a null on the boundary has no chi-squared test, so "
-                "such pairs are left out. method='bootstrap' tests them."
-            )
-        nested = tested
-    testing = {key: options[key] for key in _TEST_OPTIONS[1:] if key in options}
-    testing["rng"] = np.random.default_rng(options.get("rng"))
-    test: Callable[[Fit, Fit], HypothesisTest] = (
-        chi2_test if method == "chi2" else partial(bootstrap_test, **testing)
-    )
-    tests = {
-        (small, large): test(fits[small], fits[large])
-        for small, large in nested
-        if fits[small].converged and fits[large].converged
-    }
+    testing = {key: options[key] for key in _TEST_OPTIONS if key in options}
+    tests, untested = nested_pairs.run_tests(fits, nested, **testing)
     results = {key: wrap(model_class, fit) for key, fit in fits.items()}
-    return Comparison(results, tests, headings, kind, preamble, notes)
-
-
-def _nested_pairs(fits: Mapping[Any, Fit]) -> list[tuple[Any, Any]]:
-    """Return the keys of every restricted fit and full fit that contains it."""
-    pairs = []
-    for small, large in itertools.permutations(fits, 2):
-        with contextlib.suppress(NotNestedError):
-            nest(fits[small], fits[large])
-            pairs.append((small, large))
-    return pairs
+    return Comparison(results, tests, headings, kind, preamble, notes + untested)
 
 
 def _warn(fits: Mapping[str, Fit]) -> list[str]:
     """Warn once of all bounds, and of each other problem; return the latter."""
-    bounded, notes = [], []
+    bounded: list[str] = []
+    notes: list[str] = []
     for heading, fit in fits.items():
         for category, message in caveats(fit).items():
             if category is BoundaryWarning:
                 bounded.append(f"{heading} ({', '.join(fit.names(fit.at_bound))})")
             else:
-                notes.append(f"{heading}: {message}")
+                notes.append(about(heading, message))
                 warn(notes[-1], category)
     if bounded:
         warn(

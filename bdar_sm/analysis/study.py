@@ -20,7 +20,8 @@ from bdar_sm.forecasting.simulation import check_sample_size
 from bdar_sm.graphics import inference as figures
 from bdar_sm.kernels.rows import Rows
 from bdar_sm.processes.process import KnownModel, Process
-from bdar_sm.tables import Displayed, Report, Table
+from bdar_sm.tables.report import Displayed, Report
+from bdar_sm.tables.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,17 +101,26 @@ class SimulationStudy(Displayed):
         """Each sample's absolute error, averaged over parameters as in the paper."""
         return (self.estimates - self.true).abs().mean(axis=1).rename("mae")
 
+    def summary_frame(self) -> pd.DataFrame:
+        """Return `table`, with infinity in place of the numbers that stand for it."""
+        table = self.table.copy()
+        limited = (self.estimates.abs() == LIMIT).groupby(level=0).any()
+        infinite = [limited.loc[key] for key in table.index]
+        errors = table.loc[infinite, ["bias", "rmse", "mae"]]
+        table.loc[infinite, errors.columns] = errors.mask(errors != 0, errors * np.inf)
+        for column in ("true", "median"):
+            # A median can lie halfway between a finite estimate and an infinite one.
+            table.loc[table[column].abs() > LIMIT / 3, column] *= np.inf
+        return table
+
     def summary(self) -> Report:
-        """Return `table`, one sample size after another.
+        """Return `summary_frame`, one sample size after another.
 
         Returns
         -------
         Summary
         """
-        table = self.table.copy()
-        limited = (self.estimates.abs() == LIMIT).groupby(level=0).any()
-        infinite = [limited.loc[key] for key in table.index]
-        table.loc[infinite, ["bias", "rmse", "mae"]] *= np.inf
+        table = self.summary_frame()
         notes = [
             f"coverage is that of {100 * (1 - self._alpha):g}% Wald intervals; an "
             "estimate at a bound has none."

@@ -1,10 +1,10 @@
-"""Checks of users' arguments; each returns the value, or raises a ValueError."""
+"""Checks of users' arguments; each returns the value, or raises an error."""
 
 from __future__ import annotations
 
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from bdar_sm.core.limits import LIMITS
@@ -56,3 +56,14 @@ def check_choice(value: Any, name: str, options: Iterable[Any]) -> Any:
     raise ValueError(
         f"Unknown {name} {value!r}. Choose from {listing(options, 15)}.{hint}"
     )
+
+
+def refuse_keywords(
+    function: str, given: Iterable[str], remedies: Mapping[str, str], other: str = ""
+) -> None:
+    """Refuse any further keywords, with the remedy for each or else the `other` one."""
+    for name in given:
+        raise TypeError(
+            f"{function}() got an unexpected keyword argument {name!r}. "
+            f"{remedies.get(name, other)}".rstrip()
+        )

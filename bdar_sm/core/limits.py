@@ -12,6 +12,7 @@ LIMITS = {
     "nlags": 10**4,
     "longest": 10**4,
     "bins": 10**4,
+    "digits": 17,
     "quantiles": 10**4,
     "profile values": 10**4,
     "na_values": 10**4,

@@ -66,4 +66,4 @@ def warn(message: str, category: type[Warning]) -> None:
         ("bdar_sm", "statsmodels")
     ):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(str(message), category, stacklevel=level)

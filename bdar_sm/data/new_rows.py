@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdar_sm.core.arrays import Array
+from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
 from bdar_sm.data import design, frames, intake, keys, matching, new_times, responses
 from bdar_sm.data.dataset import Dataset
@@ -111,6 +111,26 @@ def extend(
     if not append:
         warn_of_ignored_time(whole, data.timeline, data.source)
     return data
+
+
+def only_new(joined: Dataset, old: int, lags: int) -> Dataset:
+    """Keep the rows that follow a table's `old` first, and the `lags` before them."""
+    sources, offsets = joined.sources(), joined.timeline.offsets
+    was_there = np.where((sources >= 0) & (sources < old), np.arange(len(sources)), -1)
+    after = np.maximum(np.maximum.reduceat(was_there, offsets[:-1]) + 1, offsets[:-1])
+    begin = np.where(after < offsets[1:], np.maximum(after - lags, offsets[:-1]), after)
+    gaps = np.append(0, (joined.codes == MISSING).any(axis=1).cumsum())
+    if (gaps[after] > gaps[begin]).any():
+        raise ValueError(
+            "extend needs the old data to end in complete rows, since otherwise the "
+            "new rows depend on earlier ones. Use append()."
+        )
+    later = joined.between(begin, offsets[1:])
+    breaks = None
+    if joined.breaks is not None:
+        kept = np.arange(len(sources))[later.place]
+        breaks = np.flatnonzero(np.isin(kept, joined.breaks))
+    return replace(later, place=slice(None), breaks=breaks)
 
 
 def _with_series(table: pd.DataFrame, old: Dataset) -> pd.DataFrame:

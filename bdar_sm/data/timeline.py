@@ -122,14 +122,23 @@ class Timeline:
         units = self.units.repeat(np.diff(self.offsets))
         return pd.MultiIndex.from_arrays([units[rows], self.times[rows]])
 
+    @property
+    def continues(self) -> bool:
+        """Whether the periods after the data have labels like the data's."""
+        return self.period is not None and self.times.dtype != "category"
+
+    @property
+    def ends(self) -> pd.Index:
+        """The label of each unit's last row."""
+        return self.times[self.offsets[self.last_spells + 1] - 1]
+
     def future(self, counts: Array) -> pd.Index:
         """Return the labels of the next `counts` periods of each unit."""
-        if self.period is None or isinstance(self.times, pd.CategoricalIndex):
+        if self.continues:
+            times = periods.onward(self.ends, counts, self.period, 1)
+        else:
             ones = pd.Index(np.ones(len(counts), dtype=int), name="step")
             times = periods.onward(ones, counts, 1)
-        else:
-            ends = self.offsets[self.last_spells + 1] - 1
-            times = periods.onward(self.times[ends], counts, self.period, 1)
         units = None if self.units is None else self.units[self.last_spells]
         return Timeline(times, np.append(0, np.cumsum(counts)), units).index()
 

@@ -12,33 +12,30 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.newton import Evaluation, basis
 from bdar_sm.estimation.search import MultiStart
 
-METHODS = (
-    "newton",
-    "nm",
-    "bfgs",
-    "lbfgs",
-    "powell",
-    "cg",
-    "ncg",
-    "basinhopping",
-    "minimize",
-)
-OPTIONS = (
-    *(
+# The optimisers, with the options that each reads.
+OPTIONS = {
+    "newton": ("tol", "ridge_factor"),
+    "nm": ("xtol", "ftol", "maxfun"),
+    "bfgs": ("gtol", "norm"),
+    "lbfgs": ("m", "pgtol", "factr", "maxfun"),
+    "powell": ("xtol", "ftol", "maxfun", "start_direc"),
+    "cg": ("gtol", "norm"),
+    "ncg": ("avextol",),
+    "basinhopping": (
+        *("niter", "niter_success", "T", "stepsize", "interval", "minimizer", "seed"),
+    ),
+    "minimize": (
+        "min_method",
+        "niter",
         "tol",
         "xtol",
         "ftol",
         "gtol",
-        "pgtol",
-        "avextol",
-        "factr",
         "maxfun",
-        "m",
         "norm",
     ),
-    *("ridge_factor", "start_direc", "min_method", "niter", "niter_success", "T"),
-    *("stepsize", "interval", "minimizer", "seed"),
-)
+}
+METHODS = tuple(OPTIONS)
 
 
 def optimize(

@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import (
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import BoundaryWarning, advice, listing, named, option, warn
+from bdar_sm.core.notes import Note, advised, joined
 from bdar_sm.estimation.replicates import Replicates
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.many_caveats import invalid_matrices
@@ -37,21 +38,11 @@ def caveats(fit: Fit) -> dict[type[Warning], str]:
 
     found: dict[type[Warning], str] = {}
     if not fit.converged:
-        found[ConvergenceWarning] = (
+        found[ConvergenceWarning] = advised(
             "The search did not converge, so these are not the maximum likelihood "
-            "estimates. Raise maxiter, fit a simpler model, or loosen any fixed values "
-            "that make the data all but impossible."
+            "estimates.",
+            _convergence_advice(fit),
         )
-        if _unpenalised_local(fit):
-            found[ConvergenceWarning] += (
-                f" With rare states, local moves need {option('shrinkage', 2)}."
-            )
-        if any(copula.is_numerical for copula in fit.spec.layout.copulas.values()):
-            found[ConvergenceWarning] += (
-                " A copula of your own has numerical derivatives, which fail far in "
-                "the tails, as for outlying counts: compare it with a built-in "
-                "family."
-            )
     if fit.at_bound.any():
         sentences = [
             f"At a bound, with no standard error: {which(fit.at_bound)}. The other "
@@ -63,97 +54,140 @@ def caveats(fit: Fit) -> dict[type[Warning], str]:
                 f"Those of {which(beside)} would then be far too small, so "
                 "they are not shown."
             )
-        sentences += [interval_advice(fit), *one_sided_notes(fit)]
-        found[BoundaryWarning] = " ".join(sentences)
+        found[BoundaryWarning] = joined(
+            *sentences, interval_advice(fit), *one_sided_notes(fit)
+        )
     if fit.separated.any():
         columns = {declared[i].covariate for i in np.flatnonzero(fit.separated)} - {""}
-        found[PerfectSeparationWarning] = (
+        margins = fit.spec.likelihood.margins
+        own_lag = any(
+            m.binary and m.covariates and not m.lagged_series for m in margins
+        )
+        found[PerfectSeparationWarning] = advised(
             "Perfect "
             f"separation{' by ' * bool(columns)}{listing(sorted(map(str, columns)))}: "
             "the likelihood keeps rising as coefficients run off to infinity, so "
-            f"{which(fit.separated)} have no finite estimate and no standard error. "
+            f"{which(fit.separated)} have no finite estimate and no standard error.",
             "Their values in params only stand in. Drop the covariate, or merge states."
+            + " If the covariate is a series' own lag, use feedback=True instead."
+            * own_lag,
         )
-        margins = fit.spec.likelihood.margins
-        if any(m.binary and m.covariates and not m.lagged_series for m in margins):
-            found[PerfectSeparationWarning] += (
-                " If the covariate is a series' own lag, use feedback=True instead."
-            )
     if (unknown := fit.unidentified & ~fit.separated).any():
-        found[HessianInversionWarning] = (
+        found[HessianInversionWarning] = Note(
             f"The data do not identify {which(unknown)}: other values fit as well as "
             "those in params, so there is no estimate and no standard error. Fit a "
-            "simpler model."
+            "simpler model.",
+            f"The data do not identify {which(unknown)}, so there is no estimate.",
         )
     if invalid := _invalid_copulas(fit):
         found[SpecificationWarning] = invalid
-    if fit.spec.likelihood.staged and (invalid := " ".join(invalid_matrices(fit))):
+    if fit.spec.likelihood.staged and (invalid := joined(*invalid_matrices(fit))):
         remedy = f"A fit with {option('structure', 'factor')} is valid by construction."
-        found[SpecificationWarning] = f"{invalid} {remedy}"
+        found[SpecificationWarning] = advised(invalid, remedy)
     return found
 
 
-def _unpenalised_local(fit: Fit) -> bool:
+def _convergence_advice(fit: Fit) -> str:
+    remedy = (
+        "Raise maxiter, fit a simpler model, or loosen any fixed values that make the "
+        "data all but impossible."
+    )
+    if unpenalised_local(fit):
+        remedy += f" With rare states, local moves need {option('shrinkage', 2)}."
+    if any(copula.is_numerical for copula in fit.spec.layout.copulas.values()):
+        remedy += (
+            " A copula of your own has numerical derivatives, which fail far in the "
+            "tails, as for outlying counts: compare it with a built-in family."
+        )
+    return remedy
+
+
+def unpenalised_local(fit: Fit) -> bool:
+    """Say whether a fit has local moves and no shrinkage."""
     return not fit.shrinkage and any(d.local for d in fit.spec.likelihood.draws)
 
 
 def _invalid_copulas(fit: Fit) -> str:
     """Say if a copula gives negative probabilities at its estimate."""
-    return " ".join(
-        f"{copula!r} gives negative probabilities at {fit.spec.layout.names[i]} = "
-        f"{fit.params[i]:.4g}, so this fit cannot be trusted. Narrow its bounds, or "
-        "write its cdf so that it keeps its digits there."
+    notes = (
+        advised(
+            f"The {copula.name} copula gives negative probabilities at "
+            f"{fit.spec.layout.names[i]} = {fit.params[i]:.4g}, so this fit cannot be "
+            "trusted.",
+            "Narrow its bounds, or write its cdf so that it keeps its digits there.",
+        )
         for i, copula in fit.spec.layout.deltas.items()
         if not copula.is_valid(fit.params[i])
     )
+    return joined(*notes)
 
 
-def interval_advice(fit: Fit) -> str:
+def interval_advice(fit: Fit) -> Note:
     """Name the intervals to use where Wald's fail."""
     if fit.clustered:
-        return (
+        return Note(
             "For intervals that keep to the range and allow for the clustering, use "
             "bootstrap(), which resamples the clusters."
         )
     if fit.spec.likelihood.staged:
-        return "For intervals that keep to the range, use bootstrap()."
-    return "For intervals that hold at a bound, use conf_int(method='profile')."
+        return Note("For intervals that keep to the range, use bootstrap().")
+    return Note("For intervals that hold at a bound, use conf_int(method='profile').")
 
 
 def one_sided_notes(fit: Fit) -> list[str]:
     """Say where a copula stopped at independence because its family ends there."""
-    notes = []
+    notes: list[str] = []
     for part, place in fit.spec.layout.places.items():
         i, copula = place.start, part.copula
         if copula is None or all(copula.signs) or fit.flat[i] or not fit.free[i]:
             continue
         if fit.params[i] == copula.independence:
             lacking = "negative" if copula.signs[1] else "positive"
-            notes.append(
+            fact = (
                 f"The {copula.name} copula cannot express {lacking} dependence, so "
                 f"{part.parameters[0].name} at independence does not show that there "
-                f"is none. {part.two_sided_remedy}"
+                "is none."
             )
+            notes.append(advised(fact, part.two_sided_remedy))
     return notes
 
 
-def held_notes(fit: Fit) -> list[str]:
-    """Explain what the model holds for series with two states, or cannot hold."""
+def held_reasons(fit: Fit) -> list[str]:
+    """Explain why the model holds parameters of series with two states."""
     likelihood = fit.spec.likelihood
     one_way = any(draws.one_way for draws in likelihood.draws)
     if not fit.held.any() or (likelihood.staged and not one_way):
         return []
-    reason = (
-        "With feedback, the phi of a series with two states says the same as its "
-        "own lag. Such a series always draws, from a dynamic logit."
-    )
     if one_way:
-        reason = (
+        return [
             "A series with two states, of which one absorbs, has just one chance of a "
             "move. Its phi says the same as its margin, so it always draws."
-        )
-    values = (f"{n} at {fit.fixed_params[n]:g}" for n in fit.names(fit.held))
-    return [f"{reason} So the model holds {named(values)}."]
+        ]
+    return [
+        "With feedback, the phi of a series with two states says the same as its own "
+        "lag. Such a series always draws, from a dynamic logit."
+    ]
+
+
+def held_notes(fit: Fit) -> list[str]:
+    """Add to `held_reasons` the values that the model holds."""
+    values = named(f"{n} at {fit.fixed_params[n]:g}" for n in fit.names(fit.held))
+    return [f"{reason} So the model holds {values}." for reason in held_reasons(fit)]
+
+
+def other_data_notes(fit: Fit) -> list[str]:
+    """Say if the estimates were applied to these data, and not fitted to them."""
+    return [
+        "The parameters and their standard errors were estimated on other data."
+    ] * fit.from_other_data
+
+
+def few_clusters_notes(fit: Fit) -> list[str]:
+    """Say if there are too few clusters for the sandwich."""
+    count = fit.settings.get("clusters", FEW_CLUSTERS)
+    return [
+        f"With only {count} clusters, these standard errors tend to be too small."
+    ] * (count < FEW_CLUSTERS)
 
 
 def local_notes(fit: Fit) -> list[str]:
@@ -176,8 +210,11 @@ def local_notes(fit: Fit) -> list[str]:
     ]
     if gaps:
         notes.append(
-            f"{named(gaps, 3)}, so these count as neighbours. If the scale has states "
-            f"between them, declare it with {advice('states=', '--states')}."
+            advised(
+                f"{named(gaps, 3)}, so these count as neighbours.",
+                "If the scale has states between them, declare it with "
+                f"{advice('states=', '--states')}.",
+            )
         )
     return notes
 
@@ -209,9 +246,12 @@ def outdated_notes(fits: Sequence[Fit]) -> list[str]:
             likelihood.layout.coefficients.any() or lagged or own or huge
         ):
             return [
-                "The first release of bdar_sm computed these estimates, and it could "
-                "get this kind of model wrong. Fit it again, as with "
-                "results.model.fit(); the manual's upgrade page says what changed."
+                advised(
+                    "The first release of bdar_sm computed these estimates, and it "
+                    "could get this kind of model wrong.",
+                    "Fit it again, as with results.model.fit(); the manual's upgrade "
+                    "page says what changed.",
+                )
             ]
     return []
 
@@ -220,7 +260,7 @@ def few_moves_notes(fit: Fit) -> list[str]:
     """Say if a series changes state too seldom for its coefficients or its reach."""
     spec, moves, staged = fit.spec, fit.spec.info.moves, fit.spec.likelihood.staged
     if moves is None or not (
-        staged or spec.layout.coefficients.any() or _unpenalised_local(fit)
+        staged or spec.layout.coefficients.any() or unpenalised_local(fit)
     ):
         return []
     sizes = [int(fit.free[own].sum()) for own in spec.likelihood.series_parameters]
@@ -234,17 +274,23 @@ def few_moves_notes(fit: Fit) -> list[str]:
     if not short:
         return []
     more = f"; and {len(short) - 3} more series" * (len(short) > 3)
-    effect = (
-        "the standard errors can be too small, so Wald tests reject too often. Use "
-        "bootstrap(), and test with method='bootstrap'."
+    effect, remedy = (
+        (
+            "the standard errors can be too small, so Wald tests reject too often",
+            "Use bootstrap(), and test with method='bootstrap'.",
+        )
         if staged
-        else "chi-squared tests reject too often, and Wald and profile intervals can "
-        "be too narrow. Test with method='bootstrap'."
+        else (
+            "chi-squared tests reject too often, and Wald and profile intervals can "
+            "be too narrow",
+            "Test with method='bootstrap'.",
+        )
     )
-    return [
+    fact = (
         f"Few moves: {'; '.join(short[:3])}{more}. With fewer than "
-        f"{_MOVES_PER_PARAMETER} moves for each parameter, {effect}"
-    ]
+        f"{_MOVES_PER_PARAMETER} moves for each parameter, {effect}."
+    )
+    return [advised(fact, remedy)]
 
 
 def warn_if_few_moves(fit: Fit) -> None:
@@ -262,9 +308,12 @@ def robustness_notes(fits: Sequence[Fit], what: str) -> list[str]:
     """Say that `what` takes the model to be right, if the standard errors do not."""
     if any(fit.clustered for fit in fits):
         return [
-            f"{what} ignores the clustering: it takes all rows of a cluster to follow "
-            "the model. To allow for it, use the clustered Wald tests, or "
-            "bootstrap(resample='units')."
+            advised(
+                f"{what} ignores the clustering: it takes all rows of a cluster to "
+                "follow the model.",
+                "To allow for it, use the clustered Wald tests, or "
+                "bootstrap(resample='units').",
+            )
         ]
     plain = "HC0" if fits[0].spec.likelihood.staged else "nonrobust"
     if any(fit.settings["cov_type"] != plain for fit in fits):

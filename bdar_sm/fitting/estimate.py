@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from bdar_sm.estimation.search import MAXITER, Estimate, MultiStart
 from bdar_sm.fitting import parameters
 from bdar_sm.fitting.bounds import beside_bound
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.keywords import optimiser_options
 from bdar_sm.fitting.nested_starts import solve
 from bdar_sm.fitting.sandwich import covariance_root, covariance_settings
 from bdar_sm.fitting.specification import Specification
@@ -43,10 +45,9 @@ def estimate(
 
     `fixed` is as `Specification.fixed` returns it.
     """
-    if unknown := [
-        key for key in options if method is None or key not in external.OPTIONS
-    ]:
-        raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}.")
+    if method is not None:
+        check_choice(method, "method", external.METHODS)
+    options = optimiser_options(method, options)
     if callback is not None and method is None:
         raise ValueError(
             "callback follows one of statsmodels' optimisers. Give method= too."
@@ -69,8 +70,6 @@ def estimate(
         # Results at given values have those values, even where a fit would hold others.
         differs = (fixed == held) & (spec.layout.to_params(start) != held)
         fixed = np.where(differs, np.nan, fixed)
-    if method is not None:
-        check_choice(method, "method", external.METHODS)
     if spec.likelihood.staged:
         fit = _in_stages(spec, fixed, start, settings)
     else:
@@ -121,6 +120,9 @@ def _at_once(
     else:
         if method is not None and np.isnan(search.fixed).any():
             begin = search.start[0] if start is None else start
+            if options.pop("retall", False):
+                retvals["allvecs"] = [spec.layout.to_params(begin)]
+                callback = partial(_record, retvals["allvecs"], callback)
             start, report = external.optimize(
                 search, begin, method, maxiter, callback, options
             )
@@ -139,6 +141,13 @@ def _at_once(
         "fopt": -float(found.llf[0]) / spec.nobs,
     }
     return _complete(spec, search, found, retvals, settings)
+
+
+def _record(
+    path: list[Array], callback: Callable[[Array], Any] | None, params: Array
+) -> Any:
+    path.append(params)
+    return callback and callback(params)
 
 
 def _check_accuracy(spec: Specification, found: Estimate) -> None:

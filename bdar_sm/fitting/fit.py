@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.notes import Note, exported
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.estimation import resampling
 from bdar_sm.estimation.replicates import Replicates
@@ -62,8 +63,9 @@ class Fit:
     first_release : bool
         Whether the first release computed them, which was wrong for some models.
     stored_state : FilteredState or None
-    stored_misfits : tuple of str
-        The `filtered_state` and the `misfits`, kept when the data are removed.
+    stored_misfits : tuple
+        The `filtered_state`, and each of the `misfits` as shown and as exported, kept
+        when the data are removed.
     """
 
     spec: Specification
@@ -85,7 +87,7 @@ class Fit:
     from_other_data: bool = False
     first_release: bool = False
     stored_state: FilteredState | None = None
-    stored_misfits: tuple[str, ...] = ()
+    stored_misfits: tuple[tuple[str, str], ...] = ()
 
     @cached_property
     def x(self) -> Array:
@@ -165,8 +167,7 @@ class Fit:
     @property
     def label(self) -> str:
         """A few words that tell this fit from others of the same data."""
-        fixed = (f"{name} = {value:g}" for name, value in self.constraints.items())
-        return ", ".join([*self.spec.options.labels(self.spec.data), *fixed])
+        return self.spec.label(self.constraints)
 
     def names(self, flags: Array) -> list[str]:
         """Return the names of the flagged parameters."""
@@ -209,7 +210,7 @@ class Fit:
     def misfits(self) -> tuple[str, ...]:
         """Notes on the moves that the data lack."""
         if self.spec.removed:
-            return self.stored_misfits
+            return tuple(itertools.starmap(Note, self.stored_misfits))
         return tuple(misfit_notes(self.spec, self.x))
 
     @property
@@ -246,7 +247,7 @@ class Fit:
             self,
             spec=lean,
             stored_state=self.filtered_state,
-            stored_misfits=self.misfits,
+            stored_misfits=tuple((str(z), exported(z)) for z in self.misfits),
         )
 
     @property

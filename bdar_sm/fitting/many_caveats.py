@@ -9,6 +9,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import MISSING
 from bdar_sm.core.messages import named, option
+from bdar_sm.core.notes import Note, advised, joined
 from bdar_sm.estimation.many import ManyLikelihood
 from bdar_sm.fitting.fit import Fit
 
@@ -21,11 +22,14 @@ def invalid_matrices(fit: Fit) -> Iterator[str]:
     for matrix in cast(ManyLikelihood, fit.spec.likelihood).matrices:
         x = fit.x[fit.spec.layout.coordinates[matrix]]
         if (least := matrix.least_eigenvalue(x)) < 0:
-            yield (
+            yield joined(
                 f"The estimates of rho_{matrix.subject} do not form a valid "
-                f"correlation matrix: its least eigenvalue is {least:.2g}. So "
-                f"corr_{matrix.subject} and all forecasts use the nearest valid one, "
-                "while params keeps the estimates."
+                f"correlation matrix: its least eigenvalue is {least:.2g}.",
+                Note(
+                    f"So corr_{matrix.subject} and all forecasts use the nearest valid "
+                    "one, while params keeps the estimates.",
+                    "Forecasts use the nearest valid one.",
+                ),
             )
 
 
@@ -37,23 +41,24 @@ def estimate_notes(fit: Fit) -> Iterator[str]:
         if len(matrix.factors) > 1 and fit.free[place].any():
             errors = np.where(fit.free & ~fit.at_bound, fit.bse, 0)[place]
             if (np.abs(x) > 2 * errors).sum() < _CLEAR_LOADINGS:
-                yield (
+                yield advised(
                     f"Fewer than {_CLEAR_LOADINGS} series load clearly on the "
                     f"{matrix.subject}s' factor, so its loadings are barely "
-                    "identified, and their tests and intervals are unreliable. Use "
-                    f"{option('structure', 'equicorrelated')}."
+                    "identified, and their tests and intervals are unreliable.",
+                    f"Use {option('structure', 'equicorrelated')}.",
                 )
     if (
         close := fit.beside_bound & ~np.any(likelihood.series_parameters, axis=0)
     ).any():
-        yield (
+        yield advised(
             f"So close to -1 or 1 that a standard error would be far too small: "
-            f"{named(fit.names(close))}. Use bootstrap()."
+            f"{named(fit.names(close))}.",
+            "Use bootstrap().",
         )
     if fit.flat.any():
-        yield (
-            f"flat: the data say nothing about {named(fit.names(fit.flat))}. In "
-            "params, 0 stands for those."
+        yield advised(
+            f"flat: the data say nothing about {named(fit.names(fit.flat))}.",
+            "In params, 0 stands for those.",
         )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import advice, listing, named
+from bdar_sm.core.notes import advised
 from bdar_sm.distributions.local import skipped
 from bdar_sm.estimation.many import ManyLikelihood
 from bdar_sm.fitting.specification import Specification
@@ -59,15 +60,16 @@ def misfit_notes(spec: Specification, x: Array) -> Iterator[str]:
         kept = np.flatnonzero(exits >= _MANY_EXITS)
         if len(never := np.setdiff1d(_never_left(spec, i, kept), draws.absorbing)):
             states = scale.index(never).tolist()
-            yield (
+            yield advised(
                 f"{scale.name} never leaves {listing(states)}, though this fit expects "
-                f"that it does. If it cannot, use {advice('', 'the Python keyword ')}"
-                f"absorbing={states}{where}."
+                "that it does.",
+                f"If it cannot, use {advice('', 'the Python keyword ')}"
+                f"absorbing={states}{where}.",
             )
     if far:
-        yield (
-            f"This model expects far jumps that the data lack: {named(far)}. Try "
-            f"{advice('local=True', '--local')}{where}."
+        yield advised(
+            f"This model expects far jumps that the data lack: {named(far)}.",
+            f"Try {advice('local=True', '--local')}{where}.",
         )
 
 

@@ -15,6 +15,7 @@ from bdar_sm.core.arguments import check_bool, check_choice, check_int
 from bdar_sm.core.arrays import MISSING
 from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import named, option
+from bdar_sm.core.notes import advised
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.events import check_absorbed, read_absorbing, read_local
 from bdar_sm.distributions.categorical import Categorical
@@ -347,4 +348,6 @@ class SingleOptions(Options):
         if 1 <= (q := self.q) <= 2:
             yield f"psi.L0 and psi.L{q} fit as well swapped; psi.L{q} is the smaller."
         elif q > 2:
-            yield "The psi in reverse order often fit almost as well; see profile()."
+            yield advised(
+                "The psi in reverse order often fit almost as well.", "See profile()."
+            )

@@ -21,16 +21,24 @@ _COV_KWDS = {
     "HAC": ("maxlags", "use_correction"),
     "cluster": ("groups", "use_correction"),
 }
+# The kinds that statsmodels' other models have.
+_ELSEWHERE = {
+    **dict.fromkeys(
+        ["hc1", "hc2", "hc3"], "is defined for linear regression only. Use 'HC0'."
+    ),
+    **dict.fromkeys(["robust", "robust_oim", "robust_approx"], "is named 'HC0' here."),
+    **dict.fromkeys(["oim", "approx"], "is named 'nonrobust' here, and is exact."),
+    "opg": "is not offered in the fit. Use the results' covjac and bsejac.",
+    "hac-panel": "is named 'HAC' here, whose lags stay within each unit.",
+}
 
 
 def covariance_settings(
     spec: Specification, cov_type: str, cov_kwds: Mapping[str, Any] | None
 ) -> dict[str, Any]:
     """Check the choice of covariance before any time is spent on the fit."""
-    if str(cov_type).upper() in ("HC1", "HC2", "HC3"):
-        raise ValueError(
-            f"cov_type {cov_type!r} is defined for linear regression only. Use 'HC0'."
-        )
+    if remedy := _ELSEWHERE.get(str(cov_type).lower()):
+        raise ValueError(f"cov_type {cov_type!r} {remedy}")
     known = {name.lower(): name for name in _COV_KWDS}
     cov_type = check_choice(
         known.get(str(cov_type).lower(), cov_type), "cov_type", _COV_KWDS
@@ -38,6 +46,12 @@ def covariance_settings(
     if cov_type == "nonrobust":
         spec.require_likelihood("cov_type='nonrobust'", "Use the default, 'HC0'.")
     options = dict(cov_kwds or {})
+    for key in ("kernel", "weights_func") * (cov_type == "HAC"):
+        if options.pop(key, "bartlett") not in ("bartlett", weights_bartlett):
+            raise ValueError(
+                f"cov_type 'HAC' has only Bartlett's kernel, since others can give a "
+                f"negative variance. Leave {key!r} out of cov_kwds."
+            )
     if unknown := [key for key in options if key not in _COV_KWDS[cov_type]]:
         raise ValueError(
             f"cov_type {cov_type!r} does not take {listing(unknown)} in cov_kwds. It "

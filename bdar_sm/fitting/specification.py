@@ -225,6 +225,11 @@ class Specification:
         """Return the headings and values that name the model in a summary."""
         return self.options.describe(self.data)
 
+    def label(self, constraints: Mapping[str, float]) -> str:
+        """Return a few words that tell the model, with its fixed values, apart."""
+        fixed = (f"{name} = {value:g}" for name, value in constraints.items())
+        return ", ".join([*self.options.labels(self.data), *fixed])
+
     @property
     def layout(self) -> Layout:
         """The parameters."""

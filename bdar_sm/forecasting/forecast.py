@@ -11,6 +11,7 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.notes import Note
 from bdar_sm.data import events
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.scale import decode
@@ -18,7 +19,7 @@ from bdar_sm.forecasting import forecast_tables
 from bdar_sm.forecasting.events import Chance, batches, needs_paths
 from bdar_sm.forecasting.predictive import PredictiveDistributions
 from bdar_sm.graphics import forecasts as figures
-from bdar_sm.tables import Displayed, Report
+from bdar_sm.tables.report import Displayed, Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -201,6 +202,41 @@ class Forecast(Displayed):
         }
         return pd.DataFrame(ends)
 
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return `interval`, under the name that statsmodels' forecasts have for it."""
+        return self.interval(alpha)
+
+    @property
+    def predicted_mean(self) -> pd.DataFrame:
+        """The mean of each series, if its states are numbers or counts."""
+        means = {}
+        for name, table in self.marginals.items():
+            if pd.Index(table.columns.tolist()).dtype.kind not in "biuf":
+                raise ValueError(
+                    f"The states of {name!r} are not numbers, so they have no mean. "
+                    "Use median, mode or summary_frame()."
+                )
+            means[name] = table.to_numpy() @ np.array(table.columns.tolist(), float)
+        return pd.DataFrame(means, self.index)
+
+    def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
+        """Return all probabilities as one tidy table.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            Add the column "in_interval", which flags the states within `interval`.
+
+        Returns
+        -------
+        DataFrame
+            The columns "date", "series", "state" and "probability"; in a panel, "unit"
+            comes first. "date" holds the labels in `index`.
+        """
+        return forecast_tables.tidy(
+            self.marginals, None if alpha is None else self.interval(alpha)
+        )
+
     def _quantile(self, share: float, what: str) -> pd.DataFrame:
         for scale in self._scales:
             scale.require_order(what)
@@ -236,11 +272,11 @@ class Forecast(Displayed):
             )
         else:
             tables = list(forecast_tables.by_period(self.marginals, points))
-            notes.append("For all periods of some series, use select().")
+            notes.append(Note("For all periods of some series, use select()."))
         if ordered:
             notes.append(
-                f"From lower to upper lies at least {100 * (1 - alpha):g}% of the "
-                "probability."
+                f"The states from lower to upper hold at least {100 * (1 - alpha):g}% "
+                "of the probability."
             )
         if not finite and self._codes is not None:
             notes.append(

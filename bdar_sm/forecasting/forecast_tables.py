@@ -1,14 +1,15 @@
-"""The tables in the summary of a forecast."""
+"""The tables of a forecast: those in its summary, and the tidy one."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from bdar_sm.data.periods import label
 from bdar_sm.data.scale import Scale
-from bdar_sm.tables import Table
+from bdar_sm.tables.table import Table
 
 # A summary lists the probability of each state for series with at most this many.
 _LISTED_STATES = 10
@@ -45,3 +46,31 @@ def by_period(
             },
         }
         yield Table.of(pd.DataFrame(columns, names), label(index[row]), most=len(names))
+
+
+def tidy(
+    marginals: Mapping[Hashable, pd.DataFrame], interval: pd.DataFrame | None
+) -> pd.DataFrame:
+    """Return a row for each period, series and state, in that order."""
+    tables = list(marginals.values())
+    index, widths = tables[0].index, [table.shape[1] for table in tables]
+    labels = [state for table in tables for state in table.columns.tolist()]
+    kind = None if len(set(map(type, labels))) == 1 else object
+    states = pd.Index(labels, kind, tupleize_cols=False)
+    series = pd.Index(list(marginals), tupleize_cols=False).repeat(widths)
+    row, column = np.divmod(np.arange(len(index) * len(states)), len(states))
+    keys = ["unit", "date"][-index.nlevels :]
+    columns = {key: index.get_level_values(i)[row] for i, key in enumerate(keys)}
+    columns |= {"series": series[column], "state": states[column]}
+    columns["probability"] = np.hstack(tables).ravel()
+    if interval is not None:
+        inside = []
+        for i, table in enumerate(tables):
+            places = np.arange(table.shape[1])
+            lower, upper = (
+                table.columns.get_indexer(interval.iloc[:, 2 * i + j].astype(object))
+                for j in range(2)
+            )
+            inside.append((lower[:, None] <= places) & (places <= upper[:, None]))
+        columns["in_interval"] = np.hstack(inside).ravel()
+    return pd.DataFrame(columns)

@@ -5,11 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import Array
-from bdar_sm.data import new_rows
+from bdar_sm.core.notes import Note, advised
 from bdar_sm.fitting.caveats import LEFT_OUT, replicate_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.many_caveats import origin_notes
@@ -17,11 +16,13 @@ from bdar_sm.fitting.refits import refits, resampling_notes, scheme
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.forecasting import from_kernel
 from bdar_sm.forecasting.forecast import Forecast
+from bdar_sm.forecasting.horizon import Horizon
 from bdar_sm.forecasting.predictive import PredictiveDistributions
 from bdar_sm.kernels.rows import Covariates
 
 # A bootstrap forecast spreads its paths over at most this many refits.
 _REFITS = 999
+PATHS = 10_000
 
 
 def predicted_rows(spec: Specification) -> Array:
@@ -42,19 +43,9 @@ def one_step(spec: Specification, x: Array) -> PredictiveDistributions:
     )[0]
 
 
-def periods_ahead(fit: Fit, steps: int, exog: Any) -> tuple[pd.Index, Covariates]:
-    """Return the periods after each unit, and their (units, steps) covariates."""
-    sample = fit.spec.sample
-    units = len(sample.timeline.last_spells)
-    from_kernel.check_size("exact", 1, units * steps, len(sample.scales))
-    index = sample.timeline.future(np.full(units, steps))
-    future = new_rows.future_covariates(sample, exog, index, steps)
-    return index, future.reshape(units, steps)
-
-
 def forecast(
     fit: Fit,
-    steps: int,
+    steps: Any,
     method: str,
     repetitions: int,
     exog: Any,
@@ -62,35 +53,36 @@ def forecast(
     **workers: Any,
 ) -> Forecast:
     """Forecast from the end of each unit; see `DiscreteResults.forecast`."""
-    steps, repetitions = (
-        check_int(steps, "steps"),
-        check_int(repetitions, "repetitions", limit="paths"),
-    )
+    repetitions = check_int(repetitions, "repetitions", limit="paths")
     check_choice(method, "method", ("simulation", "exact", "bootstrap"))
     sample = fit.spec.sample
-    units = len(sample.timeline.last_spells)
-    from_kernel.check_size(method, repetitions, units * steps, len(sample.scales))
-    index, future = periods_ahead(fit, steps, exog)
-    unknown = origin_notes(fit) if fit.spec.likelihood.staged else []
+    horizon = Horizon.read(sample, steps, exog)
+    index, future = horizon.periods, horizon.future
+    from_kernel.check_size(method, repetitions, len(index), len(sample.scales))
+    notes = origin_notes(fit) if fit.spec.likelihood.staged else []
+    parts: from_kernel.Parts
     if method == "bootstrap":
-        paths, notes = _bootstrap_paths(fit, future, repetitions, rng, workers)
-        distributions, joint, codes = from_kernel.simulated(paths, sample.scales, index)
-        return Forecast(distributions, method, joint, codes, sample, notes + unknown)
-    note = (
-        "The parameters are taken as known. method='bootstrap' adds their uncertainty."
-    )
-    return from_kernel.forecast(
-        fit.kernel,
-        fit.filtered_state,
-        future,
-        sample.scales,
-        index,
-        method,
-        repetitions,
-        rng,
-        sample,
-        [note, *unknown],
-    )
+        paths, said = _bootstrap_paths(fit, future, repetitions, rng, workers)
+        parts = from_kernel.simulated(paths, sample.scales, index)
+    else:
+        known = "The parameters are taken as known."
+        said = [advised(known, "method='bootstrap' adds their uncertainty.")]
+        parts = from_kernel.predictive(
+            fit.kernel,
+            fit.filtered_state,
+            future,
+            sample.scales,
+            index,
+            method,
+            repetitions,
+            rng,
+        )
+    if method == "exact" and (repetitions != PATHS or rng is not None):
+        said.append(
+            Note("This forecast is exact, so repetitions and rng have no effect.")
+        )
+    distributions, joint, codes = from_kernel.some_periods(*parts, horizon.wanted)
+    return Forecast(distributions, method, joint, codes, sample, said + notes)
 
 
 def _bootstrap_paths(

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,15 @@ import pandas as pd
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
-from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.scale import Scale
-from bdar_sm.forecasting.forecast import Forecast, Joint
+from bdar_sm.forecasting.forecast import Joint
 from bdar_sm.forecasting.predictive import PredictiveDistributions
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel
 from bdar_sm.kernels.rows import Covariates
+
+# A forecast's marginal laws, its joint one, and any simulated paths.
+Parts = tuple[PredictiveDistributions, Joint, Array | None]
 
 
 def check_size(method: str, repetitions: int, periods: int, series: int) -> None:
@@ -126,7 +129,7 @@ def simulated(
     )
 
 
-def forecast(
+def predictive(
     kernel: Kernel,
     filtered: FilteredState,
     future: Covariates,
@@ -135,15 +138,28 @@ def forecast(
     method: str,
     repetitions: int,
     rng: Any,
-    history: Dataset | None = None,
-    notes: Sequence[str] = (),
-) -> Forecast:
-    """Forecast with known parameters, exactly or by simulation."""
+) -> Parts:
+    """Return what `exact` or `simulated` does, with no paths for the first."""
     if method == "exact":
-        distributions, joint = exact(kernel, filtered, future, scales, index)
-        return Forecast(distributions, method, joint, None, history, notes)
-    paths = kernel.simulate_ahead(
-        filtered, future, repetitions, np.random.default_rng(rng)
+        return (*exact(kernel, filtered, future, scales, index), None)
+    generator = np.random.default_rng(rng)
+    paths = kernel.simulate_ahead(filtered, future, repetitions, generator)
+    return simulated(paths, scales, index)
+
+
+def some_periods(
+    whole: PredictiveDistributions, joint: Joint, codes: Array | None, kept: Array
+) -> Parts:
+    """Keep the flagged periods of a forecast."""
+    if kept.all():
+        return whole, joint, codes
+    tables = [table[kept] for table in whole.probabilities]
+    return (
+        replace(whole, index=whole.index[kept], probabilities=tables),
+        partial(_joint_of_periods, joint, kept),
+        None if codes is None else codes[:, kept],
     )
-    distributions, joint, codes = simulated(paths, scales, index)
-    return Forecast(distributions, method, joint, codes, history, notes)
+
+
+def _joint_of_periods(joint: Joint, kept: Array, series: Sequence[int]) -> Array:
+    return joint(series).reshape(len(kept), -1)[kept]

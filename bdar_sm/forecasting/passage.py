@@ -17,17 +17,18 @@ from bdar_sm.fitting.caveats import LEFT_OUT, replicate_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.refits import refits, scheme
 from bdar_sm.forecasting import events
-from bdar_sm.forecasting.from_fit import periods_ahead
+from bdar_sm.forecasting.horizon import Horizon
 from bdar_sm.kernels.event import Event
 
 # Each bootstrap sample gets this share of the paths, whose noise hardly adds to theirs.
 _SHARE = 0.1
+REPETITIONS = 199
 
 
 def first_passage(
     fit: Fit,
     event: Any,
-    steps: int,
+    steps: Any,
     how: str,
     exog: Any,
     alpha: float | None,
@@ -39,7 +40,8 @@ def first_passage(
     """Return the table of `results.first_passage`; `options` go to the refits."""
     spec, repetitions = fit.spec, check_int(repetitions, "repetitions")
     event = read_event(event, how, spec.sample.scales)
-    index, future = periods_ahead(fit, check_int(steps, "steps"), exog)
+    horizon = Horizon.read(spec.sample, steps, exog)
+    index, future = horizon.periods, horizon.future
     simulation = events.Simulation(
         check_int(paths, "paths"), np.random.default_rng(rng)
     )
@@ -48,7 +50,12 @@ def first_passage(
     )
     table = chances.frame(index)
     if alpha is None:
-        return table
+        if repetitions != REPETITIONS:
+            warn(
+                "repetitions has no effect without an interval. Add alpha=0.05.",
+                SpecificationWarning,
+            )
+        return table[horizon.wanted]
     alpha = check_alpha(alpha)
     check_memory(
         16.0 * repetitions * len(index), "The bootstrap", "Ask for fewer repetitions."
@@ -88,7 +95,7 @@ def first_passage(
         )
     if len(unseen) >= (1 if event.every else len(event.codes)):
         lower = 0 * lower  # only shrinkage gives the event a chance, and not the data
-    return table.assign(lower=lower, upper=upper)
+    return table.assign(lower=lower, upper=upper)[horizon.wanted]
 
 
 def _unseen(fit: Fit, event: Event) -> list[str]:

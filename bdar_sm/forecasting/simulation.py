@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arguments import check_int
+from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
 from bdar_sm.data import design, keys
 from bdar_sm.data.scale import decode
 from bdar_sm.data.time_labels import is_dated
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.forecasting.horizon import Horizon
 from bdar_sm.kernels.rows import Covariates, Rows
 
 
@@ -23,9 +25,56 @@ def check_sample_size(nobs: Any) -> int:
     return nobs
 
 
-def simulate(fit: Fit, nobs: int | None, rng: Any, exog: Any) -> pd.DataFrame:
+def simulate(
+    fit: Fit, nobs: Any, rng: Any, exog: Any, repetitions: int | None, anchor: Any
+) -> pd.DataFrame:
+    """Return the table of `results.simulate`."""
+    if anchor not in (None, "start", "end"):
+        raise ValueError(
+            f"anchor must be 'start' or 'end', not {anchor!r}. To go on from another "
+            "period, use apply() on the rows up to there, and then anchor='end'."
+        )
+    count = 1 if repetitions is None else check_int(repetitions, "repetitions")
+    generator = np.random.default_rng(rng)
+    if anchor == "end":
+        codes, index = _continuations(fit, nobs, generator, exog, count)
+        samples = [decode(fit.spec.sample.scales, path, index) for path in codes]
+    else:
+        samples = [_sample(fit, nobs, generator, exog)]
+        check_sample_size(count * len(samples[0]))
+        samples += [_sample(fit, nobs, generator, exog) for _ in range(count - 1)]
+    if repetitions is None:
+        return samples[0]
+    table = pd.concat(
+        samples, axis=1, keys=range(count), names=["repetition", "series"]
+    )
+    by_series = np.arange(table.shape[1]).reshape(count, -1).T.ravel()
+    return table.swaplevel(axis=1).iloc[:, by_series]
+
+
+def _continuations(
+    fit: Fit, nobs: Any, generator: np.random.Generator, exog: Any, count: int
+) -> tuple[Array, pd.Index]:
+    """Return (count, periods, series) paths from the data's end, and their periods."""
+    if nobs is None:
+        raise ValueError("With anchor='end', give the number of periods as nobs.")
+    horizon, series = (
+        Horizon.read(fit.spec.sample, nobs, exog),
+        len(fit.spec.data.names),
+    )
+    check_sample_size(count * len(horizon.periods))
+    paths = fit.kernel.simulate_ahead(
+        fit.filtered_state, horizon.future, count, generator
+    )
+    kept = horizon.wanted
+    return paths.reshape(count, len(kept), series)[:, kept], horizon.periods[kept]
+
+
+def _sample(
+    fit: Fit, nobs: int | None, generator: np.random.Generator, exog: Any
+) -> pd.DataFrame:
     """Draw one new sample."""
-    sample, generator = fit.spec.sample, np.random.default_rng(rng)
+    sample = fit.spec.sample
     if nobs is None and exog is None:
         return sample.frame(
             fit.sampler().draw(1, generator)[0, fit.spec.continued.place]

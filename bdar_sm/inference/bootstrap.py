@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arguments import check_alpha
+from bdar_sm.core.notes import advised
 from bdar_sm.distributions.family import LIMIT
 from bdar_sm.estimation.replicates import Replicates
 from bdar_sm.fitting.caveats import LEFT_OUT, few_moves_notes, replicate_notes
 from bdar_sm.fitting.fit import Fit, as_estimates
 from bdar_sm.fitting.refits import resampling_notes
-from bdar_sm.tables import Displayed, Report, Table
+from bdar_sm.tables.report import Displayed, Report
+from bdar_sm.tables.table import Table
 
 
 class Bootstrap(Displayed):
@@ -40,7 +42,7 @@ class Bootstrap(Displayed):
         )
         failed, self._notes = replicate_notes([fits], LEFT_OUT)
         self._notes += resampling_notes(fit, resample) + few_moves_notes(fit)
-        self._remedy = " Prefer the results' conf_int(method='profile')." * (
+        self._remedy = "Prefer the results' conf_int(method='profile')." * (
             not (fit.clustered or fit.spec.likelihood.staged)
         )
         values = np.where(fit.free, layout.to_params(fits.x), fit.fixed)
@@ -104,8 +106,30 @@ class Bootstrap(Displayed):
         ends = {0: lowest[skipped], 1: highest[-1 - skipped]}
         return pd.DataFrame(ends, self.params.columns)
 
-    def summary(self, alpha: float = 0.05) -> Report:
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the estimates with their bootstrap errors and intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            The last column is the share of samples with the estimate at a bound.
+        """
+        ends = self.conf_int(alpha)
+        columns = {
+            "coef": self._estimates,
+            "std err": self.bse,
+            f"[{alpha / 2:g}": ends[0],
+            f"{1 - alpha / 2:g}]": ends[1],
+            "at bound": self.at_bound.mean(),
+        }
+        return pd.DataFrame(columns)
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """Return `summary_frame`, with notes on what limits it.
 
         Parameters
         ----------
@@ -115,35 +139,29 @@ class Bootstrap(Displayed):
         -------
         Summary
         """
-        ends = self.conf_int(alpha)
-        table = pd.DataFrame(
-            {
-                "coef": self._estimates,
-                "std err": self.bse,
-                f"[{alpha / 2:g}": ends[0],
-                f"{1 - alpha / 2:g}]": ends[1],
-                "at bound": self.at_bound.mean().map("{:.1%}".format),
-            }
-        )
+        ends, table = self.conf_int(alpha), self.summary_frame(alpha)
+        table["at bound"] = table["at bound"].map("{:.1%}".format)
         if self._fixed:
             table = table.astype(object)
             table.loc[list(self._fixed), table.columns[1:]] = ""
             table.loc[list(self._fixed), "std err"] = "fixed"
         notes = list(self._notes)
         if np.isinf(self.bse).any():
-            notes.append(
-                "A standard error of inf means that the estimate is infinite, or has "
-                "no limit, in some samples. Use the interval."
+            fact = (
+                "An infinite standard error means that the estimate is infinite, or "
+                "has no limit, in some samples."
             )
+            notes.append(advised(fact, "Use the interval."))
         if (len(self._draws) + 1) * alpha < 2 - 1e-9:
             notes.append("With so few samples, these intervals are too narrow.")
         if self._unknown.any():
             notes.append("The data do not identify the estimates that are blank.")
         if self.at_bound.mean().max() > alpha / 2 or np.isinf(ends).any(axis=None):
-            notes.append(
+            fact = (
                 "Where many estimates lie at a bound or at infinity, percentile "
-                f"intervals are unreliable.{self._remedy}"
+                "intervals are unreliable."
             )
+            notes.append(advised(fact, self._remedy))
         kind = (
             "Parametric bootstrap"
             if self._resample == "model"

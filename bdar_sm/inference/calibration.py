@@ -17,7 +17,7 @@ from bdar_sm.fitting.fit import Fit
 from bdar_sm.forecasting.from_fit import one_step, predicted_rows
 
 
-def _outcomes(
+def outcomes(
     fit: Fit, needs_order: str = ""
 ) -> Iterator[tuple[Scale, Array, Array, Array, Array]]:
     """Yield each series' scale, grid, observed rows, predictions and outcomes.
@@ -51,7 +51,7 @@ def pit(fit: Fit, bins: int) -> pd.DataFrame:
     )
     heights = {
         scale.name: scoring.pit_histogram(p, y, bins)
-        for scale, _, _, p, y in _outcomes(fit, "The PIT")
+        for scale, _, _, p, y in outcomes(fit, "The PIT")
     }
     return pd.DataFrame(
         heights,
@@ -62,7 +62,7 @@ def pit(fit: Fit, bins: int) -> pd.DataFrame:
 def marginal_calibration(fit: Fit) -> pd.DataFrame:
     """Return each state's frequency and its mean predicted probability."""
     tables = {}
-    for scale, grid, _, p, y in _outcomes(fit):
+    for scale, grid, _, p, y in outcomes(fit):
         observed, predicted = (
             np.bincount(y, minlength=len(grid)) / len(y),
             p.mean(axis=0),
@@ -82,7 +82,7 @@ def quantile_residuals(fit: Fit, rng: Any) -> pd.DataFrame:
     )
     columns = {
         scale.name: pd.Series(scoring.quantile_residuals(p, y, generator), seen)
-        for scale, _, seen, p, y in _outcomes(fit, "A quantile residual")
+        for scale, _, seen, p, y in outcomes(fit, "A quantile residual")
     }
     return pd.DataFrame(columns, rows).set_axis(fit.spec.sample.timeline.index(rows))
 
@@ -90,7 +90,7 @@ def quantile_residuals(fit: Fit, rng: Any) -> pd.DataFrame:
 def transitions(fit: Fit) -> pd.DataFrame:
     """Return each series' observed and expected transitions."""
     sample, tables = fit.spec.sample, {}
-    for i, (scale, grid, seen, p, y) in enumerate(_outcomes(fit)):
+    for i, (scale, grid, seen, p, y) in enumerate(outcomes(fit)):
         before = sample.codes[seen - 1, i]
         known = (before != MISSING) & (sample.rows.depth[seen] > 0)
         left, place = np.unique(before[known], return_inverse=True)

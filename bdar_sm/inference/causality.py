@@ -8,11 +8,12 @@ from typing import Any
 from scipy import stats
 
 from bdar_sm.core.arguments import check_choice
+from bdar_sm.core.notes import advised
 from bdar_sm.fitting.caveats import few_moves_notes
 from bdar_sm.fitting.estimate import estimate
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.hypothesis import HypothesisTest
-from bdar_sm.inference.likelihood_ratio import bootstrap_test, chi2_test
+from bdar_sm.inference.likelihood_ratio import bootstrap_test, chi2_test, unused_notes
 from bdar_sm.inference.wald import Wald
 
 _METHODS = {"lr": "likelihood ratio", "wald": "Wald", "bootstrap": "likelihood ratio"}
@@ -46,11 +47,15 @@ def granger_test(
         )
     if check_choice(method, "method", _METHODS) == "wald":
         test = _wald_test(fit, i)
-        notes += [f"{_UNSOUND}. Prefer method='lr' or 'bootstrap'."] * unsound
+        notes += [
+            advised(f"{_UNSOUND}.", "Prefer method='lr' or 'bootstrap'.")
+        ] * unsound
     elif method == "lr":
         test = chi2_test(_without(fit, i), fit)
     else:
         test = bootstrap_test(_without(fit, i), fit, **bootstrap)
+    if method != "bootstrap":
+        notes += unused_notes(bootstrap["repetitions"], bootstrap["rng"])
     return replace(
         test,
         title=f"Granger causality test ({_METHODS[method]})",

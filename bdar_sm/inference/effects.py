@@ -10,11 +10,13 @@ from scipy import stats
 
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.notes import Note, advised, joined
 from bdar_sm.fitting.caveats import few_moves_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.contrasts import contrasts
 from bdar_sm.kernels.rows import Covariates
-from bdar_sm.tables import Displayed, Report, Table
+from bdar_sm.tables.report import Displayed, Report
+from bdar_sm.tables.table import Table
 
 
 class MarginalEffects(Displayed):
@@ -63,8 +65,11 @@ class MarginalEffects(Displayed):
             fit.separated | fit.unidentified | fit.beside_bound * (of != "state")
         ).any():
             self._notes.append(
-                "There are no standard errors, since some coefficients have none; the "
-                "fit's summary says why. Their effects may mean nothing."
+                joined(
+                    "There are no standard errors, since some coefficients have none.",
+                    Note("The fit's summary says why."),
+                    "Their effects may mean nothing.",
+                )
             )
         else:
             axes = 1e-4 * (spec.layout.expand @ fit.cov_root).T
@@ -93,10 +98,10 @@ class MarginalEffects(Displayed):
         if any(design.formula for design in self._spec.sample.designs):
             yield "A variable's effect runs through all of its terms in the formulas."
         if steep := [n for n, c in self._contrasts.items() if np.isnan(c.size)]:
-            yield (
+            yield advised(
                 f"{', '.join(steep)} has no average effect: in some rows a term's "
-                "derivative is infinite, as that of a root is at 0. The term's own "
-                "effect is in margeff."
+                "derivative is infinite, as that of a root is at 0.",
+                "The term's own effect is in margeff.",
             )
         if steps := [
             name for name, c in self._contrasts.items() if c.discrete and not c.repeats
@@ -182,6 +187,6 @@ class MarginalEffects(Displayed):
         table = self.summary_frame(alpha).drop(index=repeats, level=0)
         return Report(
             "Average marginal effects",
-            [Table.of(table, digits=4, most=500)],
+            [Table.of(table, digits=4, most=500, test=("dy/dx", "P>|z|"))],
             self._notes,
         )

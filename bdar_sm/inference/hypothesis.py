@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.tables import Displayed, Report, Table, number
+from bdar_sm.tables.cells import number
+from bdar_sm.tables.report import Displayed, Report
+from bdar_sm.tables.table import Table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,6 +57,10 @@ class HypothesisTest(Displayed):
         row = {"statistic": self.statistic, "df": self.df, "pvalue": self.pvalue}
         return pd.DataFrame(row, index=[self.null])
 
+    def summary_frame(self) -> pd.DataFrame:
+        """Return `table`."""
+        return self.table
+
     def summary(self) -> Report:
         """Return the test as a table.
 
@@ -69,7 +75,7 @@ class HypothesisTest(Displayed):
         )
         facts = [
             ("Null hypothesis", self.null),
-            ("Statistic", number(self.statistic, 3)),
+            ("Statistic", number(self.statistic, 3, pvalue=self.pvalue)),
             ("Degrees of freedom", str(self.df)),
             (f"P-value ({how})", number(self.pvalue)),
         ]

@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.messages import warn
+from bdar_sm.core.notes import Note, advised
 from bdar_sm.estimation.resampling import Template
 from bdar_sm.fitting.caveats import (
     COUNTED_AS_EXTREME,
@@ -25,6 +26,7 @@ from bdar_sm.inference.hypothesis import HypothesisTest, bootstrap_pvalue
 from bdar_sm.inference.nested_fits import nest
 
 METHODS = ("chi2", "bootstrap")
+REPETITIONS = 999
 
 
 def chi2_test(restricted: Fit, full: Fit) -> HypothesisTest:
@@ -57,17 +59,15 @@ def _test(restricted: Fit, full: Fit) -> HypothesisTest:
         2 * (full.objective - restricted.objective),
         full.df_model - restricted.df_model,
     )
-    notes = []
-    if edge:
-        notes.append(
-            "The null lies on the boundary of the full model, so the chi-squared "
-            "p-value is only an approximation. Use method='bootstrap'."
+    notes: list[str] = []
+    if edge or restricted.at_bound.any() or full.at_bound.any():
+        cause = (
+            "The null lies on the boundary of the full model"
+            if edge
+            else "Some estimates lie at a bound"
         )
-    elif restricted.at_bound.any() or full.at_bound.any():
-        notes.append(
-            "Some estimates lie at a bound, so the chi-squared p-value is only an "
-            "approximation. Use method='bootstrap'."
-        )
+        fact = f"{cause}, so the chi-squared p-value is only an approximation."
+        notes.append(advised(fact, "Use method='bootstrap'."))
     notes += [*few_moves_notes(full), *_shared_notes(restricted, full)]
     if gain < -2e-3 and has_chi2_test(restricted, full):
         warn(
@@ -90,6 +90,15 @@ def _test(restricted: Fit, full: Fit) -> HypothesisTest:
     )
 
 
+def unused_notes(repetitions: int, rng: Any) -> list[str]:
+    """Say that a test with no bootstrap was given the arguments of one."""
+    note = Note(
+        "This is no bootstrap, so repetitions and rng have no effect. For one, add "
+        "method='bootstrap'."
+    )
+    return [note] * (repetitions != REPETITIONS or rng is not None)
+
+
 def _shared_notes(restricted: Fit, full: Fit) -> list[str]:
     """Say what limits the test, however its p-value is found."""
     fits = [restricted, full]
@@ -104,7 +113,7 @@ def _shared_notes(restricted: Fit, full: Fit) -> list[str]:
 
 
 def bootstrap_test(
-    restricted: Fit, full: Fit, repetitions: int = 999, **options: Any
+    restricted: Fit, full: Fit, repetitions: int = REPETITIONS, **options: Any
 ) -> HypothesisTest:
     """Return the test with a p-value from samples of the restricted fit.
 

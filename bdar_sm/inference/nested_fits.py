@@ -32,14 +32,7 @@ def nest(restricted: Fit, full: Fit) -> Nesting:
             "with backtest()."
         )
     if small.info.digest != large.info.digest:
-        lags = small.options.hold_back, large.options.hold_back
-        remedy = (
-            f"Give both hold_back={max(lags)}."
-            + " For a pair, use BDARModel at both orders."
-            * (len(small.data.names) == 2)
-            if lags[0] != lags[1]
-            else "Fit both to the same rows and columns, with the states in one order."
-        )
+        remedy = other_data_remedy([small, large])
         raise ValueError(f"The models were not fitted to the same data. {remedy}")
     require_nested(
         small.options.absorbing == large.options.absorbing,
@@ -49,15 +42,11 @@ def nest(restricted: Fit, full: Fit) -> Nesting:
         restricted.df_model < full.df_model,
         "the restricted one does not have fewer parameters",
     )
-    if restricted.shrinkage or full.shrinkage:
-        sizes = [
-            [len(s.labels) for s in spec.likelihood.supports] for spec in (small, large)
-        ]
-        if restricted.shrinkage != full.shrinkage or sizes[0] != sizes[1]:
-            raise NotNestedError(
-                "The models are not nested: their penalties differ. Give both the same "
-                "shrinkage= and states=, or compare their forecasts with backtest()."
-            )
+    if not same_penalty(restricted, full):
+        raise NotNestedError(
+            "The models are not nested: their penalties differ. Give both the same "
+            "shrinkage= and states=, or compare their forecasts with backtest()."
+        )
     nesting = large.likelihood.nest(small.likelihood)
     for (inner, kind), (outer, _) in zip(
         small.likelihood.regressions, large.likelihood.regressions, strict=True
@@ -65,6 +54,26 @@ def nest(restricted: Fit, full: Fit) -> Nesting:
         if inner.covariates or outer.covariates:
             _check_regression(restricted, full, (inner, outer), kind)
     return nesting | _fixed_values(restricted, full, nesting)
+
+
+def other_data_remedy(specs: Sequence[Specification]) -> str:
+    """Say how to give some models the same observations."""
+    lags, who = (
+        {z.options.hold_back for z in specs},
+        "both" if len(specs) == 2 else "all",
+    )
+    if len(lags) == 1:
+        return f"Fit {who} to the same rows and columns, with the states in one order."
+    pair = len(specs[0].data.names) == 2
+    return f"Give {who} hold_back={max(lags)}." + pair * (
+        " For a pair, use BDARModel at every order."
+    )
+
+
+def same_penalty(a: Fit, b: Fit) -> bool:
+    """Say whether two fits have no shrinkage, or the same over as many states."""
+    sizes = [[len(s.labels) for s in z.spec.likelihood.supports] for z in (a, b)]
+    return a.shrinkage == b.shrinkage and (not a.shrinkage or sizes[0] == sizes[1])
 
 
 def _columns(

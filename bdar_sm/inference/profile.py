@@ -10,6 +10,7 @@ from scipy import stats
 
 from bdar_sm.core.arguments import check_alpha, check_choice, check_int
 from bdar_sm.core.arrays import Array
+from bdar_sm.distributions.family import LIMIT
 from bdar_sm.fitting import parameters
 from bdar_sm.fitting.caveats import (
     few_moves_notes,
@@ -20,7 +21,9 @@ from bdar_sm.fitting.caveats import (
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.graphics import inference as figures
 from bdar_sm.inference.profiler import Profiler
-from bdar_sm.tables import Displayed, Report, Table, number
+from bdar_sm.tables.cells import number
+from bdar_sm.tables.report import Displayed, Report
+from bdar_sm.tables.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,12 +84,20 @@ class Profile(Displayed):
         self._notes = [*robustness_notes([fit], "A profile"), *few_moves_notes(fit)]
         self._notes += one_sided_notes(fit) * (i in layout.deltas)
         if fit.shrinkage:
-            self._notes.append("The llf here includes the penalty of shrinkage.")
+            self._notes.append(
+                "The log-likelihood here includes the penalty of shrinkage."
+            )
         if np.isnan(llf).any():
             self._notes.append("The search failed at the values whose row is blank.")
         self.table = pd.DataFrame(
             {"llf": llf, "statistic": statistic}, pd.Index(values, name=name)
         )
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return a copy of `table`, in which an infinite delta is ``inf``."""
+        values = self.table.index
+        infinite = np.copysign(np.inf, values)
+        return self.table.set_axis(values.where(abs(values) != LIMIT, infinite))
 
     def summary(self) -> Report:
         """Return the curve and its interval.
@@ -95,11 +106,13 @@ class Profile(Displayed):
         -------
         Summary
         """
-        lower, upper = map(number, self.interval)
+        lower, upper = (number(z).replace("inf", "infinity") for z in self.interval)
         note = (
             f"The {100 * (1 - self._alpha):g}% interval runs from {lower} to {upper}."
         )
-        table = Table.of(self.table.rename(index=number), most=30)
+        values = list(map(number, self.summary_frame().index))
+        index = pd.Index(values, object, name=self.name)
+        table = Table.of(self.table.set_axis(index), most=30)
         return Report(
             f"Profile likelihood of {self.name}", [table], [note, *self._notes]
         )

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import named, warn
-from bdar_sm.fitting.caveats import warn_if_few_moves
+from bdar_sm.fitting.caveats import unpenalised_local, warn_if_few_moves
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.sandwich import pseudo_scores, whitened_scores
 
@@ -45,6 +45,12 @@ class Wald:
     def pvalues(self) -> Array:
         """The two-sided p-values of `tvalues`."""
         return 2 * self._distribution.sf(np.abs(self.tvalues))
+
+    @property
+    def shown_pvalues(self) -> Array:
+        """The `pvalues` that tables show: those whose null is inside its range."""
+        nulls = [p.null for p in self.fit.spec.layout.parameters]
+        return np.where(np.isnan(nulls), np.nan, self.pvalues)
 
     def critical_value(self, alpha: float) -> float:
         """Return the number of standard errors that an interval reaches each way."""
@@ -111,8 +117,10 @@ class Wald:
             )
 
     def warn_if_narrow(self) -> None:
-        """Warn of few moves under feedback, where the intervals cover too seldom."""
-        if any(margin.lagged_series for margin in self.fit.spec.likelihood.margins):
+        """Warn of few moves, under the options with which intervals then fail."""
+        if unpenalised_local(self.fit):
+            warn_if_few_moves(self.fit)
+        elif any(margin.lagged_series for margin in self.fit.spec.likelihood.margins):
             self.warn_if_oversized(np.eye(len(self.fit.params)))
 
     def warn_if_oversized(self, matrix: Array) -> None:

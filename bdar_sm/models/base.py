@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.search import MultiStart
 from bdar_sm.fitting.parameters import coordinates
 from bdar_sm.fitting.specification import Specification
-from bdar_sm.forecasting.from_fit import one_step, predicted_rows
+from bdar_sm.forecasting.prediction import in_sample
+from bdar_sm.models.habits import MODEL_MEMBERS, missing_attribute, not_offered
 
 
 class SpecifiedModel(GenericLikelihoodModel):
@@ -157,12 +158,25 @@ class SpecifiedModel(GenericLikelihoodModel):
             A row for each period after those conditioned on, and a column for each
             (series, state).
         """
-        spec = self._spec
-        predicted, begun = one_step(spec, self._coordinates(params)), spec.begun
-        widths = list(map(len, predicted.grids))
-        return predicted.frame().where(
-            begun[predicted_rows(spec)].repeat(widths, axis=1)
-        )
+        return in_sample(self._spec, self._coordinates(params))
+
+    def initialize(self) -> None:
+        """Do nothing: a model is ready once it is built."""
+
+    def hessian_factor(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not offered: the Hessian has no such factors. Use `hessian`."""
+        not_offered("hessian_factor", "hessian()")
+
+    def expandparams(self, params: Any) -> NoReturn:
+        """Not offered: use `fit_constrained`, whose results list all parameters."""
+        not_offered("expandparams", "fit_constrained(), whose params has them all")
+
+    def reduceparams(self, params: Any) -> NoReturn:
+        """Not offered: use `fit_constrained`, whose results list all parameters."""
+        not_offered("reduceparams", "fit_constrained(), whose params has them all")
+
+    def __getattr__(self, name: str) -> Any:
+        return missing_attribute(self, name, MODEL_MEMBERS)
 
 
 def specification(model: SpecifiedModel) -> Specification:

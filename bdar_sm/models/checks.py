@@ -6,12 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bdar_sm.core.arguments import check_int
+from bdar_sm.core.arguments import check_int, refuse_keywords
 from bdar_sm.data.events import read_series_names
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.inference import calibration, goodness_of_fit, simulated_checks
+from bdar_sm.inference import (
+    calibration,
+    goodness_of_fit,
+    serial_correlation,
+    simulated_checks,
+)
 from bdar_sm.inference.check_plot import plot_checks
 from bdar_sm.inference.hypothesis import HypothesisTest
+from bdar_sm.models.habits import take_alias
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -128,6 +134,44 @@ class Checks:
         """
         return calibration.quantile_residuals(self._fit, rng)
 
+    @property
+    def resid(self) -> pd.DataFrame:
+        """The `quantile_residuals`, from a fixed seed; a column for each series.
+
+        States have an order but no distances, so a state less a fitted mean has no
+        meaning. These residuals use only the order. If the model is right they are
+        independent and standard normal, so the usual plots and tests apply to them.
+        """
+        return self.quantile_residuals(serial_correlation.SEED)
+
+    def test_serial_correlation(
+        self, method: str | None = None, lags: int | None = None, **others: Any
+    ) -> pd.DataFrame:
+        """Test that each series' residuals have no autocorrelation up to each lag.
+
+        Parameters
+        ----------
+        method : {"score", "ljungbox", "boxpierce"}, optional
+            The default, "score", tests the probability-scale residuals, with the
+            variances that the model gives them. The other two are the usual tests of
+            `resid`, whose random noise costs them power.
+        lags : int, optional
+            The highest lag; by default 10, or fewer in short series.
+        **others
+            Refused, with a remedy.
+
+        Returns
+        -------
+        DataFrame
+            Rows by (series, lag), with the "statistic", "df" and "pvalue" of the joint
+            test up to that lag. The tests take the parameters as known, so they reject
+            too seldom at the lags that the model has fitted.
+        """
+        adjust = "The degrees of freedom are the lags; for a test of the order, use "
+        remedies = {"df_adjust": adjust + "select_order().", "nlags": "Use lags=."}
+        refuse_keywords("test_serial_correlation", others, remedies)
+        return serial_correlation.test(self._fit, method, lags)
+
     def transitions(self) -> pd.DataFrame:
         """Count each series' transitions, and those expected from the same states.
 
@@ -175,6 +219,8 @@ class Checks:
         repetitions: int = 499,
         rng: Any = 0,
         fig: Figure | None = None,
+        figsize: tuple[float, float] | None = None,
+        **aliases: Any,
     ) -> Figure:
         """Plot the checks of the fit, with a column for each series.
 
@@ -192,10 +238,25 @@ class Checks:
         rng : int or Generator, default 0
         fig : Figure, optional
             The figure to draw in.
+        figsize : tuple, optional
+            Its width and height in inches.
+        **aliases
+            statsmodels' names ``lags`` for `nlags`, and ``variable`` for a series, by
+            name or by place.
 
         Returns
         -------
         Figure
         """
+        nlags = take_alias(aliases, "lags", "nlags", None if nlags == 10 else nlags)
+        names, variable = self._fit.spec.data.names, aliases.get("variable")
+        if variable not in names and variable in range(len(names)):
+            aliases["variable"] = names[aliases["variable"]]
+        series = take_alias(aliases, "variable", "series", series)
+        refuse_keywords("plot_diagnostics", aliases, {})
         chosen = self._chosen(series)[: 2 if series is None else None]
-        return plot_checks(self._fit, nlags, chosen, repetitions, rng, fig)
+        nlags = 10 if nlags is None else nlags
+        figure = plot_checks(self._fit, nlags, chosen, repetitions, rng, fig)
+        if figsize is not None:
+            figure.set_size_inches(figsize)
+        return figure

@@ -4,37 +4,81 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from bdar_sm.core.arguments import refuse_keywords
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.forecasting import from_fit, passage, simulation
+from bdar_sm.forecasting import from_fit, passage, prediction, simulation
 from bdar_sm.forecasting.forecast import Forecast
-from bdar_sm.models.base import SpecifiedModel
+from bdar_sm.models.habits import SIMULATE_KEYWORDS, take_alias
 
 
 class Forecasts:
     """The members of results that look ahead."""
 
     _fit: Fit
-    model: SpecifiedModel
 
-    def predict(self) -> pd.DataFrame:
-        """Return each period's state probabilities, given the periods before.
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """Each period's state probabilities given the periods before: `predict()`."""
+        return self.predict()
+
+    def predict(
+        self,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        *,
+        exog: Any = None,
+    ) -> pd.DataFrame:
+        """Return state probabilities: one step ahead in the sample, and on beyond it.
+
+        Parameters
+        ----------
+        start, end : int, str or date, optional
+            The first and the last period: a time such as "2000Q1", or a position in
+            the data, from 0. By default, the sample after the rows that the model
+            conditions on. Periods after the data get the exact forecast.
+        dynamic : bool, int, str or date, default False
+            Use no data from this time on, so that later periods are forecasts of
+            several steps. True means `start`, and a number counts from there.
+        exog : DataFrame, optional
+            The covariates of the periods after the data, as for `forecast`.
 
         Returns
         -------
         DataFrame
-            A row for each period after those conditioned on, and a column for each
-            (series, state).
+            A row for each period, and a column for each (series, state). Rows that the
+            model conditions on are NaN.
         """
-        return self.model.predict(self._fit.params)
+        return prediction.predict(self._fit, start, end, dynamic, exog)
+
+    def get_forecast(
+        self, steps: Any = 1, *, method: str | None = None, **options: Any
+    ) -> Forecast:
+        """Return a `forecast` that is exact by default, as those of statsmodels are.
+
+        Parameters
+        ----------
+        steps, method, **options
+            As for `forecast`. Given `rng` or `repetitions`, the default is to simulate.
+
+        Returns
+        -------
+        Forecast
+            It has ``summary_frame()``, ``conf_int()`` and ``predicted_mean``.
+        """
+        random = not {"rng", "repetitions"}.isdisjoint(options)
+        method = method or ("simulation" if random else "exact")
+        return self.forecast(steps, method=method, **options)
 
     def forecast(
         self,
-        steps: int = 1,
+        steps: Any = 1,
         *,
         method: str = "simulation",
-        repetitions: int = 10_000,
+        repetitions: int = from_fit.PATHS,
         exog: Any = None,
         rng: Any = None,
         n_jobs: int | None = 1,
@@ -44,7 +88,8 @@ class Forecasts:
 
         Parameters
         ----------
-        steps : int, default 1
+        steps : int, str or date, default 1
+            The number of periods, or the last time to forecast, such as "2011Q1".
         method : {"simulation", "exact", "bootstrap"}
             Count simulated paths, as the paper does; compute the distribution with no
             Monte Carlo error; or spread the paths over the estimates of up to 999
@@ -77,12 +122,12 @@ class Forecasts:
     def first_passage(
         self,
         event: Any,
-        steps: int,
+        steps: Any,
         *,
         how: str = "any",
         exog: Any = None,
         alpha: float | None = None,
-        repetitions: int = 199,
+        repetitions: int = passage.REPETITIONS,
         paths: int = 20_000,
         rng: Any = None,
         n_jobs: int | None = 1,
@@ -99,7 +144,8 @@ class Forecasts:
         event : dict
             Lists of states by series, such as ``{"ES": ["BB", "B"]}``. For a model of
             one series, the list alone will do.
-        steps : int
+        steps : int, str or date
+            The number of periods, or the last time.
         how : {"any", "all"}
             Whether any of those series must be in its states, or all in one period.
         exog : DataFrame, optional
@@ -135,9 +181,16 @@ class Forecasts:
         )
 
     def simulate(
-        self, nobs: int | None = None, rng: Any = None, *, exog: Any = None
+        self,
+        nobs: int | None = None,
+        rng: Any = None,
+        *,
+        exog: Any = None,
+        repetitions: int | None = None,
+        anchor: str | None = None,
+        **aliases: Any,
     ) -> pd.DataFrame:
-        """Draw a new sample from the fit.
+        """Draw a new sample from the fit, or a continuation of the data.
 
         Parameters
         ----------
@@ -147,9 +200,21 @@ class Forecasts:
         rng : int or Generator, optional
         exog : DataFrame, optional
             The covariates of the `nobs` rows.
+        repetitions : int, optional
+            Draw this many samples. The columns are then (series, repetition).
+        anchor : {"start", "end"}, optional
+            With "end", draw the `nobs` periods that follow the data.
+        **aliases
+            statsmodels' names ``nsimulations`` for `nobs`, and ``random_state`` for
+            `rng`.
 
         Returns
         -------
         DataFrame
         """
-        return simulation.simulate(self._fit, nobs, rng, exog)
+        nobs = take_alias(aliases, "nsimulations", "nobs", nobs)
+        rng = take_alias(aliases, "random_state", "rng", rng)
+        refuse_keywords("simulate", aliases, SIMULATE_KEYWORDS)
+        if isinstance(rng, np.random.RandomState):  # older NumPy takes no such seed
+            rng = rng.randint(2**31, size=4)
+        return simulation.simulate(self._fit, nobs, rng, exog, repetitions, anchor)

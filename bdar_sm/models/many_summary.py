@@ -7,14 +7,17 @@ from typing import cast
 
 import numpy as np
 
+from bdar_sm.core.notes import advised
 from bdar_sm.estimation.many import ManyLikelihood
-from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.wald import Wald
 from bdar_sm.kernels.many import ManyKernel
 from bdar_sm.models import summary
-from bdar_sm.tables import Report, Table, number
+from bdar_sm.tables.cells import Placeholder, number
+from bdar_sm.tables.report import Report
+from bdar_sm.tables.table import Table
 
 _MOST_SLOPES = 4
+_ERROR = "std err"
 
 
 def short_report(wald: Wald, yname: str, title: str, alpha: float) -> Report:
@@ -22,10 +25,11 @@ def short_report(wald: Wald, yname: str, title: str, alpha: float) -> Report:
     fit, layout = wald.fit, wald.fit.spec.layout
     likelihood = cast(ManyLikelihood, fit.spec.likelihood)
     names = list(map(str, fit.spec.data.names))
-    columns = {"moves": [f"{count:,}" for count in fit.spec.info.moves or []]}
-    columns |= {
-        key: _column(fit, [f"{key}[{n}]" for n in names], 3) for key in ("phi", "reach")
+    columns: dict[str, Sequence[str]] = {
+        "moves": [f"{count:,}" for count in fit.spec.info.moves or []]
     }
+    for key in ("phi", "reach"):
+        columns |= _columns(wald, key, [f"{key}[{name}]" for name in names], 3)
     tables, meaning = [], ""
     for matrix, valid in zip(
         likelihood.matrices, cast(ManyKernel, fit.kernel).matrices, strict=True
@@ -37,7 +41,7 @@ def short_report(wald: Wald, yname: str, title: str, alpha: float) -> Report:
             meaning = "mean correlations with the other series"
         elif matrix.size > 1:
             loadings = [f"loading_{matrix.subject}[{name}]" for name in names]
-            columns[matrix.subject] = _column(fit, loadings, 2)
+            columns |= _columns(wald, matrix.subject, loadings, 2)
             meaning = "loadings"
     tables.append(_table(names, columns))
     covariates = [
@@ -46,38 +50,46 @@ def short_report(wald: Wald, yname: str, title: str, alpha: float) -> Report:
         for name in design.names
     ]
     if 0 < len(covariates) <= _MOST_SLOPES:
-        slopes = {
-            f"{symbol}[{name}]": _column(
-                fit, [f"{symbol}[{n}:{name}]" for n in names], 3
-            )
-            for symbol, name in covariates
-        }
+        slopes: dict[str, Sequence[str]] = {}
+        for symbol, name in covariates:
+            wanted = [f"{symbol}[{series}:{name}]" for series in names]
+            slopes |= _columns(wald, f"{symbol}[{name}]", wanted, 3)
         tables.append(_table(names, slopes))
     if shared := [matrix for matrix in likelihood.matrices if matrix.size == 1]:
         tables.append(summary.parameters(wald, layout.names, alpha, shared))
-    note = (
-        "Standard errors are in parentheses. "
-        + f"The columns innovation and mechanism hold {meaning}. " * bool(meaning)
-        + f"summary(full=True) lists all {len(layout.names):,} parameters."
+    note = advised(
+        "Standard errors are in parentheses."
+        + f" The columns innovation and mechanism hold {meaning}." * bool(meaning),
+        f"summary(full=True) lists all {len(layout.names):,} parameters.",
     )
     notes = summary.notes(wald, alpha)
-    return Report(title, [summary.header(fit, yname), *tables], [note, *notes])
+    tables.insert(0, summary.header(fit, yname))
+    return Report(title, tables, [note, *notes], summary.WALD_STARS)
 
 
-def _column(fit: Fit, wanted: Sequence[str], digits: int) -> list[str]:
-    """Write some parameters with their errors; those that the model lacks are blank."""
-    places, cells = {name: i for i, name in enumerate(fit.spec.layout.names)}, []
+def _columns(
+    wald: Wald, heading: str, wanted: Sequence[str], digits: int
+) -> dict[str, Sequence[str]]:
+    """Write some parameters and their errors; those that the model lacks are blank."""
+    fit, pvalues = wald.fit, wald.shown_pvalues
+    places = {name: i for i, name in enumerate(fit.spec.layout.names)}
+    estimates, errors = [], []
     for name in wanted:
-        if (i := places.get(name)) is None:
-            cells.append("")
-        elif np.isnan(fit.estimates[i]) or (fit.held[i] and not fit.params[i]):
-            cells.append(summary.error_text(fit, i, digits))
-        else:
-            error = summary.error_text(fit, i, digits).replace("at ", "")
-            cells.append(f"{number(fit.estimates[i], digits)} ({error})")
-    return cells
+        estimate = error = ""
+        if (i := places.get(name)) is not None:
+            error = summary.error_text(fit, i, digits, parentheses=True)
+            if not (fit.held[i] and not fit.params[i]):
+                estimate = number(fit.estimates[i], digits, pvalue=pvalues[i])
+        estimates.append(estimate)
+        errors.append(error)
+    return {heading: estimates, f"{heading} {_ERROR}": errors}
 
 
 def _table(names: Sequence[str], columns: Mapping[str, Sequence[str]]) -> Table:
-    used = {key: cells for key, cells in columns.items() if any(cells)}
-    return Table(list(zip(names, *used.values(), strict=True)), ["", *used])
+    used = {
+        key: cells
+        for key, cells in columns.items()
+        if any(cells) or any(columns.get(f"{key} {_ERROR}", ()))
+    }
+    header = [Placeholder("", key) if key.endswith(_ERROR) else key for key in used]
+    return Table(list(zip(names, *used.values(), strict=True)), ["", *header])

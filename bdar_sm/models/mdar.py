@@ -22,7 +22,7 @@ from bdar_sm.models.model import DiscreteModel
 from bdar_sm.models.results import DiscreteResults, DiscreteResultsWrapper
 from bdar_sm.processes.many import ManyProcess
 from bdar_sm.processes.process import KnownModel
-from bdar_sm.tables import Report
+from bdar_sm.tables.report import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -98,7 +98,7 @@ class MDARResults(DiscreteResults):
         return short_report(
             self._wald,
             yname or self.model.endog_names,
-            title or f"{type(self.model).__name__} Results",
+            self._title(title),
             check_alpha(alpha),
         )
 

@@ -102,7 +102,7 @@ class DiscreteModel(SpecifiedModel):
         maxiter : int, default 200
             The most iterations from each start.
         full_output : bool
-            Accepted as in statsmodels; ``mle_retvals`` is always there.
+            ``mle_retvals`` costs nothing, so it is there with either value.
         disp : bool, default False
             Print one line on how the search ended.
         callback : callable, optional
@@ -116,7 +116,8 @@ class DiscreteModel(SpecifiedModel):
         use_t : bool, default False
             Use Student's t in place of the normal distribution.
         **options
-            Tolerances for `method`, as in statsmodels.
+            Tolerances for `method`, as in statsmodels, and ``retall=True`` to keep its
+            path in ``mle_retvals["allvecs"]``.
 
         Returns
         -------

@@ -6,15 +6,19 @@ import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
 from bdar_sm.core.arguments import check_alpha, check_bool, check_choice, check_int
 from bdar_sm.core.arrays import Array
-from bdar_sm.data import new_rows
+from bdar_sm.core.notes import Note
 from bdar_sm.fitting import refits
-from bdar_sm.fitting.caveats import warn_about, warn_if_clustered, warn_if_few_moves
-from bdar_sm.fitting.estimate import estimate_again
+from bdar_sm.fitting.caveats import (
+    unpenalised_local,
+    warn_if_clustered,
+    warn_if_few_moves,
+)
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference import profile
 from bdar_sm.inference.bootstrap import Bootstrap
@@ -24,12 +28,14 @@ from bdar_sm.models import summary
 from bdar_sm.models.base import SpecifiedModel
 from bdar_sm.models.checks import Checks
 from bdar_sm.models.forecasts import Forecasts
+from bdar_sm.models.habits import RESULTS_MEMBERS, missing_attribute
+from bdar_sm.models.new_data import NewData
 from bdar_sm.models.saving import Saving
 from bdar_sm.models.wald import WaldResults
-from bdar_sm.tables import Report
+from bdar_sm.tables.report import Report
 
 
-class DiscreteResults(Checks, Forecasts, Saving, WaldResults):
+class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
     """What the results of all models share.
 
     `storage` tells pickle how to save and copy them.
@@ -101,10 +107,17 @@ class DiscreteResults(Checks, Forecasts, Saving, WaldResults):
         Summary
             It has ``as_text()``, ``as_html()``, ``as_latex()`` and ``as_csv()``.
         """
-        title = title or f"{type(self.model).__name__} Results"
         return summary.report(
-            self._wald, yname or self.model.endog_names, xname, title, alpha
+            self._wald,
+            yname or self.model.endog_names,
+            xname,
+            self._title(title),
+            alpha,
         )
+
+    def _title(self, title: str | None) -> str:
+        # A class's name is a heading, and no note for the reader of a captioned table.
+        return title or Note(f"{type(self.model).__name__} Results")
 
     def summary2(
         self,
@@ -116,9 +129,23 @@ class DiscreteResults(Checks, Forecasts, Saving, WaldResults):
     ) -> Any:
         """Return the summary with data frames as its ``tables``; see `summary`."""
         report = self.summary(yname, xname, title, alpha)
-        return summary.Summary2(
-            self, self._fit.estimates, report, xname, alpha, float_format
-        )
+        return summary.with_frames(self._wald, report, xname, alpha, float_format)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the summary's table of estimates, unrounded.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The level of the Wald intervals.
+
+        Returns
+        -------
+        DataFrame
+            An infinite estimate is ``inf``, and what the summary leaves blank is NaN.
+        """
+        self._wald.warn_if_narrow()
+        return summary.frame(self._wald, check_alpha(alpha))
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> Array:
         """Return confidence intervals for the parameters.
@@ -130,8 +157,9 @@ class DiscreteResults(Checks, Forecasts, Saving, WaldResults):
             Wald intervals use the standard errors, and are NaN where there is none, as
             at a bound. Profile intervals hold the values that a likelihood ratio test
             does not reject. They take the model to be right, whatever the `cov_type`,
-            so a clustered fit gives a warning. So do Wald intervals under feedback, if
-            a series moves too seldom for them to cover.
+            so a clustered fit gives a warning. If a series moves too seldom for them to
+            cover, so do Wald intervals under feedback, and both kinds with local moves
+            and no shrinkage.
 
         Returns
         -------
@@ -141,6 +169,8 @@ class DiscreteResults(Checks, Forecasts, Saving, WaldResults):
         """
         if check_choice(method, "method", ("wald", "profile")) == "profile":
             warn_if_clustered(self._fit, "A profile interval")
+            if unpenalised_local(self._fit):
+                warn_if_few_moves(self._fit)
             return profile.intervals(self._fit, check_alpha(alpha))
         self._wald.warn_if_narrow()
         return self._wald.conf_int(check_alpha(alpha))
@@ -246,85 +276,22 @@ class DiscreteResults(Checks, Forecasts, Saving, WaldResults):
             check_bool(dummy, "dummy"),
         )
 
-    def apply(
-        self,
-        endog: Any,
-        exog: Any = None,
-        *,
-        groups: Any = None,
-        time: Any = None,
-        refit: bool = False,
-    ) -> DiscreteResultsWrapper:
-        """Apply the fitted parameters to other data.
+    def _wrapped(self, fit: Fit) -> DiscreteResultsWrapper:
+        return DiscreteResultsWrapper(self._with_fit(fit))
 
-        Parameters
-        ----------
-        endog : DataFrame or array_like
-        exog : DataFrame, optional
-            All covariates of the new rows, unless `endog` has them as columns.
-        groups, time : array_like or str, optional
-            Their units and times, unless the index of `endog` has them, or columns that
-            are named as in the model's data. The periods keep the model's length.
-        refit : bool, default False
-            Estimate again, with the same options and fixed values. Otherwise the
-            parameters keep their standard errors.
-
-        Returns
-        -------
-        results
-        """
-        return self._extend(
-            endog, exog, groups, time, check_bool(refit, "refit"), append=False
-        )
-
-    def append(
-        self,
-        endog: Any,
-        exog: Any = None,
-        *,
-        groups: Any = None,
-        time: Any = None,
-        refit: bool = False,
-    ) -> DiscreteResultsWrapper:
-        """Add later rows to the data; the arguments are those of `apply`.
-
-        Rows with no index of their own follow on directly.
-
-        Returns
-        -------
-        results
-        """
-        self._fit.spec.require_data()
-        return self._extend(
-            endog, exog, groups, time, check_bool(refit, "refit"), append=True
-        )
-
-    def _extend(
-        self, endog: Any, exog: Any, groups: Any, time: Any, refit: bool, append: bool
-    ) -> DiscreteResultsWrapper:
-        fit, options = self._fit, self._fit.spec.options
-        data = new_rows.extend(
-            fit.spec.data,
-            endog,
-            exog,
-            groups,
-            time,
-            margins=options.margin_types,
-            missing=options.missing,
-            append=append,
-            refit=refit,
-        )
-        new = estimate_again(fit, data) if refit else fit.applied_to(data)
-        if refit:
-            warn_about(new)
-        return DiscreteResultsWrapper(self._with_fit(new))
+    def __getattr__(self, name: str) -> Any:
+        return missing_attribute(self, name, RESULTS_MEMBERS)
 
 
 class DiscreteResultsWrapper(LikelihoodResultsWrapper):
     """Labels the results' arrays with the names of the parameters."""
 
     _wrap_attrs: ClassVar = {
-        **LikelihoodResultsWrapper._wrap_attrs,
+        **{
+            name: how
+            for name, how in LikelihoodResultsWrapper._wrap_attrs.items()
+            if how != "rows"  # fittedvalues and resid have their labels already
+        },
         "bsejac": "columns",
         "bsejhj": "columns",
     }
@@ -340,7 +307,7 @@ class DiscreteResultsWrapper(LikelihoodResultsWrapper):
         return type(self)(copy.deepcopy(self._results, memo))
 
     def _repr_html_(self) -> str:
-        return str(self.summary().as_html())
+        return str(self.summary()._repr_html_())
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance of the estimates, or of linear combinations of them."""
@@ -355,9 +322,14 @@ class DiscreteResultsWrapper(LikelihoodResultsWrapper):
 wrapper.populate_wrapper(DiscreteResultsWrapper, DiscreteResults)
 
 
+def is_results(value: Any) -> bool:
+    """Say whether a user's argument is the results of one of these models."""
+    return isinstance(value, DiscreteResults | DiscreteResultsWrapper)
+
+
 def unwrap(results: Any) -> Fit:
     """Return the fit behind a user's results."""
-    if not isinstance(results, DiscreteResults | DiscreteResultsWrapper):
+    if not is_results(results):
         raise TypeError(
             f"The test compares two results of fit(), not {type(results).__name__}."
         )

@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.iolib import summary2
-from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm.core.arguments import check_alpha
-from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import named
+from bdar_sm.core.notes import advised
 from bdar_sm.distributions.family import LIMIT
 from bdar_sm.distributions.parts import Part
 from bdar_sm.fitting.caveats import (
-    FEW_CLUSTERS,
     caveats,
+    few_clusters_notes,
     few_moves_notes,
     held_notes,
     interval_advice,
     local_notes,
+    other_data_notes,
     outdated_notes,
     shrinkage_notes,
 )
@@ -30,7 +27,19 @@ from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.many_caveats import estimate_notes
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.inference.wald import Wald
-from bdar_sm.tables import Report, Table, number
+from bdar_sm.tables.cells import Placeholder, number
+from bdar_sm.tables.frames import Summary2
+from bdar_sm.tables.report import Report
+from bdar_sm.tables.table import Table
+
+# Without this, a reader would take an estimate with no stars to be insignificant.
+WALD_STARS = (
+    "Only slopes, and dependence that can have either sign, get stars: from Wald tests "
+    "against 0."
+)
+_TAU = (
+    "tau is Kendall's tau of the copula. A delta's z, where shown, tests independence."
+)
 
 
 def header(fit: Fit, yname: str) -> Table:
@@ -53,7 +62,7 @@ def header(fit: Fit, yname: str) -> Table:
         values = {"Log-Likelihood": fit.llf} | {
             k.upper(): v for k, v in fit.criteria.items()
         }
-        figures = {name: f"{value:.3f}" for name, value in values.items()}
+        figures = {name: number(value, 3, "fixed") for name, value in values.items()}
     right = [
         ("No. Observations", str(info.nobs)),
         *figures.items(),
@@ -67,15 +76,32 @@ def digits(fit: Fit, i: int) -> int:
     return 4 if 0 < fit.cov[i, i] < 0.005**2 else 3
 
 
-def error_text(fit: Fit, i: int, digits: int) -> str:
+def error_text(fit: Fit, i: int, digits: int, parentheses: bool = False) -> str:
     """Write a parameter's standard error, or the reason why it has none."""
     if not fit.free[i]:
-        return "held" if fit.held[i] else "fixed"
-    if fit.beside_bound[i]:
-        return "see note"
-    if fit.undefined[i]:
-        return "flat" if fit.flat[i] else "at bound" if fit.at_bound[i] else "none"
-    return number(fit.bse[i], digits)
+        reason = "held" if fit.held[i] else "fixed"
+    elif fit.beside_bound[i]:
+        reason = "see note"
+    elif fit.undefined[i]:
+        reason = "flat" if fit.flat[i] else "at bound" if fit.at_bound[i] else "none"
+    else:
+        return number(fit.bse[i], digits, "error" * parentheses)
+    return Placeholder(f"({reason})", reason) if parentheses else reason
+
+
+def frame(wald: Wald, alpha: float) -> pd.DataFrame:
+    """Return the estimates with their standard errors, tests and intervals."""
+    fit, pvalues, letter = wald.fit, wald.shown_pvalues, "t" if wald.use_t else "z"
+    lower, upper = wald.conf_int(alpha).T
+    columns = {
+        "coef": fit.estimates,
+        "std err": fit.bse,
+        letter: np.where(np.isnan(pvalues), np.nan, wald.tvalues),
+        f"P>|{letter}|": pvalues,
+        f"[{alpha / 2:g}": lower,
+        f"{1 - alpha / 2:g}]": upper,
+    }
+    return pd.DataFrame(columns, fit.spec.layout.names)
 
 
 def parameters(
@@ -83,28 +109,28 @@ def parameters(
 ) -> Table:
     """Return the estimates of all or some parts, with their tests and intervals."""
     fit, layout = wald.fit, wald.fit.spec.layout
-    ends, tests = wald.conf_int(alpha), np.transpose([wald.tvalues, wald.pvalues])
-    tests[np.isnan([p.null for p in layout.parameters])] = np.nan
+    table = frame(wald, alpha)
+    values = table.to_numpy()
     rows = []
     for part in parts or layout.parts:
         place = layout.places[part]
         for i in range(place.start, place.stop):
             copula = None if np.isnan(fit.estimates[i]) else part.copula
+            estimate, _, z, pvalue, *ends = values[i]
             rows.append(
                 [
                     names[i],
-                    number(fit.estimates[i]),
+                    number(estimate, pvalue=pvalue),
                     error_text(fit, i, 4),
-                    *(number(value, 3) for value in tests[i]),
-                    *(number(end, digits(fit, i)) for end in ends[i]),
+                    number(z, 3),
+                    number(pvalue, 3, "pvalue"),
+                    *(number(end, digits(fit, i)) for end in ends),
                     number(copula.kendall_tau(fit.params[i]), 3) if copula else "",
                 ]
             )
         if part.implied:
             rows.append([f"{part.implied} (implied)", *_implied(wald, place, alpha)])
-    letter = "t" if wald.use_t else "z"
-    heads = ["", "coef", "std err", letter, f"P>|{letter}|"]
-    heads += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "tau"]
+    heads = ["", *table, "tau"]
     # Columns that apply to no parameter are left out.
     used = [j for j in range(len(heads)) if j < 3 or any(row[j] for row in rows)]
     return Table([[row[j] for j in used] for row in rows], [heads[j] for j in used])
@@ -163,20 +189,19 @@ def data_notes(spec: Specification) -> list[str]:
 
 def delta_notes(fits: Sequence[Fit]) -> list[str]:
     """Explain the deltas that are infinite, and those that the data say nothing of."""
-    notes = []
+    notes: list[str] = []
     limits = {n for f in fits for n in f.names((np.abs(f.params) == LIMIT) & ~f.flat)}
     deltas = {f.spec.layout.names[i] for f in fits for i in f.spec.layout.deltas}
+    stand_in = f"In params, {LIMIT:.0e} stands for infinity."
     if limits - deltas:
-        notes.append(
-            "A reach of inf means that every move is as far as it can be. In params, "
-            f"{LIMIT:.0e} stands for infinity."
-        )
+        fact = "An infinite reach means that every move is as far as it can be."
+        notes.append(advised(fact, stand_in))
     if limits & deltas:
-        notes.append(
-            "A delta of inf or -inf means that perfect positive or negative dependence "
-            f"fits at least as well as any other value. In params, {LIMIT:.0e} stands "
-            "for infinity."
+        fact = (
+            "An infinite delta means that perfect dependence, of its sign, fits at "
+            "least as well as any other value."
         )
+        notes.append(advised(fact, stand_in))
     flat = {name for fit in fits for name in fit.names(fit.flat)} & deltas
     if flat:
         notes.append(
@@ -189,16 +214,9 @@ def delta_notes(fits: Sequence[Fit]) -> list[str]:
 def notes(wald: Wald, alpha: float) -> list[str]:
     """Return the notes under the tables."""
     fit, layout = wald.fit, wald.fit.spec.layout
-    found = list(fit.spec.options.notes())
-    if fit.from_other_data:
-        found.append(
-            "The parameters and their standard errors were estimated on other data."
-        )
+    found = [*fit.spec.options.notes(), *other_data_notes(fit)]
     if layout.copulas:
-        found.append(
-            "tau is Kendall's tau of the copula. A delta's z, where shown, tests "
-            "independence."
-        )
+        found.append(_TAU)
     found += [
         *fit.misfits,
         *outdated_notes([fit]),
@@ -219,15 +237,9 @@ def notes(wald: Wald, alpha: float) -> list[str]:
     low, high = np.array([(p.lower, p.upper) for p in layout.parameters]).T
     ends = wald.conf_int(alpha)
     if not fit.at_bound.any() and ((ends[:, 0] < low) | (ends[:, 1] > high)).any():
-        found.append(
-            "An interval passes the end of its parameter's range. "
-            + interval_advice(fit)
-        )
-    if (count := fit.settings.get("clusters", np.inf)) < FEW_CLUSTERS:
-        found.append(
-            f"With only {count} clusters, these standard errors tend to be too small."
-        )
-    return found
+        fact = "An interval passes the end of its parameter's range."
+        found.append(advised(fact, interval_advice(fit)))
+    return found + few_clusters_notes(fit)
 
 
 def report(
@@ -241,41 +253,19 @@ def report(
         header(wald.fit, yname),
         parameters(wald, xname or names, check_alpha(alpha)),
     ]
-    return Report(title, tables, notes(wald, alpha))
+    return Report(title, tables, notes(wald, alpha), WALD_STARS)
 
 
-class Summary2(summary2.Summary):
-    """statsmodels' second kind of summary, whose tables are data frames."""
-
-    def __init__(
-        self,
-        results: LikelihoodModelResults,
-        estimates: Array,
-        report: Report,
-        xname: Sequence[str] | None,
-        alpha: float,
-        float_format: str,
-    ) -> None:
-        super().__init__()
-        self._report = report
-        self.add_title(report.title)
-        self.add_df(
-            pd.DataFrame(report.tables[0].data), index=False, header=False, align="l"
-        )
-        # The notes below say what conf_int would warn of.
-        with warnings.catch_warnings(action="ignore", category=SpecificationWarning):
-            table = summary2.summary_params(
-                results, xname=xname, alpha=alpha, use_t=results.use_t
-            )
-        table.iloc[:, 0] = estimates
-        self.add_df(table, float_format=float_format)
-        for note in report.notes:
-            self.add_text(note)
-
-    def as_html(self) -> str:
-        """Return the summary as HTML, with labels escaped."""
-        return self._report.as_html()
-
-    def as_latex(self, label: str = "") -> str:
-        """Return the summary as LaTeX, with labels escaped."""
-        return self._report.as_latex() + f"\n\\label{{{label}}}" * bool(label)
+def with_frames(
+    wald: Wald, shown: Report, xname: Sequence[str] | None, alpha: float, form: str
+) -> Summary2:
+    """Return a fit's summary with data frames as its tables, headed as statsmodels'."""
+    summary, table = Summary2(), frame(wald, alpha)
+    summary.add_title(shown.title)
+    facts = pd.DataFrame(shown.tables[0].data, dtype=object)
+    summary.add_df(facts, index=False, header=False, align="l")
+    table.iloc[:, 2:4] = np.transpose([wald.tvalues, wald.pvalues])
+    table = table.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
+    summary.add_df(table if xname is None else table.set_axis(xname), float_format=form)
+    summary.extra_txt += [note for note in shown.notes if note != _TAU]
+    return summary

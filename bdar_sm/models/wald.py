@@ -5,11 +5,14 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any, NoReturn
 
+import numpy as np
 from statsmodels.base.model import GenericLikelihoodModelResults
 
+from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import Array
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.wald import Wald
+from bdar_sm.models.habits import not_offered
 
 
 class WaldResults(GenericLikelihoodModelResults):
@@ -46,12 +49,39 @@ class WaldResults(GenericLikelihoodModelResults):
     ) -> Array:
         """Return the covariance of the estimates, or of linear combinations of them.
 
-        The arguments are statsmodels'. A combination has no variance, and gives NaN,
-        only if it involves a parameter at a bound or is held at a value.
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Give the covariance of ``r_matrix @ params`` with ``other @ params``, or
+            with itself. It is NaN for a combination that involves a parameter at a
+            bound, or that is held at a value.
+        column : int, str or list, optional
+            Give only these parameters, by place or by name.
+        scale : float, optional
+            A factor for the covariance.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            With any argument, it has no labels.
         """
-        if r_matrix is None or cov_p is not None:
-            return super().cov_params(r_matrix, column, scale, cov_p, other)
-        return self._wald.covariance(r_matrix, r_matrix if other is None else other)
+        if column is not None and np.asarray(column).dtype.kind in "OU":
+            names = self._fit.spec.layout.names
+            column = np.reshape(
+                [
+                    names.index(check_choice(z, "column", names))
+                    for z in np.ravel(column)
+                ],
+                np.shape(column),
+            )
+        if r_matrix is None or cov_p is not None or column is not None:
+            given = cov_p if cov_p is None or column is None else np.asarray(cov_p)
+            cov = super().cov_params(r_matrix, column, None, given, other)
+        else:
+            cov = self._wald.covariance(r_matrix, r_matrix if other is None else other)
+        return cov if scale is None else scale * cov
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -106,19 +136,14 @@ class WaldResults(GenericLikelihoodModelResults):
         """The sandwich covariance, which is that of ``cov_type="HC0"``."""
         return self._wald.sandwich_covariance()
 
-    def _not_offered(self, name: str, remedy: str) -> NoReturn:
-        raise NotImplementedError(
-            f"{name} does not apply to these models. Use {remedy}."
-        )
-
     def get_prediction(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not offered: use `predict` or `forecast`."""
-        self._not_offered("get_prediction", "predict() or forecast()")
+        """Not offered: use `predict` or `get_forecast`."""
+        not_offered("get_prediction", "predict(start, end) or get_forecast()")
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not offered: use `t_test`."""
-        self._not_offered("t_test_pairwise", "t_test() with the parameters' names")
+        not_offered("t_test_pairwise", "t_test() with the parameters' names")
 
     def wald_test_terms(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not offered: use `wald_test`."""
-        self._not_offered("wald_test_terms", "wald_test() with the parameters' names")
+        not_offered("wald_test_terms", "wald_test() with the parameters' names")

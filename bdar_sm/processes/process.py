@@ -20,6 +20,7 @@ from bdar_sm.data.scale import Scale, decode, encode, states_by_series
 from bdar_sm.data.timeline import Timeline
 from bdar_sm.distributions.categorical import Categorical
 from bdar_sm.distributions.draws import Draws
+from bdar_sm.distributions.family import LIMIT
 from bdar_sm.distributions.local import build_draws
 from bdar_sm.distributions.margin import Support
 from bdar_sm.estimation.likelihood import Likelihood
@@ -29,7 +30,8 @@ from bdar_sm.forecasting.forecast import Forecast
 from bdar_sm.forecasting.simulation import check_sample_size
 from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
-from bdar_sm.tables import Displayed, Report, Table
+from bdar_sm.tables.report import Displayed, Report
+from bdar_sm.tables.table import Table
 
 
 def read_margins(
@@ -240,6 +242,13 @@ class Process(Displayed):
         """Return the mean wait from each state, and the states' labels."""
         raise NotImplementedError
 
+    def summary_frame(self) -> pd.DataFrame:
+        """Return the parameters, with infinity in place of its stand-in in `params`."""
+        values = self._known.estimates
+        if values is None:
+            values = self.params.mask(self.params.abs() == LIMIT, self.params * np.inf)
+        return pd.DataFrame({"value": values}, self.params.index)
+
     def summary(self) -> Report:
         """Return the parameters as a table.
 
@@ -247,16 +256,13 @@ class Process(Displayed):
         -------
         Summary
         """
-        layout = self._known.likelihood.layout
+        layout, table = self._known.likelihood.layout, self.summary_frame()
         notes = [
             f"{layout.names[i]} is that of a {copula.name} copula."
             for i, copula in layout.deltas.items()
         ]
-        table = self.params.to_frame("value")
-        if (estimates := self._known.estimates) is not None:
-            table["value"] = estimates
-            if np.isnan(estimates).any():
-                notes.append("The data do not identify the values that are blank.")
+        if table["value"].hasnans:
+            notes.append("The data do not identify the values that are blank.")
         return Report(type(self).__name__, [Table.of(table, digits=4)], notes)
 
     def simulate(self, nobs: int, rng: Any = None) -> pd.DataFrame:
@@ -327,7 +333,7 @@ class Process(Displayed):
             rows.covariates,
         )
         index = pd.RangeIndex(1, steps + 1, name="step")
-        return from_kernel.forecast(
+        distributions, joint, paths = from_kernel.predictive(
             self._known.kernel,
             filtered,
             Covariates.none(1, steps),
@@ -336,8 +342,9 @@ class Process(Displayed):
             method,
             repetitions,
             rng,
-            history if len(codes) else None,
         )
+        past = history if len(codes) else None
+        return Forecast(distributions, method, joint, paths, past)
 
     def _encode(self, last: Any) -> Array:
         """Return the given last states as (rows, series) codes."""

@@ -1,0 +1,1 @@
+"""Tables and their notes, as text, HTML, CSV and LaTeX."""

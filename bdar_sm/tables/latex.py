@@ -1,0 +1,278 @@
+"""Tables as LaTeX that needs only booktabs, and fits the page of a standard article.
+
+Scaling a table would need another package, and would give each table its own size of
+type. So a large table gets smaller type, then folds its labels, and then is split.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from bdar_sm.tables.cells import Number
+from bdar_sm.tables.grid import Grid
+from bdar_sm.tables.latex_text import escape, escape_caption, fold, width, with_fallback
+
+
+class _Size(NamedTuple):
+    """A size of type: the ems in a line and between columns, and a page's lines."""
+
+    command: str
+    line: float
+    gap: float
+    page: int
+
+
+_SIZES = [
+    _Size(r"\normalsize", 32.5, 1.2, 39),
+    _Size(r"\small", 35.5, 1.0, 45),
+    _Size(r"\footnotesize", 38.5, 0.7, 49),
+]
+# Type that is hard to read, and so is used only to keep a table's columns together.
+_LAST_RESORT = _Size(r"\scriptsize", 42.0, 0.7, 56)
+# The ems below which folding makes a row's label, or a column's heading, hard to read.
+_LABEL, _HEADING = 10.0, 5.0
+_STAR = 0.45
+# The lines that a caption takes, and those for a table's rules and the space around it.
+_CAPTION, _RULES = 3, 2
+
+
+class _Block(NamedTuple):
+    """LaTeX that stays on one page, with its height in lines."""
+
+    code: str
+    height: float
+
+
+def as_latex(
+    title: str,
+    grids: Sequence[Grid],
+    notes: Sequence[str],
+    caption: str | None,
+    label: str | None,
+) -> str:
+    """Return a title, tables and notes; with a caption or a label, as a float."""
+    if label is not None and not re.fullmatch(r"[^\\{}%#~\n]+", str(label)):
+        raise ValueError(
+            f"label must be a key for \\ref, such as 'tab:models', not {label!r}."
+        )
+    size = _choose_size(grids, notes)
+    blocks = [block for grid in grids for block in _tabulars(grid, size)]
+    start = [size.command, rf"\setlength{{\tabcolsep}}{{{size.gap / 2:g}em}}"]
+    if caption is None and label is None:
+        heading = _Block(rf"\textbf{{{escape(title)}}}", 1)
+        body = _stacked([*[heading] * bool(title), *blocks, *_notes(notes, size)])
+        return with_fallback(
+            "\n".join([r"\begin{center}", *start, body, r"\end{center}"])
+        )
+    words = escape(title) if caption is None else escape_caption(str(caption))
+    heads = [rf"\caption{{{words}}}", *[rf"\label{{{label}}}"] * (label is not None)]
+    floats = []
+    for page in _pages([*blocks, *_notes(notes, size)], size):
+        lines = [r"\centering", *heads, r"\medskip", *start, _stacked(page)]
+        floats.append("\n".join([r"\begin{table}[htbp]", *lines, r"\end{table}"]))
+        heads = [r"\centerline{\tablename~\thetable{} (continued)}"]
+    # LaTeX can keep only a few dozen floats waiting.
+    return with_fallback("\n\\clearpage\n".join(floats))
+
+
+def tabular(grid: Grid) -> str:
+    """Return one table alone, as it is."""
+    widths = [math.inf] * len(grid.aligns)
+    rows = _rows(grid, range(len(widths)), widths)
+    return with_fallback(_tabular(grid, grid.aligns, rows, range(len(rows))))
+
+
+def _stacked(blocks: Sequence[_Block]) -> str:
+    return "\n\n\\medskip\n".join(block.code for block in blocks)
+
+
+def _notes(notes: Sequence[str], size: _Size) -> list[_Block]:
+    if not notes:
+        return []
+    smallest, text = _SIZES[-1], " ".join(notes)
+    lines = math.ceil(1.1 * width(text) / smallest.line) * size.page / smallest.page
+    words = "\n".join(map(escape, notes))
+    code = f"{{\\footnotesize\\raggedright\\emph{{Notes:}}\n{words}\\par}}"
+    return [_Block(code, lines + 0.5)]
+
+
+def _choose_size(grids: Sequence[Grid], notes: Sequence[str]) -> _Size:
+    """Return the largest type in which all fits on one page, or else the smallest."""
+    for size in _SIZES[:-1]:
+        height = _CAPTION + sum(block.height for block in _notes(notes, size))
+        height += sum(len(grid.lines) + bool(grid.caption) + _RULES for grid in grids)
+        if height <= size.page and all(
+            _total(_natural(grid), size) <= size.line for grid in grids
+        ):
+            return size
+    split = [
+        any(len(_panels(grid, size)) > 1 for grid in grids)
+        for size in (_SIZES[-1], _LAST_RESORT)
+    ]
+    return _LAST_RESORT if split == [True, False] else _SIZES[-1]
+
+
+def _pages(blocks: Sequence[_Block], size: _Size) -> list[list[_Block]]:
+    pages: list[list[_Block]] = [[]]
+    for block in blocks:
+        height = _CAPTION + block.height + sum(z.height for z in pages[-1])
+        if pages[-1] and height > size.page:
+            pages.append([])
+        pages[-1].append(block)
+    return pages
+
+
+def _cell_width(cell: str) -> float:
+    if not isinstance(cell, Number):
+        return width(cell)
+    # A minus is wider than a hyphen, and a power of ten than its "e".
+    extra = 0.45 * cell.count("-") + 1.5 * ("e" in cell) + 1.1 * (cell.role == "pvalue")
+    return width(cell) + extra + _STAR * len(cell.stars)
+
+
+def _natural(grid: Grid) -> list[float]:
+    """Return each column's width if no cell is folded."""
+    return [
+        max(map(_cell_width, column)) + _STAR * stars * (align == "r")
+        for column, stars, align in zip(
+            zip(*grid.lines, strict=True), grid.stars, _aligns(grid), strict=True
+        )
+    ]
+
+
+def _narrowest(grid: Grid) -> list[float]:
+    """Return each column's width if its text is folded as far as stays legible."""
+    found = []
+    for j, natural in enumerate(_natural(grid)):
+        cells = [line[j] for line in grid.lines]
+        numbers = [_cell_width(z) for z in cells if isinstance(z, Number)]
+        words = [min(width(word), _LABEL) for z in cells for word in z.split()]
+        least = _LABEL if grid.aligns[j] == "l" else _HEADING
+        stars = _STAR * grid.stars[j] * (_aligns(grid)[j] == "r")
+        found.append(min(natural, max([least, *numbers, *words]) + stars))
+    return found
+
+
+def _total(widths: Sequence[float], size: _Size) -> float:
+    return sum(widths) + size.gap * (len(widths) - 1)
+
+
+def _aligns(grid: Grid) -> str:
+    """Centre the columns in which estimates stand over their standard errors."""
+    stacked = any(not line[0] and "(" in "".join(line) for line in grid.lines[1:])
+    return grid.aligns.replace("r", "c") if stacked else grid.aligns
+
+
+def _panels(grid: Grid, size: _Size) -> list[list[int]]:
+    """Share the columns out among as few tables as fit, each with the rows' labels."""
+    least, count = _narrowest(grid), len(grid.aligns)
+    stubs = list(range(count - len(grid.aligns.lstrip("l"))))
+    rest = list(range(len(stubs), count))
+    panels = [stubs]
+    for most in range(len(rest), 0, -1):
+        share = math.ceil(len(rest) / math.ceil(len(rest) / most))
+        panels = [stubs + rest[i : i + share] for i in range(0, len(rest), share)]
+        if all(_total([least[j] for j in z], size) <= size.line for z in panels):
+            break
+    return panels
+
+
+def _fitted(grid: Grid, columns: Sequence[int], size: _Size) -> list[float]:
+    """Return the widths of some columns, with the widest folded until they fit."""
+    natural, least, cap = _natural(grid), _narrowest(grid), size.line
+    while True:
+        widths = [max(least[j], min(natural[j], cap)) for j in columns]
+        if _total(widths, size) <= size.line or cap < _HEADING:
+            return widths
+        cap -= 0.25
+
+
+def _tabulars(grid: Grid, size: _Size) -> Iterator[_Block]:
+    """Yield a table in parts that each fit a page."""
+    aligns, stars = _aligns(grid), grid.stars
+    for columns in _panels(grid, size):
+        # In a column that is flush right, the stars hang into a wider gap.
+        hang = [_STAR * stars[j] * (aligns[j] == "r") for j in columns]
+        widths = _fitted(grid, columns, size)
+        rows = _rows(grid, columns, [w - h for w, h in zip(widths, hang, strict=True)])
+        spec = "".join(
+            aligns[j] + rf"@{{\hspace{{{extra + size.gap:.2g}em}}}}" * bool(extra)
+            for j, extra in zip(columns, hang, strict=True)
+        )
+        spec = "@{}" + spec + "@{}" * (not hang[-1])
+        title = fold(grid.caption, size.line) * bool(grid.caption)
+        fixed = _RULES + len(title) + sum(row.height for row in rows[: grid.headers])
+        for part in _parts(grid, rows, size.page - _CAPTION - fixed):
+            chosen = [*range(grid.headers), *part]
+            height = fixed + sum(rows[i].height for i in part)
+            yield _Block(_tabular(grid, spec, rows, chosen, title), height)
+
+
+def _parts(grid: Grid, rows: Sequence[_Block], room: float) -> Iterator[range]:
+    """Split the rows below the header; one with no label stays with that before it."""
+    first, used = grid.headers, 0.0
+    for i in range(grid.headers, len(rows)):
+        if used + rows[i].height + 1 > room and i > first and grid.lines[i][0]:
+            yield range(first, i)
+            first, used = i, 0.0
+        used += rows[i].height
+    yield range(first, len(rows))
+
+
+def _tabular(
+    grid: Grid,
+    spec: str,
+    rows: Sequence[_Block],
+    chosen: Sequence[int],
+    title: Sequence[str] = (),
+) -> str:
+    size = rows[0].code.count(" & ") + 1
+    lines = [rf"\begin{{tabular}}{{{spec}}}"]
+    lines += [
+        rf"\multicolumn{{{size}}}{{@{{}}l@{{}}}}{{{escape(z)}}} \\" for z in title
+    ]
+    lines.append(r"\toprule")
+    for place, i in enumerate(chosen):
+        ruled = place > 0 and (place == grid.headers or i in grid.rules)
+        lines += [*[r"\midrule"] * ruled, rows[i].code]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+
+
+def _rows(grid: Grid, columns: Sequence[int], widths: Sequence[float]) -> list[_Block]:
+    """Write each line's cells in some columns, folding the text that is too wide."""
+    rows, aligns = [], _aligns(grid)
+    for i, line in enumerate(grid.lines):
+        cells, height = [], 1
+        for j, ems in zip(columns, widths, strict=True):
+            if isinstance(cell := line[j], Number):
+                cells.append(_number(cell, hang=aligns[j] == "r"))
+                continue
+            pieces = list(map(escape, fold(cell, ems + 0.01)))
+            height, code = max(height, len(pieces)), r"\\".join(pieces)
+            if len(pieces) > 1:
+                shape = f"[{'b' if i < grid.headers else 't'}]{{@{{}}{aligns[j]}@{{}}}}"
+                code = rf"\begin{{tabular}}{shape}{code}\end{{tabular}}"
+            cells.append(code)
+        rows.append(_Block(" & ".join(cells) + r" \\", height))
+    return rows
+
+
+def _number(cell: Number, hang: bool) -> str:
+    code = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", cell.figure)
+    code = code.replace("inf", r"\infty")
+    if cell.role == "pvalue" and cell.value < 10.0**-cell.digits:
+        code = f"{{<}}{10.0**-cell.digits:.{cell.digits}f}"
+    if cell.role == "best":
+        return (
+            rf"$\mathbf{{{code}}}$"
+            if code.strip("0123456789.")
+            else rf"\textbf{{{code}}}"
+        )
+    code = f"${code}$" if code.strip("0123456789.") else code
+    if cell.stars:
+        stars = f"$^{{{cell.stars}}}$"
+        code += rf"\rlap{{{stars}}}" if hang else stars
+    return f"({code})" if code and cell.role == "error" else code
