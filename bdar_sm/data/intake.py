@@ -208,7 +208,8 @@ def read(
     if not len(frame):
         raise ValueError(f"There are too few rows: {listing(names)} have none.")
     declared = states_by_series(states, names)
-    margins = margins or [Categorical] * len(names)
+    margins = list(margins or [Categorical])
+    margins *= len(names) if len(margins) == 1 else 1
     if (
         isinstance(states, list | tuple)
         and len(set(declared)) == 1

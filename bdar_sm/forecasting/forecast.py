@@ -19,6 +19,7 @@ from bdar_sm.forecasting import forecast_tables
 from bdar_sm.forecasting.events import Chance, batches, needs_paths
 from bdar_sm.forecasting.predictive import PredictiveDistributions
 from bdar_sm.graphics import forecasts as figures
+from bdar_sm.graphics import joint as joint_figures
 from bdar_sm.tables.report import Displayed, Report
 
 if TYPE_CHECKING:
@@ -339,7 +340,7 @@ class Forecast(Displayed):
                 "A joint plot needs two series. Use plot(), or select() two."
             )
         rows, columns = (table.columns for table in self.marginals.values())
-        return figures.joint(_of_unit(self.joint, unit), rows, columns, fig)
+        return joint_figures.forecast(_of_unit(self.joint, unit), rows, columns, fig)
 
 
 def _of_unit(table: pd.DataFrame, unit: Any) -> pd.DataFrame:

@@ -1,27 +1,33 @@
-"""What all figures share: matplotlib on first use, colours, and users' labels."""
+"""What all figures share: matplotlib on first use, the page's size, and colours."""
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-import pandas as pd
-
-from bdar_sm.data.periods import label
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# From the palette of Okabe and Ito, which colour-blind readers can tell apart.
+# From the palette of Okabe and Ito, which colour-blind readers can tell apart. No
+# figure relies on colour alone, since many journals print in grey.
 BLUE, RED, GREEN, ORANGE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#555555"
-SHADES = "Blues"
+# The inches of a page's text, less a caption, so that no figure need be scaled down.
+WIDTH, HEIGHT = 6.5, 8.6
+
+
+class Panels(NamedTuple):
+    """Axes in rows, with the inches that each has, its labels included."""
+
+    figure: Figure
+    axes: list[Axes]
+    columns: int
+    width: float
+    heights: list[float]
 
 
 def new_figure(fig: Figure | None, width: float, height: float) -> Figure:
-    """Return the given figure, or a new one of that size in inches."""
+    """Return the given figure, or a new one of that size in inches or a page's."""
     if fig is not None:
         return fig
     try:
@@ -31,73 +37,70 @@ def new_figure(fig: Figure | None, width: float, height: float) -> Figure:
             "Plots need matplotlib, which is the extra 'plot' of bdar_sm. Install it "
             "with: pip install matplotlib"
         ) from error
-    return pyplot.figure(figsize=(width, height), layout="constrained")
+    size = min(width, WIDTH), min(height, HEIGHT)
+    return pyplot.figure(figsize=size, layout="constrained")
 
 
-def new_axes(ax: Axes | None) -> tuple[Any, Axes]:
+def size(fig: Any) -> tuple[float, float]:
+    """Return the width and the height of a figure or a subfigure, in inches."""
+    return fig.bbox.width / fig.dpi, fig.bbox.height / fig.dpi
+
+
+def add_axes(fig: Figure, *place: Any, **options: Any) -> Axes:
+    """Add axes whose labels have the size of a paper's footnotes."""
+    ax: Axes = fig.add_subplot(*place, **options)
+    ax.tick_params(which="both", labelsize="small")
+    for label in (ax.xaxis.label, ax.yaxis.label):
+        label.set_fontsize("small")
+    return ax
+
+
+def new_axes(ax: Axes | None, height: float = 3.4) -> tuple[Any, Axes]:
     """Return the given axes, or new ones, with their figure."""
-    ax = new_figure(None, 6.4, 3.8).subplots() if ax is None else ax
+    ax = add_axes(new_figure(None, 5.5, height)) if ax is None else ax
     return ax.figure, ax
 
 
-def text(value: Any, width: int = 30, lines: int = 2) -> str:
-    """Write a user's label so that it fits, and is not read as mathematics."""
-    wrapped = textwrap.wrap(label(value), width)
-    if len(wrapped) > lines:
-        # Keep the end, which often is what tells long labels apart.
-        rest = " ".join(wrapped[lines - 1 :])
-        wrapped[lines - 1 :] = [f"{rest[: width // 2]}…{rest[1 - width // 2 :]}"]
-    return "\n".join(wrapped).replace("$", r"\$")
+def panels(
+    fig: Figure | None,
+    heights: list[float],
+    columns: int,
+    *,
+    width: float = WIDTH,
+    spare: float = 0.3,
+    **shared: bool,
+) -> Panels:
+    """Lay out panels that would like these heights, with `spare` inches for a legend.
+
+    `shared` may hold ``sharex`` and ``sharey``.
+    """
+    rows = [max(heights[i : i + columns]) for i in range(0, len(heights), columns)]
+    fig = new_figure(fig, width, sum(rows) + spare)
+    grid = fig.add_gridspec(len(rows), columns, height_ratios=rows)
+    axes: list[Axes] = []
+    for i in range(len(heights)):
+        links = {key: axes[0] for key, wanted in shared.items() if wanted and axes}
+        axes.append(add_axes(fig, grid[divmod(i, columns)], **links))
+        if shared.get("sharex") and i + columns < len(heights):
+            axes[-1].tick_params(labelbottom=False)
+        if shared.get("sharey") and i % columns:
+            axes[-1].tick_params(labelleft=False)
+    across, down = size(fig)
+    scale = (down - spare) / sum(rows)
+    found = [scale * rows[i // columns] for i in range(len(heights))]
+    return Panels(fig, axes, columns, across / columns, found)
 
 
-def label_axis(
-    axis: Any,
-    labels: Sequence[Any] | pd.Index,
-    most: int,
-    width: int = 24,
-    lines: int = 1,
-) -> None:
-    """Name the positions 0, 1, ... on an axis, or an even selection up to the last."""
-    places = range(len(labels) - 1, -1, len(labels) // -most)[::-1]
-    axis.set_ticks(places, [text(labels[i], width, lines) for i in places])
+def columns_for(count: int) -> int:
+    """Return the number of columns in which that many time series fill a page best."""
+    return 1 if count <= 4 else math.ceil(math.sqrt(count / 3.5))
 
 
-def label_states_across(ax: Axes, states: pd.Index, most: int) -> None:
-    """Name states on the horizontal axis, upright if they would otherwise collide."""
-    label_axis(ax.xaxis, states, most, 18)
-    shown = [len(tick.get_text()) for tick in ax.get_xticklabels()]
-    if len(shown) * max(shown) > 3 * most:
-        ax.tick_params(axis="x", labelrotation=90, labelsize="small")
-
-
-def label_time(ax: Axes, index: Sequence[Any] | pd.Index) -> None:
-    """Name the positions 0, 1, ... on the horizontal axis by their periods."""
-    length = max(len(label(index[i])) for i in (0, -1))
-    label_axis(ax.xaxis, index, int(np.clip(50 // (length + 1), 2, 10)))
-
-
-def positions(column: pd.Series, states: pd.Index) -> Any:
-    """Return the place of each label among the states, and NaN where it is missing."""
-    places = states.get_indexer(column.astype(object))
-    return np.where(places < 0, np.nan, places)
-
-
-def _lines(states: Sequence[Any] | pd.Index) -> int:
-    """Return the lines of text that each state gets on a vertical axis."""
-    return 1 + (len(states) <= 10 and max(len(label(state)) for state in states) > 24)
-
-
-def panel_height(states: Sequence[Any] | pd.Index) -> float:
-    """Return the inches that a panel needs to name each state."""
-    return (
-        1.3 + 0.15 * (len(states) if len(states) <= 25 else 8) * _lines(states) ** 1.3
-    )
-
-
-def state_axis(ax: Axes, states: pd.Index) -> None:
-    """Put the states on the vertical axis, lowest at the bottom."""
-    label_axis(ax.yaxis, states, 25 if len(states) <= 25 else 8, lines=_lines(states))
-    ax.set_ylim(-0.5, len(states) - 0.5)
+def colorbar(fig: Figure, image: Any, axes: Any, label: str, **options: Any) -> None:
+    """Add a slim bar that explains an image's shades."""
+    bar = fig.colorbar(image, ax=axes, pad=0.02, **options)
+    bar.set_label(label, fontsize="small")
+    bar.ax.tick_params(labelsize="small")
 
 
 def legend(target: Any, entries: dict[str, Any], **options: Any) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bdar_sm.graphics import canvas
+from bdar_sm.graphics import canvas, labels, shades
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,11 +24,12 @@ def diagnostics(
     rows = 2 + 3 * ordered
     # One series spreads its panels over two columns.
     height = rows + 1 if pair else -(-rows // 2)
-    fig = canvas.new_figure(fig, 9, 2.2 * height + 0.6)
+    fig = canvas.new_figure(fig, canvas.WIDTH, 1.9 * height + 0.6)
+    inches = canvas.size(fig)[0] / 2 - 0.7
     grid = fig.add_gridspec(height, 2)
     for column, name in enumerate(names):
         places = [(row, column) if pair else divmod(row, 2) for row in range(rows)]
-        axes = [fig.add_subplot(grid[place]) for place in places]
+        axes = [canvas.add_axes(fig, grid[place]) for place in places]
         if ordered:
             _against_model(
                 axes[0],
@@ -38,22 +39,22 @@ def diagnostics(
             )
             _pit(axes[1], tables["pit"][name])
             _residuals(axes[2], tables["residuals"][name].dropna())
-        _calibration(axes[-2], _part(tables["calibration"], name))
+        _calibration(axes[-2], _part(tables["calibration"], name), inches)
         runs = _part(tables["runs"], name)
         entries = _against_model(
-            axes[-1], runs, f"Length of run ({len(runs)} or more at the right)", "Runs"
+            axes[-1], runs, f"Length of run, up to {len(runs)} or more", "Runs"
         )
         if pair:
-            axes[0].set_title(canvas.text(name, 40))
+            labels.title(axes[0], name, inches)
         else:
-            fig.suptitle(canvas.text(name, 80))
+            fig.suptitle(labels.text(name, 70), fontsize="medium")
     if pair:
-        lagged = f"Lag of {canvas.text(names[1], 70, 1)}"
+        lagged = f"Lag of {labels.text(names[1], 70, 1)}"
         _against_model(
-            fig.add_subplot(grid[-1, :]),
+            canvas.add_axes(fig, grid[-1, :]),
             _part(tables["dependence"], "cross-correlation"),
             lagged,
-            "Cross-correlation",
+            "Correlation",
         )
     canvas.legend(fig, entries, loc="outside lower center", ncols=3)
     return fig
@@ -75,16 +76,14 @@ def _against_model(
         linewidth=0,
     )
     (model,) = ax.plot(table.index, table["model"], color=canvas.BLUE)
-    (sample,) = ax.plot(
-        table.index, table["sample"], "o", color=canvas.RED, markersize=4
-    )
+    (sample,) = ax.plot(table.index, table["sample"], "o", color="black", markersize=3)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.locator_params(axis="x", integer=True)
     return {"Sample": sample, "Model": model, "95% of samples from the model": band}
 
 
 def _pit(ax: Axes, heights: pd.Series) -> None:
-    ax.bar(heights.index.mid, heights, 0.92 / len(heights), color=canvas.RED, alpha=0.7)
+    ax.bar(heights.index.mid, heights, 0.92 / len(heights), color="0.7")
     ax.axhline(1, color=canvas.BLUE)
     ax.set(xlabel="Probability integral transform", ylabel="Density", xlim=(0, 1))
 
@@ -95,28 +94,25 @@ def _residuals(ax: Axes, residuals: pd.Series) -> None:
         normal,
         np.sort(residuals),
         ".",
-        color=canvas.RED,
-        markersize=4,
+        color="black",
+        markersize=2.5,
         rasterized=len(normal) > 5000,
     )
     ax.axline((0, 0), slope=1, color=canvas.BLUE)
-    ax.set(xlabel="Normal quantile", ylabel="Quantile residual")
+    ax.set(xlabel="Normal quantile", ylabel="Residual")
 
 
-def _calibration(ax: Axes, table: pd.DataFrame) -> None:
-    places = np.arange(len(table))
-    ax.stairs(
-        table["predicted"],
-        np.append(places, len(table)) - 0.5,
-        color=canvas.BLUE,
-        linewidth=1.5,
+def _calibration(ax: Axes, table: pd.DataFrame, inches: float) -> None:
+    table = table.iloc[shades.likely(table[["observed", "predicted"]].to_numpy().T)]
+    observed, predicted = (
+        shades.in_blocks(table[name].to_numpy(), 0)
+        for name in ("observed", "predicted")
     )
-    ax.plot(
-        places,
-        table["observed"],
-        "o",
-        color=canvas.RED,
-        markersize=4 if len(table) < 50 else 2,
-    )
-    canvas.label_states_across(ax, table.index, 12)
-    ax.set(xlabel="State", ylabel="Frequency")
+    size = shades.block_size(len(table))
+    edges = size * np.arange(len(observed) + 1) - 0.5
+    ax.stairs(predicted, edges, color=canvas.BLUE, linewidth=1.5)
+    ax.plot(edges[1:] - size / 2, observed, "o", color="black", markersize=3)
+    labels.across(ax, table.index, inches)
+    blocks = f", in blocks of {size:,}" * (size > 1)
+    ax.set(xlabel=f"State{blocks}", ylabel="Frequency")
+    ax.set_ylim(top=1.15 * max(observed.max(), predicted.max()))

@@ -5,47 +5,58 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from bdar_sm.graphics import canvas
+from bdar_sm.data.periods import label
+from bdar_sm.graphics import canvas, labels, shades
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Up to this many series are all named, and up to the second have their values written.
-_NAMED, _WRITTEN = 40, 8
+# Its lightness falls all the way from -1 to 1, so the sign survives printing in grey.
+_COLOURS = "cividis_r"
 
 
 def heat_maps(matrices: Mapping[str, pd.DataFrame], fig: Figure | None) -> Figure:
-    """Draw some matrices of the same series side by side, on one scale from -1 to 1."""
-    count = len(next(iter(matrices.values())))
-    side = float(np.clip(2.5 + 0.13 * count, 4, 7.5))
-    fig = canvas.new_figure(fig, len(matrices) * side + 1, side)
-    axes = fig.subplots(1, len(matrices), squeeze=False)[0]
-    for ax, (title, matrix) in zip(axes, matrices.items(), strict=True):
-        image = ax.imshow(matrix, "RdBu", vmin=-1, vmax=1, interpolation="nearest")
-        for axis in (ax.xaxis, ax.yaxis):
-            canvas.label_axis(axis, matrix.index, _NAMED, 18)
-        ax.tick_params(labelsize="small", length=0)
-        ax.tick_params(axis="x", labelrotation=90)
-        ax.set(title=title, facecolor="0.6")
-        values = matrix.to_numpy()
-        for i, j in np.argwhere(np.isfinite(values) & (count <= _WRITTEN)):
-            value = values[i, j]
-            colour = "white" if abs(value) > 0.6 else "black"
-            ax.text(
-                j,
-                i,
-                f"{value:.2f}",
-                color=colour,
-                ha="center",
-                va="center",
-                fontsize="small",
-            )
-    if any(matrix.isna().any(axis=None) for matrix in matrices.values()):
-        fig.supxlabel(
-            "Grey: the data say nothing about this correlation.", fontsize="small"
+    """Draw some matrices of the same series, on one scale from -1 to 1."""
+    rows = across = next(iter(matrices.values())).index
+    if labels.longest(rows) > 4:
+        # As in a journal's table, the columns go by the rows' numbers.
+        across = pd.RangeIndex(1, len(rows) + 1)
+        rows = pd.Index(
+            [f"{label(z)} ({i})" for z, i in zip(rows, across, strict=True)]
         )
-    fig.colorbar(image, ax=list(axes), label="Correlation", shrink=0.8)
-    return fig
+    beside = 0.9 + labels.margin(rows, 28)
+    columns = len(matrices) if beside + len(matrices) * 0.33 * len(rows) < 6.5 else 1
+    side = min(max(0.42 * len(rows), 2.2), (canvas.WIDTH - beside) / columns, 4.4)
+    grid = canvas.panels(
+        fig,
+        [side + 0.55] * len(matrices),
+        columns,
+        width=beside + side * columns,
+        spare=0.2,
+        sharey=True,
+    )
+    width, height = grid.width - beside / columns, grid.heights[0] - 0.55
+    for ax, (title, matrix) in zip(grid.axes, matrices.items(), strict=True):
+        values = matrix.to_numpy()
+        image = ax.imshow(
+            values, _COLOURS, vmin=-1, vmax=1, aspect="auto", interpolation="nearest"
+        )
+        labels.upwards(ax, rows, height, 28)
+        labels.across(ax, across, width)
+        ax.invert_yaxis()
+        ax.tick_params(length=0)
+        ax.patch.set(hatch="////", edgecolor="0.6")
+        labels.title(ax, title, width)
+        if height / len(rows) > labels.LINE:
+            shades.write_values(ax, values, values > -0.1, width / len(rows))
+    if any(matrix.isna().any(axis=None) for matrix in matrices.values()):
+        grid.figure.supxlabel(
+            "Hatched: the data say nothing about this correlation.", fontsize="small"
+        )
+    share = min(3 / canvas.size(grid.figure)[1], 1)
+    canvas.colorbar(
+        grid.figure, image, grid.axes, "Correlation", aspect=25, shrink=share
+    )
+    return grid.figure

@@ -1,4 +1,4 @@
-"""Figures of probability tables: forecasts, and the laws of a process."""
+"""The figure of each series' past, followed by its forecast."""
 
 from __future__ import annotations
 
@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.limits import check_memory
-from bdar_sm.graphics import canvas
+from bdar_sm.graphics import canvas, labels, shades
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_PANELS = 12
+# With more numbers than this on its axis, single states are too thin to shade.
+_SHADED = 40
+_BANDS = {0.95: 0.2, 0.8: 0.4, 0.5: 0.7}
 
 
 def forecast(
@@ -23,145 +25,105 @@ def forecast(
     history: pd.DataFrame | None,
     fig: Figure | None,
 ) -> Figure:
-    """Draw each series' past states, followed by its probabilities as shades."""
-    past = 0 if history is None else len(history)
-    heights = [canvas.panel_height(table.columns) for table in marginals.values()]
-    fig = canvas.new_figure(fig, 8, sum(heights) + 0.4)
-    axes = fig.subplots(
-        len(heights), 1, sharex=True, squeeze=False, height_ratios=heights
-    )[:, 0]
-    darkest = max(table.to_numpy().max() for table in marginals.values())
+    """Draw each series' past states, and then its probabilities as shades or bands."""
+    past = pd.DataFrame(columns=list(marginals)) if history is None else history
+    tables = {name: _window(table, past[name]) for name, table in marginals.items()}
+    shaded = [
+        name
+        for name, table in tables.items()
+        if table.shape[1] <= _SHADED or not labels.is_range(table.columns)
+    ]
+    norm = shades.scale(
+        max((marginals[name].to_numpy().max() for name in shaded), default=1),
+        max((marginals[name].shape[1] for name in shaded), default=0),
+    )
+    heights = [labels.panel_height(table.columns) for table in tables.values()]
+    grid = canvas.panels(
+        fig, heights, canvas.columns_for(len(heights)), spare=0.5, sharex=True
+    )
+    letters = 22 // grid.columns + 2
+    inches = grid.width - 0.9 / grid.columns
+    inches -= max(labels.margin(table.columns, letters) for table in tables.values())
     entries: dict[str, Any] = {}
-    for ax, (name, table) in zip(axes, marginals.items(), strict=True):
-        if history is not None:
-            table = _reaching(table, history[name])
-            places = canvas.positions(history[name], table.columns)
-            entries["Observed"] = ax.stairs(
-                places,
-                np.arange(past + 1) - 0.5,
-                baseline=None,
-                color="black",
-                linewidth=1.5,
-            )
-            ax.axvline(past - 0.5, color=canvas.GREY, linewidth=0.8, linestyle=":")
-        box = past - 0.5, past + len(table) - 0.5, -0.5, table.shape[1] - 0.5
-        image = ax.imshow(
-            table.to_numpy().T,
-            canvas.SHADES,
-            vmin=0,
-            vmax=darkest,
-            origin="lower",
-            extent=box,
-            aspect="auto",
-            interpolation="nearest",
-        )
-        (entries["Most probable"],) = ax.plot(
-            past + np.arange(len(table)),
-            table.to_numpy().argmax(axis=1),
-            "o",
-            color=canvas.ORANGE,
-            markeredgecolor="black",
-            markersize=5,
-        )
-        ax.set_title(canvas.text(name, 70), loc="left")
-        ax.set_xlim(-0.5, box[1])
-        canvas.state_axis(ax, table.columns)
-    ahead = (
-        [f"+{step}" for step in table.index]
-        if table.index.name == "step"
-        else list(table.index)
-    )
-    canvas.label_time(axes[-1], ahead if history is None else [*history.index, *ahead])
-    fig.colorbar(image, ax=list(axes), label="Probability", aspect=30, pad=0.02)
-    canvas.legend(fig, entries, loc="outside lower center", ncols=2)
-    return fig
-
-
-def _reaching(table: pd.DataFrame, past: pd.Series) -> pd.DataFrame:
-    """Widen a table of counts to the values in the history."""
-    seen = past.dropna()
-    if seen.isin(table.columns).all():
-        return table
-    ends = [*table.columns[[0, -1]], seen.min(), seen.max()]
-    check_memory(
-        100.0 * len(table) * (max(ends) - min(ends)),
-        "A plot of these counts",
-        "Use a shorter history, or rescale them.",
-    )
-    return table.reindex(columns=range(min(ends), max(ends) + 1), fill_value=0.0)
-
-
-def _heatmap(ax: Axes, table: pd.DataFrame, darkest: float, most: int) -> Any:
-    """Draw a joint pmf with the first series upwards, and its values if they fit."""
-    image = ax.imshow(
-        table.to_numpy(),
-        canvas.SHADES,
-        vmin=0,
-        vmax=darkest,
-        origin="lower",
-        aspect="auto",
-        interpolation="nearest",
-    )
-    canvas.label_axis(ax.yaxis, table.index, most, width=18)
-    canvas.label_states_across(ax, table.columns, most)
-    if max(table.shape) <= most // 2 + 1:
-        for (i, j), value in np.ndenumerate(table.to_numpy()):
-            colour = "white" if value > 0.6 * darkest else "black"
-            ax.text(
-                j,
-                i,
-                f"{value:.2f}",
-                color=colour,
-                ha="center",
-                va="center",
-                fontsize="small",
-            )
-    return image
-
-
-def joint(
-    table: pd.DataFrame, first: pd.Index, second: pd.Index, fig: Figure | None
-) -> Figure:
-    """Draw the joint forecast at up to 12 evenly spread steps."""
-    steps = np.unique(np.linspace(0, len(table) - 1, _PANELS).round().astype(int))
-    columns = min(len(steps), 4 if len(steps) not in (5, 6, 9) else 3)
-    rows = -(-len(steps) // columns)
-    fig = canvas.new_figure(fig, 2.1 * columns + 2.2, 1.9 * rows + 1.3)
-    axes = [fig.add_subplot(rows, columns, i + 1) for i in range(len(steps))]
-    for i, (ax, step) in enumerate(zip(axes, steps, strict=True)):
-        pmf = pd.DataFrame(
-            table.iloc[step].to_numpy().reshape(len(first), -1), first, second
-        )
-        image = _heatmap(ax, pmf, table.to_numpy().max(), 7)
-        ax.set_title(
-            ("Step " if table.index.name == "step" else "")
-            + canvas.text(table.index[step]),
-            fontsize="medium",
-        )
-        ax.tick_params(
-            labelleft=i % columns == 0, labelbottom=i + columns >= len(steps)
-        )
-    fig.supylabel(canvas.text(first.name, 14 * rows + 16), fontsize="medium")
-    fig.supxlabel(canvas.text(second.name, 60), fontsize="medium")
-    fig.colorbar(image, ax=axes, label="Probability", aspect=10 * rows + 5, pad=0.02)
-    return fig
-
-
-def laws(
-    innovations: pd.DataFrame, mechanisms: pd.DataFrame, fig: Figure | None
-) -> Figure:
-    """Draw the joint pmfs of the innovations and of the mechanisms."""
-    fig = canvas.new_figure(fig, 10, 4.4)
-    axes = fig.subplots(1, 2, width_ratios=[3, 2])
-    for ax, table, title in zip(
-        axes, (innovations, mechanisms), ("Innovations", "Mechanisms"), strict=True
+    for ax, height, (name, table) in zip(
+        grid.axes, grid.heights, tables.items(), strict=True
     ):
-        image = _heatmap(ax, table, table.to_numpy().max(), 12)
-        ax.set(
-            title=title,
-            ylabel=canvas.text(table.index.name),
-            xlabel=canvas.text(table.columns.name),
+        entries |= _history(ax, labels.positions(past[name], table.columns))
+        box = len(past) - 0.5, len(past) + len(table) - 0.5, -0.5, table.shape[1] - 0.5
+        if name in shaded:
+            image = shades.image(ax, table.to_numpy().T, norm, box)
+        else:
+            entries |= _bands(ax, marginals[name], table.columns, len(past))
+        entries |= _modes(ax, table, len(past), inches)
+        ax.set_xlim(-0.5, box[1])
+        labels.title(ax, name, inches, loc="left")
+        labels.upwards(ax, table.columns, height - 0.45, letters)
+    numbered = table.index.name == "step"
+    ahead = [f"+{step}" if numbered else step for step in table.index]
+    labels.times(grid.axes[-1], [*past.index, *ahead], inches)
+    if shaded:
+        share = min(3 / sum(grid.heights[:: grid.columns]), 1)
+        canvas.colorbar(
+            grid.figure, image, grid.axes, "Probability", aspect=25, shrink=share
         )
-        if not ax.texts:
-            fig.colorbar(image, ax=ax, label="Probability")
-    return fig
+    canvas.legend(grid.figure, entries, loc="outside lower center", ncols=5)
+    return grid.figure
+
+
+def _window(table: pd.DataFrame, past: pd.Series) -> pd.DataFrame:
+    """Keep the states that were seen or are likely; counts may need more of them."""
+    seen = past.dropna()
+    if not seen.isin(table.columns).all():
+        ends = [*table.columns[[0, -1]], seen.min(), seen.max()]
+        check_memory(
+            100.0 * len(table) * (max(ends) - min(ends)),
+            "A plot of these counts",
+            "Use a shorter history, or rescale them.",
+        )
+        counts = pd.RangeIndex(min(ends), max(ends) + 1, name=table.columns.name)
+        table = table.reindex(columns=counts, fill_value=0.0)
+    places = labels.positions(seen, table.columns)
+    return table.iloc[:, shades.likely(table.to_numpy(), places)]
+
+
+def _history(ax: Axes, places: Any) -> dict[str, Any]:
+    if not len(places):
+        return {}
+    ax.axvline(len(places) - 0.5, color=canvas.GREY, linewidth=0.8, linestyle=":")
+    edges = np.arange(len(places) + 1) - 0.5
+    return {"Observed": ax.stairs(places, edges, baseline=None, color="black", lw=1.2)}
+
+
+def _bands(ax: Axes, table: pd.DataFrame, shown: pd.Index, past: int) -> dict[str, Any]:
+    """Draw central intervals, each of which holds at least its share."""
+    below, entries = table.to_numpy().cumsum(axis=1), {}
+    edges = past + np.arange(len(table) + 1) - 0.5
+    for share, darkness in _BANDS.items():
+        lower, upper = (
+            shown.get_indexer(table.columns[(below >= level).argmax(axis=1)])
+            for level in ((1 - share) / 2, (1 + share) / 2)
+        )
+        entries[f"{share:.0%} interval"] = ax.stairs(
+            upper + 0.5,
+            edges,
+            baseline=lower - 0.5,
+            fill=True,
+            color=canvas.BLUE,
+            alpha=darkness,
+            linewidth=0,
+        )
+    return entries
+
+
+def _modes(ax: Axes, table: pd.DataFrame, past: int, inches: float) -> dict[str, Any]:
+    (dots,) = ax.plot(
+        past + np.arange(len(table)),
+        table.to_numpy().argmax(axis=1),
+        "o",
+        color="white",
+        markeredgecolor="black",
+        markeredgewidth=0.7,
+        markersize=3.5,
+        markevery=int(0.055 * (past + len(table)) / max(inches, 0.5)) + 1,
+    )
+    return {"Most probable": dots}

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from bdar_sm.distributions.family import LIMIT
-from bdar_sm.graphics import canvas
+from bdar_sm.graphics import canvas, labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +31,9 @@ _SCORE_NAMES = {
     "brier": "Brier score (lower is better)",
     "hit_rate": "Hit rate (higher is better)",
 }
+# These repeat after different numbers, so no two lines look alike, even in grey.
+_COLOURS = canvas.BLUE, canvas.RED, canvas.GREEN, "black", "purple"
+_MARKERS, _DASHES = "os^DvPX", ("-", "--", ":", "-.")
 
 
 def profile(
@@ -41,10 +46,14 @@ def profile(
 ) -> Figure:
     """Draw a profile likelihood and the interval in which it passes the cutoff."""
     fig, ax = canvas.new_axes(ax)
+    if (finite := np.abs(llf.index) < LIMIT).any():
+        llf = llf[finite]
     low, high = llf.index[0], llf.index[-1]
+    # Shading that reaches the figure's edge must not pass for the interval's end.
+    ends = " to ".join(f"{end:.3g}" for end in interval).replace("inf", "\N{INFINITY}")
     entries = {
         "Profile": ax.plot(llf.index, llf, color=canvas.BLUE)[0],
-        f"{100 * coverage:g}% interval": ax.axvspan(
+        f"{100 * coverage:g}% interval: {ends}": ax.axvspan(
             max(interval[0], low),
             min(interval[1], high),
             color=canvas.BLUE,
@@ -55,14 +64,15 @@ def profile(
     }
     if low <= estimate <= high:
         entries["Estimate"] = ax.axvline(estimate, color=canvas.RED, linestyle=":")
-    ax.set(xlabel=canvas.text(llf.index.name, 60), ylabel="Log-likelihood")
+    ax.set(xlabel=labels.text(llf.index.name, 60), ylabel="Log-likelihood")
+    ax.margins(x=0)
     ax.ticklabel_format(axis="y", useOffset=False)
     canvas.legend(ax, entries)
     return fig
 
 
-def _boxes(ax: Axes, values: pd.Series, logarithmic: bool) -> None:
-    """Draw a box for each sample size, and count the values that are off the scale."""
+def _boxes(ax: Axes, values: pd.Series, logarithmic: bool) -> bool:
+    """Draw a box for each sample size, and say whether any value is off the scale."""
     values = values.clip(-LIMIT, LIMIT)
     groups = {size: group.dropna() for size, group in values.groupby(level=0)}
     ax.boxplot(
@@ -76,21 +86,24 @@ def _boxes(ax: Axes, values: pd.Series, logarithmic: bool) -> None:
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter("{x:g}")
     far = values.abs() > LIMIT / 1e4
-    labels = [str(size) for size in groups]
+    names = [str(size) for size in groups]
     if far.any() and not far.all():
         low, high = values[~far].min(), values[~far].max()
         ax.set_ylim(
             (low / 1.2, high * 1.2) if ax.get_yscale() == "log" else (low - 1, high + 1)
         )
         shares = far.groupby(level=0).mean()
-        labels = [
-            f"{size}\n{share:.1%} off\nthe scale" if share else str(size)
+        names = [
+            f"{size}\n({math.ceil(100 * share)}%)" if share else str(size)
             for size, share in shares.items()
         ]
     if ax.get_yscale() == "log":
         low, high = ax.get_ylim()
-        ax.yaxis.set_minor_formatter("{x:g}" if high < 8 * low else "")
-    ax.set_xticks(range(len(groups)), labels, fontsize="small")
+        ax.yaxis.set_minor_formatter("{x:g}" if high < 3 * low else "")
+        if 3 * low <= high < 300 * low:
+            ax.locator_params(axis="y", subs=(1, 2, 5))
+    ax.set_xticks(range(len(groups)), names, rotation=90 * (len(groups) > 4))
+    return bool(far.any() and not far.all())
 
 
 def study(
@@ -100,48 +113,58 @@ def study(
     fig: Figure | None,
 ) -> Figure:
     """Draw each parameter's estimates by sample size, with its true value."""
-    columns = min(len(truth), 4 if len(truth) != 9 else 3)
-    rows = -(-len(truth) // columns)
-    fig = canvas.new_figure(fig, 2.6 * columns + 0.3, 2.4 * rows + 0.4)
-    for i, (name, value) in enumerate(truth.items()):
-        ax = fig.add_subplot(rows, columns, i + 1)
-        _boxes(ax, estimates[name], name in deltas)
+    columns = min(len(truth), 3 if len(truth) <= 12 else 4)
+    grid = canvas.panels(fig, [1.9] * len(truth), columns, width=0.3 + 2.4 * columns)
+    off = False
+    for ax, (name, value) in zip(grid.axes, truth.items(), strict=True):
+        off |= _boxes(ax, estimates[name], name in deltas)
         if abs(value) < LIMIT:
             ax.axhline(value, color=canvas.RED, linestyle="--", linewidth=1)
-        ax.set_title(canvas.text(name, 24), fontsize="medium")
-    fig.supxlabel("Sample size; the dashed line is the true value", fontsize="medium")
-    return fig
+        labels.title(ax, name, grid.width - 0.4)
+    words = _sizes(off) + ".\nThe dashed line is the true value."
+    grid.figure.supxlabel(words, fontsize="small")
+    return grid.figure
+
+
+def _sizes(off: bool) -> str:
+    return "Sample size" + " (and the share that is off the scale)" * off
 
 
 def errors(mae: pd.Series, ax: Axes | None) -> Figure:
     """Draw the samples' mean absolute errors by sample size."""
     fig, ax = canvas.new_axes(ax)
-    _boxes(ax, mae, logarithmic=True)
-    ax.set(xlabel="Sample size", ylabel="Mean absolute error")
+    off = _boxes(ax, mae, logarithmic=True)
+    ax.set(xlabel=_sizes(off), ylabel="Mean absolute error")
     return fig
 
 
 def backtest(scores: pd.DataFrame, score: str, ax: Axes | None) -> Figure:
     """Draw one score of each forecaster, given in the columns, by horizon."""
-    fig, ax = canvas.new_axes(ax)
-    colours = canvas.BLUE, canvas.RED, canvas.GREEN, canvas.ORANGE, "purple", "grey"
-    names = [_FORECASTERS.get(name, str(name)) for name in scores]
+    names = [labels.text(_FORECASTERS.get(name, name), 28, 3) for name in scores]
+    lines = len(names) * max(name.count("\n") + 1 for name in names)
+    beside = {} if ax else {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    fig, ax = canvas.new_axes(ax, max(3.2, 0.9 + 0.16 * lines))
     if len(scores) == 1:
+        # The user's models stand out from the rivals.
+        own = [name == "model" or name not in _FORECASTERS for name in scores]
+        colours = [canvas.BLUE if z else "0.75" for z in own]
         bars = ax.barh(range(len(names)), scores.iloc[0], color=colours)
-        ax.bar_label(bars, fmt=" %.3f")
+        ax.bar_label(bars, fmt=" %.3f", fontsize="small")
         ax.set_yticks(range(len(names)), names)
         ax.invert_yaxis()
-        ax.margins(x=0.15)
+        ax.margins(x=0.2)
     else:
-        styles = zip(itertools.cycle(colours), itertools.cycle("os^DvPX"))
-        lines = [
-            ax.plot(column.index, column, marker=marker, color=colour)[0]
-            for (_, column), (colour, marker) in zip(
+        styles = zip(*map(itertools.cycle, (_COLOURS, _MARKERS, _DASHES)), strict=False)
+        drawn = [
+            ax.plot(column, color=colour, marker=marker, ls=dashes, ms=4, lw=1.1)[0]
+            for (_, column), (colour, marker, dashes) in zip(
                 scores.items(), styles, strict=False
             )
         ]
-        canvas.legend(ax, dict(zip(names, lines, strict=True)))
+        canvas.legend(
+            ax, dict(zip(names, drawn, strict=True)), handlelength=3, **beside
+        )
         ax.set_xlabel("Steps ahead")
         ax.locator_params(axis="x", integer=True)
-    ax.set_title(_SCORE_NAMES[score], fontsize="medium")
+    ax.set_title(_SCORE_NAMES[score], fontsize="small")
     return fig

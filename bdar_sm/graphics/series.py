@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from bdar_sm.core.arrays import MISSING
+from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.data import intake
+from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.errors import ContinuousError
+from bdar_sm.data.scale import Scale
 from bdar_sm.diagnostics.dependence import ordinal_kappa
-from bdar_sm.graphics import canvas
+from bdar_sm.distributions.registry import get_margin
+from bdar_sm.graphics import canvas, labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,30 +46,46 @@ def plot_states(
     -------
     Figure
     """
-    read = intake.read(
-        data, states=states, time=time, freq=freq, na_values=na_values, nominal=True
-    )
+    read = _read(data, states=states, time=time, freq=freq, na_values=na_values)
     if len(read.rows.lengths) > 1:
         raise ValueError("The data are a panel. Plot one unit, such as data.loc[unit].")
-    heights = [canvas.panel_height(scale.labels) for scale in read.scales]
-    fig = canvas.new_figure(fig, 8, sum(heights))
-    axes = fig.subplots(
-        len(heights), 1, sharex=True, squeeze=False, height_ratios=heights
-    )[:, 0]
-    for ax, scale, codes in zip(axes, read.scales, read.codes.T, strict=True):
-        places = np.where(codes == MISSING, np.nan, codes)
-        ax.stairs(
-            places,
-            np.arange(len(codes) + 1) - 0.5,
-            baseline=None,
-            color=canvas.BLUE,
-            linewidth=1.5,
-        )
-        ax.set_title(canvas.text(scale.name, 70), loc="left")
+    shown = [_axis(*pair) for pair in zip(read.scales, read.codes.T, strict=True)]
+    heights = [labels.panel_height(states) for states, _ in shown]
+    grid = canvas.panels(fig, heights, canvas.columns_for(len(shown)), sharex=True)
+    letters = 22 // grid.columns + 2
+    inches = grid.width - max(labels.margin(states, letters) for states, _ in shown)
+    edges = np.arange(len(read.codes) + 1) - 0.5
+    stroke = float(np.clip(60 * inches / len(edges), 0.4, 1.2))
+    for ax, height, (states, places) in zip(
+        grid.axes, grid.heights, shown, strict=True
+    ):
+        ax.stairs(places, edges, baseline=None, color=canvas.BLUE, linewidth=stroke)
         ax.grid(axis="y", alpha=0.3)
-        canvas.state_axis(ax, scale.index(np.arange(len(scale.labels))))
-    canvas.label_time(axes[-1], read.timeline.times)
-    return fig
+        labels.title(ax, states.name, inches, loc="left")
+        labels.upwards(ax, states, height - 0.4, letters)
+    labels.times(grid.axes[-1], read.timeline.times, inches)
+    return grid.figure
+
+
+def _read(data: Any, **options: Any) -> Dataset:
+    """Read the data as states, or as counts if they have too many values for that."""
+    try:
+        return intake.read(data, nominal=True, **options)
+    except ContinuousError:
+        with contextlib.suppress(ValueError):
+            return intake.read(data, margins=[get_margin("poisson")], **options)
+        raise
+
+
+def _axis(scale: Scale, codes: Array) -> tuple[pd.Index, Array]:
+    """Return the states to show, and the place of each row among them."""
+    places = np.where(codes == MISSING, np.nan, codes)
+    if scale.labels:
+        return scale.index(np.arange(len(scale.labels))), places
+    low, high = int(np.nanmin(places)), int(np.nanmax(places))
+    spare = (high - low) // 20
+    counts = pd.RangeIndex(max(low - spare, 0), high + spare + 1, name=scale.name)
+    return counts, places - counts[0]
 
 
 def plot_kappa(
@@ -101,9 +124,12 @@ def plot_kappa(
         na_values=na_values,
     )
     names = table.columns.unique(0)
-    fig = canvas.new_figure(fig, 4 * len(names), 3)
-    axes = fig.subplots(1, len(names), sharey=True, squeeze=False)[0]
-    for i, (ax, name) in enumerate(zip(axes, names, strict=True)):
+    columns = max(min(len(names), 3 - (len(names) == 4)), math.isqrt(len(names)))
+    tall = [2.4 if len(names) <= 2 else 1.7] * len(names)
+    grid = canvas.panels(
+        fig, tall, columns, width=0.6 + 3 * columns, sharex=True, sharey=True
+    )
+    for i, (ax, name) in enumerate(zip(grid.axes, names, strict=True)):
         kappas = table.iloc[:, 3 * i : 3 * i + 3].droplevel(0, axis=1)
         band = ax.fill_between(
             kappas.index,
@@ -114,14 +140,13 @@ def plot_kappa(
             linewidth=0,
         )
         ax.vlines(kappas.index, 0, kappas["kappa"], color=canvas.BLUE)
-        ax.plot(kappas.index, kappas["kappa"], "o", color=canvas.BLUE)
+        size = float(np.clip(20 * grid.width / len(kappas), 1, 4))
+        ax.plot(kappas.index, kappas["kappa"], "o", color=canvas.BLUE, markersize=size)
         ax.axhline(0, color=canvas.GREY, linewidth=0.8)
-        ax.set(title=canvas.text(name), xlabel="Lag")
+        labels.title(ax, name, grid.width - 0.4)
+        ax.set_xlabel("Lag" * (i + columns >= len(names)))
         ax.locator_params(axis="x", integer=True)
-    axes[0].set_ylabel("Ordinal kappa")
-    canvas.legend(
-        fig,
-        {f"{100 * (1 - alpha):g}% band if independent": band},
-        loc="outside lower center",
-    )
-    return fig
+    grid.figure.supylabel("Ordinal kappa", fontsize="small")
+    entries = {f"{100 * (1 - alpha):g}% band if independent": band}
+    canvas.legend(grid.figure, entries, loc="outside lower center")
+    return grid.figure

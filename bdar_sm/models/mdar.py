@@ -105,7 +105,7 @@ class MDARResults(DiscreteResults):
     def plot_correlations(self, *, fig: Figure | None = None) -> Figure:
         """Plot `corr_innovation` and `corr_mechanism` as heat maps.
 
-        The correlations that the data say nothing about are grey.
+        The correlations that the data say nothing about are hatched.
 
         Parameters
         ----------

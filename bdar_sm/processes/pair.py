@@ -18,7 +18,7 @@ from bdar_sm.estimation.pair import PairLikelihood, Variant
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.options import check_pair_order
 from bdar_sm.fitting.parameters import coordinates
-from bdar_sm.graphics import forecasts as figures
+from bdar_sm.graphics import joint as figures
 from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.rows import NO_DESIGN
 from bdar_sm.processes.process import (

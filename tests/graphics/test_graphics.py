@@ -53,11 +53,11 @@ def words(fig):
 @pytest.mark.parametrize(
     ("draw", "expected"),
     [
-        (lambda r, **to: plot_states(DATA, **to), [*NAMES, *STATES, "2019Q4"]),
+        (lambda r, **to: plot_states(DATA, **to), [*NAMES, *STATES, "2015"]),
         (lambda r, **to: plot_kappa(DATA, **to), NAMES),
         (
             lambda r, **to: r.forecast(4, method="exact").plot(**to),
-            [*NAMES, *STATES, "2020Q4"],
+            [*NAMES, *STATES, "2020"],
         ),
         (
             lambda r, **to: r.forecast(4, rng=0).plot_joint(**to),
