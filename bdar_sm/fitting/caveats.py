@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import (
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import BoundaryWarning, advice, listing, named, option, warn
 from bdar_sm.core.notes import Note, advised, joined
+from bdar_sm.data.periods import label
 from bdar_sm.estimation.replicates import Replicates
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.many_caveats import invalid_matrices
@@ -188,6 +189,23 @@ def few_clusters_notes(fit: Fit) -> list[str]:
     return [
         f"With only {count} clusters, these standard errors tend to be too small."
     ] * (count < FEW_CLUSTERS)
+
+
+def unseen_notes(fit: Fit) -> list[str]:
+    """Name the declared states to which the fit gives no chance."""
+    likelihood, found = fit.spec.likelihood, []
+    for scale, margin, support in zip(
+        fit.spec.sample.scales, likelihood.margins, likelihood.supports, strict=True
+    ):
+        unseen = [z for i, z in enumerate(scale.labels) if i not in support.seen]
+        if unseen and not (margin.parametric or fit.shrinkage):
+            found.append(f"{named(map(label, unseen), 4)} in {scale.name}")
+    fact = (
+        "States that never occur get the probability 0, with no standard error: "
+        f"{'; '.join(found[:3])}{'; and more' * (len(found) > 3)}."
+    )
+    remedy = f"{advice('shrinkage=2', '--shrinkage 2')} gives them a chance."
+    return [advised(fact, remedy)] * bool(found)
 
 
 def local_notes(fit: Fit) -> list[str]:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import pickle
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from bdar_sm.core.arguments import check_alpha, check_int
 from bdar_sm.core.limits import check_memory
 from bdar_sm.core.messages import listing, warn
 from bdar_sm.data.events import read_event
+from bdar_sm.estimation.replicates import Replicates
 from bdar_sm.fitting.caveats import LEFT_OUT, replicate_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.refits import refits, scheme
@@ -23,6 +26,8 @@ from bdar_sm.kernels.event import Event
 # Each bootstrap sample gets this share of the paths, whose noise hardly adds to theirs.
 _SHARE = 0.1
 REPETITIONS = 199
+# Each fit's last bootstrap: its seed, its refits, and the generator's state after.
+_LATEST: WeakKeyDictionary[Fit, tuple[Any, Replicates, Any]] = WeakKeyDictionary()
 
 
 def first_passage(
@@ -60,7 +65,7 @@ def first_passage(
     check_memory(
         16.0 * repetitions * len(index), "The bootstrap", "Ask for fewer repetitions."
     )
-    fits = refits(fit, scheme(fit, None), repetitions, rng=simulation.rng, **options)
+    fits = _refits(fit, repetitions, simulation.rng, options)
     failed, _ = replicate_notes([fits], LEFT_OUT)
     # Unless the last state is certain, each draw of the parameters sees it differently.
     certain = fit.filtered_state.certain
@@ -96,6 +101,21 @@ def first_passage(
     if len(unseen) >= (1 if event.every else len(event.codes)):
         lower = 0 * lower  # only shrinkage gives the event a chance, and not the data
     return table.assign(lower=lower, upper=upper)[horizon.wanted]
+
+
+def _refits(
+    fit: Fit, repetitions: int, rng: np.random.Generator, options: dict[str, Any]
+) -> Replicates:
+    """Refit the bootstrap samples, unless the last call on this fit drew the same.
+
+    Users ask about several events in a row, and the refits can take minutes.
+    """
+    key = repetitions, pickle.dumps(rng.bit_generator.state)
+    if fit not in _LATEST or _LATEST[fit][0] != key:
+        fits = refits(fit, scheme(fit, None), repetitions, rng=rng, **options)
+        _LATEST[fit] = key, fits, rng.bit_generator.state
+    _, fits, rng.bit_generator.state = _LATEST[fit]
+    return fits
 
 
 def _unseen(fit: Fit, event: Event) -> list[str]:

@@ -154,7 +154,7 @@ class Forecasts:
             The level of a bootstrap percentile interval, such as 0.05.
         repetitions, rng, n_jobs, progress
             For that bootstrap, which refits the model 199 times by default; see
-            `bootstrap`.
+            `bootstrap`. A further call with the same seed reuses those refits.
         paths : int, default 20,000
             The number of paths for an event on more than two series; `rng` seeds them.
             Each bootstrap sample gets a tenth as many.

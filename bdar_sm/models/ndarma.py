@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bdar_sm.core.arguments import check_bool, check_int
+from bdar_sm.core.arguments import check_bool, check_int, refuse_keywords
 from bdar_sm.data import intake
 from bdar_sm.data.events import read_absorbing, read_local
 from bdar_sm.distributions.registry import get_margin, list_choices
@@ -15,6 +15,11 @@ from bdar_sm.fitting.specification import Specification
 from bdar_sm.models.model import DiscreteModel
 from bdar_sm.models.results import DiscreteResults
 from bdar_sm.processes.single import NDARMAProcess, single_process
+
+_ONLY_DAR = dict.fromkeys(
+    ["exog", "exog_persistence", "feedback"],
+    "Covariates and feedback need q = 0. Use DARModel, which has them.",
+)
 
 
 class NDARMAResults(DiscreteResults):
@@ -59,6 +64,8 @@ class NDARMAModel(DiscreteModel):
         As for `BDAR1Model`.
     missing : {"none", "drop", "raise"}, default "none"
         Use the exact likelihood with gaps ("none" and "drop"), or refuse them.
+    **others
+        Refused, with a remedy. For covariates, use `DARModel`.
 
     Notes
     -----
@@ -97,7 +104,9 @@ class NDARMAModel(DiscreteModel):
         freq: Any = None,
         na_values: Any = None,
         missing: str = "none",
+        **others: Any,
     ) -> None:
+        refuse_keywords("NDARMAModel", others, _ONLY_DAR)
         if not pd.api.types.is_list_like(order) or len(order) != 2:
             raise ValueError(f"order must be a pair (p, q), not {order!r}.")
         self._specify(

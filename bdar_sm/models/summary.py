@@ -22,6 +22,7 @@ from bdar_sm.fitting.caveats import (
     other_data_notes,
     outdated_notes,
     shrinkage_notes,
+    unseen_notes,
 )
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.many_caveats import estimate_notes
@@ -165,7 +166,8 @@ def data_notes(spec: Specification) -> list[str]:
             "gaps. Each pair adds the periods in which both are known, as are both "
             "last states."
             if spec.likelihood.staged
-            else "The likelihood sums over them."
+            else "The likelihood sums over "
+            + ("those in the rows that it uses." if info.unused_rows else "them.")
         )
         notes.append(
             f"Missing values in the {info.rows:,} rows: {counts}. {dropped}{rule}"
@@ -221,6 +223,7 @@ def notes(wald: Wald, alpha: float) -> list[str]:
         *fit.misfits,
         *outdated_notes([fit]),
         *data_notes(fit.spec),
+        *unseen_notes(fit),
         *local_notes(fit),
         *shrinkage_notes([fit]),
         *held_notes(fit),

@@ -15,6 +15,7 @@ from scipy import special, stats
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm import BDAR1Model, BDAR1Process, DARModel, NDARMAModel, NDARMAProcess
+from bdar_sm.forecasting import passage
 
 P1, P2, PHI = [0.2, 0.5, 0.3], [0.25, 0.4, 0.35], (0.4, 0.3)
 DATA = design().simulate(60, rng=0) - 1
@@ -134,6 +135,36 @@ def test_the_interval_is_that_of_the_bootstraps_estimates():
     draws = results.bootstrap(41, rng=0).params
     chances = 1 - (1 - (1 - draws["phi.L1"]) * draws["p[y2=0]"]) ** 5
     assert_allclose(found[["lower", "upper"]], np.quantile(chances, [0.05, 0.95]))
+
+
+def test_events_with_one_seed_share_their_refits(monkeypatch):
+    calls, refits = [], passage.refits
+    monkeypatch.setattr(
+        passage, "refits", lambda *z, **kw: calls.append(z) or refits(*z, **kw)
+    )
+
+    def ask(results, state, seed, repetitions=19):
+        rng = np.random.default_rng(seed)
+        table = results.first_passage(
+            [state], 3, alpha=0.1, repetitions=repetitions, rng=rng
+        )
+        return *table.iloc[-1], rng.random()
+
+    shared = DARModel(DATA["y2"]).fit()
+    questions = [(0, 0), (1, 0), (1, 1), (1, 1, 21)]
+    answers = [ask(shared, *question) for question in questions]
+    assert len(calls) == 3
+    assert answers == [ask(DARModel(DATA["y2"]).fit(), *z) for z in questions]
+
+
+def test_the_summary_names_the_states_without_a_chance():
+    plain, shrunk = (
+        fit(DARModel(DATA["y1"], states=range(5), shrinkage=s)) for s in (0, 2)
+    )
+    assert "no standard error: 3, 4 in y1. shrinkage=2" in plain.summary().extra_txt
+    assert "never occur" not in shrunk.summary().extra_txt
+    plain.remove_data()
+    assert "3, 4 in y1" in plain.summary().extra_txt
 
 
 def test_an_unseen_state_has_no_chance_without_shrinkage_and_its_interval_warns():

@@ -7,7 +7,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bdar_sm import BDAR1Model
+from bdar_sm import BDAR1Model, NDARMAModel
 
 
 @pytest.fixture(scope="module")
@@ -119,3 +119,8 @@ def test_an_argument_with_no_effect_is_pointed_out(growth_fit):
     assert "no effect" not in words(growth_fit.get_forecast())
     with pytest.warns(SpecificationWarning, match="Add alpha="):
         growth_fit.first_passage({"gdp": [3]}, 2, repetitions=99)
+
+
+def test_covariates_of_a_moving_average_point_to_the_model_that_has_them():
+    with pytest.raises(TypeError, match=r"'exog'. Covariates .* Use DARModel"):
+        NDARMAModel([0, 1, 1] * 9, exog=range(27))
