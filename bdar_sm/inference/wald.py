@@ -98,15 +98,15 @@ class Wald:
     def require_testable(self, matrix: Array) -> None:
         """Refuse restrictions that have no joint Wald test."""
         if np.isnan(self.covariance(matrix, matrix)).any():
+            remedy = "lr_test with fit_constrained, or conf_int(method='profile')"
+            if self.fit.spec.likelihood.staged:
+                remedy = "lr_test with fit_constrained and method='bootstrap'"
+            if self.fit.clustered:
+                remedy = "the intervals of bootstrap(), which allow for the clustering"
             raise ValueError(
                 "The restriction involves a parameter that is fixed or at a bound, or "
                 "has no standard error for a reason that the summary gives. So it has "
-                "no Wald test. Use lr_test with fit_constrained"
-                + (
-                    " and method='bootstrap'."
-                    if self.fit.spec.likelihood.staged
-                    else ", or conf_int(method='profile')."
-                )
+                f"no Wald test. Use {remedy}."
             )
         if (
             rank := np.linalg.matrix_rank(matrix * self.fit.spec.layout.units)
