@@ -10,7 +10,7 @@ release = bdar_sm.__version__
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.mathjax"]
 exclude_patterns = ["_build"]
 myst_enable_extensions = ["dollarmath"]
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 # notebooks/run.py runs them; the manual shows the outputs that they store.
 nb_execution_mode = "off"
 
