@@ -35,8 +35,8 @@ from bdar_sm.tables.table import Table
 
 # Without this, a reader would take an estimate with no stars to be insignificant.
 WALD_STARS = (
-    "Only slopes, and dependence that can have either sign, get stars: from Wald tests "
-    "against 0."
+    "Among the estimates, only slopes and dependence that can have either sign get "
+    "stars, from Wald tests against 0."
 )
 _TAU = (
     "tau is Kendall's tau of the copula. A delta's z, where shown, tests independence."

@@ -25,13 +25,14 @@ class _Size(NamedTuple):
     page: int
 
 
-_SIZES = [
-    _Size(r"\normalsize", 32.5, 1.2, 39),
-    _Size(r"\small", 35.5, 1.0, 45),
+# Each has the room that it leaves in an article of 10, 11 or 12 points.
+_SIZES = [_Size(r"\normalsize", 32.5, 1.2, 39), _Size(r"\small", 35.5, 1.0, 45)]
+# The later ones are harder to read, and are used only to keep a table together.
+_SMALLEST = [
     _Size(r"\footnotesize", 38.5, 0.7, 49),
+    _Size(r"\fontsize{8}{9.5}\selectfont", 40.0, 0.7, 56),
+    _Size(r"\scriptsize", 42.0, 0.7, 56),
 ]
-# Type that is hard to read, and so is used only to keep a table's columns together.
-_LAST_RESORT = _Size(r"\scriptsize", 42.0, 0.7, 56)
 # The ems below which folding makes a row's label, or a column's heading, hard to read.
 _LABEL, _HEADING = 10.0, 5.0
 _STAR = 0.45
@@ -92,27 +93,29 @@ def _stacked(blocks: Sequence[_Block]) -> str:
 def _notes(notes: Sequence[str], size: _Size) -> list[_Block]:
     if not notes:
         return []
-    smallest, text = _SIZES[-1], " ".join(notes)
-    lines = math.ceil(1.1 * width(text) / smallest.line) * size.page / smallest.page
+    own, text = size if size in _SMALLEST else _SMALLEST[0], " ".join(notes)
+    lines = math.ceil(1.1 * width(text) / own.line) * size.page / own.page
     words = "\n".join(map(escape, notes))
-    code = f"{{\\footnotesize\\raggedright\\emph{{Notes:}}\n{words}\\par}}"
+    code = f"{{{own.command}\\raggedright\\emph{{Notes:}}\n{words}\\par}}"
     return [_Block(code, lines + 0.5)]
 
 
 def _choose_size(grids: Sequence[Grid], notes: Sequence[str]) -> _Size:
-    """Return the largest type in which all fits on one page, or else the smallest."""
-    for size in _SIZES[:-1]:
+    """Return the largest type in which all fits on one page, or is split least."""
+    for size in _SIZES:
         height = _CAPTION + sum(block.height for block in _notes(notes, size))
         height += sum(len(grid.lines) + bool(grid.caption) + _RULES for grid in grids)
         if height <= size.page and all(
             _total(_natural(grid), size) <= size.line for grid in grids
         ):
             return size
-    split = [
-        any(len(_panels(grid, size)) > 1 for grid in grids)
-        for size in (_SIZES[-1], _LAST_RESORT)
-    ]
-    return _LAST_RESORT if split == [True, False] else _SIZES[-1]
+
+    def splits(size: _Size) -> tuple[bool, bool]:
+        blocks = [block for grid in grids for block in _tabulars(grid, size)]
+        pages = _pages([*blocks, *_notes(notes, size)], size)
+        return any(len(_panels(grid, size)) > 1 for grid in grids), len(pages) > 1
+
+    return min(_SMALLEST, key=splits)
 
 
 def _pages(blocks: Sequence[_Block], size: _Size) -> list[list[_Block]]:

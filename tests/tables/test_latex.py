@@ -8,7 +8,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import design, fit, quietly
+from helpers import application, design, fit, punch, quietly
 from summaries import summaries
 
 from bdar_sm import BDAR1Model, DARModel, compare, compare_models
@@ -131,3 +131,12 @@ def test_a_caption_does_not_hide_how_the_figures_arose():
     results = fit(BDAR1Model(design().simulate(80, rng=0), variant=1))
     code = results.forecast(2, repetitions=50, rng=0).summary().as_latex(caption="Mine")
     assert "50 simulated paths" in code
+
+
+@pytest.mark.parametrize("size", ["10pt", "12pt"])
+def test_the_papers_five_models_and_their_notes_share_a_page(typeset, size):
+    data = punch(application().simulate(104, rng=3), 0.03, seed=0)
+    summary = quietly(compare_models, data).summary()
+    text = typeset(summary.as_latex(caption="Five models", stars=True), size)
+    assert "Notes:" in text
+    assert "continued" not in text
