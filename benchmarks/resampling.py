@@ -11,13 +11,13 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import real_pairs
-from common import seconds, show
 
 from bdar_sm import BDAR1Model, lr_test
 
@@ -29,9 +29,9 @@ def lr(numbers: list[float]) -> float:
     """Test of Model 2 in Model 5 on the paper's states, 999 samples."""
     states = real_pairs.read("paper_states").iloc[:, 1:]
     pair = [BDAR1Model(states, variant=variant).fit() for variant in (2, 5)]
-    return seconds(
-        lambda: numbers.extend(lr_test(*pair, method="bootstrap", rng=0).simulated)
-    )
+    start = time.perf_counter()
+    numbers.extend(lr_test(*pair, method="bootstrap", rng=0).simulated)
+    return time.perf_counter() - start
 
 
 def covariates(numbers: list[float]) -> float:
@@ -40,9 +40,9 @@ def covariates(numbers: list[float]) -> float:
     spreads = real_pairs.recessions("yield_spread")[pair].shift(12).dropna()
     states = real_pairs.recessions().loc[spreads.index, pair]
     results = BDAR1Model(states, spreads.add_prefix("spread_")).fit()
-    return seconds(
-        lambda: numbers.extend(results.bootstrap(99, rng=0).params["phi[DEU]"])
-    )
+    start = time.perf_counter()
+    numbers.extend(results.bootstrap(99, rng=0).params["phi[DEU]"])
+    return time.perf_counter() - start
 
 
 TASKS = {task.__name__: task for task in (lr, covariates)}
@@ -58,7 +58,7 @@ def run(task: str, package: Path | str) -> tuple[float, list[float]]:
 def rows(earlier: str) -> Iterator[list[str]]:
     for name, task in TASKS.items():
         runs = [[run(name, package) for package in (earlier, ROOT)] for _ in range(2)]
-        before, now = np.mean([[time for time, _ in pair] for pair in runs], axis=0)
+        before, now = np.mean([[took for took, _ in pair] for pair in runs], axis=0)
         differences = np.abs(np.subtract(*(numbers for _, numbers in runs[0])))
         yield [
             str(task.__doc__).rstrip("."),
@@ -75,6 +75,9 @@ if __name__ == "__main__":
         found: list[float] = []
         print(json.dumps([TASKS[sys.argv[2]](found), found]))
     else:
+        # The tasks also run on the first release, which lacks what common.py imports.
+        from common import show
+
         commit = sys.argv[1] if sys.argv[1:] else FIRST_RELEASE
         with tempfile.TemporaryDirectory() as folder:
             files = subprocess.check_output(

@@ -52,6 +52,15 @@ class MultiStart(SearchSpace):
     """
 
     restarted = False
+    _climbed: tuple[int, SearchState] | None = None
+
+    def climb(self, maxiter: int) -> SearchState:
+        """Return the best ends from the likelihood's own starts; search just once."""
+        if self._climbed is None or self._climbed[0] != maxiter:
+            best = self._maximize(self.start[None], self.all, maxiter)
+            self._restart(best, maxiter)
+            self._climbed = maxiter, best
+        return self._climbed[1][self.all]
 
     def solve(self, starts: Array | None = None, *, maxiter: int = MAXITER) -> Estimate:
         """Find each problem's maximum.
@@ -59,8 +68,7 @@ class MultiStart(SearchSpace):
         With `starts`, shape (s, b, k), the search also leaves from those points and
         never ends below them.
         """
-        best = self._maximize(self.start[None], self.all, maxiter)
-        self._restart(best, maxiter)
+        best = self.climb(maxiter)
         if starts is not None:
             starts = self.project(starts, self.all)
             _improve(best, self.all, self._maximize(starts, self.all, maxiter))

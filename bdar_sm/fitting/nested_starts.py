@@ -36,8 +36,12 @@ def solve(
         lower = MultiStart(
             small.likelihood, small.counts, fixed=small.likelihood.hold(fixed)
         )
+        least, climbed = found.llf + found.penalty - _CLOSE, lower.climb(maxiter)
+        smallest = not (options.lower_order() or any(options.local))
+        if smallest and climbed.converged and climbed.value < least - _CLOSE:
+            continue  # moving it to its edges would cost time, and not bring it near
         rival = solve(small, lower, [], maxiter)
-        if rival.llf + rival.penalty > found.llf + found.penalty - _CLOSE:
+        if rival.llf + rival.penalty > least:
             params = small.layout.to_params(rival.x[0])
             x = layout.from_params(spec.likelihood.embed(small.likelihood, params))
             further.append(layout.clip(x))
