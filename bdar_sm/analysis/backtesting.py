@@ -211,7 +211,7 @@ def backtest(
     steps : int, default 1
         Forecasts are for 1 to this many periods ahead.
     refit_every : int or None, default 1
-        The number of origins between fits. None fits once.
+        The number of origins between fits, of the rivals too. None fits once.
     event : dict, optional
         Lists of states by series. The scores are then of the chance that this event
         holds in each period, so they show what the ties between the series are worth.

@@ -10,6 +10,7 @@ from bdar_sm.fitting import caveats
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.inference.wald import Wald
+from bdar_sm.models.parameter_key import key_note
 from bdar_sm.models.summary import data_notes, delta_notes, digits, error_text
 from bdar_sm.tables.cells import Placeholder, number
 from bdar_sm.tables.table import Table
@@ -57,7 +58,7 @@ def estimates(fits: Mapping[str, Fit], best: Mapping[str, str]) -> Table:
         values, errors = zip(
             *(z.get(name, (_ABSENT, "")) for z in columns), strict=True
         )
-        rows += [[name, *values], [Placeholder("", f"{name} std err"), *errors]]
+        rows += [[name, *values], [Placeholder("", "{} std err"), *errors]]
     rule = len(rows)
     footers = [_footer(fit, name, best) for name, fit in fits.items()]
     for key in ("Observations", "Log-likelihood", "Parameters", "BIC", "AIC"):
@@ -108,7 +109,7 @@ def tests(
                 "Where the null is on the boundary or an estimate is at a bound, the "
                 "chi-squared p-value is only an approximation."
             )
-            notes.append(advised(fact, "Use method='bootstrap'."))
+            notes.append(advised(fact, caveats.bootstrap_advice(tested)))
     if any(fit.shrinkage for fit in tested):
         notes.append("With shrinkage, a test compares the penalised likelihoods.")
     if any(fit.spec.likelihood.staged for fit in tested):
@@ -177,6 +178,7 @@ def model_notes(fits: Mapping[str, Fit]) -> list[str]:
         for note in say(fit)
     )
     return [
+        key_note(every),
         *dict.fromkeys(shared),
         *by_model(fits, lambda fit: caveats.shrinkage_notes([fit])),
         *delta_notes(every),

@@ -100,7 +100,7 @@ def _key(fits: Mapping[str, Fit]) -> list[str]:
 
 
 def _copulas(fit: Fit) -> list[str]:
-    families = dict.fromkeys(c.name for c in fit.spec.layout.copulas.values())
+    families = dict.fromkeys(c.name.title() for c in fit.spec.layout.copulas.values())
     if len(families) < 2:
         return [f"The copula is {name}." for name in families]
     return ["The innovations' copula is {}, and the mechanisms' {}.".format(*families)]

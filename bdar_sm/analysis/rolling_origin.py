@@ -77,7 +77,11 @@ def evaluate(
     for spec in specs:
         refuse_leaks(spec.sample, spec.observed, steps)
 
-    notes: list[str] = []
+    when = f"at every {every:,} origins" if len(ends) > 1 else "once"
+    notes = [
+        f"The models and the rivals are fitted only {when}. That hurts a rival most if "
+        "a series then reaches a state that it had not been in."
+    ] * bool(len(ends) < final + 1 - first)
     scored, failed = [], 0
     absorbing = absorbing_states(specs)
     sides = [

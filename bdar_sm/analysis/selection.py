@@ -101,7 +101,7 @@ def compare_models(
     if model.order > 1:
         preamble.append(f"Order: {model.order}.")
     if families := {c.name for s in specs.values() for c in s.layout.copulas.values()}:
-        preamble.append(f"Copula: {', '.join(sorted(families))}.")
+        preamble.append(f"Copula: {', '.join(sorted(families)).title()}.")
     return _compare(type(model), specs, headings, "variant", shared, preamble)
 
 

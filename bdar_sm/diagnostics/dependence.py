@@ -74,9 +74,10 @@ def check_lags(nlags: Any, rows: Rows, least: int) -> int:
     return int(nlags)
 
 
-def _read(data: Any, **options: Any) -> Dataset:
+def _read(data: Any, *, some_constant: bool = False, **options: Any) -> Dataset:
     read = intake.read(data, **options)
-    read.supports()
+    varying = any(len(read.seen(i)) > 1 for i in range(len(read.names)))
+    read.supports(constant=some_constant and varying)
     return read
 
 
@@ -118,7 +119,7 @@ def ordinal_kappa(
     -------
     DataFrame
         A row for each lag, and for each series the columns "kappa", "lower" and
-        "upper".
+        "upper". They are NaN for a series that never moves.
 
     Examples
     --------
@@ -128,7 +129,13 @@ def ordinal_kappa(
     [0.66, 0.48]
     """
     read = _read(
-        data, states=states, groups=groups, time=time, freq=freq, na_values=na_values
+        data,
+        states=states,
+        groups=groups,
+        time=time,
+        freq=freq,
+        na_values=na_values,
+        some_constant=True,
     )
     nlags, reach = (
         check_lags(nlags, read.rows, 1),
@@ -149,7 +156,9 @@ def ordinal_kappa(
                 ]
             ).clip(1)
         covariances = np.minimum.outer(f, f) - np.outer(f, f)
-        spread = np.sqrt(np.sum(covariances**2) / terms) / np.sum(f * (1 - f))
+        spread = np.sqrt(np.sum(covariances**2) / terms) / (
+            np.sum(f * (1 - f)) or np.nan
+        )
         columns[name, "kappa"] = kappas(codes[None], read.rows, nlags)[0]
         columns[name, "lower"] = -1 / size - reach * spread
         columns[name, "upper"] = -1 / size + reach * spread

@@ -49,11 +49,7 @@ def pit_histogram(probabilities: Array, outcome: Array, bins: int) -> Array:
     return bins * np.diff([0, *shares, 1])
 
 
-def quantile_residuals(
-    probabilities: Array, outcome: Array, rng: np.random.Generator
-) -> Array:
+def quantile_residuals(probabilities: Array, outcome: Array, uniforms: Array) -> Array:
     """Return normal scores of uniform draws from each observation's step of the cdf."""
     below, chance = cdf_steps(probabilities, outcome)
-    return special.ndtri(
-        np.clip(below + chance * rng.random(len(outcome)), 1e-15, 1 - 1e-15)
-    )
+    return special.ndtri(np.clip(below + chance * uniforms, 1e-15, 1 - 1e-15))

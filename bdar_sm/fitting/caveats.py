@@ -191,6 +191,11 @@ def few_clusters_notes(fit: Fit) -> list[str]:
     ] * (count < FEW_CLUSTERS)
 
 
+def bootstrap_advice(fits: Sequence[Fit]) -> str:
+    """Recommend the bootstrap test, unless it would ignore the fits' clustering."""
+    return "" if any(fit.clustered for fit in fits) else "Use method='bootstrap'."
+
+
 def unseen_notes(fit: Fit) -> list[str]:
     """Name the declared states to which the fit gives no chance."""
     likelihood, found = fit.spec.likelihood, []

@@ -68,7 +68,8 @@ def misfit_notes(spec: Specification, x: Array) -> Iterator[str]:
             )
     if far:
         yield advised(
-            f"This model expects far jumps that the data lack: {named(far)}.",
+            "This model expects far jumps, which skip a state, more often than they "
+            f"occur: {named(far)}.",
             f"Try {advice('local=True', '--local')}{where}.",
         )
 

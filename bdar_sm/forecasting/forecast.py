@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.messages import warn
 from bdar_sm.core.notes import Note
 from bdar_sm.data import events
 from bdar_sm.data.dataset import Dataset
@@ -319,7 +321,7 @@ class Forecast(Displayed):
         past = None
         if self._history is not None and history > 0:
             past = _of_unit(self._history.latest(history).frame(), unit)
-        return figures.forecast(tables, past, fig)
+        return self._titled(figures.forecast(tables, past, fig), unit)
 
     def plot_joint(self, *, unit: Any = None, fig: Figure | None = None) -> Figure:
         """Plot the joint probabilities, with one panel for each of up to 12 steps.
@@ -340,7 +342,16 @@ class Forecast(Displayed):
                 "A joint plot needs two series. Use plot(), or select() two."
             )
         rows, columns = (table.columns for table in self.marginals.values())
-        return joint_figures.forecast(_of_unit(self.joint, unit), rows, columns, fig)
+        drawn = joint_figures.forecast(_of_unit(self.joint, unit), rows, columns, fig)
+        return self._titled(drawn, unit)
+
+    def _titled(self, fig: Figure, unit: Any) -> Figure:
+        """Name the unit that a figure shows."""
+        if self.index.nlevels > 1:
+            figures.name_unit(fig, self.index.names[0] or "Unit", unit)
+        elif unit is not None:
+            warn("unit has no effect, since this is no panel.", SpecificationWarning)
+        return fig
 
 
 def _of_unit(table: pd.DataFrame, unit: Any) -> pd.DataFrame:

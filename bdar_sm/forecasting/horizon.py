@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import warn
 from bdar_sm.data import named_times, new_rows
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.periods import label
@@ -33,6 +35,8 @@ class Horizon(NamedTuple):
         timeline = sample.timeline
         if not named_times.is_time(steps):
             counts = np.full(len(timeline.last_spells), check_int(steps, "steps"))
+            if timeline.timed:
+                _warn_if_year(int(steps), timeline.ends)
         elif not (counts := named_times.steps_until(steps, timeline, "steps")).any():
             raise ValueError(
                 f"{steps!r} is not after the data, which end at "
@@ -63,3 +67,14 @@ class Horizon(NamedTuple):
     def wanted(self) -> Array:
         """Flags the wanted periods."""
         return self.spare >= 0
+
+
+def _warn_if_year(steps: int, ends: pd.Index) -> None:
+    """Warn if a number of steps looks like a year soon after the data."""
+    years = getattr(ends, "year", ends)
+    if years.dtype.kind in "iu" and 1000 < years.max() < steps <= years.max() + 30:
+        warn(
+            f"steps={steps} is a number of periods. To forecast up to that year, give "
+            f"it as text: '{steps}'.",
+            SpecificationWarning,
+        )

@@ -105,10 +105,5 @@ def colorbar(fig: Figure, image: Any, axes: Any, label: str, **options: Any) -> 
 
 def legend(target: Any, entries: dict[str, Any], **options: Any) -> None:
     """Add a legend; naming the entries keeps labels that start with an underscore."""
-    target.legend(
-        list(entries.values()),
-        list(entries),
-        frameon=False,
-        fontsize="small",
-        **options,
-    )
+    usual = {"frameon": False, "fontsize": "small", "columnspacing": 1.0}
+    target.legend(list(entries.values()), list(entries), **usual | options)

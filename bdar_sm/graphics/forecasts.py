@@ -66,8 +66,17 @@ def forecast(
         canvas.colorbar(
             grid.figure, image, grid.axes, "Probability", aspect=25, shrink=share
         )
-    canvas.legend(grid.figure, entries, loc="outside lower center", ncols=5)
+    canvas.legend(
+        grid.figure, entries, loc="outside lower center", ncols=5, handlelength=1.3
+    )
     return grid.figure
+
+
+def name_unit(fig: Figure, kind: Hashable, unit: Hashable) -> None:
+    """Put a panel's unit above a figure."""
+    fig.suptitle(
+        f"{labels.text(kind, 20, 1)}: {labels.text(unit, 50, 1)}", fontsize="medium"
+    )
 
 
 def _window(table: pd.DataFrame, past: pd.Series) -> pd.DataFrame:

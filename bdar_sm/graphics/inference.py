@@ -67,7 +67,7 @@ def profile(
     ax.set(xlabel=labels.text(llf.index.name, 60), ylabel="Log-likelihood")
     ax.margins(x=0)
     ax.ticklabel_format(axis="y", useOffset=False)
-    canvas.legend(ax, entries)
+    canvas.legend(ax, entries, frameon=True, framealpha=1)
     return fig
 
 
@@ -164,6 +164,9 @@ def backtest(scores: pd.DataFrame, score: str, ax: Axes | None) -> Figure:
         canvas.legend(
             ax, dict(zip(names, drawn, strict=True)), handlelength=3, **beside
         )
+        if scores.max(axis=None) > 10 * scores.min(axis=None) > 0:
+            ax.set_yscale("log")  # or one bad rival would hide all other differences
+            ax.yaxis.set_major_formatter("{x:g}")
         ax.set_xlabel("Steps ahead")
         ax.locator_params(axis="x", integer=True)
     ax.set_title(_SCORE_NAMES[score], fontsize="small")

@@ -72,19 +72,17 @@ def forecast(
 
 
 def laws(
-    innovations: pd.DataFrame, mechanisms: pd.DataFrame, fig: Figure | None
+    name: str, states: pd.DataFrame, mechanisms: pd.DataFrame, fig: Figure | None
 ) -> Figure:
-    """Draw the joint pmfs of the innovations and of the mechanisms."""
-    first, second = innovations.axes
-    (likely,) = _windows(innovations.to_numpy()[None], first, second)
+    """Draw the joint pmfs of the states, under a name, and of the mechanisms."""
+    first, second = states.axes
+    (likely,) = _windows(states.to_numpy()[None], first, second)
     tall = max(labels.panel_height(likely.index) + 0.9, 3.2)
     fig = canvas.new_figure(fig, canvas.WIDTH, tall)
     shares = (0.7, 0.3) if len(mechanisms) == 2 else (0.58, 0.42)
     grid, (across, down) = fig.add_gridspec(1, 2, width_ratios=shares), canvas.size(fig)
     inches = across - 1.3 - labels.margin(first, 18)
-    for i, (title, pmf) in enumerate(
-        {"Innovations": likely, "Mechanisms": mechanisms}.items()
-    ):
+    for i, (title, pmf) in enumerate({name: likely, "Mechanisms": mechanisms}.items()):
         ax = canvas.add_axes(fig, grid[i])
         width = shares[i] * inches
         norm = shades.scale(_darkest(pmf), max(pmf.shape))

@@ -74,17 +74,30 @@ def marginal_calibration(fit: Fit) -> pd.DataFrame:
     return _by_series(tables)
 
 
-def quantile_residuals(fit: Fit, rng: Any) -> pd.DataFrame:
-    """Return each series' randomised quantile residuals."""
-    generator, rows = (
-        np.random.default_rng(rng),
-        predicted_rows(fit.spec),
-    )
-    columns = {
-        scale.name: pd.Series(scoring.quantile_residuals(p, y, generator), seen)
-        for scale, _, seen, p, y in outcomes(fit, "A quantile residual")
-    }
+def quantile_residuals(fit: Fit, rng: np.random.Generator | None) -> pd.DataFrame:
+    """Return each series' randomised quantile residuals; by default, `fixed_noise`."""
+    rows, columns = predicted_rows(fit.spec), {}
+    for scale, _, seen, p, y in outcomes(fit, "A quantile residual"):
+        noise = fixed_noise(fit, scale, seen) if rng is None else rng.random(len(y))
+        columns[scale.name] = pd.Series(scoring.quantile_residuals(p, y, noise), seen)
     return pd.DataFrame(columns, rows).set_axis(fit.spec.sample.timeline.index(rows))
+
+
+def fixed_noise(fit: Fit, scale: Scale, rows: Array) -> Array:
+    """Return a uniform number for some rows, from the series' name and their labels.
+
+    With a seed instead, every call of `extend` would start on the same numbers.
+    """
+    labels = fit.spec.sample.timeline.index(rows)
+    labels = labels.set_names(range(labels.nlevels)).to_frame(index=False)
+    for name, column in labels.items():
+        if column.dtype.kind in "Mm":  # equal times may be stored in other units
+            labels[name] = column.dt.as_unit("us")
+    keys = pd.util.hash_pandas_object(labels, index=False)
+    repeat = keys.groupby(keys).cumcount().to_numpy(np.uint64)
+    series = pd.util.hash_array(np.array([str(scale.name)], dtype=object))
+    mixed = pd.util.hash_array(pd.util.hash_array(keys.to_numpy() ^ series) + repeat)
+    return (mixed + 0.5) / 2.0**64
 
 
 def transitions(fit: Fit) -> pd.DataFrame:

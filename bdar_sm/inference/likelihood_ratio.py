@@ -15,6 +15,7 @@ from bdar_sm.core.notes import Note, advised
 from bdar_sm.estimation.resampling import Template
 from bdar_sm.fitting.caveats import (
     COUNTED_AS_EXTREME,
+    bootstrap_advice,
     few_moves_notes,
     one_sided_notes,
     outdated_notes,
@@ -67,7 +68,7 @@ def _test(restricted: Fit, full: Fit) -> HypothesisTest:
             else "Some estimates lie at a bound"
         )
         fact = f"{cause}, so the chi-squared p-value is only an approximation."
-        notes.append(advised(fact, "Use method='bootstrap'."))
+        notes.append(advised(fact, bootstrap_advice([restricted, full])))
     notes += [*few_moves_notes(full), *_shared_notes(restricted, full)]
     if gain < -2e-3 and has_chi2_test(restricted, full):
         warn(

@@ -11,17 +11,15 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
 from bdar_sm.diagnostics import scoring
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.inference.calibration import outcomes
+from bdar_sm.inference.calibration import fixed_noise, outcomes
 
 _METHODS = ("score", "ljungbox", "boxpierce")
-# Seeds the noise of `results.resid`. No user would simulate data with the same seed,
-# which would tie the noise to the data.
-SEED = 0x5EED_DA12_0000
 
 
 def test(fit: Fit, method: str | None, lags: int | None) -> pd.DataFrame:
     """Return the table of `results.test_serial_correlation`."""
     method = check_choice(str(method or "score").lower(), "method", _METHODS)
+    fit.spec.require_data()
     rows = fit.spec.sample.rows
     longest = int(rows.lengths.max()) - fit.spec.likelihood.order - 1
     if lags is None:
@@ -31,12 +29,12 @@ def test(fit: Fit, method: str | None, lags: int | None) -> pd.DataFrame:
             f"lags is {lags}, but no two residuals of a unit are more than {longest} "
             "periods apart. Ask for fewer."
         )
-    generator, tables = np.random.default_rng(SEED), []
-    for _, _, seen, p, y in outcomes(fit, "A test of serial correlation"):
+    tables = []
+    for scale, _, seen, p, y in outcomes(fit, "A test of serial correlation"):
         if method == "score":
             found = _score(p, y, seen, rows.depth, lags)
         else:
-            residuals = scoring.quantile_residuals(p, y, generator)
+            residuals = scoring.quantile_residuals(p, y, fixed_noise(fit, scale, seen))
             found = _portmanteau(residuals, seen, rows.depth, lags, method)
         tables.append(found)
     statistic, df = np.hstack(tables)

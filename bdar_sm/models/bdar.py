@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
+from bdar_sm.core.arguments import refuse_keywords
 from bdar_sm.data import intake
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.registry import list_choices
@@ -249,6 +250,8 @@ class BDAR1Model(BDARModel):
         Use the exact likelihood with gaps; do so after treating incomplete rows as
         wholly unobserved; or refuse gaps. "drop" also leaves out the rows that lack a
         covariate, and conditions on their states.
+    **others
+        Refused, with a remedy. For ``order`` and ``hold_back``, use `BDARModel`.
 
     Attributes
     ----------
@@ -299,7 +302,10 @@ class BDAR1Model(BDARModel):
         freq: Any = None,
         na_values: Any = None,
         missing: str = "none",
+        **others: Any,
     ) -> None:
+        remedy = "Use BDARModel, which has all the same options and this one too."
+        refuse_keywords("BDAR1Model", others, {"order": remedy, "hold_back": remedy})
         super().__init__(
             endog,
             exog,

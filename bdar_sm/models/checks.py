@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arguments import check_int, refuse_keywords
@@ -132,17 +133,17 @@ class Checks:
         DataFrame
             A column for each series; NaN where it is missing.
         """
-        return calibration.quantile_residuals(self._fit, rng)
+        return calibration.quantile_residuals(self._fit, np.random.default_rng(rng))
 
     @property
     def resid(self) -> pd.DataFrame:
-        """The `quantile_residuals`, from a fixed seed; a column for each series.
+        """The `quantile_residuals`, with random numbers that are fixed for each period.
 
         States have an order but no distances, so a state less a fitted mean has no
         meaning. These residuals use only the order. If the model is right they are
         independent and standard normal, so the usual plots and tests apply to them.
         """
-        return self.quantile_residuals(serial_correlation.SEED)
+        return calibration.quantile_residuals(self._fit, None)
 
     def test_serial_correlation(
         self, method: str | None = None, lags: int | None = None, **others: Any

@@ -38,8 +38,10 @@ class Forecasts:
         ----------
         start, end : int, str or date, optional
             The first and the last period: a time such as "2000Q1", or a position in
-            the data, from 0. By default, the sample after the rows that the model
-            conditions on. Periods after the data get the exact forecast.
+            the data, from 0. A number is a time only if the data's times are numbers
+            above any position, such as years; as text, "6" is always a time. By
+            default, the sample after the rows that the model conditions on. Periods
+            after the data get the exact forecast.
         dynamic : bool, int, str or date, default False
             Use no data from this time on, so that later periods are forecasts of
             several steps. True means `start`, and a number counts from there.

@@ -28,6 +28,7 @@ from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.many_caveats import estimate_notes
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.inference.wald import Wald
+from bdar_sm.models.parameter_key import key_note
 from bdar_sm.tables.cells import Placeholder, number
 from bdar_sm.tables.frames import Summary2
 from bdar_sm.tables.report import Report
@@ -183,7 +184,8 @@ def data_notes(spec: Specification) -> list[str]:
             info.unused_units
         )
         notes.append(
-            "Rows left out because no complete start precedes them: "
+            "The model must start from rows with no missing value, so earlier rows are "
+            "left out: "
             f"{info.unused_rows:,}{units}."
         )
     return notes
@@ -216,7 +218,7 @@ def delta_notes(fits: Sequence[Fit]) -> list[str]:
 def notes(wald: Wald, alpha: float) -> list[str]:
     """Return the notes under the tables."""
     fit, layout = wald.fit, wald.fit.spec.layout
-    found = [*fit.spec.options.notes(), *other_data_notes(fit)]
+    found = [*fit.spec.options.notes(), *other_data_notes(fit), key_note([fit], True)]
     if layout.copulas:
         found.append(_TAU)
     found += [

@@ -53,6 +53,33 @@ class PairProcess(Process):
             self._known.stationary_kernel.stationary(), *self._known.states
         )
 
+    def plot(self, *, fig: Figure | None = None) -> Figure:
+        """Plot the joint laws of the innovations and of the mechanisms.
+
+        If the draws depend on the last states, as with local moves or feedback, they
+        have no single law. The `stationary_distribution` is then shown in its place.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            The figure to draw in.
+
+        Returns
+        -------
+        Figure
+        """
+        order = self._known.likelihood.order
+        words = {i + 1: "keeps" if order == 1 else f"lag {i + 1}" for i in range(order)}
+        words[0] = "draws"
+        return figures.laws(
+            *self._shown_law(),
+            self.mechanism_pmf.rename(index=words, columns=words),
+            fig,
+        )
+
+    def _shown_law(self) -> tuple[str, pd.DataFrame]:
+        return "Long-run shares", self.stationary_distribution
+
     def transition_matrix(self, steps: int = 1) -> pd.DataFrame:
         """Return the probabilities of going from pair to pair in some steps.
 
@@ -222,26 +249,10 @@ class BDARProcess(PairProcess):
             *self._known.states,
         )
 
-    def plot(self, *, fig: Figure | None = None) -> Figure:
-        """Plot the joint laws of the innovations and of the mechanisms.
-
-        Parameters
-        ----------
-        fig : Figure, optional
-            The figure to draw in.
-
-        Returns
-        -------
-        Figure
-        """
-        order = self._known.likelihood.order
-        words = {i + 1: "keeps" if order == 1 else f"lag {i + 1}" for i in range(order)}
-        words[0] = "draws"
-        return figures.laws(
-            self.innovation_pmf,
-            self.mechanism_pmf.rename(index=words, columns=words),
-            fig,
-        )
+    def _shown_law(self) -> tuple[str, pd.DataFrame]:
+        if self._known.reads_last:
+            return super()._shown_law()
+        return "Innovations", self.innovation_pmf
 
 
 @list_choices

@@ -24,6 +24,13 @@ class Number(str):
     stars: str
     figure: str
 
+    @property
+    def bound(self) -> str:
+        """The figure that a p-value is below, if it is too small to be written."""
+        least = 10.0**-self.digits
+        small = self.role == "pvalue" and self.value < least
+        return f"{least:.{self.digits}f}" if small else ""
+
     def restyled(self, digits: int | None, stars: bool) -> Number:
         """Write the number again, with other decimals or with its stars."""
         digits = self.digits if digits is None else digits
@@ -59,7 +66,10 @@ def stars_of(cell: str) -> str:
 
 
 class Placeholder(str):
-    """A cell whose meaning the page's layout gives, and that CSV must spell out."""
+    """A cell whose meaning the page's layout gives, and that CSV must spell out.
+
+    In the meaning of a row's label, ``{}`` stands for the label of the row above.
+    """
 
     meaning: str
 

@@ -6,6 +6,7 @@ type. So a large table gets smaller type, then folds its labels, and then is spl
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -30,14 +31,16 @@ _SIZES = [_Size(r"\normalsize", 32.5, 1.2, 39), _Size(r"\small", 35.5, 1.0, 45)]
 # The later ones are harder to read, and are used only to keep a table together.
 _SMALLEST = [
     _Size(r"\footnotesize", 38.5, 0.7, 49),
-    _Size(r"\fontsize{8}{9.5}\selectfont", 40.0, 0.7, 56),
-    _Size(r"\scriptsize", 42.0, 0.7, 56),
+    _Size(r"\fontsize{8}{9}\selectfont", 40.0, 0.7, 58),
+    _Size(r"\scriptsize", 42.0, 0.7, 54),
 ]
 # The ems below which folding makes a row's label, or a column's heading, hard to read.
 _LABEL, _HEADING = 10.0, 5.0
 _STAR = 0.45
 # The lines that a caption takes, and those for a table's rules and the space around it.
 _CAPTION, _RULES = 3, 2
+# The fewest rows that are carried over to another page.
+_FEWEST = 4
 
 
 class _Block(NamedTuple):
@@ -45,6 +48,38 @@ class _Block(NamedTuple):
 
     code: str
     height: float
+
+
+class _Panel(NamedTuple):
+    """Some columns of a table, whose rows may be spread over several pages."""
+
+    grid: Grid
+    spec: str
+    rows: Sequence[_Block]
+    title: Sequence[str]
+
+    @property
+    def _head(self) -> float:
+        header = self.rows[: self.grid.headers]
+        return _RULES + len(self.title) + sum(row.height for row in header)
+
+    def stop(self, first: int, room: float, tail: float) -> int:
+        """Return the row after the last that fits; `tail` lines follow the table."""
+        end, used, stop = len(self.rows), self._head, first
+        while stop < end and used + self.rows[stop].height <= room:
+            used, stop = used + self.rows[stop].height, stop + 1
+        if stop == end and (used + tail <= room or first == end):
+            return end
+        stop = min(stop, end - _FEWEST)
+        # A row with no label stays with the one before it.
+        stop -= stop > first + 1 and not self.grid.lines[stop][0]
+        return max(stop, first + 1)
+
+    def part(self, first: int, stop: int) -> _Block:
+        """Return some rows, under the header."""
+        chosen = [*range(self.grid.headers), *range(first, stop)]
+        code = _tabular(self.grid, self.spec, self.rows, chosen, self.title)
+        return _Block(code, self._head + sum(z.height for z in self.rows[first:stop]))
 
 
 def as_latex(
@@ -60,18 +95,18 @@ def as_latex(
             f"label must be a key for \\ref, such as 'tab:models', not {label!r}."
         )
     size = _choose_size(grids, notes)
-    blocks = [block for grid in grids for block in _tabulars(grid, size)]
+    pages = _pages(grids, notes, size)
     start = [size.command, rf"\setlength{{\tabcolsep}}{{{size.gap / 2:g}em}}"]
     if caption is None and label is None:
         heading = _Block(rf"\textbf{{{escape(title)}}}", 1)
-        body = _stacked([*[heading] * bool(title), *blocks, *_notes(notes, size)])
+        body = _stacked([*[heading] * bool(title), *itertools.chain(*pages)])
         return with_fallback(
             "\n".join([r"\begin{center}", *start, body, r"\end{center}"])
         )
     words = escape(title) if caption is None else escape_caption(str(caption))
     heads = [rf"\caption{{{words}}}", *[rf"\label{{{label}}}"] * (label is not None)]
     floats = []
-    for page in _pages([*blocks, *_notes(notes, size)], size):
+    for page in pages:
         lines = [r"\centering", *heads, r"\medskip", *start, _stacked(page)]
         floats.append("\n".join([r"\begin{table}[htbp]", *lines, r"\end{table}"]))
         heads = [r"\centerline{\tablename~\thetable{} (continued)}"]
@@ -111,20 +146,40 @@ def _choose_size(grids: Sequence[Grid], notes: Sequence[str]) -> _Size:
             return size
 
     def splits(size: _Size) -> tuple[bool, bool]:
-        blocks = [block for grid in grids for block in _tabulars(grid, size)]
-        pages = _pages([*blocks, *_notes(notes, size)], size)
+        pages = _pages(grids, notes, size)
         return any(len(_panels(grid, size)) > 1 for grid in grids), len(pages) > 1
 
     return min(_SMALLEST, key=splits)
 
 
-def _pages(blocks: Sequence[_Block], size: _Size) -> list[list[_Block]]:
+def _pages(
+    grids: Sequence[Grid], notes: Sequence[str], size: _Size
+) -> list[list[_Block]]:
+    """Fill pages with the tables, and keep the notes below some of their rows."""
+    panels = [panel for grid in grids for panel in _tabulars(grid, size)]
+    ending, room = _notes(notes, size), size.page - _CAPTION
     pages: list[list[_Block]] = [[]]
-    for block in blocks:
-        height = _CAPTION + block.height + sum(z.height for z in pages[-1])
-        if pages[-1] and height > size.page:
+
+    def free() -> float:
+        return room - sum(block.height for block in pages[-1])
+
+    for panel in panels:
+        tail = sum(
+            z.height for z in ending if panel is panels[-1] and z.height < room / 2
+        )
+        first, end = panel.grid.headers, len(panel.rows)
+        while True:
+            stop = panel.stop(first, free(), tail)
+            if pages[-1] and stop < end and stop - first < 2 * _FEWEST:
+                pages.append([])
+                continue
+            pages[-1].append(panel.part(first, stop))
+            if (first := stop) == end:
+                break
             pages.append([])
-        pages[-1].append(block)
+    if pages[-1] and sum(block.height for block in ending) > free():
+        pages.append([])
+    pages[-1] += ending
     return pages
 
 
@@ -193,8 +248,8 @@ def _fitted(grid: Grid, columns: Sequence[int], size: _Size) -> list[float]:
         cap -= 0.25
 
 
-def _tabulars(grid: Grid, size: _Size) -> Iterator[_Block]:
-    """Yield a table in parts that each fit a page."""
+def _tabulars(grid: Grid, size: _Size) -> Iterator[_Panel]:
+    """Yield a table in parts that each fit a page's width."""
     aligns, stars = _aligns(grid), grid.stars
     for columns in _panels(grid, size):
         # In a column that is flush right, the stars hang into a wider gap.
@@ -207,22 +262,7 @@ def _tabulars(grid: Grid, size: _Size) -> Iterator[_Block]:
         )
         spec = "@{}" + spec + "@{}" * (not hang[-1])
         title = fold(grid.caption, size.line) * bool(grid.caption)
-        fixed = _RULES + len(title) + sum(row.height for row in rows[: grid.headers])
-        for part in _parts(grid, rows, size.page - _CAPTION - fixed):
-            chosen = [*range(grid.headers), *part]
-            height = fixed + sum(rows[i].height for i in part)
-            yield _Block(_tabular(grid, spec, rows, chosen, title), height)
-
-
-def _parts(grid: Grid, rows: Sequence[_Block], room: float) -> Iterator[range]:
-    """Split the rows below the header; one with no label stays with that before it."""
-    first, used = grid.headers, 0.0
-    for i in range(grid.headers, len(rows)):
-        if used + rows[i].height + 1 > room and i > first and grid.lines[i][0]:
-            yield range(first, i)
-            first, used = i, 0.0
-        used += rows[i].height
-    yield range(first, len(rows))
+        yield _Panel(grid, spec, rows, title)
 
 
 def _tabular(
@@ -266,8 +306,8 @@ def _rows(grid: Grid, columns: Sequence[int], widths: Sequence[float]) -> list[_
 def _number(cell: Number, hang: bool) -> str:
     code = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", cell.figure)
     code = code.replace("inf", r"\infty")
-    if cell.role == "pvalue" and cell.value < 10.0**-cell.digits:
-        code = f"{{<}}{10.0**-cell.digits:.{cell.digits}f}"
+    if cell.bound:
+        code = f"{{<}}{cell.bound}"
     if cell.role == "best":
         return (
             rf"$\mathbf{{{code}}}$"

@@ -128,7 +128,7 @@ def width(text: str) -> float:
 def fold(text: str, ems: float) -> list[str]:
     """Break a text into lines of a width: between words or terms where it can."""
     lines = [""]
-    for word in re.findall(r"[^ :\[(]*[ :\[(]?", _normal(text)):
+    for word in re.findall(r"\(*[^ :\[(]*[ :\[]?", _normal(text)):
         for piece in [word] if width(word.rstrip()) <= ems else word:
             if lines[-1] and width((lines[-1] + piece).rstrip()) > ems:
                 lines.append("")

@@ -103,6 +103,7 @@ def _html_cell(cell: str, infinity: str) -> str:
     if not isinstance(cell, Number):
         return _escaped(cell)
     text = f"<b>{cell.figure}</b>" if cell.role == "best" else str(cell)
+    text = f"&lt;{cell.bound}" if cell.bound else text
     return text.replace("inf", infinity) + f"<sup>{cell.stars}</sup>" * bool(cell.stars)
 
 
@@ -117,9 +118,11 @@ def as_csv(title: str, grids: Sequence[Grid], notes: Sequence[str]) -> str:
     for grid in grids:
         rows += [[_field(grid.caption)]] * bool(grid.caption)
         starred = grid.stars
-        for line in grid.lines:
+        for i, (stub, *rest) in enumerate(grid.lines):
+            if isinstance(stub, Placeholder):
+                stub = stub.meaning.replace("{}", grid.lines[i - 1][0])
             rows.append([])
-            for cell, stars in zip(line, starred, strict=True):
+            for cell, stars in zip([stub, *rest], starred, strict=True):
                 # Stars have a column of their own, so that numbers stay numbers.
                 rows[-1] += [_field(cell), *[stars_of(cell)] * bool(stars)]
     rows += [[_field(note)] for note in notes]

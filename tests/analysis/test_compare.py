@@ -53,7 +53,7 @@ def test_only_the_nested_pairs_are_tested(fits):
     )
     assert comparison.best("aic") is min(fits.values(), key=lambda z: z.aic)
     for said in [
-        "Gumbel: The copula is gumbel",
+        "Gumbel: The copula is Gumbel",
         "With x: Model 3, 1 covariate",
         "With x: The standard errors are robust (HAC, 2 lags)",
     ]:

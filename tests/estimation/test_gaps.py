@@ -143,7 +143,7 @@ def test_rows_before_the_first_complete_one_are_reported():
     data.iloc[:2, 0] = np.nan
     results = fit(BDAR1Model(data))
     assert_allclose(results.llf, fit(BDAR1Model(data.iloc[2:])).llf)
-    assert "precedes them: 2" in str(results.summary())
+    assert "left out: 2" in results.summary().extra_txt
 
 
 @pytest.fixture(scope="module")

@@ -217,3 +217,11 @@ def test_the_tidy_table_and_statsmodels_names():
     assert (
         results.get_forecast(2, rng=0).paths == results.forecast(2, rng=0).paths
     ).all()
+
+
+def test_steps_that_look_like_a_year_give_a_warning():
+    results = DARModel(pd.Series([0, 0, 1, 1, 1] * 12, range(1961, 2021))).fit()
+    with pytest.warns(UserWarning, match="as text: '2023'"):
+        assert len(results.get_forecast(2023).index) == 2023
+    assert len(results.get_forecast("2023").index) == 3
+    assert len(results.get_forecast(2000).index) == 2000

@@ -105,6 +105,23 @@ def test_the_forecast_plot_shows_the_probabilities_after_the_history(results):
     assert list(image.get_extent()[:2]) == [11.5, 16.5]
 
 
+@pytest.mark.parametrize("option", ["local", "feedback"])
+def test_draws_that_read_the_last_state_show_the_long_run(option):
+    process = fit(BDAR1Model(DATA, variant=3, **{option: True})).process
+    ax = process.plot().axes[0]
+    assert ax.get_title() == "Long-run shares"
+    assert_allclose(ax.images[0].get_array(), process.stationary_distribution)
+
+
+def test_a_constant_series_leaves_the_others_their_kappa():
+    assert "still (constant)" in words(plot_kappa(DATA.assign(still=1)))
+
+
+def test_a_unit_without_a_panel_gives_a_warning(results):
+    with pytest.warns(UserWarning, match="unit has no effect"):
+        results.get_forecast(2).plot(unit=1)
+
+
 def test_counts_nominal_series_and_panels():
     counts = fit(
         BDAR1Model(
@@ -114,7 +131,9 @@ def test_counts_nominal_series_and_panels():
             groups=np.arange(60) // 30,
         )
     )
-    assert "y2" in words(counts.forecast(2, rng=0).plot(unit=1))
+    for plot in (counts.get_forecast(2).plot, counts.get_forecast(2).plot_joint):
+        assert "y2" in (shown := words(plot(unit=1)))
+        assert ": 1" in shown
     with pytest.raises(ValueError, match="unit=0"):
         counts.forecast(2, rng=0).plot()
     assert (

@@ -64,3 +64,36 @@ def test_what_has_no_test_is_refused(growth_fit):
         growth_fit.test_serial_correlation(lags=198)
     with pytest.raises(TypeError, match="select_order"):
         growth_fit.test_serial_correlation(df_adjust=True)
+
+
+@pytest.mark.parametrize("index", ["numbers", "days", "none"])
+def test_residuals_one_row_at_a_time_are_those_of_the_whole(index):
+    data = NDARMAProcess([0.5, 0.5], 0.3).simulate(130, rng=1)
+    if index == "days":
+        data.index = pd.date_range("2020-01-01", periods=130)
+    rows = data.to_numpy() if index == "none" else data
+    first = results = DARModel(rows[:100]).fit()
+    found = [
+        (results := results.extend(rows[i : i + 1])).resid for i in range(100, 130)
+    ]
+    assert_allclose(pd.concat(found), first.append(rows[100:]).resid[-30:])
+    assert pd.concat(found).iloc[:, 0].nunique() == 30
+
+
+def test_the_fixed_noise_is_independent_over_periods_series_and_units():
+    index = pd.MultiIndex.from_product([range(100), range(201)])
+    data = pd.DataFrame(np.random.default_rng(0).integers(0, 2, (20100, 2)), index)
+    resid = (
+        BDAR1Model(data, variant=1).fit_constrained({"phi[y1]": 0, "phi[y2]": 0}).resid
+    )
+    cube, error = resid.to_numpy().reshape(100, 200, 2), 20000**-0.5
+    assert stats.kstest(cube.ravel(), "norm").pvalue > 0.01
+    for axis in range(3):
+        assert abs(np.mean(cube * np.roll(cube, 1, axis))) < 3.5 * error
+
+
+def test_without_the_data_the_test_says_so():
+    results = DARModel([0, 0, 1, 1, 1] * 9).fit()
+    results.remove_data()
+    with pytest.raises(ValueError, match="remove_data"):
+        results.test_serial_correlation()

@@ -124,3 +124,8 @@ def test_an_argument_with_no_effect_is_pointed_out(growth_fit):
 def test_covariates_of_a_moving_average_point_to_the_model_that_has_them():
     with pytest.raises(TypeError, match=r"'exog'. Covariates .* Use DARModel"):
         NDARMAModel([0, 1, 1] * 9, exog=range(27))
+
+
+def test_the_options_of_more_lags_point_to_their_model(growth):
+    with pytest.raises(TypeError, match=r"'hold_back'. Use BDARModel"):
+        BDAR1Model(growth, hold_back=2)

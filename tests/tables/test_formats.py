@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.table import SimpleTable
 from summaries import shown, summaries
 
-from bdar_sm import BDAR1Model, compare, load
+from bdar_sm import BDAR1Model, backtest, compare, load, lr_test
 from bdar_sm.tables.report import Report
 from bdar_sm.tables.table import Table
 
@@ -188,3 +188,36 @@ def test_a_single_table_keeps_its_labels_as_text():
     assert r"5\%" in table.as_latex_tabular()
     assert list(csv.reader(io.StringIO(table.as_csv())))[2][0] == "p[y1=a,b]"
     assert "p[y1=a,b]" in table.as_text()
+
+
+def test_a_renamed_row_renames_its_standard_errors():
+    summary = shown()["five"].summary()
+    summary.tables[0][1][0].data = "Low {} growth"
+    assert '"Low {} growth std err"' in summary.as_csv()
+
+
+def test_a_small_pvalue_is_no_zero_on_the_web(growth_fit):
+    assert ">&lt;0.01<" in growth_fit.summary().as_html(digits=2)
+
+
+def test_a_table_says_what_its_parameters_mean():
+    assert "draw: the chance of a new draw" in words(summaries()["lags"])
+    assert "rho_innovation" not in words(summaries()["factor"])
+    assert "loading_innovation: the dependence" in words(summaries()["factor"])
+    assert "delta_mechanism: the dependence" in summaries()["five"].as_csv()
+
+
+def test_a_backtest_says_if_it_seldom_refits():
+    assert "rivals are fitted only once" in summaries()["backtest"].as_csv()
+    assert "fitted only" not in words(backtest(shown()["plain"], 157).summary())
+
+
+def test_a_clustered_test_does_not_recommend_a_bootstrap_that_ignores_that():
+    data, groups = design().simulate(200, rng=0), np.arange(200) // 5
+    fits = [
+        fit(BDAR1Model(data, variant=v, groups=groups), cov_type="cluster")
+        for v in (2, 5)
+    ]
+    for summary in (compare(fits).summary(), lr_test(*fits).summary()):
+        assert "only an approximation" in words(summary)
+        assert "method='bootstrap'" not in words(summary)

@@ -140,3 +140,21 @@ def test_the_papers_five_models_and_their_notes_share_a_page(typeset, size):
     text = typeset(summary.as_latex(caption="Five models", stars=True), size)
     assert "Notes:" in text
     assert "continued" not in text
+
+
+@pytest.mark.parametrize("count", [40, 46, 50, 54, 90, 101])
+def test_neither_the_header_nor_the_notes_get_a_page_alone(typeset, count):
+    facts = Table.facts([(f"Fact {i}", "1") for i in range(6)])
+    rows = [[f"row{i}", "0.5"] for i in range(count)]
+    summary = Report("", [facts, Table(rows, ["", "coef"])], ["A long note. " * 60])
+    code = summary.as_latex(caption="Long")
+    assert all("row" in page for page in code.split(r"\clearpage"))
+    text = typeset(code, "12pt")
+    assert all(f"row{i}0.5" in text for i in range(count))
+
+
+def test_a_fold_keeps_a_parenthesis_with_its_word():
+    assert latex_text.fold("p[employed=1] (implied)", 9) == [
+        "p[employed=1]",
+        "(implied)",
+    ]
