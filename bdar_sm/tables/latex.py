@@ -27,10 +27,10 @@ class _Size(NamedTuple):
 
 
 # Each has the room that it leaves in an article of 10, 11 or 12 points.
-_SIZES = [_Size(r"\normalsize", 32.5, 1.2, 39), _Size(r"\small", 35.5, 1.0, 45)]
+_SIZES = [_Size(r"\normalsize", 32.5, 1.2, 37), _Size(r"\small", 35.5, 1.0, 40)]
 # The later ones are harder to read, and are used only to keep a table together.
 _SMALLEST = [
-    _Size(r"\footnotesize", 38.5, 0.7, 49),
+    _Size(r"\footnotesize", 38.5, 0.7, 45),
     _Size(r"\fontsize{8}{9}\selectfont", 40.0, 0.7, 58),
     _Size(r"\scriptsize", 42.0, 0.7, 54),
 ]
@@ -126,13 +126,24 @@ def _stacked(blocks: Sequence[_Block]) -> str:
 
 
 def _notes(notes: Sequence[str], size: _Size) -> list[_Block]:
-    if not notes:
-        return []
-    own, text = size if size in _SMALLEST else _SMALLEST[0], " ".join(notes)
-    lines = math.ceil(1.1 * width(text) / own.line) * size.page / own.page
-    words = "\n".join(map(escape, notes))
-    code = f"{{{own.command}\\raggedright\\emph{{Notes:}}\n{words}\\par}}"
-    return [_Block(code, lines + 0.5)]
+    """Run the notes together, in paragraphs of up to half a page."""
+    own = size if size in _SMALLEST else _SMALLEST[0]
+
+    def height(some: Sequence[str]) -> float:
+        lines = math.ceil(1.1 * width(" ".join(some)) / own.line)
+        return lines * size.page / own.page + 0.5
+
+    paragraphs: list[list[str]] = []
+    for note in notes:
+        if not paragraphs or height([*paragraphs[-1], note]) > size.page / 2:
+            paragraphs.append([])
+        paragraphs[-1].append(note)
+    blocks = []
+    for i, some in enumerate(paragraphs):
+        start = own.command + r"\raggedright" + r"\emph{Notes:}" * (i == 0)
+        words = "\n".join(map(escape, some))
+        blocks.append(_Block(f"{{{start}\n{words}\\par}}", height(some)))
+    return blocks
 
 
 def _choose_size(grids: Sequence[Grid], notes: Sequence[str]) -> _Size:
@@ -164,9 +175,7 @@ def _pages(
         return room - sum(block.height for block in pages[-1])
 
     for panel in panels:
-        tail = sum(
-            z.height for z in ending if panel is panels[-1] and z.height < room / 2
-        )
+        tail = ending[0].height if ending and panel is panels[-1] else 0
         first, end = panel.grid.headers, len(panel.rows)
         while True:
             stop = panel.stop(first, free(), tail)
@@ -177,9 +186,10 @@ def _pages(
             if (first := stop) == end:
                 break
             pages.append([])
-    if pages[-1] and sum(block.height for block in ending) > free():
-        pages.append([])
-    pages[-1] += ending
+    for paragraph in ending:
+        if pages[-1] and paragraph.height > free():
+            pages.append([])
+        pages[-1].append(paragraph)
     return pages
 
 

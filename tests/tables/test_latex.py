@@ -36,10 +36,7 @@ def typeset(tmp_path):
         )
         done = run("pdflatex", "-interaction=nonstopmode", "-halt-on-error", "x.tex")
         assert done.returncode == 0, done.stdout[-1500:]
-        problems = r"Overfull \\hbox.*" + r"|Overfull.*|Float too large.*" * (
-            size != "12pt"
-        )
-        assert re.findall(problems, done.stdout) == []
+        assert re.findall(r"Overfull.*|Float too large.*", done.stdout) == []
         text = run("pdftotext", "-layout", "-enc", "UTF-8", "x.pdf", "-").stdout
         return "".join(unicodedata.normalize("NFKC", text).split())
 
