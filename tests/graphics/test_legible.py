@@ -45,7 +45,7 @@ def fitted(kind):
         data = BDAR1Process(flat, flat, 0.7, states=GRADES).simulate(150, rng=0)
         model = BDAR1Model(data.set_axis(DAYS.to_period()), variant=1, shrinkage=2)
     elif kind == "long labels":
-        data = design().simulate(150, rng=0).map(dict(enumerate(WORDS, 1)).get)
+        data = design().simulate(150, rng=0).replace(dict(enumerate(WORDS, 1)))
         data = data.astype(pd.CategoricalDtype(WORDS, ordered=True))
         data.columns = [f"Growth of real {z} per head, year on year" for z in "$x"]
         model = BDAR1Model(data, variant=3)

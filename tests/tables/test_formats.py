@@ -182,7 +182,7 @@ def test_csv_has_no_parentheses_for_a_spreadsheet_to_read_as_a_minus(growth_fit)
 
 
 def test_a_single_table_keeps_its_labels_as_text():
-    data = design().simulate(150, rng=0).map({1: "<b>", 2: "a,b", 3: "5%"}.get)
+    data = design().simulate(150, rng=0).replace({1: "<b>", 2: "a,b", 3: "5%"})
     table = fit(BDAR1Model(data, states=["<b>", "a,b", "5%"])).summary().tables[1]
     assert "&lt;b&gt;" in table.as_html()
     assert r"5\%" in table.as_latex_tabular()

@@ -55,7 +55,7 @@ def test_every_kind_of_table_compiles_and_fits(typeset, size):
 
 def test_five_models_with_long_labels_stay_one_table(typeset):
     states = ["well below the long-run average", "about average", "above average"]
-    data = design().simulate(200, rng=0).map(dict(enumerate(states, 1)).get)
+    data = design().simulate(200, rng=0).replace(dict(enumerate(states, 1)))
     data.columns = ["Unemployment rate in the Slovak Republic", "x" * 60]
     fits = quietly(compare_models, data, states=states).results
     named = {f"Specification number {k} of the study": z for k, z in fits.items()}
