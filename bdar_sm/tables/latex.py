@@ -50,6 +50,19 @@ class _Block(NamedTuple):
     height: float
 
 
+class _Measured(NamedTuple):
+    """A table with its columns' widths in ems, which hold for any size of type.
+
+    `natural` is with no cell folded, and `least` with text folded as far as stays
+    legible. Both include `hang`, the room for stars beside a flush right column.
+    """
+
+    grid: Grid
+    natural: list[float]
+    least: list[float]
+    hang: list[float]
+
+
 class _Panel(NamedTuple):
     """Some columns of a table, whose rows may be spread over several pages."""
 
@@ -94,8 +107,9 @@ def as_latex(
         raise ValueError(
             f"label must be a key for \\ref, such as 'tab:models', not {label!r}."
         )
-    size = _choose_size(grids, notes)
-    pages = _pages(grids, notes, size)
+    measured = list(map(_measure, grids))
+    size = _choose_size(measured, notes)
+    pages = _pages(measured, notes, size)
     start = [size.command, rf"\setlength{{\tabcolsep}}{{{size.gap / 2:g}em}}"]
     if caption is None and label is None:
         heading = _Block(rf"\textbf{{{escape(title)}}}", 1)
@@ -146,28 +160,28 @@ def _notes(notes: Sequence[str], size: _Size) -> list[_Block]:
     return blocks
 
 
-def _choose_size(grids: Sequence[Grid], notes: Sequence[str]) -> _Size:
+def _choose_size(measured: Sequence[_Measured], notes: Sequence[str]) -> _Size:
     """Return the largest type in which all fits on one page, or is split least."""
+    lines = sum(len(z.grid.lines) + bool(z.grid.caption) + _RULES for z in measured)
     for size in _SIZES:
         height = _CAPTION + sum(block.height for block in _notes(notes, size))
-        height += sum(len(grid.lines) + bool(grid.caption) + _RULES for grid in grids)
-        if height <= size.page and all(
-            _total(_natural(grid), size) <= size.line for grid in grids
+        if height + lines <= size.page and all(
+            _total(z.natural, size) <= size.line for z in measured
         ):
             return size
 
     def splits(size: _Size) -> tuple[bool, bool]:
-        pages = _pages(grids, notes, size)
-        return any(len(_panels(grid, size)) > 1 for grid in grids), len(pages) > 1
+        pages = _pages(measured, notes, size)
+        return any(len(_panels(z, size)) > 1 for z in measured), len(pages) > 1
 
     return min(_SMALLEST, key=splits)
 
 
 def _pages(
-    grids: Sequence[Grid], notes: Sequence[str], size: _Size
+    measured: Sequence[_Measured], notes: Sequence[str], size: _Size
 ) -> list[list[_Block]]:
     """Fill pages with the tables, and keep the notes below some of their rows."""
-    panels = [panel for grid in grids for panel in _tabulars(grid, size)]
+    panels = [panel for table in measured for panel in _tabulars(table, size)]
     ending, room = _notes(notes, size), size.page - _CAPTION
     pages: list[list[_Block]] = [[]]
 
@@ -201,26 +215,17 @@ def _cell_width(cell: str) -> float:
     return width(cell) + extra + _STAR * len(cell.stars)
 
 
-def _natural(grid: Grid) -> list[float]:
-    """Return each column's width if no cell is folded."""
-    return [
-        max(map(_cell_width, column)) + _STAR * stars * (align == "r")
-        for column, stars, align in zip(
-            zip(*grid.lines, strict=True), grid.stars, _aligns(grid), strict=True
-        )
-    ]
-
-
-def _narrowest(grid: Grid) -> list[float]:
-    """Return each column's width if its text is folded as far as stays legible."""
-    found = []
-    for j, natural in enumerate(_natural(grid)):
-        cells = [line[j] for line in grid.lines]
+def _measure(grid: Grid) -> _Measured:
+    found, aligns, stars = _Measured(grid, [], [], []), _aligns(grid), grid.stars
+    for j, cells in enumerate(zip(*grid.lines, strict=True)):
+        hang = _STAR * stars[j] * (aligns[j] == "r")
+        natural = max(map(_cell_width, cells)) + hang
         numbers = [_cell_width(z) for z in cells if isinstance(z, Number)]
         words = [min(width(word), _LABEL) for z in cells for word in z.split()]
-        least = _LABEL if grid.aligns[j] == "l" else _HEADING
-        stars = _STAR * grid.stars[j] * (_aligns(grid)[j] == "r")
-        found.append(min(natural, max([least, *numbers, *words]) + stars))
+        least = _LABEL if aligns[j] == "l" else _HEADING
+        found.natural.append(natural)
+        found.least.append(min(natural, max([least, *numbers, *words]) + hang))
+        found.hang.append(hang)
     return found
 
 
@@ -234,9 +239,9 @@ def _aligns(grid: Grid) -> str:
     return grid.aligns.replace("r", "c") if stacked else grid.aligns
 
 
-def _panels(grid: Grid, size: _Size) -> list[list[int]]:
+def _panels(table: _Measured, size: _Size) -> list[list[int]]:
     """Share the columns out among as few tables as fit, each with the rows' labels."""
-    least, count = _narrowest(grid), len(grid.aligns)
+    grid, least, count = table.grid, table.least, len(table.least)
     stubs = list(range(count - len(grid.aligns.lstrip("l"))))
     rest = list(range(len(stubs), count))
     panels = [stubs]
@@ -248,9 +253,9 @@ def _panels(grid: Grid, size: _Size) -> list[list[int]]:
     return panels
 
 
-def _fitted(grid: Grid, columns: Sequence[int], size: _Size) -> list[float]:
+def _fitted(table: _Measured, columns: Sequence[int], size: _Size) -> list[float]:
     """Return the widths of some columns, with the widest folded until they fit."""
-    natural, least, cap = _natural(grid), _narrowest(grid), size.line
+    natural, least, cap = table.natural, table.least, size.line
     while True:
         widths = [max(least[j], min(natural[j], cap)) for j in columns]
         if _total(widths, size) <= size.line or cap < _HEADING:
@@ -258,13 +263,11 @@ def _fitted(grid: Grid, columns: Sequence[int], size: _Size) -> list[float]:
         cap -= 0.25
 
 
-def _tabulars(grid: Grid, size: _Size) -> Iterator[_Panel]:
+def _tabulars(table: _Measured, size: _Size) -> Iterator[_Panel]:
     """Yield a table in parts that each fit a page's width."""
-    aligns, stars = _aligns(grid), grid.stars
-    for columns in _panels(grid, size):
-        # In a column that is flush right, the stars hang into a wider gap.
-        hang = [_STAR * stars[j] * (aligns[j] == "r") for j in columns]
-        widths = _fitted(grid, columns, size)
+    grid, aligns = table.grid, _aligns(table.grid)
+    for columns in _panels(table, size):
+        hang, widths = [table.hang[j] for j in columns], _fitted(table, columns, size)
         rows = _rows(grid, columns, [w - h for w, h in zip(widths, hang, strict=True)])
         spec = "".join(
             aligns[j] + rf"@{{\hspace{{{extra + size.gap:.2g}em}}}}" * bool(extra)
