@@ -136,12 +136,10 @@ class Comparison(Displayed):
         notes += tables.by_model(
             fits, lambda z: z.misfits if not best or z is fits[best["bic"]] else ()
         )
-        series = " and of ".join({z.spec.series_label: 0 for z in fits.values()})
-        title, (nobs, *others) = (
-            f"Models of {series}",
-            {z.spec.nobs for z in fits.values()},
-        )
-        title += f" ({nobs} observations)" * (not others)
+        series = dict.fromkeys(z.spec.series_label for z in fits.values())
+        title = f"Models of {' and of '.join(series)}"
+        if len(sizes := {z.spec.nobs for z in fits.values()}) == 1:
+            title += f" ({sizes.pop()} observations)"
         return Report(title, shown, [*self._preamble, *notes], WALD_STARS)
 
 

@@ -49,7 +49,7 @@ def continued(sample: Dataset, absorbing: Sequence[Array], period: Array) -> Con
             latest >= rows.offsets[rows.unit], codes[latest, i], MISSING
         )
     times = np.ones(len(codes), dtype=int)
-    ends = rows.offsets[sample.timeline.last_spells + 1] - 1
+    ends = sample.timeline.last_rows
     times[ends] += (period.max() - period[ends]) * (stuck[ends] != MISSING).any(axis=1)
     check_memory(
         64.0 * times.sum(),

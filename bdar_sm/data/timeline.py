@@ -128,9 +128,14 @@ class Timeline:
         return self.period is not None and self.times.dtype != "category"
 
     @property
+    def last_rows(self) -> Array:
+        """The place of each unit's last row."""
+        return self.offsets[self.last_spells + 1] - 1
+
+    @property
     def ends(self) -> pd.Index:
         """The label of each unit's last row."""
-        return self.times[self.offsets[self.last_spells + 1] - 1]
+        return self.times[self.last_rows]
 
     def future(self, counts: Array) -> pd.Index:
         """Return the labels of the next `counts` periods of each unit."""

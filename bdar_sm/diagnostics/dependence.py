@@ -76,8 +76,8 @@ def check_lags(nlags: Any, rows: Rows, least: int) -> int:
 
 def _read(data: Any, *, some_constant: bool = False, **options: Any) -> Dataset:
     read = intake.read(data, **options)
-    varying = any(len(read.seen(i)) > 1 for i in range(len(read.names)))
-    read.supports(constant=some_constant and varying)
+    varying = (len(read.seen(i)) > 1 for i in range(len(read.names)))
+    read.supports(constant=some_constant and any(varying))
     return read
 
 

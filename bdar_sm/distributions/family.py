@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Hashable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,11 @@ LIMIT = 1e12
 EDGE = 1e-15
 # A textbook formula may overflow once delta is this far from independence.
 _FAR = 5
+
+
+def with_infinity(values: Any) -> Array:
+    """Return some values with infinity in place of `LIMIT`, which stands for it."""
+    return np.where(np.abs(values) == LIMIT, np.copysign(np.inf, values), values)
 
 
 class Partials(NamedTuple):

@@ -11,7 +11,7 @@ import pandas as pd
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
-from bdar_sm.distributions.family import LIMIT
+from bdar_sm.distributions.family import LIMIT, with_infinity
 from bdar_sm.estimation.layout import Layout
 
 
@@ -33,7 +33,7 @@ def in_range(layout: Layout, values: Array, given: Array) -> Array:
 
 def _range(*bounds: float) -> str:
     """Describe a range; a bound just inside a round number excludes that number."""
-    ends = [np.inf * end if abs(end) == LIMIT else round(end, 8) for end in bounds]
+    ends = [round(end, 8) for end in with_infinity(bounds).tolist()]
     excluded = [
         f"{'above' if bound > end else 'below'} {end:g}"
         for end, bound in zip(ends, bounds, strict=True)

@@ -119,8 +119,7 @@ class _Axis:
             final = self.whole.future(np.array([steps]))[-1]
             counts = named_times.steps_until(final, timeline, "end")
         else:
-            ends = timeline.offsets[timeline.last_spells + 1] - 1
-            counts = last - self.places[sample.place][ends]
+            counts = last - self.places[sample.place][timeline.last_rows]
         return Horizon.of(sample, counts, exog)
 
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 # From the palette of Okabe and Ito, which colour-blind readers can tell apart. No
 # figure relies on colour alone, since many journals print in grey.
-BLUE, RED, GREEN, ORANGE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#555555"
+BLUE, RED, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
 # The inches of a page's text, less a caption, so that no figure need be scaled down.
 WIDTH, HEIGHT = 6.5, 8.6
 

@@ -105,8 +105,7 @@ def _residuals(ax: Axes, residuals: pd.Series) -> None:
 def _calibration(ax: Axes, table: pd.DataFrame, inches: float) -> None:
     table = table.iloc[shades.likely(table[["observed", "predicted"]].to_numpy().T)]
     observed, predicted = (
-        shades.in_blocks(table[name].to_numpy(), 0)
-        for name in ("observed", "predicted")
+        shades.in_blocks(table[name].to_numpy()) for name in ("observed", "predicted")
     )
     size = shades.block_size(len(table))
     edges = size * np.arange(len(observed) + 1) - 0.5

@@ -27,7 +27,8 @@ def heat_maps(matrices: Mapping[str, pd.DataFrame], fig: Figure | None) -> Figur
             [f"{label(z)} ({i})" for z, i in zip(rows, across, strict=True)]
         )
     beside = 0.9 + labels.margin(rows, 28)
-    columns = len(matrices) if beside + len(matrices) * 0.33 * len(rows) < 6.5 else 1
+    abreast = beside + len(matrices) * 0.33 * len(rows) < canvas.WIDTH
+    columns = len(matrices) if abreast else 1
     side = min(max(0.42 * len(rows), 2.2), (canvas.WIDTH - beside) / columns, 4.4)
     grid = canvas.panels(
         fig,

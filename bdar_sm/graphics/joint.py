@@ -23,7 +23,7 @@ def _windows(pmfs: Array, first: pd.Index, second: pd.Index) -> list[pd.DataFram
 
 
 def _darkest(pmf: pd.DataFrame) -> float:
-    return float(shades.in_blocks(shades.in_blocks(pmf.to_numpy(), 0), 1).max())
+    return float(shades.in_blocks(pmf.to_numpy()).max())
 
 
 def _legend(pmf: pd.DataFrame) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.data.scale import MAX_STATES
 from bdar_sm.graphics import labels
 
 if TYPE_CHECKING:
@@ -17,8 +18,6 @@ if TYPE_CHECKING:
 # A scale with more states is cut down to those that have any chance worth showing.
 SHORT = 10
 _TAIL = 0.002
-# Only counts have more states than this, and theirs are summed in blocks.
-_SINGLE = 100
 
 
 def likely(pmfs: Array, seen: Sequence[int] | Array = ()) -> slice:
@@ -35,13 +34,15 @@ def likely(pmfs: Array, seen: Sequence[int] | Array = ()) -> slice:
 
 def block_size(count: int) -> int:
     """Return how many neighbouring states must share a shade for it to be seen."""
-    return 1 if count <= _SINGLE else -(-count // labels.LONG)
+    # Only counts have more states than a declared scale may.
+    return 1 if count <= MAX_STATES else -(-count // labels.LONG)
 
 
-def in_blocks(values: Array, axis: int) -> Array:
-    """Sum the states of a long scale in blocks."""
-    count = values.shape[axis]
-    return np.add.reduceat(values, np.arange(0, count, block_size(count)), axis)
+def in_blocks(values: Array) -> Array:
+    """Sum the states of each long axis in blocks."""
+    for axis, count in enumerate(values.shape):
+        values = np.add.reduceat(values, np.arange(0, count, block_size(count)), axis)
+    return values
 
 
 def scale(darkest: float, states: int) -> Any:
@@ -78,7 +79,7 @@ def heat_map(
     ax: Axes, pmf: pd.DataFrame, norm: Any, width: float, height: float
 ) -> Any:
     """Draw a joint pmf in axes of that size, with the first series upwards."""
-    values = in_blocks(in_blocks(pmf.to_numpy(), 0), 1)
+    values = in_blocks(pmf.to_numpy())
     top, right = np.multiply(values.shape, list(map(block_size, pmf.shape))) - 0.5
     drawn = image(ax, values, norm, (-0.5, right, -0.5, top))
     labels.upwards(ax, pmf.index, height, 18)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.notes import advised
-from bdar_sm.distributions.family import LIMIT
+from bdar_sm.distributions.family import with_infinity
 from bdar_sm.estimation.replicates import Replicates
 from bdar_sm.fitting.caveats import LEFT_OUT, few_moves_notes, replicate_notes
 from bdar_sm.fitting.fit import Fit, as_estimates
@@ -65,7 +65,7 @@ class Bootstrap(Displayed):
         # No resampling can tell what the data themselves leave open.
         self._unknown = np.isnan(fit.estimates)
         self._range = np.array([(p.lower, p.upper) for p in layout.parameters]).T
-        self._range[np.abs(self._range) == LIMIT] *= np.inf
+        self._range = with_infinity(self._range)
 
     def _extremes(self) -> list[pd.DataFrame]:
         """Return the draws, with the unidentified at their lowest, then highest."""
@@ -139,7 +139,8 @@ class Bootstrap(Displayed):
         -------
         Summary
         """
-        ends, table = self.conf_int(alpha), self.summary_frame(alpha)
+        table = self.summary_frame(alpha)
+        ends = table.iloc[:, 2:4].copy()
         table["at bound"] = table["at bound"].map("{:.1%}".format)
         if self._fixed:
             table = table.astype(object)

@@ -10,7 +10,7 @@ from scipy import stats
 
 from bdar_sm.core.arguments import check_alpha, check_choice, check_int
 from bdar_sm.core.arrays import Array
-from bdar_sm.distributions.family import LIMIT
+from bdar_sm.distributions.family import with_infinity
 from bdar_sm.fitting import parameters
 from bdar_sm.fitting.caveats import (
     few_moves_notes,
@@ -95,9 +95,8 @@ class Profile(Displayed):
 
     def summary_frame(self) -> pd.DataFrame:
         """Return a copy of `table`, in which an infinite delta is ``inf``."""
-        values = self.table.index
-        infinite = np.copysign(np.inf, values)
-        return self.table.set_axis(values.where(abs(values) != LIMIT, infinite))
+        values = with_infinity(self.table.index.to_numpy())
+        return self.table.set_axis(pd.Index(values, name=self.name))
 
     def summary(self) -> Report:
         """Return the curve and its interval.

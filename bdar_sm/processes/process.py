@@ -20,7 +20,7 @@ from bdar_sm.data.scale import Scale, decode, encode, states_by_series
 from bdar_sm.data.timeline import Timeline
 from bdar_sm.distributions.categorical import Categorical
 from bdar_sm.distributions.draws import Draws
-from bdar_sm.distributions.family import LIMIT
+from bdar_sm.distributions.family import with_infinity
 from bdar_sm.distributions.local import build_draws
 from bdar_sm.distributions.margin import Support
 from bdar_sm.estimation.likelihood import Likelihood
@@ -246,7 +246,7 @@ class Process(Displayed):
         """Return the parameters, with infinity in place of its stand-in in `params`."""
         values = self._known.estimates
         if values is None:
-            values = self.params.mask(self.params.abs() == LIMIT, self.params * np.inf)
+            values = with_infinity(self.params.to_numpy())
         return pd.DataFrame({"value": values}, self.params.index)
 
     def summary(self) -> Report:
