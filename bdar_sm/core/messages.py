@@ -6,6 +6,7 @@ import contextlib
 import inspect
 import itertools
 import shlex
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
@@ -14,6 +15,7 @@ from typing import Any
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 _FOR_COMMAND = ContextVar("for_command", default=False)
+_SILENCED = ContextVar("silenced", default=False)
 
 
 class BoundaryWarning(ModelWarning):
@@ -59,8 +61,47 @@ def option(name: str, value: Any = None) -> str:
     return advice(f"{name}={value!r}", shlex.join([flag, *map(str, words)]))
 
 
+class _ThreadPattern(threading.local):
+    """Stands for a filter's message pattern; each thread sees its own `match`.
+
+    `match` must be a built-in. Python code would let threads switch while a warning is
+    being looked up in the filters, and the look-up could then skip one.
+    """
+
+    pattern = "(?!)"  # for code that copies the filters to other processes
+    match: Any = frozenset().__contains__  # false for every message
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Mute the warnings of the calling thread, and of no other.
+
+    `warnings.catch_warnings` swaps the list of filters of the whole process, so two
+    threads can restore each other's "ignore" for good. This adds one filter that
+    matches only in this thread and only until the block ends. A copy of it that another
+    thread's `catch_warnings` keeps is therefore harmless.
+    """
+    pattern = _ThreadPattern()
+    pattern.match = id  # true for every message
+    entry = ("ignore", pattern, Warning, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+        del pattern.match
+        current: Any = warnings.filters  # another thread may have swapped the list
+        for kept in (filters, current):
+            with contextlib.suppress(ValueError):
+                kept.remove(entry)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the caller's own line however deep the cause lies."""
+    if _SILENCED.get():
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(
         ("bdar_sm", "statsmodels")

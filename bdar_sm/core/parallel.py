@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import sys
-import warnings
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.limits import LIMITS
+from bdar_sm.core.messages import silenced
 
 Result = TypeVar("Result")
 
@@ -47,7 +47,7 @@ def run(
                 results.append(result)
         finally:
             # After Ctrl-C this cancels the rest, which joblib would warn about.
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
+            with silenced():
                 stream.close()
     return results
 
@@ -77,12 +77,14 @@ def _stream(
 
 def _bar(total: int, progress: bool | None, label: str) -> Any:
     """Return a bar; by default it appears after a second, if someone is watching."""
-    with warnings.catch_warnings(action="ignore"):  # ipywidgets is optional
-        from tqdm.auto import tqdm
+    in_notebook = "ipykernel" in sys.modules
+    if in_notebook:
+        with silenced():  # ipywidgets is optional
+            from tqdm.auto import tqdm
+    else:  # importing tqdm.auto swaps the warning filters, which threads must not do
+        from tqdm import tqdm
 
-    watched = "ipykernel" in sys.modules or (
-        sys.stderr is not None and sys.stderr.isatty()
-    )
+    watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         total=total,
         desc=label,

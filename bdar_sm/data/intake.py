@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from statsmodels.tools.sm_exceptions import MissingDataError, ValueWarning
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.limits import LIMITS
-from bdar_sm.core.messages import listing, warn
+from bdar_sm.core.messages import listing, silenced, warn
 from bdar_sm.data import design, events, frames, keys, matching, missing_codes
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design, Evaluated
@@ -143,7 +142,7 @@ def _split(
 
 def series_table(endog: Any, options: Mapping[str, Any]) -> pd.DataFrame:
     """Return the columns that a model with these keywords would read as series."""
-    with warnings.catch_warnings(action="ignore"):  # reading them will warn
+    with silenced():  # reading them will warn
         clock = Clock.read(options.get("freq"))
         return _split(endog, options.get("time"), options.get("groups"), clock)[0]
 

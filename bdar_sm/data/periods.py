@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 import re
-import warnings
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.messages import option
+from bdar_sm.core.messages import option, silenced
 
 IRREGULAR = "irregular"
 # The days of a month on which monthly and longer periods are usually dated.
@@ -124,7 +123,7 @@ def _step(freq: Any) -> Step:
     count = text.removesuffix(unit)
     if unit in _SEMI_MONTHLY:
         return Step(offset=_SEMI_MONTHLY[unit] * int(count or 1))
-    with warnings.catch_warnings(action="ignore"):
+    with silenced():  # each pandas deprecates some spellings
         step = Step(offset=to_offset(count + _RENAMED.get(unit, unit)))
     return step._replace(span=step.offset.base) if step.days else step
 

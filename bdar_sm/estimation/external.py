@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 from statsmodels.base.optimizer import Optimizer
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import silenced
 from bdar_sm.estimation.newton import Evaluation, basis
 from bdar_sm.estimation.search import MultiStart
 
@@ -88,7 +88,7 @@ def optimize(
         if callback is None
         else lambda z, *_: callback(layout.to_params(allowed(z)[0]))
     )
-    with warnings.catch_warnings(action="ignore"):  # about points that are then left
+    with silenced():  # about points that are then left
         z, retvals, _ = Optimizer()._fit(
             lambda z: evaluate(z).value,
             lambda z: evaluate(z).score,

@@ -8,7 +8,6 @@ import io
 import os
 import re
 import unicodedata
-import warnings
 import zipfile
 import zlib
 from collections import Counter
@@ -17,7 +16,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from bdar_sm.core.limits import LIMITS
-from bdar_sm.core.messages import advice, listing, option
+from bdar_sm.core.messages import advice, listing, option, silenced
 from bdar_sm.io.cells import is_missing, is_value
 from bdar_sm.io.decoding import decode
 
@@ -215,7 +214,7 @@ def _workbook(raw: bytes) -> list[Sheet]:
             "Reading a workbook needs openpyxl: pip install openpyxl"
         ) from None
     # openpyxl warns of styles and extensions that have no bearing on values.
-    with warnings.catch_warnings(action="ignore"):
+    with silenced():
         try:
             book = openpyxl.load_workbook(
                 io.BytesIO(raw), read_only=True, data_only=True
