@@ -12,7 +12,7 @@ from helpers import design, fit
 from statsmodels.base.wrapper import ResultsWrapper
 
 import bdar_sm
-from bdar_sm import BDAR1Model, DARModel
+from bdar_sm import BDAR1Model, BDARModel, DARModel, MDARModel, NDARMAModel
 
 RECORD = Path(__file__).with_suffix(".json")
 
@@ -23,8 +23,14 @@ def returned_objects():
     results = fit(BDAR1Model(data, variant=1))
     test = bdar_sm.lr_test(results, fit(BDAR1Model(data, variant=3)))
     trend = fit(BDAR1Model(data, data.index / 120, variant=1))
+    many = fit(MDARModel(data, variant=1))
     return {
         "BDAR1Model": results.model,
+        "BDARModel": BDARModel(data, order=2),
+        "MDARModel": many.model,
+        "NDARMAModel": NDARMAModel(data["y1"]),
+        "MDARResults": many,
+        "ManyProcess": many.process,
         "DARModel": DARModel(data["y1"]),
         "BDAR1Results": results,
         "NDARMAResults": fit(DARModel(data["y1"])),
@@ -38,6 +44,7 @@ def returned_objects():
         "Profile": results.profile("phi[y1]", [0.4]),
         "SimulationStudy": bdar_sm.simulation_study(design(), 100, 3, rng=0),
         "Summary": results.summary(),
+        "Summary2": results.summary2(),
     }
 
 
