@@ -33,20 +33,47 @@ class Sampler:
     """Draws samples on given rows.
 
     With `codes`, each has the first states and the gaps of those data; without,
-    each starts in the stationary law.
+    each starts in the stationary law. Where missing covariates break a unit's rows into
+    spells, each spell is a unit of `rows`, and `owners` numbers the true unit of each.
     """
 
     kernel: Kernel
     rows: Rows
     codes: Array | None = None
+    owners: Array | None = None
 
     def draw(self, repetitions: int, rng: np.random.Generator) -> Array:
         """Return samples as codes, shape (repetitions, rows, series)."""
         if self.codes is None:
             return self.kernel.stationary_paths(self.rows, repetitions, rng)
         paths = self.kernel.paths_like(self.codes, self.rows, repetitions, rng)
+        if self.owners is not None and any(len(d.absorbing) for d in self.kernel.draws):
+            self._keep_absorbed(paths, self.owners, rng)
         paths[:, self.codes == MISSING] = MISSING
         return paths
+
+    def _keep_absorbed(
+        self, paths: Array, owners: Array, rng: np.random.Generator
+    ) -> None:
+        """Simulate again each spell whose unit was absorbed in the spell before.
+
+        Otherwise that spell would start from the data's states, and revive the unit.
+        """
+        rows, kernel = self.rows, self.kernel
+        rank = np.arange(len(owners)) - np.searchsorted(owners, owners)
+        for spells in (np.flatnonzero(rank == i) for i in range(1, rank.max() + 1)):
+            before = paths[:, rows.offsets[spells] - 1]
+            absorbed = np.stack(
+                [d.absorbed(before[..., i]) for i, d in enumerate(kernel.draws)], axis=2
+            )
+            sample, spell = np.nonzero(absorbed.any(axis=2))
+            if not len(sample):
+                continue
+            again, place = rows.of_units(spells[spell])
+            held = np.where(absorbed, before, MISSING)[sample, spell][again.unit]
+            sample = sample[again.unit]
+            codes = np.where(held == MISSING, paths[sample, place], held)
+            paths[sample, place] = kernel.paths_like(codes, again, 1, rng)[0]
 
 
 class Template(NamedTuple):

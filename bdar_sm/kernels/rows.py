@@ -92,6 +92,14 @@ class Rows:
         offsets = np.unique(np.searchsorted(place, self.offsets))
         return Rows(offsets, self.covariates.at(place)), place
 
+    def of_units(self, units: Array) -> tuple[Rows, Array]:
+        """Return the rows of some units, which may repeat, and their places."""
+        lengths = self.lengths[units]
+        offsets = np.append(0, lengths.cumsum())
+        shifts = (self.offsets[units] - offsets[:-1]).repeat(lengths)
+        place = np.arange(offsets[-1]) + shifts
+        return Rows(offsets, self.covariates.at(place)), place
+
     def by_depth(self, first: int) -> list[Array]:
         """List the rows that are equally far into their units, from a depth on."""
         order = np.argsort(self.depth, kind="stable")
