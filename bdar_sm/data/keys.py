@@ -27,13 +27,16 @@ from bdar_sm.data.time_labels import (
 class Keys(NamedTuple):
     """Each row's label, its time if the labels tell time, and its unit in a panel.
 
-    `stated` says that the user named the time.
+    `stated` says that the user named the time. `table_index` is the index of the table
+    that the rows come from, if one, and `labelled` says that the user gave it.
     """
 
     labels: pd.Index
     times: pd.Index | None
     units: pd.Index | None = None
     stated: bool = False
+    table_index: pd.Index | None = None
+    labelled: bool = True
 
 
 def split(
@@ -90,9 +93,8 @@ def split(
     used = [
         name for key in (time, groups) for name in _names(key, frame) if name in frame
     ]
-    return frame.drop(columns=used) if used else frame, Keys(
-        labels, times, units, time is not None
-    )
+    found = Keys(labels, times, units, time is not None, index, labelled)
+    return frame.drop(columns=used) if used else frame, found
 
 
 def _is_name(key: Any) -> bool:
@@ -146,14 +148,17 @@ def column(frame: pd.DataFrame, key: Any, what: str, labelled: bool = True) -> p
     if np.ndim(values) != 1:
         raise ValueError(f"{what} must hold one label for each row, or name a column.")
     series = frames.to_pandas(pd.Series(values))
-    rows = aligned(series, frame.index, what, labelled and frames.has_labels(key))
+    rows = beside(series, frame, what, labelled and frames.has_labels(key))
     return pd.Index(rows, tupleize_cols=False)
 
 
+def same_groups(first: Any, second: Any) -> bool:
+    """Say whether two lists of labels divide the rows in the same way."""
+    return np.array_equal(pd.factorize(first)[0], pd.factorize(second)[0])
+
+
 def _check_same_units(groups: pd.Index | None, units: pd.Index) -> None:
-    if groups is not None and not np.array_equal(
-        pd.factorize(groups)[0], pd.factorize(units)[0]
-    ):
+    if groups is not None and not same_groups(groups, units):
         raise ValueError(
             f"groups differs from the units in the index level {units.name!r}. "
             "Give the units once, in groups= or in a (unit, time) index."
@@ -215,24 +220,65 @@ def _tells_time(level: pd.Index) -> bool:
     return times is not None and (is_dated(times) or are_years(times))
 
 
+def are_row_numbers(index: pd.Index) -> bool:
+    """Say whether labels look like pandas' numbering, perhaps sorted or filtered."""
+    return index.nlevels == 1 and index.name is None and index.dtype.kind in "iu"
+
+
+def beside(values: Any, table: pd.DataFrame, what: str, labelled: bool = True) -> Any:
+    """Return the values that go with a table's rows, as `aligned` does.
+
+    Values whose index is named after columns of the table are matched by those.
+    """
+    names, known = values.index.names, [*table, *table.index.names]
+    if names != table.index.names and all(
+        name is not None and known.count(name) == 1 for name in names
+    ):
+        parts = [column(table, name, what) for name in names]
+        index = pd.MultiIndex.from_arrays(parts) if parts[1:] else parts[0]
+        if index.isin(values.index).any():
+            return (
+                values if values.index.equals(index) else by_label(values, index, what)
+            )
+    return aligned(values, table.index, what, labelled)
+
+
 def aligned(table: Any, index: pd.Index, what: str, labelled: bool = True) -> Any:
     """Return a table's rows in the order of `index`.
 
     Rows go by position unless both sides were `labelled` by the user. They also do if
-    one side is numbered from 0 and the other has other labels altogether.
+    one side is numbered from 0 and the labels do not match; with a warning, if some do.
     """
-    if table.index.equals(index):
+    given = table.index
+    if given.equals(index):
         return table
-    if labelled and (frames.is_default(table.index) or frames.is_default(index)):
-        alike = index.nlevels == table.index.nlevels and len(table) == len(index)
-        labelled = alike and index.is_unique and index.isin(table.index).all()
-    if not labelled:
-        if len(table) == len(index):
-            return table
+    if labelled and not (frames.is_default(given) or frames.is_default(index)):
+        return by_label(table, index, what)
+    alike = labelled and index.nlevels == given.nlevels
+    numbered = alike and are_row_numbers(index) and are_row_numbers(given)
+    # Rows that are numbered from 0 may have been numbered anew after a filter, so they
+    # do not tell which rows of a longer table they were.
+    filtered = numbered and len(given) > len(index) and not frames.is_default(index)
+    if (
+        alike
+        and (filtered or len(given) == len(index))
+        and index.is_unique
+        and index.isin(given).all()
+    ):
+        return by_label(table, index, what)
+    if len(given) != len(index):
         raise ValueError(
-            f"{what} has {len(table):,} rows, and {len(index):,} are needed."
+            f"{what} has {len(given):,} rows, and {len(index):,} are needed. Take it "
+            "from the same rows as the series."
         )
-    return by_label(table, index, what)
+    if numbered and index.isin(given).any():
+        warn(
+            f"The index of {what} has other row numbers than the series, as when only "
+            "one of them has had reset_index(), so the rows are matched by position. "
+            "To confirm that, give both the same index, or use to_numpy().",
+            ValueWarning,
+        )
+    return table
 
 
 def by_label(table: Any, index: pd.Index, what: str) -> Any:

@@ -129,14 +129,20 @@ def beside(
     `labelled` says that the user gave both tables an index.
     """
     time, _ = key_columns(table, wanted, step)
-    if table.index.equals(index) and not (time and frames.is_default(index)):
+    # An index that is named after the time or the units is no numbering of the rows.
+    named = [key.name for key in (wanted.times, wanted.units) if key is not None]
+    keyed = table.index.name in {*named} - {None, index.name}
+    if table.index.equals(index) and not (keyed or (time and frames.is_default(index))):
         return table
+    units = wanted.units
+    if keyed and not time and units is not None and table.index.name == units.name:
+        return table if table.index.equals(units) else keys.by_label(table, units, what)
     if wanted.times is not None and (
         wanted.stated or not frames.is_default(wanted.times)
     ):
         own = _own_keys(table, wanted, step)
         by_index = (
-            not time
+            not (time or keyed)
             and len(table) == len(index)
             and table.index.dtype == index.dtype
             and index.isin(table.index).all()

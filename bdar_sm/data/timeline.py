@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,14 @@ class Clock:
         return self.freq is not None
 
 
+class GivenRows(NamedTuple):
+    """What `Keys` says of the user's table, to match later arguments to its rows."""
+
+    table_index: pd.Index | None
+    labelled: bool
+    stated: bool
+
+
 @dataclass(frozen=True)
 class Timeline:
     """The labels of consecutive rows. Spell i has ``offsets[i]`` to ``offsets[i + 1]``.
@@ -59,7 +67,8 @@ class Timeline:
     names each spell's unit. `period` leads from one label to the next, and is None if
     nothing does. `timed` says that the labels are times, and not just names of rows.
     `consecutive` says that they count as such whatever their distances. `freq` is the
-    user's argument, if there was one.
+    user's argument, if there was one. `given` is None once rows have been cut off, and
+    in results from a file.
     """
 
     times: pd.Index
@@ -69,6 +78,7 @@ class Timeline:
     timed: bool = False
     consecutive: bool = False
     freq: Any = None
+    given: GivenRows | None = field(default=None, compare=False, repr=False)
 
     @property
     def stated(self) -> bool:
@@ -168,7 +178,10 @@ class Timeline:
         else:
             rows = np.arange(offsets[-1]) + np.repeat(begin - offsets[:-1], lengths)
         units = None if self.units is None else self.units[kept]
-        return replace(self, times=self.times[rows], offsets=offsets, units=units), rows
+        times = self.times[rows]
+        return replace(
+            self, times=times, offsets=offsets, units=units, given=None
+        ), rows
 
 
 def arrange(keys: Keys, clock: Clock) -> tuple[Timeline, Array | None]:
@@ -176,7 +189,13 @@ def arrange(keys: Keys, clock: Clock) -> tuple[Timeline, Array | None]:
 
     There are no sources when the rows already are in order and complete.
     """
-    labels, times, groups, _ = keys
+    timeline, source = _in_order(keys, clock)
+    given = GivenRows(keys.table_index, keys.labelled, keys.stated)
+    return replace(timeline, given=given), source
+
+
+def _in_order(keys: Keys, clock: Clock) -> tuple[Timeline, Array | None]:
+    labels, times, groups = keys.labels, keys.times, keys.units
     freq = clock.freq
     if (
         groups is None

@@ -21,7 +21,11 @@ from bdar_sm.fitting.bounds import beside_bound
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.keywords import optimiser_options
 from bdar_sm.fitting.nested_starts import solve
-from bdar_sm.fitting.sandwich import covariance_root, covariance_settings
+from bdar_sm.fitting.sandwich import (
+    covariance_root,
+    covariance_settings,
+    keywords_for_new_data,
+)
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.fitting.stages import tie_together
 
@@ -59,6 +63,8 @@ def estimate(
         "maxiter": maxiter,
         "use_t": bool(use_t),
     }
+    if options:
+        settings["optimizer_options"] = dict(options)
     start = (
         None
         if start_params is None
@@ -174,15 +180,20 @@ def _check_accuracy(spec: Specification, found: Estimate) -> None:
 
 
 def estimate_again(fit: Fit, data: Dataset) -> Fit:
-    """Fit the same model to other data, with the same fixed values and covariance."""
-    if "groups" in fit.settings["cov_kwds"]:
-        raise ValueError(
-            "cov_kwds['groups'] labels the old rows only. Build a model of the "
-            "new data, and fit it with labels for those."
-        )
-    spec = fit.spec.with_data(data)
-    settings = {key: fit.settings[key] for key in ("cov_type", "cov_kwds", "use_t")}
-    return estimate(spec, spec.fixed(fit.constraints), **settings)
+    """Fit the same model to other data, with the same fixed values and settings."""
+    spec, settings = fit.spec.with_data(data), fit.settings
+    optimizer = settings["optimizer"]
+    return estimate(
+        spec,
+        spec.fixed(fit.constraints),
+        method=optimizer if optimizer in external.METHODS else None,
+        # maxiter=0 asked for results at given values, and a refit asks for estimates.
+        maxiter=settings["maxiter"] or MAXITER,
+        cov_type=settings["cov_type"],
+        cov_kwds=keywords_for_new_data(settings, spec),
+        use_t=settings["use_t"],
+        **settings.get("optimizer_options", {}),
+    )
 
 
 def _complete(

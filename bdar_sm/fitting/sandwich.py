@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ from statsmodels.stats.sandwich_covariance import weights_bartlett
 from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
-from bdar_sm.data import frames, keys
+from bdar_sm.data import clusters
+from bdar_sm.data.periods import label
 from bdar_sm.fitting.specification import Specification
 
 _COV_KWDS = {
@@ -67,37 +68,69 @@ def covariance_settings(
             raise ValueError(f"maxlags must be far below the {spec.nobs} observations.")
     settings: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": options}
     if cov_type == "cluster":
+        if options.get("groups") is None:
+            options.pop("groups", None)
+        else:
+            labels = _labels(spec, options["groups"])
+            options["groups"] = labels
+            settings["cluster_pattern"] = clusters.pattern(labels, spec.data)
         settings["clusters"] = int(cluster_numbers(spec, options).max()) + 1
     return settings
 
 
+class _Matched(NamedTuple):
+    """Cluster labels that are known to be in the order of the data's rows."""
+
+    labels: Array
+
+
+def _observed_rows(spec: Specification) -> Array:
+    """Return the place of each observation in the user's table."""
+    return spec.sample.sources()[spec.observed]
+
+
+def _labels(spec: Specification, given: Any) -> Array:
+    if isinstance(given, _Matched):
+        return given.labels
+    return clusters.read(given, spec.data, _observed_rows(spec))
+
+
+def keywords_for_new_data(
+    settings: Mapping[str, Any], spec: Specification
+) -> dict[str, Any]:
+    """Return the `cov_kwds` that ask for a fit's covariance on other data."""
+    options = dict(settings["cov_kwds"])
+    if "groups" in options:
+        known = settings.get("cluster_pattern")
+        labels = clusters.of_new_rows(known, spec.data, _observed_rows(spec))
+        options["groups"] = _Matched(labels)
+    return options
+
+
 def cluster_numbers(spec: Specification, options: Mapping[str, Any]) -> Array:
     """Return the cluster of each observation, numbered from 0."""
-    if "groups" not in options:
+    if (labels := options.get("groups")) is None:
         groups = spec.sample.unit[spec.observed]
     else:
-        groups = frames.to_pandas(options["groups"])
-        if isinstance(groups, pd.Series) and not frames.is_default(groups.index):
-            groups = keys.aligned(
-                groups,
-                spec.sample.timeline.index(spec.observed),
-                "cov_kwds['groups']",
-            )
-        groups = np.asarray(groups)
-        if groups.shape != (spec.nobs,):
-            if groups.shape != (spec.data.sources().max() + 1,):
-                raise ValueError(
-                    "cov_kwds['groups'] needs a label for each row of the data, or "
-                    f"for each of the {spec.nobs} observations."
-                )
-            groups = groups[spec.sample.sources()[spec.observed]]
-    clusters = pd.factorize(groups)[0]
-    if clusters.min() < 0 or clusters.max() < 1:
+        rows = spec.data.sources().max() + 1
+        if not (isinstance(labels, np.ndarray) and labels.shape == (rows,)):
+            labels = _labels(
+                spec, labels
+            )  # files of 0.1.0 hold them as they were given
+        groups = labels[_observed_rows(spec)]
+    numbers = pd.factorize(groups)[0]
+    if numbers.min() < 0:
+        row = spec.sample.timeline.index(spec.observed)[numbers.argmin()]
+        raise ValueError(
+            "cov_type 'cluster' needs every row in one of several clusters, and "
+            f"cov_kwds['groups'] is missing at {label(row)}. Fill it in."
+        )
+    if numbers.max() < 1:
         raise ValueError(
             "cov_type 'cluster' needs every row in one of several clusters. Give the "
             "model groups=, or use cov_type='HAC' for a single series."
         )
-    return clusters
+    return numbers
 
 
 def inward_directions(spec: Specification, x: Array, root: Array) -> Array:
@@ -151,10 +184,10 @@ def meat(
     """Return the products of the rows' scores that the kind of covariance asks for."""
     options, n = settings["cov_kwds"], spec.nobs
     if settings["cov_type"] == "cluster":
-        clusters = cluster_numbers(spec, options)
-        products = _cluster_meat(scores[spec.observed], clusters)
+        numbers = cluster_numbers(spec, options)
+        products = _cluster_meat(scores[spec.observed], numbers)
         if options.get("use_correction", True):
-            products *= (clusters.max() + 1) / clusters.max() * (n - 1) / (n - free)
+            products *= (numbers.max() + 1) / numbers.max() * (n - 1) / (n - free)
         return products
     # Rows with nothing observed have no score, but they keep the lags right.
     weights = weights_bartlett(options.get("maxlags", 0))

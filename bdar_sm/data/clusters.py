@@ -1,0 +1,187 @@
+"""Cluster labels: matched to a model's rows, and carried over to new rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import warn
+from bdar_sm.data import frames, keys, matching
+from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.keys import Keys
+from bdar_sm.data.periods import label
+from bdar_sm.data.time_labels import comparable
+
+_WHAT = "cov_kwds['groups']"
+_BY_KEYS = "a Series whose index has the rows' times, and in a panel (unit, time)"
+
+
+def read(given: Any, data: Dataset, observed: Array) -> Array:
+    """Return a copy of the labels, with one for each row of the user's table.
+
+    `observed` has the observations' places in that table, in the model's order. Other
+    rows need no label, and get None if they have none.
+    """
+    values = _as_series(given)
+    labelled = frames.has_labels(given)
+    rows = np.unique(data.sources())
+    rows = rows[rows >= 0]
+    _warn_if_rows_are_forgotten(values.index, labelled, data)
+    if len(values) == len(observed) < len(rows):
+        rows = np.sort(observed)
+        if not labelled or frames.is_default(values.index):
+            return _by_observation(values, observed, data)
+    elif not labelled and len(values) != len(rows):
+        raise ValueError(
+            f"{_WHAT} needs a label for each row of the data, or for each of the "
+            f"{len(observed)} observations. It has {len(values)}, for {len(rows)} rows."
+        )
+    if labelled:
+        index, wanted = _keys_of(rows, data)
+        table = values.to_frame(_WHAT)
+        step = data.timeline.step
+        values = matching.beside(table, index, wanted, _WHAT, wanted.labelled, step)[
+            _WHAT
+        ]
+    return _placed(values, rows, data)
+
+
+def _as_series(given: Any) -> pd.Series:
+    values = frames.to_pandas(given)
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
+    if isinstance(values, str):
+        raise ValueError(
+            f"{_WHAT} takes the labels themselves, such as data[{values!r}], and not "
+            "the name of a column."
+        )
+    if frames.dimensions(values) != 1:
+        raise ValueError(
+            f"{_WHAT} needs a label for each row of the data, as one column. Two-way "
+            "clustering is not offered."
+        )
+    return pd.Series(values)
+
+
+def _placed(values: pd.Series, rows: Array, data: Dataset) -> Array:
+    """Return labels at their rows of the user's table, with None in the others."""
+    plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+    count = data.sources().max() + 1
+    if plain and len(rows) == count:
+        labels = np.empty(count, dtype=values.dtype)
+    else:
+        labels, values = np.full(count, None), values.astype(object)
+    labels[rows] = values.to_numpy()
+    return labels
+
+
+def _by_observation(values: pd.Series, observed: Array, data: Dataset) -> Array:
+    """Read unlabelled values that leave out the rows which are no observations."""
+    labels = _placed(values, observed, data)
+    other_reading = _placed(values, np.sort(observed), data)
+    if not keys.same_groups(labels[observed], other_reading[observed]):
+        warn(
+            f"{_WHAT} has a label for each observation, so it is read in the model's "
+            "order, by unit and time. The rows of the data are in another order. To be "
+            f"sure, give a label for each row of the data, or {_BY_KEYS}.",
+            ValueWarning,
+        )
+    return labels
+
+
+def _keys_of(rows: Array, data: Dataset) -> tuple[pd.Index, Keys]:
+    """Return the index that some rows had in the user's table, and their keys."""
+    timeline, given = data.timeline, data.timeline.given
+    order = np.argsort(data.sources())
+    places = order[np.searchsorted(data.sources()[order], rows)]
+    times = timeline.times[places]
+    wanted = Keys(times, times if timeline.timed else None, _units(data, places))
+    if given is None or given.table_index is None:
+        index = timeline.index(places) if timeline.timed else times
+        return index, wanted._replace(stated=True)
+    index = (
+        given.table_index
+        if len(rows) == len(given.table_index)
+        else given.table_index[rows]
+    )
+    return index, wanted._replace(stated=given.stated, labelled=given.labelled)
+
+
+def _units(data: Dataset, rows: Array | slice) -> pd.Index | None:
+    units = data.timeline.units
+    return None if units is None else units[data.rows.unit[rows]]
+
+
+def _warn_if_rows_are_forgotten(index: pd.Index, labelled: bool, data: Dataset) -> None:
+    """Warn of row numbers or positions in a table that the model no longer knows."""
+    timeline, given = data.timeline, data.timeline.given
+    numbered = keys.are_row_numbers(index)
+    if given is None:
+        # Without times, the timeline itself has kept the table's index.
+        own_times = timeline.units is not None or timeline.describe()
+        doubtful = labelled and numbered and timeline.timed and own_times
+    else:
+        doubtful = given.table_index is None and numbered
+    if doubtful:
+        warn(
+            f"{_WHAT} may be matched to the wrong rows: after load, append or extend, "
+            "a model no longer knows its rows' places in your table. Give "
+            f"{_BY_KEYS}, or build the model from the whole table.",
+            ValueWarning,
+        )
+
+
+def _candidates(data: Dataset) -> dict[str, pd.Index]:
+    """Return the unit and the time of every row, if the data name them."""
+    found = {"unit": _units(data, slice(None))}
+    if data.timeline.describe():
+        found["time"] = data.timeline.times
+    return {kind: key for kind, key in found.items() if key is not None}
+
+
+def pattern(labels: Array, data: Dataset) -> tuple[str, pd.Series] | None:
+    """Return "unit" or "time", with the cluster of each, if either decides it."""
+    rows = np.flatnonzero(data.sources() >= 0)
+    rows = rows[pd.notna(labels[data.sources()[rows]])]
+    labels = labels[data.sources()[rows]]
+    clusters = pd.factorize(labels)[0]
+    for kind, key in _candidates(data).items():
+        _, first, place = np.unique(
+            pd.factorize(key[rows])[0], return_index=True, return_inverse=True
+        )
+        if np.array_equal(clusters, clusters[first][place]):
+            return kind, pd.Series(labels[first], key[rows[first]])
+    return None
+
+
+def of_new_rows(
+    known: tuple[str, pd.Series] | None, data: Dataset, observed: Array
+) -> Array:
+    """Return what `read` would, for other data and from the old labels' `pattern`."""
+    reason = "they follow neither the units nor the times"
+    if known is not None and known[0] in (candidates := _candidates(data)):
+        kind, cluster_of = known
+        rows = np.flatnonzero(data.sources() >= 0)
+        key, sources = candidates[kind][rows], data.sources()[rows]
+        if cluster_of.is_unique:  # each unit, or each period, is a cluster
+            return _placed(pd.Series(key), sources, data)
+        old = cluster_of.index
+        place = (comparable(old, key) if kind == "time" else old).get_indexer(key)
+        unknown = key[(place < 0) & np.isin(sources, observed)]
+        if not len(unknown):
+            return _placed(
+                cluster_of.iloc[place[place >= 0]], sources[place >= 0], data
+            )
+        reason = f"the cluster of the {kind} {label(unknown[0])} is not known"
+    elif known is not None:
+        reason = f"the new rows have no {known[0]}s"
+    raise ValueError(
+        f"{_WHAT} labels the old rows only, and {reason}. Build a model of the new "
+        "data, and fit it with labels for those."
+    )
