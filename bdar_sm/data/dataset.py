@@ -143,21 +143,24 @@ class Dataset:
         )[last]
         return self.between(begin, offsets[1:])
 
-    def usable(self, order: int, hold_back: int, ragged: bool = False) -> Dataset:
+    def usable(
+        self, order: int, hold_back: int, ragged: bool = False, *, short: bool = False
+    ) -> Dataset:
         """Return the rows that a likelihood of that order can use.
 
         A unit's first observation follows its first run of `hold_back` complete rows.
         The last `order` rows of that run are kept, to be conditioned on. At each of the
         `breaks` the unit starts again in this way. If the series may be `ragged`, any
-        value makes a row complete.
+        value makes a row complete. With `short`, a unit that has no such run keeps its
+        last `order` rows if they are complete, which is enough to forecast it.
         """
         if self.breaks is not None:
             spells = replace(
                 self, timeline=self.timeline.broken_at(self.breaks), breaks=None
             )
-            return spells.usable(order, hold_back, ragged)
+            return spells.usable(order, hold_back, ragged, short=short)
         begin, end = self.timeline.offsets[:-1], self.timeline.offsets[1:]
-        after = begin + hold_back
+        after, last_run = begin + hold_back, end - begin
         if hold_back and self.codes.min() == MISSING:
             position = np.arange(len(self.codes))
             lacking = (np.all if ragged else np.any)(self.codes == MISSING, axis=1)
@@ -171,6 +174,9 @@ class Dataset:
                 )
                 + 1
             )
+            last_run = run[end - 1]
+        if short:
+            after = np.where((after > end) & (last_run >= order), end, after)
         return self.between(np.where(after <= end, after - order, end), end)
 
 

@@ -50,18 +50,22 @@ class Design:
         """The columns that new data must have."""
         return list(self.formula.training if self.formula else self.names)
 
-    def select(self, table: pd.DataFrame) -> Array:
-        """Return these covariates from a table of new data."""
+    def select(self, table: pd.DataFrame, predicted: bool) -> Array:
+        """Return these covariates from a table of new data; see `new_covariates`."""
         if not self.names:
             return np.empty((len(table), 0))
         if self.formula is not None:
             try:
-                return numbers(self.formula.evaluate_new(table))
+                covariates = self.formula.evaluate_new(table)
             except ValueError:
                 # The finished columns serve where the formula cannot make them.
                 made = set(self.names) - set(self.formula.training)
                 if not made or not all(name in table for name in self.names):
                     raise
+            else:
+                if predicted:
+                    self.formula.check_estimated(self.formula.find_variables(table))
+                return numbers(covariates)
         table = table.rename(columns=str)
         if absent := [name for name in self.names if name not in table]:
             raise ValueError(
@@ -235,9 +239,16 @@ def new_table(designs: Sequence[Design], exog: Any, rows: int) -> pd.DataFrame |
 
 
 def new_covariates(
-    designs: Sequence[Design], table: pd.DataFrame | None, rows: int
+    designs: Sequence[Design],
+    table: pd.DataFrame | None,
+    rows: int,
+    *,
+    predicted: bool = True,
 ) -> Covariates:
-    """Return the covariates of the margins and of persistence, from a `new_table`."""
+    """Return the covariates of the margins and of persistence, from a `new_table`.
+
+    `predicted` is false if the model may only condition on some of the rows.
+    """
     if table is None:
         return Covariates.none(rows)
-    return Covariates(*(design.select(table) for design in designs))
+    return Covariates(*(design.select(table, predicted) for design in designs))

@@ -21,6 +21,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
 from bdar_sm.data import formula_factors, formula_text
 from bdar_sm.data.formula_columns import for_patsy, in_training_types
+from bdar_sm.data.formula_factors import Levels
 
 FILLS = re.compile(
     r"\b(fillna|(is|not)(na|null)|isnan|isfinite|nan_to_num|[fb]fill|interpolate|combine_first)\b"
@@ -40,7 +41,8 @@ class Formula:
     plain label, unless that is `shadowed` by another in the data. `names` holds the
     outside values that the formula uses, and `imports` says where to find those that
     were modules or functions when it was saved. `checksums` shows whether they still
-    give the same covariates.
+    give the same covariates. The `unused_levels` have no coefficient, since they occur
+    only in rows that the model conditions on.
     """
 
     text: str
@@ -52,6 +54,7 @@ class Formula:
     optional: list[Any] = field(default_factory=list)
     dropped: list[str] = field(default_factory=list)
     shadowed: list[Any] = field(default_factory=list)
+    unused_levels: Levels = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -88,6 +91,52 @@ class Formula:
             )
         formula.checksums = np.nansum(np.abs(formula._values), axis=0)
         return formula
+
+    def without_levels(self, unused: Levels) -> Formula:
+        """Return the formula whose factors have all their levels but these."""
+        formula = replace(self, unused_levels=unused)
+        formula.checksums = np.nansum(np.abs(formula._values), axis=0)
+        return formula
+
+    def _levels_in(self, data: pd.DataFrame) -> Levels:
+        """Return the levels of each factor that occur in some rows."""
+        complete = data.drop(columns=self.optional).notna().all(axis=1).to_numpy()
+        found = self.factor_values(data[complete]) if complete.any() else {}
+        return {
+            name: formula_factors.distinct(values)[1] for name, values in found.items()
+        }
+
+    def levels_absent_from(self, data: pd.DataFrame) -> Levels:
+        """Return the levels that the training rows have, and these rows lack.
+
+        A factor with only one level in these rows is left whole, to be refused as a
+        constant.
+        """
+        present, absent = self._levels_in(data), {}
+        for name, levels in self._levels_in(self.training).items():
+            lacking = [level for level in levels if level not in present[name]]
+            if lacking and len(present[name]) > 1:
+                absent[name] = lacking
+        return absent
+
+    def check_estimated(self, data: pd.DataFrame) -> None:
+        """Refuse rows that have one of the `unused_levels`."""
+        if not self.unused_levels:
+            return
+        for name, levels in self._levels_in(data).items():
+            unused = self.unused_levels.get(name, [])
+            if found := [level for level in levels if level in unused]:
+                raise ValueError(
+                    f"{name} is {listing(found)} in a new row that the model must "
+                    "predict. The fit has no coefficient for that, since it met it in "
+                    "no row after those that it conditions on. Use one of "
+                    f"{listing(self.factors[name], 12)}, or fit again with such rows."
+                )
+
+    @cached_property
+    def miscomputed(self) -> bool:
+        """Whether an earlier release got other terms, by computing in narrow types."""
+        return False
 
     def _filled_by_terms(self) -> list[Any]:
         """Return the incomplete columns that only terms like ``x.fillna(0)`` read."""
@@ -145,6 +194,10 @@ class Formula:
             )
         formula_factors.check_count(len(info.column_names) - 1)
         formula_factors.hold_statistics(info, variables, len(self.training))
+        if self.unused_levels:
+            return formula_factors.without_levels(
+                info, variables, environment, self.unused_levels
+            )
         return info
 
     @contextlib.contextmanager
@@ -176,7 +229,7 @@ class Formula:
             return np.ones((len(rows), len(info.column_names)))
         with self._own_words():
             return formula_factors.build(
-                info, self._namespace(rows), len(rows), given or {}
+                info, self._namespace(rows), len(rows), given or {}, self.unused_levels
             )
 
     @cached_property
@@ -226,6 +279,8 @@ class Formula:
 
         A spline with knots at quantiles is one; a centred variable is not.
         """
+        if self.unused_levels:
+            return replace(self, unused_levels={}).learned_from_sample()
         alone = replace(self, training=self.training.iloc[: len(self.training) // 2])
         try:
             designs = [self._values[: len(alone.training)], alone._values]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.categorical import C
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import LIMITS
@@ -18,6 +19,9 @@ from bdar_sm.core.messages import listing
 from bdar_sm.data import formula_text
 
 _KEEP_MISSING = patsy.NAAction(NA_types=[])
+
+# Some levels of each factor, by its text.
+Levels = dict[str, list[Any]]
 
 
 class _GivenFactor(patsy.EvalFactor):
@@ -32,11 +36,16 @@ class _GivenFactor(patsy.EvalFactor):
 
 
 def build(
-    info: Any, variables: Mapping[Any, Any], rows: int, given: Mapping[str, Any]
+    info: Any,
+    variables: Mapping[Any, Any],
+    rows: int,
+    given: Mapping[str, Any],
+    unused: Levels,
 ) -> Array:
     """Return the design matrix, with NaN where a factor has no level.
 
-    `given` holds values for some factors, in place of those that the data give.
+    `given` holds values for some factors, in place of those that the data give. Rows
+    with an `unused` level get the covariates of the first level, which nothing reads.
     """
     factors, missing = dict(info.factor_infos), {}
     for factor, about in info.factor_infos.items():
@@ -45,7 +54,9 @@ def build(
             values = (
                 given[name] if name in given else factor.eval(about.state, variables)
             )
-            levels, missing[factor] = _levels(values, name, about.categories)
+            levels, missing[factor] = _levels(
+                values, name, about.categories, unused.get(name, [])
+            )
             factors[factor] = patsy.FactorInfo(
                 _GivenFactor(name, levels),
                 about.type,
@@ -66,23 +77,82 @@ def build(
     return matrix
 
 
-def _levels(values: Any, name: str, categories: tuple[Any, ...]) -> tuple[Any, Array]:
-    """Return a factor's values, with the first level for those flagged as missing."""
+def distinct(values: Any) -> tuple[Array, list[Any]]:
+    """Return each row's place among a factor's distinct values, and those values."""
     if hasattr(values, "contrast"):  # what C() returns
         values = values.data
     place, seen = pd.factorize(
         pd.Series(values if np.ndim(values) == 1 else np.ravel(values))
     )
-    position = {level: i for i, level in enumerate(categories)}
-    if new := [level for level in seen.tolist() if level not in position]:
+    return place, seen.tolist()
+
+
+def _levels(
+    values: Any, name: str, categories: tuple[Any, ...], unused: list[Any]
+) -> tuple[Any, Array]:
+    """Return a factor's values, with the first level for those flagged as missing."""
+    place, seen = distinct(values)
+    position = dict.fromkeys(unused, 0) | {
+        level: i for i, level in enumerate(categories)
+    }
+    if new := [level for level in seen if level not in position]:
         raise ValueError(
             f"{name} is {listing(new)} in the new data, and the fit knows only the "
-            f"levels {listing(categories, 12)}. Correct it, or fit again with such "
-            "rows."
+            f"levels {listing(categories, 12)}. Correct it, or build a new model "
+            "from data with such rows."
         )
-    codes = np.array([*(position[level] for level in seen.tolist()), 0])[place]
+    codes = np.array([*(position[level] for level in seen), 0])[place]
     order = pd.Index(categories, dtype=object, tupleize_cols=False)
     return pd.Categorical.from_codes(codes, order), place < 0
+
+
+def without_levels(
+    info: Any, variables: Mapping[Any, Any], environment: Any, unused: Levels
+) -> Any:
+    """Return patsy's record with some factors coded as if they had fewer levels."""
+    factors, fewer = dict(info.factor_infos), {}
+    for factor, about in info.factor_infos.items():
+        if lacking := unused.get(factor.name()):
+            kept = tuple(level for level in about.categories if level not in lacking)
+            contrast = getattr(factor.eval(about.state, variables), "contrast", None)
+            contrast = _same_reference(contrast, factor.name(), about.categories, kept)
+            fewer[factor] = _GivenFactor(factor.code, C(kept, contrast, levels=kept))
+            factors[factor] = patsy.FactorInfo(
+                factor, about.type, about.state, categories=kept
+            )
+    terms = [
+        patsy.Term([fewer.get(factor, factor) for factor in term.factors])
+        for term in info.terms
+    ]
+    try:
+        coded = patsy.incr_dbuilder(
+            patsy.ModelDesc([], terms), lambda: iter([variables]), environment
+        )
+        return patsy.DesignInfo(coded.column_names, factors, coded.term_codings)
+    except (patsy.PatsyError, ValueError):
+        name, levels = next(iter(unused.items()))
+        raise ValueError(
+            f"{name} is {listing(levels)} only in rows that the model conditions on, "
+            f"so the contrasts of {listing(unused)} do not fit the levels that are "
+            "left. Use a contrast that takes any number of levels, such as Treatment."
+        ) from None
+
+
+def _same_reference(
+    contrast: Any, name: str, levels: tuple[Any, ...], kept: tuple[Any, ...]
+) -> Any:
+    """Return a contrast that singles out the same level among those `kept`."""
+    chosen = getattr(contrast, "reference", getattr(contrast, "omit", None))
+    if chosen is None:
+        return contrast
+    # patsy takes a number that is no level for a position.
+    level = chosen if chosen in levels else levels[chosen]
+    if level not in kept:
+        raise ValueError(
+            f"{name} has the reference {level!r}, which occurs only in rows that the "
+            f"model conditions on. Choose one of {listing(kept, 12)}."
+        )
+    return type(contrast)(level)
 
 
 def check_count(count: int) -> None:

@@ -76,7 +76,7 @@ def extend(
         table = matching.beside(
             _with_levels(table), frame.index, found, "exog", labelled, old.timeline.step
         )
-    covariates = design.new_covariates(old.designs, table, len(frame))
+    covariates = design.new_covariates(old.designs, table, len(frame), predicted=False)
     designs = [side.with_variables(table) for side in old.designs]
     columns = [
         column.reset_index(drop=True) for _, column in _same_columns(frame, old).items()

@@ -21,6 +21,10 @@ from bdar_sm.fitting.specification import Specification
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel
 
+# Releases are numbered by the format of the files that they save. Formats 1 and 2 were
+# both written by version 0.1.0, and format 3 is that of version 0.2.0.
+RELEASE = 3
+
 
 def as_estimates(params: Array, infinite: Array, unknown: Array) -> Array:
     """Replace the finite stand-ins for infinity, and give NaN for `unknown` values."""
@@ -60,8 +64,10 @@ class Fit:
         How the search ended, and what was asked of it and of the covariance.
     from_other_data : bool
         Whether the estimates were applied to these data, rather than fitted to them.
-    first_release : bool
-        Whether the first release computed them, which was wrong for some models.
+    fitted_df_resid : int or None
+        If so, the `df_resid` of the data that they were fitted to, where it is known.
+    release : int
+        The `RELEASE` that computed them. It stays when a loaded fit is saved again.
     stored_state : FilteredState or None
     stored_misfits : tuple
         The `filtered_state`, and each of the `misfits` as shown and as exported, kept
@@ -85,7 +91,8 @@ class Fit:
     retvals: dict[str, Any]
     settings: dict[str, Any]
     from_other_data: bool = False
-    first_release: bool = False
+    fitted_df_resid: int | None = None
+    release: int = RELEASE
     stored_state: FilteredState | None = None
     stored_misfits: tuple[tuple[str, str], ...] = ()
 
@@ -94,6 +101,11 @@ class Fit:
         """The estimates as coordinates."""
         layout = self.spec.layout
         return layout.clip(layout.from_params(self.params))
+
+    @property
+    def first_release(self) -> bool:
+        """Whether the first release computed the estimates."""
+        return self.release == 1
 
     @property
     def converged(self) -> bool:
@@ -143,7 +155,12 @@ class Fit:
 
     @property
     def df_resid(self) -> int:
-        """The observations less the parameters; in two stages, less one series' own."""
+        """The observations less the parameters; in two stages, less one series' own.
+
+        Estimates that are applied to other data keep theirs, as they keep their errors.
+        """
+        if self.fitted_df_resid is not None:
+            return self.fitted_df_resid
         if self.spec.likelihood.staged:
             owns = self.spec.likelihood.series_parameters
             return self.spec.nobs - max(int(self.free[own].sum()) for own in owns)
@@ -211,7 +228,7 @@ class Fit:
         """Notes on the moves that the data lack."""
         if self.spec.removed:
             return tuple(itertools.starmap(Note, self.stored_misfits))
-        return tuple(misfit_notes(self.spec, self.x))
+        return tuple(misfit_notes(self.spec, self.x)) if self.spec.nobs else ()
 
     @property
     def objective(self) -> float:
@@ -235,9 +252,14 @@ class Fit:
         """Return the same estimates with other data."""
         spec = self.spec.with_data(data, keep_parameters=True)
         x = coordinates(spec.layout, self.params)
-        llf = np.nan if spec.likelihood.staged else spec.loglike(x)
+        llf = spec.loglike(x) if spec.has_likelihood else np.nan
         return replace(
-            self, spec=spec, llf=llf, from_other_data=True, stored_state=None
+            self,
+            spec=spec,
+            llf=llf,
+            from_other_data=True,
+            fitted_df_resid=self.df_resid,
+            stored_state=None,
         )
 
     def without_data(self) -> Fit:

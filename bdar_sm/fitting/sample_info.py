@@ -25,7 +25,8 @@ class SampleInfo:
     rows: int
     span: str
     missing: list[int]
-    # How often each series changes its value; unknown in some files of format 1.
+    # How often each series changes its value. None if there is no observation, and in
+    # some files of format 1.
     moves: list[int] | None
     units: int
     unused_rows: int
@@ -48,7 +49,7 @@ class SampleInfo:
                 if sample.timeline.timed
                 else ""
             )
-        shared = data.usable(hold_back, hold_back, ragged)
+        shared = data.usable(hold_back, hold_back, ragged) if nobs else sample
         digest = hashlib.sha256(
             np.append(shared.timeline.offsets, hold_back).astype("<i8").tobytes()
         )
@@ -62,12 +63,13 @@ class SampleInfo:
                 .tobytes()
             )
         units = len(sample.timeline.last_spells)
+        moves = [_moves(codes, sample.rows) for codes in sample.codes.T]
         return cls(
             nobs=nobs,
             rows=len(data.codes),
             span=span,
             missing=[int((codes == MISSING).sum()) for codes in data.codes.T],
-            moves=[_moves(codes, sample.rows) for codes in sample.codes.T],
+            moves=moves if nobs else None,
             units=units * panel,
             unused_rows=len(data.codes) - len(shared.codes),
             unused_units=len(data.rows.lengths) - units,

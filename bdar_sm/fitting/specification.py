@@ -12,7 +12,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
-from bdar_sm.data import design
+from bdar_sm.data import design, formula_levels
 from bdar_sm.data.absorption import Continued, continued
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
@@ -70,7 +70,7 @@ class Specification:
         """Check that the model can be estimated from the data, and specify it.
 
         With the `supports` of an earlier fit, the model has that fit's parameters, and
-        the data need only be enough to evaluate them.
+        the data need only be enough to forecast from.
         """
         to_estimate = supports is None
         if to_estimate and len(data.codes) < 3:
@@ -84,8 +84,11 @@ class Specification:
                 f"{len(data.covariate_names)} covariates. Use fewer covariates."
             )
         options.check_data(data)
-        likelihood = options.likelihood(data, supports or data.supports(options.ragged))
-        sample = data.usable(likelihood.order, options.hold_back, options.ragged)
+        hold_back, ragged = options.hold_back, options.ragged
+        if to_estimate:
+            data = formula_levels.with_modelled_levels(data, hold_back, ragged)
+        likelihood = options.likelihood(data, supports or data.supports(ragged))
+        sample = data.usable(likelihood.order, hold_back, ragged)
         spec, names = cls(data, sample, options, likelihood), likelihood.layout.names
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
@@ -93,9 +96,11 @@ class Specification:
                 f"Two parameters would be named {twice!r}. Rename a series or a "
                 "covariate."
             )
-        spec._check_length(len(names) * (to_estimate and not likelihood.staged))
         if to_estimate:
+            spec._check_length(0 if likelihood.staged else len(names))
             options.check_sample(sample)
+        elif not spec.nobs:
+            spec = spec._only_to_forecast()
         spec = spec._with_checked_covariates(to_estimate)
         if to_estimate and likelihood.staged:
             spec._check_series()
@@ -109,6 +114,19 @@ class Specification:
                 f"{len(self.layout.names)} parameters. Use a longer sample, fewer "
                 "states or a simpler model."
             )
+
+    def _only_to_forecast(self) -> Specification:
+        """Return the model of data with no observation, only rows to start from."""
+        order, options = self.likelihood.order, self.options
+        sample = self.data.usable(order, options.hold_back, options.ragged, short=True)
+        if not len(sample.codes):
+            needed = "a row" if order <= 1 else f"{order} consecutive rows"
+            raise ValueError(
+                f"There are too few rows: the model needs {needed} with no missing "
+                f"value of {listing(self.data.names)} to start from. Give each unit "
+                "at least that."
+            )
+        return replace(self, sample=sample)
 
     def _check_series(self) -> None:
         """Refuse a series that is too short to be estimated alone."""
@@ -174,7 +192,9 @@ class Specification:
             if not margin.parametric:
                 new = np.setdiff1d(data.seen(i), margin.support.seen)
                 check_known(data.scales[i].index(new).tolist(), data.scales[i])
-        return self.build(data, self.options, self.likelihood.supports)
+        spec = self.build(data, self.options, self.likelihood.supports)
+        formula_levels.check_levels(data, spec.sample, spec.likelihood.order)
+        return spec
 
     def without_data(self) -> Specification:
         """Return the model with only the last rows of each unit, as forecasts need."""
@@ -202,12 +222,30 @@ class Specification:
         return cls(last, last, options, options.likelihood(last, supports), info)
 
     def require_data(self) -> None:
+        """Refuse to go on if the data were removed, or hold no observation."""
+        self.require_rows()
+        self._require_observations("This")
+
+    def _require_observations(self, what: str) -> None:
+        if not self.nobs:
+            raise ValueError(
+                f"{what} needs observations, and these data have only the rows that "
+                "the model conditions on. They serve for forecasts. Use append() to "
+                "add later rows, or use the results of the fit itself."
+            )
+
+    def require_rows(self) -> None:
         """Refuse to go on if the data were removed."""
         if self.removed:
             raise ValueError(
                 "This needs the data, which remove_data() has removed. Use "
                 "apply(data) to get results that have them again."
             )
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the model has a full likelihood, and the data a term of it."""
+        return not self.likelihood.staged and self.nobs > 0
 
     def require_likelihood(self, what: str, remedy: str = _INSTEAD) -> None:
         """Refuse work that needs a full likelihood, if the model has none."""
@@ -216,6 +254,7 @@ class Specification:
                 f"{what} needs a full likelihood, and MDARModel has none: it is "
                 f"estimated in two stages, from each series and each pair. {remedy}"
             )
+        self._require_observations(what)
 
     def fixed(self, constraints: Mapping[str, float]) -> Array:
         """Return the values that a user or the model holds, and NaN for the others."""
@@ -242,10 +281,14 @@ class Specification:
         short = len(names) <= 2 or len(", ".join(names)) <= 36
         return ", ".join(names) if short else f"{len(names)} series"
 
-    @cached_property
+    @property
     def observed(self) -> Array:
         """Flags the rows of the sample that add a term to the log-likelihood."""
         self.require_data()
+        return self._observed
+
+    @cached_property
+    def _observed(self) -> Array:
         flags = np.logical_or.reduce(
             [codes != MISSING for codes in self.sample.codes.T]
         )
@@ -255,7 +298,7 @@ class Specification:
     @cached_property
     def nobs(self) -> int:
         """The number of terms in the log-likelihood."""
-        return self.removed.nobs if self.removed else int(self.observed.sum())
+        return self.removed.nobs if self.removed else int(self._observed.sum())
 
     @cached_property
     def info(self) -> SampleInfo:
@@ -317,8 +360,10 @@ class Specification:
 
     def filter(self, x: Array, rows: Array | None = None) -> FilteredState:
         """Return the state just before some rows; by default, after each unit."""
-        if rows is not None or not self.likelihood.staged:
+        if rows is not None:
             self.require_data()
+        elif not self.likelihood.staged:
+            self.require_rows()
         codes, everything = self.sample.codes, self.sample.rows
         if rows is None:
             units = self.sample.timeline.last_spells

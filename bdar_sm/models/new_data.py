@@ -99,7 +99,7 @@ class NewData:
     ) -> Dataset:
         spec = self._fit.spec
         if append:
-            spec.require_data()
+            spec.require_rows()
         return new_rows.extend(
             spec.data,
             endog,

@@ -18,7 +18,7 @@ from bdar_sm.data.design import Design
 from bdar_sm.data.formula import Formula
 from bdar_sm.data.scale import Scale
 from bdar_sm.data.timeline import Timeline
-from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.fit import RELEASE, Fit
 from bdar_sm.fitting.many_options import ManyOptions
 from bdar_sm.fitting.options import Options, PairOptions, SingleOptions
 from bdar_sm.fitting.sample_info import SampleInfo
@@ -26,10 +26,9 @@ from bdar_sm.fitting.specification import Specification
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.rows import Covariates
 from bdar_sm.models.packing import Lost, pack, unpack
+from bdar_sm.models.saved_file import RefusedFileError, State, damaged, seal, unseal
 
-State = dict[str, Any]
-
-FORMAT = 2
+FORMAT = RELEASE
 
 
 def _from_format_1(state: State) -> State:
@@ -84,8 +83,26 @@ def _was_irregular(timeline: State) -> bool:
     return bool((np.delete(steps, timeline["offsets"][1:-1] - 1) != period.n).any())
 
 
+def _from_format_2(state: State) -> State:
+    """Add what format 2 lacks, and change none of its numbers."""
+    state["fit"]["release"] = 1 if state["fit"].pop("first_release") else 2
+    state["fit"]["fitted_df_resid"] = None
+    for formula in _formulas(state):
+        formula["unused_levels"] = {}
+    return state
+
+
+def _formulas(state: State) -> list[State]:
+    """Return the formulas of a state's covariates and series."""
+    parts = [*state["designs"], *state["scales"]]
+    return [part["formula"] for part in parts if part["formula"]]
+
+
 # Each entry turns the state of its format into that of the next.
-_MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_format_1}
+_MIGRATIONS: dict[int, Callable[[State], State]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+}
 
 # Each table maps the keys in a file, which never change, to the fields that hold them.
 _SCALE = {
@@ -114,6 +131,7 @@ _FORMULA = {
     "optional": "optional",
     "dropped": "dropped",
     "shadowed": "shadowed",
+    "unused_levels": "unused_levels",
 }
 _FIT = {
     "params": "params",
@@ -133,7 +151,8 @@ _FIT = {
     "retvals": "retvals",
     "settings": "settings",
     "borrowed": "from_other_data",
-    "first_release": "first_release",
+    "fitted_df_resid": "fitted_df_resid",
+    "release": "release",
 }
 _SAMPLE_INFO = {
     "nobs": "nobs",
@@ -236,14 +255,12 @@ def to_state(model: str, fit: Fit) -> State:
             "origin": _write(fit.filtered_state, _FILTERED_STATE),
         },
     }
-    return {"format": FORMAT, **pack(state)}
+    return seal(FORMAT, pack(state))
 
 
 def _without_lost(state: State) -> None:
     """Do without a formula's lost functions, and refuse a fit that lost more."""
-    for formula in filter(
-        None, (z["formula"] for z in [*state["designs"], *state["scales"]])
-    ):
+    for formula in _formulas(state):
         formula["names"] = {
             name: value
             for name, value in formula["names"].items()
@@ -252,7 +269,7 @@ def _without_lost(state: State) -> None:
     labels = [label for scale in state["scales"] for label in scale["labels"]]
     for value in [*state["options"].values(), *labels]:
         if isinstance(value, Lost):
-            raise ValueError(
+            raise RefusedFileError(
                 f"The results need {value.description}. Define or import its class as "
                 "when they were saved, and load them again."
             )
@@ -260,15 +277,23 @@ def _without_lost(state: State) -> None:
 
 def from_state(saved: State) -> tuple[str, Fit]:
     """Undo `to_state`, for a state of this or any earlier format."""
-    if saved["format"] > FORMAT:
-        raise ValueError(
-            f"The results were saved in format {saved['format']}, and this release "
-            f"reads up to {FORMAT}. Upgrade bdar_sm."
-        )
-    state = unpack(saved)
-    for number in range(saved["format"], FORMAT):
-        state = _MIGRATIONS[number](state)
-    _without_lost(state)
+    first, packed = unseal(saved, FORMAT)
+    try:
+        state = unpack(packed)
+        for number in range(first, FORMAT):
+            state = _MIGRATIONS[number](state)
+        _without_lost(state)
+        return _rebuilt(state)
+    except RefusedFileError:
+        raise
+    except Exception as error:
+        if packed is saved:  # with no checksum, this is how damage shows
+            raise damaged() from error
+        raise
+
+
+def _rebuilt(state: State) -> tuple[str, Fit]:
+    """Return the model's name and the fit, from a state of the current format."""
     data = Dataset(
         tuple(
             Scale(**_read(scale, _SCALE), formula=_read_formula(scale["formula"]))

@@ -6,17 +6,16 @@ The only name in a file is ``bdar_sm._restore``.
 from __future__ import annotations
 
 import copyreg
-import pickle
 from typing import Any
 
-from statsmodels.iolib.smpickle import load_pickle
-
+from bdar_sm.models import saved_file
 from bdar_sm.models.bdar import BDAR1Model, BDAR1Results, BDARModel
 from bdar_sm.models.mdar import MDARModel, MDARResults
 from bdar_sm.models.model import DiscreteModel, wrap
 from bdar_sm.models.ndarma import DARModel, NDARMAModel, NDARMAResults
 from bdar_sm.models.results import DiscreteResultsWrapper, unwrap
-from bdar_sm.models.saved_format import State, from_state, to_state
+from bdar_sm.models.saved_file import State
+from bdar_sm.models.saved_format import from_state, to_state
 
 # A subclass precedes its parent.
 _MODELS: dict[str, type[DiscreteModel]] = {
@@ -56,7 +55,8 @@ for _results_class in (
 def load(fname: Any) -> DiscreteResultsWrapper:
     """Open results that ``results.save`` wrote.
 
-    The file is a pickle, so open only files that you trust.
+    A damaged file is refused. But the file is a pickle, so open only files that you
+    trust.
 
     Parameters
     ----------
@@ -66,15 +66,4 @@ def load(fname: Any) -> DiscreteResultsWrapper:
     -------
     BDAR1Results, MDARResults or NDARMAResults
     """
-    try:
-        results = load_pickle(fname)
-    except (pickle.UnpicklingError, EOFError) as error:
-        raise ValueError(
-            "The file is damaged, or was not written by results.save(). To read a "
-            "table of data, use read_series()."
-        ) from error
-    if not isinstance(results, DiscreteResultsWrapper):
-        raise ValueError(
-            f"The file holds a {type(results).__name__}, not results of bdar_sm."
-        )
-    return results
+    return _restore(saved_file.read(fname))

@@ -10,6 +10,7 @@ import pandas as pd
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.messages import named
 from bdar_sm.core.notes import advised
+from bdar_sm.data.periods import label
 from bdar_sm.distributions.family import LIMIT
 from bdar_sm.distributions.parts import Part
 from bdar_sm.fitting.caveats import (
@@ -20,12 +21,12 @@ from bdar_sm.fitting.caveats import (
     interval_advice,
     local_notes,
     other_data_notes,
-    outdated_notes,
     shrinkage_notes,
     unseen_notes,
 )
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.many_caveats import estimate_notes
+from bdar_sm.fitting.outdated import outdated_notes
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.inference.wald import Wald
 from bdar_sm.models.parameter_key import key_note
@@ -60,7 +61,7 @@ def header(fit: Fit, yname: str) -> Table:
     )
     converged = "yes" if fit.converged else "no"
     figures = {"No. Series": str(len(fit.spec.data.names))}
-    if not fit.spec.likelihood.staged:
+    if fit.spec.has_likelihood:
         values = {"Log-Likelihood": fit.llf} | {
             k.upper(): v for k, v in fit.criteria.items()
         }
@@ -188,6 +189,17 @@ def data_notes(spec: Specification) -> list[str]:
             "left out: "
             f"{info.unused_rows:,}{units}."
         )
+    unused = {
+        factor: levels
+        for design in spec.data.designs
+        if design.formula
+        for factor, levels in design.formula.unused_levels.items()
+    }
+    notes += [
+        f"{factor} is coded without {named(map(label, levels))}, which the fit met in "
+        "no row after those that it conditions on."
+        for factor, levels in unused.items()
+    ]
     return notes
 
 

@@ -275,10 +275,8 @@ def test_codes_within_a_term_on_the_left():
     )
 
 
-def test_wave_dummies_get_a_remedy_that_works():
+def test_wave_dummies_keep_the_reference_that_drop_cols_gives_them():
     panel = DATA.assign(id=DATA.index // 3, t=DATA.index % 3)
-    with pytest.raises(ValueError, match=r"drop_cols=\['C\(t\)\[T.2\]'\]"):
-        model("C(t)", panel, groups="id", time="t")
-    assert (
-        model("C(t)", panel, groups="id", time="t", drop_cols=["C(t)[T.2]"]).nobs == 80
-    )
+    found = model("C(t)", panel, groups="id", time="t", drop_cols=["C(t)[T.2]"])
+    assert "beta[a:C(t)[T.1]]" in found.param_names
+    assert_allclose(found.exog[:, 0], panel["t"] == 1)

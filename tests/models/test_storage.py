@@ -45,7 +45,7 @@ def test_files_of_every_format_open_whole(path):
         json.loads((FOLDER / f"{path.stem.removesuffix('-lean')}.json").read_text()),
     )
     assert "No. Observations" in str(results.summary())
-    if path.stem == "format2-many":  # which has no likelihood
+    if path.stem.endswith("-many"):  # which has no likelihood
         assert_allclose(calmly(results.model.fit).params, results.params, atol=1e-4)
     # Format 1 holds an NDARMA likelihood that did not condition exactly.
     elif "lean" not in path.stem and path.stem != "format1-ndarma":
@@ -62,7 +62,7 @@ def test_a_fit_that_the_first_release_may_have_got_wrong_says_so(name):
 def test_so_does_one_with_huge_counts():
     counts = 10**7 + np.repeat(np.random.default_rng(0).integers(0, 9000, 30), 2)
     huge = unwrap(DARModel(counts, margins="poisson").fit())
-    assert outdated_notes([replace(huge, first_release=True)])
+    assert outdated_notes([replace(huge, release=1)])
 
 
 class PlainState(pickle.Unpickler):
@@ -89,7 +89,7 @@ def keys(state, path=()):
 )
 def test_files_are_written_with_the_keys_of_their_format(path):
     stored, written = (
-        PlainState(io.BytesIO(content)).load()
+        pickle.loads(PlainState(io.BytesIO(content)).load()["content"])
         for content in (path.read_bytes(), pickle.dumps(load(path), protocol=4))
     )
     assert set(keys(written)) == set(keys(stored))
@@ -107,9 +107,8 @@ def test_every_format_has_saved_files():
 def test_a_file_holds_only_built_in_values(fits, name, remove_data):
     results, file = fits[name], io.BytesIO()
     results.save(file, remove_data=remove_data)
-    assert [op.name for op, _, _ in pickletools.genops(file.getvalue())].count(
-        "STACK_GLOBAL"
-    ) == 1
+    content = PlainState(io.BytesIO(file.getvalue())).load()["content"]
+    assert not any("GLOBAL" in op.name for op, _, _ in pickletools.genops(content))
     assert results.endog is not None
     for opener in (load, sm.load, BDAR1Results.load):
         opened = opener(io.BytesIO(file.getvalue()))
