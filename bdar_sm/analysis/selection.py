@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -13,6 +13,12 @@ from bdar_sm.analysis.comparison import Comparison
 from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.messages import BoundaryWarning, warn
 from bdar_sm.core.notes import about
+from bdar_sm.core.unknown_keywords import (
+    UnknownKeywordError,
+    explains_keywords,
+    keywords_of,
+    passing_on,
+)
 from bdar_sm.data import intake
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.registry import get_copula
@@ -29,6 +35,8 @@ from bdar_sm.models.base import specification
 from bdar_sm.models.bdar import BDAR1Model, BDARModel
 from bdar_sm.models.model import DiscreteModel, wrap
 from bdar_sm.models.ndarma import DARModel, NDARMAModel
+
+Model = TypeVar("Model", bound=DiscreteModel)
 
 # Adding a family to the registry must not change the default comparison.
 _DEFAULT_COPULAS = ("frank", "gumbel", "clayton", "gaussian")
@@ -47,12 +55,23 @@ def _split(options: dict[str, Any]) -> dict[str, Any]:
     return {key: options.pop(key) for key in keys if key in options}
 
 
+def _build(model_class: type[Model], endog: Any, **options: Any) -> Model:
+    """Build a model; an unknown keyword may have been meant for the fits or tests."""
+    with passing_on(model_class.__name__, options, [*_FIT_OPTIONS, *_TEST_OPTIONS]):
+        return model_class(endog, **options)
+
+
 def _template(endog: Any, options: dict[str, Any], **chosen: Any) -> BDARModel:
     if isinstance(endog, DiscreteModel) and not isinstance(endog, BDARModel):
         specification(endog).require_likelihood("A comparison by AIC or BIC")
     if not isinstance(endog, BDARModel):
         lagged = {"order", "hold_back"} & {*options, *chosen}
-        return (BDARModel if lagged else BDAR1Model)(endog, **chosen, **options)
+        return _build(BDARModel if lagged else BDAR1Model, endog, **chosen, **options)
+    takes = keywords_of(BDARModel)
+    for name in (name for name in options if name not in takes):
+        raise UnknownKeywordError(
+            type(endog).__name__, name, [*_FIT_OPTIONS, *_TEST_OPTIONS]
+        )
     if options:
         raise TypeError(
             f"The model has its options already. Leave out {', '.join(options)}."
@@ -60,6 +79,7 @@ def _template(endog: Any, options: dict[str, Any], **chosen: Any) -> BDARModel:
     return endog
 
 
+@explains_keywords
 def compare_models(
     endog: Any, *, variants: Iterable[int] = (1, 2, 3, 4, 5), **options: Any
 ) -> Comparison:
@@ -105,6 +125,7 @@ def compare_models(
     return _compare(type(model), specs, headings, "variant", shared, preamble)
 
 
+@explains_keywords
 def compare_copulas(
     endog: Any, *, copulas: Iterable[str | Copula] = _DEFAULT_COPULAS, **options: Any
 ) -> Comparison:
@@ -153,6 +174,7 @@ def compare_copulas(
     )
 
 
+@explains_keywords
 def select_order(
     endog: Any, max_p: int = 4, max_q: int = 0, **options: Any
 ) -> Comparison:
@@ -193,9 +215,9 @@ def select_order(
     if max_q and (taken := [key for key in _ONLY_DAR if key in options]):
         raise TypeError(f"{taken[0]} goes with DAR models only. Use max_q=0.")
     model = (
-        NDARMAModel(endog, highest, **options)
+        _build(NDARMAModel, endog, order=highest, **options)
         if max_q
-        else DARModel(endog, max_p, **options)
+        else _build(DARModel, endog, order=max_p, **options)
     )
     lowest = int(options.get("exog_persistence") is not None)
     orders = itertools.product(range(lowest, max_p + 1), range(max_q + 1))
@@ -214,7 +236,8 @@ def _select_pair_order(
 ) -> Comparison:
     if max_q:
         raise ValueError("A pair has no past innovations. Use max_q=0, or one series.")
-    spec = specification(BDARModel(endog, order=check_int(max_p, "max_p"), **options))
+    order = check_int(max_p, "max_p")
+    spec = specification(_build(BDARModel, endog, order=order, **options))
     specs = {p: spec.with_options(order=p) for p in range(1, max_p + 1)}
     headings = {p: f"BDAR({p})" for p in specs}
     return _compare(

@@ -9,6 +9,7 @@ from typing import Any
 
 from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import advice, listing, option
+from bdar_sm.core.unknown_keywords import UnknownKeywordError
 
 
 def check_int(value: Any, name: str, least: int = 1, limit: str | None = None) -> int:
@@ -63,7 +64,4 @@ def refuse_keywords(
 ) -> None:
     """Refuse any further keywords, with the remedy for each or else the `other` one."""
     for name in given:
-        raise TypeError(
-            f"{function}() got an unexpected keyword argument {name!r}. "
-            f"{remedies.get(name, other)}".rstrip()
-        )
+        raise UnknownKeywordError(function, name, remedy=remedies.get(name, other))

@@ -5,6 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from bdar_sm.core.messages import option, warn
+from bdar_sm.data.periods import Step
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november "
@@ -85,13 +89,15 @@ _EXAMPLES = {
 _SAMPLE_SIZE = 25
 
 
-def parse_dates(labels: Sequence[str]) -> pd.Index | None:
+def parse_dates(labels: Sequence[str], step: Step | None = None) -> pd.Index | None:
     """Read text labels as time, in the order given.
 
     Parameters
     ----------
     labels : sequence of str
         One label a row. Spellings may be mixed, but not kinds of period.
+    step : Step, optional
+        The length of a period, if it is known. It tells quarters from months.
 
     Returns
     -------
@@ -150,7 +156,7 @@ def parse_dates(labels: Sequence[str]) -> pd.Index | None:
     if kind == "quarter":
         return _periods(_full_years(fields["year"]), fields["quarter"], "Q")
     if kind == "month":
-        return _months(fields, text)
+        return _months(fields, text, step)
     return _dates(fields, given) + _clock(fields)
 
 
@@ -280,16 +286,34 @@ def _periods(years: pd.Series, within: pd.Series, freq: str) -> pd.PeriodIndex:
     return pd.PeriodIndex(pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(freq)))
 
 
-def _months(fields: pd.DataFrame, text: pd.Series) -> pd.PeriodIndex | None:
+def _months(
+    fields: pd.DataFrame, text: pd.Series, step: Step | None
+) -> pd.PeriodIndex | None:
     years, months = fields["year"], fields["month"]
     # "Jan 01", "Jan 02", ... are days with no year.
     if years.max() <= 31 and (months.diff() == 0).mean() > 0.5:
         return None
-    # Econometrics programs write quarters as 1998:4, 1999:1.
     bare = not text.str.contains("[a-z]").any()
-    if bare and set(months) == {1, 2, 3, 4} and years.nunique() > 1:
+    doubtful = bare and set(months) == {1, 2, 3, 4} and years.nunique() > 1
+    if doubtful and _are_quarters(text, step):
         return _periods(years, months, "Q")
     return _periods(_full_years(years), months, "M")
+
+
+def _are_quarters(text: pd.Series, step: Step | None) -> bool:
+    """Say whether the numbers 1 to 4 within each year are quarters, or else months."""
+    if step is not None and step.months:
+        return step.months != 1
+    if text.str.fullmatch(r"\d{4}:\d").all():  # as econometrics programs write them
+        return True
+    quarters = not text.str.fullmatch(r"\d{4}-?\d\d").all()  # ISO 8601's months
+    warn(
+        f"Times such as {text.iloc[0]!r} run from 1 to 4 in each year, and are read as "
+        f"{'quarters' if quarters else 'January to April'}. To confirm or change that, "
+        f"use {option('freq', 'Q')} for quarters or {option('freq', 'M')} for months.",
+        ValueWarning,
+    )
+    return quarters
 
 
 def _dates(fields: pd.DataFrame, given: np.ndarray) -> pd.DatetimeIndex:

@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from bdar_sm.core.arguments import check_bool, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import advice, listing, option, warn
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import frames, keys, missing_codes
 from bdar_sm.data.intake import as_frame
 from bdar_sm.data.scale import states_by_series
@@ -20,6 +21,7 @@ from bdar_sm.data.scale import states_by_series
 _ROUNDING, _SINGLE_ROUNDING = 1e-10, 1e-5
 
 
+@explains_keywords
 def discretize(
     data: Any,
     *,
@@ -87,6 +89,7 @@ def discretize(
             strict=True,
         )
     )
+    missing_codes.warn_of_unmatched(na_values, {name: [z] for name, z in frame.items()})
     errors = {name: _relative_error(column) for name, column in frame.items()}
     if check_bool(pooled, "pooled") and cuts is not None:
         raise ValueError(
@@ -139,13 +142,19 @@ def _measurements(
     if _relative_error(column) > _ROUNDING:
         # As a float32, 5.9 lies above the cut 5.9; its printed value does not.
         column = column.astype(str).where(column.notna(), "nan").astype(float)
+    if column.dtype.kind == "O":
+        stata = np.array(list(map(missing_codes.is_stata_text, column)), dtype=bool)
+        if na_values or stata.any():
+            read = map(missing_codes.as_number, column)
+            column = pd.Series(np.where(stata, np.nan, np.fromiter(read, object)))
+            column = column.astype(object)
     if na_values:
-        if column.dtype.kind == "O":
-            column = column.astype(object).map(missing_codes.as_number).astype(object)
         column = column.mask(column.isin(map(missing_codes.as_number, na_values)))
     if (values := frames.floats(column)) is None:
+        seen = missing_codes.distinct_values(column.astype(object))
+        texts = [z for z in seen if isinstance(missing_codes.as_number(z), str)]
         raise ValueError(
-            f"Column {name!r} holds {listing(column.dropna().unique(), 3)}, not "
+            f"Column {name!r} holds {listing(texts or seen, 3)}, not "
             "numbers. "
             + advice(
                 "Select the numeric columns, name the time with time=, or list", "List"

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from bdar_sm.core.arrays import Array
 
@@ -17,7 +18,8 @@ _OWN_KINDS = (pd.DataFrame, pd.Series, pd.Index, np.ndarray, Mapping, list, tupl
 def to_pandas(data: Any) -> Any:
     """Return a table or a column that has names in pandas, and anything else as it is.
 
-    Arrow-backed and sparse columns get the types that pandas has without them.
+    Arrow-backed and sparse columns get the types that pandas has without them, and
+    the missing values of Stata and SPSS become NaN.
     """
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(np.atleast_1d(data))
@@ -31,14 +33,51 @@ def to_pandas(data: Any) -> Any:
     if not (data is None or np.isscalar(data) or isinstance(data, _OWN_KINDS)):
         data = _from_other_library(data)
     if isinstance(data, pd.Series):
-        return _with_plain_index(_plain(data))
+        return _with_plain_index(_with_gaps(_plain(data)))
     if isinstance(data, pd.DataFrame):
         special = [i for i, dtype in enumerate(data.dtypes) if _is_special(dtype)]
         data = data.copy(deep=False) if special else data
         for i in special:
             data.isetitem(i, _plain(data.iloc[:, i]).array)
-        return _with_plain_index(data)
+        return _with_plain_index(with_gaps(data))
     return data
+
+
+def is_filler(values: Any) -> Any:
+    """Flag the numbers that Stata and SPSS store for a missing float or double.
+
+    Stata's start at 2^127 and at 2^1023, and SPSS's is the lowest double. The bounds
+    allow for their rounding in text.
+    """
+    size = np.abs(values)
+    return ((size >= 1.7e38) & (size < 1.72e38)) | (
+        (size >= 8.98e307) & (size < np.inf)
+    )
+
+
+def _with_gaps(column: pd.Series) -> pd.Series:
+    """Return a column with NaN for Stata's objects and for `is_filler`; or itself."""
+    if column.dtype.kind == "f":
+        values = column.to_numpy(float, na_value=np.nan)
+        if np.fmax.reduce(np.abs(values), initial=0) >= 1.7e38:
+            return column.mask(is_filler(values))
+    elif column.dtype == object and "mixed" in pd.api.types.infer_dtype(column):
+        values = column.to_numpy()
+        gaps = [isinstance(value, StataMissingValue) for value in values]
+        if any(gaps):
+            values = np.where(gaps, np.nan, values)
+            return pd.Series(values, column.index, name=column.name).infer_objects()
+    return column
+
+
+def with_gaps(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table with NaN for the missing values of Stata and SPSS."""
+    result = table
+    for i, (_, column) in enumerate(table.items()):
+        if (filled := _with_gaps(column)) is not column:
+            result = table.copy(deep=False) if result is table else result
+            result.isetitem(i, filled.array)
+    return result
 
 
 def _from_other_library(data: Any) -> Any:
@@ -127,7 +166,7 @@ def from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
             columns[name] = values
     lengths = {name: len(z) for name, z in columns.items() if dimensions(z) != 0}
     try:
-        return pd.DataFrame(columns, index=None if lengths else [0])
+        return with_gaps(pd.DataFrame(columns, index=None if lengths else [0]))
     except ValueError:
         raise ValueError(
             f"The columns have the lengths {lengths}. Give each one value for each row."
@@ -194,6 +233,7 @@ def is_default(index: pd.Index) -> bool:
 
 def floats(column: pd.Series) -> Array | None:
     """Return a column of numbers of any type as floats, and None for any other."""
+    column = _with_gaps(column)
     if column.dtype == object:
         known = column.notna()
         if not all(isinstance(z, numbers.Number | np.bool_) for z in column[known]):

@@ -29,6 +29,7 @@ from bdar_sm.kernels.rows import Covariates
 
 # Where a table of series from a formula keeps, in its attrs, the terms that made them.
 FORMULAS = "bdar_sm.formulas"
+_SIDES = ("exog", "exog_persistence")
 _STACK = (
     "If they are several units' series, join them end to end and name each row's "
     "unit with groups=."
@@ -65,11 +66,11 @@ def as_frame(endog: Any) -> pd.DataFrame:
             + " To read a file, use read_series()."
             * isinstance(endog, str | os.PathLike)
         )
-    return pd.DataFrame(endog)
+    return frames.with_gaps(pd.DataFrame(endog))
 
 
 def _side_by_side(series: Sequence[Any], names: Sequence[Hashable]) -> pd.DataFrame:
-    columns = [pd.Series(frames.to_pandas(z)) for z in series]
+    columns = [frames.to_pandas(pd.Series(frames.to_pandas(z))) for z in series]
     names = [i if name is None else name for i, name in enumerate(names)]
     # The plain numbering gives way to other labels, but not to a shuffle of itself.
     index, other = columns[0].index, columns[-1].index
@@ -160,7 +161,7 @@ def many_series(endog: Any, options: Mapping[str, Any]) -> list[Hashable]:
     return series_names(frame, None) if frame.shape[1] else []
 
 
-def for_many_series(
+def for_each_series(
     given: Any, names: Sequence[Hashable], what: str, default: Any
 ) -> tuple[Any, ...]:
     """Read one value for all series, a list of one for each, or a dict by name."""
@@ -169,20 +170,14 @@ def for_many_series(
     )
 
 
-def for_each_series(given: Any, endog: Any, what: str) -> tuple[Any, ...]:
-    """Read an option of a pair: one value for both, one for each, or a dict by name."""
+def read_margins(
+    given: Any, endog: Any, count: int, options: Mapping[str, Any]
+) -> tuple[Any, ...]:
+    """Read the `margins` of a model of `count` series, with these other keywords."""
     if not isinstance(given := frames.by_name(given), Mapping):
-        return tuple(given) if pd.api.types.is_list_like(given) else (str(given),) * 2
-    names = list(as_frame(endog))
-    if (
-        len(values := tuple(given[n] for n in names if n in given)) != 2
-        or len(given) != 2
-    ):
-        raise ValueError(
-            f"{what} names {listing(given)}, and the data have {listing(names)}. Name "
-            "both series."
-        )
-    return values
+        return tuple(given) if pd.api.types.is_list_like(given) else (given,) * count
+    names = series_names(series_table(endog, options), count)
+    return for_each_series(given, names, "margins", Categorical.name)
 
 
 def read(
@@ -203,6 +198,11 @@ def read(
     clock, labelled = Clock.read(freq), frames.has_labels(endog)
     formulas = getattr(endog, "attrs", {}).get(FORMULAS, {})
     frame, found = _split(endog, time, groups, clock)
+    if not labelled:
+        beside = zip(
+            ("groups", "time", *_SIDES), (groups, time, *covariates), strict=True
+        )
+        keys.check_same_order(dict(beside))
     names = series_names(frame, count)
     if not len(frame):
         raise ValueError(f"There are too few rows: {listing(names)} have none.")
@@ -229,10 +229,13 @@ def read(
             strict=True,
         )
     ]
+    values = ([column] for _, column in frame.items())
+    missing_codes.warn_of_unmatched(na_values, dict(zip(names, values, strict=True)))
     sides = [
         _covariates(exog, what, frame.index, found, labelled, clock)
-        for exog, what in zip(covariates, ("exog", "exog_persistence"), strict=True)
+        for exog, what in zip(covariates, _SIDES, strict=True)
     ]
+    missing_codes.warn_of_covariates(_variables(sides))
     return assemble(
         tuple(replace(z, formula=formulas.get(z.name)) for z, _ in encoded),
         np.array([codes for _, codes in encoded]).T,
@@ -275,6 +278,17 @@ def _covariates(
         )
     table = table.drop(columns=[name for name in [*time, *unit] if name not in kept])
     return Evaluated(Design(tuple(map(str, table))), design.numbers(table), False)
+
+
+def _variables(sides: Sequence[Evaluated]) -> pd.DataFrame:
+    """Return the columns that the user gave for the covariates, each once."""
+    columns: dict[Hashable, pd.Series] = {}
+    for side in sides:
+        table = side.design.variables
+        if table is None:
+            table = pd.DataFrame(side.values, columns=side.design.names, copy=False)
+        columns |= dict(table.items())
+    return pd.DataFrame(columns, copy=False)
 
 
 def assemble(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm.core.arguments import check_choice
-from bdar_sm.core.messages import listing, warn
+from bdar_sm.core.messages import listing, silenced, warn
 from bdar_sm.data import frames
 from bdar_sm.data.date_parts import join_parts
 from bdar_sm.data.periods import Step, label
@@ -216,7 +218,8 @@ def unit_level(index: pd.MultiIndex, unit: Any = None, time: Any = None) -> int:
 
 
 def _tells_time(level: pd.Index) -> bool:
-    times = as_time(level.rename(None), panel=True)
+    with silenced():  # any doubt is told when the times are read
+        times = as_time(level.rename(None), panel=True)
     return times is not None and (is_dated(times) or are_years(times))
 
 
@@ -279,6 +282,22 @@ def aligned(table: Any, index: pd.Index, what: str, labelled: bool = True) -> An
             ValueWarning,
         )
     return table
+
+
+def check_same_order(arguments: Mapping[str, Any]) -> None:
+    """Refuse arguments that go by position, if their labels are in different orders."""
+    indexes = {
+        what: values.index
+        for what, values in arguments.items()
+        if isinstance(values, pd.Series | pd.DataFrame)
+    }
+    for (what, first), (other, second) in itertools.combinations(indexes.items(), 2):
+        alike = first.nlevels == second.nlevels and len(first) == len(second)
+        if alike and not first.equals(second) and first.isin(second).all():
+            raise ValueError(
+                f"{what} and {other} have the same labels in different orders, and the "
+                "series have none to match them by. Give the series those labels too."
+            )
 
 
 def by_label(table: Any, index: pd.Index, what: str) -> Any:

@@ -25,7 +25,7 @@ class Responses(NamedTuple):
     formulas: dict[str, Formula]
     order_dependent: list[str]
     # The user's argument, with a term's name in place of its variables'.
-    na_values: Any
+    na_values: missing_codes.Checked
 
 
 def read(
@@ -42,9 +42,12 @@ def read(
     bare = [code for code in codes if code in table]
     na_values = frames.by_name(na_values)
     by_series = dict(na_values) if isinstance(na_values, Mapping) else na_values
+    # The columns in which the codes of each series, or of each variable, may occur.
+    searched: dict[Any, list[pd.Series]] = {}
     for code in codes:
         tree = formula_text.parse(code)
         used = [name for name in formula_text.names(tree).read if name in table]
+        searched |= {name: [table[name]] for name in used}
         if _is_bare(tree):
             columns[next(iter(used), code)] = _evaluate(code, table, names).array
             continue
@@ -62,6 +65,9 @@ def read(
             if rows[name].dtype.kind in "iuf" and len(rows) >= 20:
                 numbers = rows[name].dropna().unique()
                 missing_codes.warn_of_usual(numbers, name, len(numbers) <= 12)
+            elif rows[name].dtype.kind == "O":
+                seen = missing_codes.distinct_values(rows[name].astype(object))
+                missing_codes.warn_of_variable(seen, name)
         values, backwards = (_evaluate(code, z, names) for z in (rows, rows[::-1]))
         if not values.equals(backwards[::-1]):
             dependent.append(code)
@@ -75,9 +81,11 @@ def read(
                 values = values.astype(object if values.dtype == bool else values.dtype)
                 values = values.mask(lacking.to_numpy())
         columns[code] = values.array
-    return Responses(
-        pd.DataFrame(columns, index=table.index), formulas, dependent, by_series
-    )
+        if isinstance(na_values, Mapping) or not used:
+            searched[code] = [values, *(table[name] for name in used)]
+    missing_codes.warn_of_unmatched(na_values, searched)
+    series = pd.DataFrame(columns, index=table.index)
+    return Responses(series, formulas, dependent, missing_codes.Checked(by_series))
 
 
 def without_codes(

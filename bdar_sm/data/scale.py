@@ -15,7 +15,7 @@ import pandas as pd
 from bdar_sm.core.arrays import MISSING, Array, unique_codes
 from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import advice, listing, option
-from bdar_sm.data import frames, missing_codes
+from bdar_sm.data import frames, missing_codes, missing_labels
 from bdar_sm.data.errors import ContinuousError, OutsideError, UnorderedError
 from bdar_sm.data.formula import Formula
 from bdar_sm.distributions.categorical import Categorical
@@ -188,7 +188,11 @@ def encode(
             f"the dates, use time={name!r} or data.set_index({name!r})."
         )
     place, values = _factorize(column)
-    values = _without_codes(values, na_values, states)
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    listed = list(map(_plain, column.dtype.categories.tolist())) if ordered else []
+    # The categories must be read as the values are, such as "1" as 1 beside "NR".
+    read = _without_codes([*values, *listed], na_values, states)
+    values, listed = read[: len(values)], read[len(values) :]
     observed = list(dict.fromkeys(value for value in values if value is not None))
     if both := [
         label for label in states or () if missing_codes.is_code(label, na_values)
@@ -208,11 +212,9 @@ def encode(
     else:
         if states is None:
             _check_spelling(observed, name)
-            if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-                listed = map(_plain, column.dtype.categories.tolist())
-                states = tuple(
-                    z for z in listed if not missing_codes.is_code(z, na_values)
-                )
+            if ordered:
+                states = tuple(dict.fromkeys(z for z in listed if z is not None))
+                missing_codes.warn_of_states(states, name, ordered=True)
         if states is None:
             scale = _infer(observed, name, margin, nominal, len(column))
         else:
@@ -238,9 +240,14 @@ def _without_codes(
         else v
         for v in values
     ]
-    if na_values and not any(isinstance(label, str) for label in states or ()):
+    # Stata's ".a" is missing among numbers. Among words it may be a state.
+    stata = [missing_codes.is_stata_text(value) for value in kept]
+    if (na_values or any(stata)) and not any(isinstance(z, str) for z in states or ()):
         # A code such as "NR" turns all numbers in a file's column into text.
-        read = [_plain(missing_codes.as_number(value)) for value in kept]
+        read = [
+            None if gap else _plain(missing_codes.as_number(value))
+            for value, gap in zip(kept, stata, strict=True)
+        ]
         if not any(isinstance(value, str) for value in read):
             return read
     return kept
@@ -256,7 +263,8 @@ def _factorize(column: pd.Series) -> tuple[Array, list[Any]]:
             place = integers.astype(np.int8) - np.int64(low).astype(np.int8)
             if len(unique_codes(place, high - low + 1)) == high - low + 1:
                 return place, list(range(low, high + 1))
-    place, found = pd.factorize(column.array if column.dtype.kind == "O" else column)
+    # pandas would turn the values of a Series of objects into an Index of one type.
+    place, found = pd.factorize(column.to_numpy() if column.dtype == object else column)
     return place, [_plain(value) for value in found.tolist()]
 
 
@@ -325,16 +333,23 @@ def _infer(
             and not margin.parametric
             and all(isinstance(v, str) for v in values)
         ):
+            missing_codes.warn_of_states(sorted(values), name, ordered=False)
             return Scale(name, tuple(sorted(values)), ordered=False, declared=False)
         digits = any(
             not isinstance(v, str) or v.strip().lstrip("-").isdigit() for v in values
         )
+        gaps = missing_labels.find(values, ordered=False)
         raise UnorderedError(
             f"Column {name!r} holds text with no order: {listing(values)}. "
             + advice(
                 "Pass states=[...] from lowest to highest, or use an ordered "
                 "Categorical.",
                 "List the states, lowest first, with --states.",
+            )
+            + (
+                f" For missing answers, use {option('na_values', gaps)}."
+                if gaps
+                else ""
             )
             + digits
             * advice(

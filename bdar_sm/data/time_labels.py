@@ -135,7 +135,7 @@ def _objects(index: pd.Index) -> pd.Index:
 def _text(index: pd.Index, sure: bool, step: Step | None) -> pd.Index | None:
     place, labels = pd.factorize(index.astype(str))
     try:
-        times = parse_dates(labels.tolist())
+        times = parse_dates(labels.tolist(), step)
     except ValueError as error:
         raise ValueError(f"{subject(index)}: {error}") from None
     if times is None and sure:
@@ -215,7 +215,7 @@ def _digit_dates(numbers: pd.Index, step: Step | None) -> pd.Index | None:
     else:
         return None
     text = numbers.astype(str)
-    return _text(text.str[:4] + mark + text.str[4:], False, None)
+    return _text(text.str[:4] + mark + text.str[4:], False, step)
 
 
 def comparable(new: pd.Index, old: pd.Index) -> pd.Index:

@@ -13,6 +13,7 @@ from scipy import stats
 
 from bdar_sm.core.arguments import check_alpha, check_int
 from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.kernels.rows import Rows
@@ -89,6 +90,7 @@ def _cumulative(data: Dataset, series: int) -> Array:
     return np.cumsum(counts)[:-1] / counts.sum()
 
 
+@explains_keywords
 def ordinal_kappa(
     data: Any,
     nlags: int = 10,
@@ -165,6 +167,7 @@ def ordinal_kappa(
     return pd.DataFrame(columns, pd.RangeIndex(1, nlags + 1, name="lag"))
 
 
+@explains_keywords
 def kendall_tau(
     data: Any,
     nlags: int = 1,
@@ -218,6 +221,7 @@ def kendall_tau(
     return pd.DataFrame(columns, lags).rename_axis(columns=["series", "lagged"])
 
 
+@explains_keywords
 def ordinal_moments(
     data: Any,
     *,

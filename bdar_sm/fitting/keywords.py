@@ -8,8 +8,10 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm.core.arguments import refuse_keywords
 from bdar_sm.core.messages import listing, warn
+from bdar_sm.core.unknown_keywords import passing_on
 from bdar_sm.estimation import external
 
+_SHARED = ("method", "maxiter", "disp", "callback", "cov_type", "cov_kwds", "use_t")
 # Values that ask for nothing but what happens anyway.
 _IDLE = {"skip_hessian": False, "retall": False, "fargs": (), "transformed": True}
 _NEEDS_METHOD = (
@@ -40,12 +42,14 @@ def optimiser_options(method: str | None, keywords: dict[str, Any]) -> dict[str,
     }
     tuning = {"retall"}.union(*external.OPTIONS.values())
     remedies = _REMEDIES | dict.fromkeys(tuning, _NEEDS_METHOD)
-    refuse_keywords("fit", [k for k in given if not (method and k in tuning)], remedies)
-    own = ("retall", *external.OPTIONS.get(str(method), ()))
-    if unused := [key for key in given if key not in own]:
+    taken = ("retall", *external.OPTIONS.get(str(method), ()))
+    refused = [key for key in given if not (method and key in tuning)]
+    with passing_on("fit", refused, [*_SHARED, *taken] if method else _SHARED):
+        refuse_keywords("fit", refused, remedies)
+    if unused := [key for key in given if key not in taken]:
         warn(
             f"method={method!r} has no use for {listing(unused)}. It takes "
-            f"{listing(own, 10)}.",
+            f"{listing(taken, 10)}.",
             SpecificationWarning,
         )
-    return {key: value for key, value in given.items() if key in own}
+    return {key: value for key, value in given.items() if key in taken}

@@ -19,7 +19,7 @@ _FLAG = (
     rf"| ?\((?i:{_LETTERS})\)| ?\[[a-zA-Z]\]| ?\*+)"
 )
 _MISSING = re.compile(
-    rf"|:{_FLAG}?|\.+|…|#?n/?a|n\.a\.?|<na>|nan|null|\\n"
+    rf"|:{_FLAG}?|\.+|\.[a-z]|…|#?n/?a|n\.a\.?|<na>|nan|null|\\n"
     r"|#(?:nv|div/0!|name\?|[a-z]+!)",
     re.IGNORECASE,
 )

@@ -16,7 +16,7 @@ from bdar_sm.io import long_layout, time_columns, wide_header
 from bdar_sm.io.cells import is_missing, readings
 from bdar_sm.io.codes import COLUMN, find_name
 from bdar_sm.io.table import Table
-from bdar_sm.io.time_columns import Times
+from bdar_sm.io.time_columns import Spelling, Times
 
 _FLAGS = re.compile(r"(^|[ _])flags?\b|^codes\b", re.IGNORECASE)
 
@@ -39,12 +39,12 @@ class Catalogue:
 
 
 def catalogue(
-    table: Table, codes: Sequence[str], time: Sequence[str], date_format: str | None
+    table: Table, codes: Sequence[str], time: Sequence[str], spelling: Spelling
 ) -> Catalogue:
     """List the series among a table's cells; the user's `codes` hint at its layout."""
     frame = table.frame()
     if table.across:
-        return _wide(table, frame, date_format)
+        return _wide(table, frame, spelling)
     names = _distinct([table.names[i] for i in frame])
     places = dict(zip(names, frame.columns, strict=True))
     frame = frame.set_axis(names, axis=1)
@@ -57,10 +57,10 @@ def catalogue(
         filled = filled[
             (filled[[*stated, *series] if series else names] != "").any(axis=1)
         ]
-        found = [time_columns.stated_time(filled, stated, date_format)]
+        found = [time_columns.stated_time(filled, stated, spelling)]
     else:
         _refuse_blocks(filled, series)
-        found, unread = time_columns.find_times(filled, series, date_format)
+        found, unread = time_columns.find_times(filled, series, spelling)
     labels = {name for times in found for name in times.columns}
     labels |= {cells.name for cells in unread if found or cells.is_unique}
 
@@ -70,7 +70,7 @@ def catalogue(
     if not found or found[0].is_counter or not found[0].is_unique:
         tries = [times for times in found if not times.is_unique] + tries
         if pointed and not time and all(times.is_unique for times in found):
-            tries = [*time_columns.repeated_times(filled, date_format), *tries]
+            tries = [*time_columns.repeated_times(filled, spelling), *tries]
     for times in sorted(tries, key=lambda times: -len(times.columns)):
         others = filled.drop(columns=list(labels | {*times.columns}))
         before = names[: min(map(names.index, times.columns))]
@@ -199,13 +199,13 @@ def _long(
     return Catalogue(keys, cells, times)
 
 
-def _wide(table: Table, frame: pd.DataFrame, date_format: str | None) -> Catalogue:
+def _wide(table: Table, frame: pd.DataFrame, spelling: Spelling) -> Catalogue:
     """Return the series of a table with a row for each series."""
     assert table.header is not None
     frame = frame[(frame != "").any(axis=1)]
     header = wide_header.read(table.header, table.names, frame)
     frame = frame.iloc[int("divided" in header) :]
-    times = _across_times(header["time"].rename("time"), table.header.line, date_format)
+    times = _across_times(header["time"].rename("time"), table.header.line, spelling)
     described = [i for i in frame if i not in header.index]
     names = [table.names[i] or f"column{i + 1}" for i in described]
     keys = (
@@ -234,9 +234,9 @@ def _wide(table: Table, frame: pd.DataFrame, date_format: str | None) -> Catalog
     )
 
 
-def _across_times(labels: pd.Series, line: int, date_format: str | None) -> Times:
+def _across_times(labels: pd.Series, line: int, spelling: Spelling) -> Times:
     try:
-        times = time_columns.read_labels(labels, date_format, sure=True)
+        times = time_columns.read_labels(labels, spelling, sure=True)
     except ValueError as error:
         problem = str(error).partition(": ")[2].replace("its row", "its column")
         raise ValueError(f"Line {line}: {problem}") from None

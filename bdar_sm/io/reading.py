@@ -8,15 +8,17 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.messages import option
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import frequency, missing_codes
 from bdar_sm.data.periods import Step, label
 from bdar_sm.data.timeline import Clock
 from bdar_sm.io import codes, layouts
-from bdar_sm.io.cells import convert, decimal_marks, is_missing
+from bdar_sm.io.cells import convert, decimal_marks, is_missing, readings
 from bdar_sm.io.choosing import choose_sheets, choose_table, kind_of_step
 from bdar_sm.io.layouts import Catalogue
 from bdar_sm.io.rows import read_sheets
 from bdar_sm.io.table import Table
+from bdar_sm.io.time_columns import Spelling
 
 _SAMPLE_SIZE = 500
 # The command's `columns` if none are named, so that a large file is refused unread.
@@ -32,6 +34,7 @@ _KINDS = {
 }
 
 
+@explains_keywords
 def read_series(
     path: Any,
     columns: Any = None,
@@ -105,7 +108,7 @@ def read_series(
     chosen = choose_table(choose_sheets(sheets, sheet), table, states, named, step)
     if time:  # a stated column of times settles the layout
         chosen.across = None
-    found = layouts.catalogue(chosen, named, time, date_format)
+    found = layouts.catalogue(chosen, named, time, Spelling(date_format, step))
     series = _choose_series(found, wanted, conditions, step)
 
     if columns is ANY_TWO:
@@ -113,7 +116,7 @@ def read_series(
     texts = {name: found.cells(i) for name, i in series.items()}
     times = _times(found, texts, step)
     marks = {decimal} if decimal else _decimal_marks(chosen, texts, found)
-    columns_read = {}
+    columns_read, searched = {}, {}
     for (name, text), missing in zip(
         texts.items(), missing_codes.by_series(na_values, list(texts)), strict=True
     ):
@@ -131,6 +134,10 @@ def read_series(
         if values.dtype.kind in "if" and len(values) and not states:
             _warn_of_codes(values, name)
         columns_read[name] = values.set_axis(index)
+        if missing:  # a code may be written as text, or as a number with a comma
+            spelled = [z for cell in text.unique() for z in readings(cell).values()]
+            searched[name] = [text, pd.Series(spelled, dtype=object)]
+    missing_codes.warn_of_unmatched(na_values, searched)
     return _side_by_side(columns_read, times is not None, step)
 
 

@@ -10,12 +10,25 @@ import pandas as pd
 from bdar_sm.core.messages import option, warn
 from bdar_sm.data import date_parts, time_labels
 from bdar_sm.data.date_labels import kind_of, parse_dates
+from bdar_sm.data.periods import Step
 from bdar_sm.io.codes import counted, find_name
 
 _HINT = re.compile(r"date|time|period|year|jahr|zeit|ann[eé]e|a[nñ]o\b", re.IGNORECASE)
 # Excel's day numbers for the years 1927 to 2119, and its day zero.
 _EXCEL_DAYS = (10_000, 80_000)
 _EXCEL_ORIGIN = "1899-12-30"
+
+
+class Spelling(NamedTuple):
+    """What the user stated of the times: their format, and the length of a period."""
+
+    date_format: str | None
+    step: Step | None
+
+    @property
+    def without_format(self) -> "Spelling":
+        """The same for labels that the format is not meant for."""
+        return Spelling(None, self.step)
 
 
 class Times(NamedTuple):
@@ -58,12 +71,10 @@ def stated_columns(typed: Sequence[str], names: Sequence[str]) -> list[str]:
     return [str(find_name(name, names)) for name in typed]
 
 
-def stated_time(
-    table: pd.DataFrame, names: Sequence[str], date_format: str | None
-) -> Times:
+def stated_time(table: pd.DataFrame, names: Sequence[str], spelling: Spelling) -> Times:
     """Read the columns that the user named."""
     cells = table[names[0]] if len(names) == 1 else _joined(table, names)
-    if (times := read_labels(cells, date_format, sure=True)) is None:
+    if (times := read_labels(cells, spelling, sure=True)) is None:
         raise _not_time(cells)
     return Times(times, list(names))
 
@@ -74,7 +85,7 @@ def _joined(table: pd.DataFrame, names: Sequence[str]) -> pd.Series:
 
 
 def find_times(
-    table: pd.DataFrame, series: Collection[str], date_format: str | None
+    table: pd.DataFrame, series: Collection[str], spelling: Spelling
 ) -> tuple[list[Times], list[pd.Series]]:
     """Return each way to tell the rows' time, the best first, and other row labels.
 
@@ -86,7 +97,7 @@ def find_times(
     for parts in date_parts.find_parts(names):
         try:
             cells = _joined(table, parts)
-            if (times := _dates(cells, None)) is not None:
+            if (times := _dates(cells, spelling.without_format)) is not None:
                 found.append(Times(times, parts))
                 _warn_if_fiscal(table[parts[0]], found[0])
                 break
@@ -99,7 +110,7 @@ def find_times(
         # A date may be enough beside its hour, but a year is not beside its quarter.
         if name in used and (name != used[0] or (cells == "").any()):
             continue
-        if (times := _time(cells, leading, date_format)) is not None:
+        if (times := _time(cells, leading, spelling)) is not None:
             found.append(Times(times, [name]))
         elif name not in used and (
             not name or is_time_name(name) or (leading and _are_labels(cells))
@@ -137,13 +148,13 @@ def _is_daily(times: Times) -> bool:
     return all(z.dtype.kind == "M" for z in times.by_kind.values())
 
 
-def repeated_times(table: pd.DataFrame, date_format: str | None) -> Iterator[Times]:
+def repeated_times(table: pd.DataFrame, spelling: Spelling) -> Iterator[Times]:
     """Yield the columns that may hold a long table's times, whatever their names."""
     for name, cells in table.items():
         is_text = pd.to_numeric(cells.iloc[:50], errors="coerce").isna().all()
         if (is_text or _HINT.search(name)) and cells.nunique() > 2:
             try:
-                if (times := _dates(cells, date_format)) is not None:
+                if (times := _dates(cells, spelling)) is not None:
                     yield Times(times, [name])
             except ValueError:
                 continue
@@ -176,7 +187,7 @@ def check_row_labels(columns: list[pd.Series]) -> None:
 
 
 def _time(
-    cells: pd.Series, leading: bool, date_format: str | None
+    cells: pd.Series, leading: bool, spelling: Spelling
 ) -> dict[str | None, pd.Series] | None:
     """Read a column as time, if its name, its place or its labels say that it is."""
     named = is_time_name(cells.name)
@@ -186,14 +197,15 @@ def _time(
         if not (likely or cells.is_unique):
             return None
         sure = named or cells.name.lower() == "wave"
-        return read_labels(cells, date_format if named or leading else None, sure)
+        stated = spelling if named or leading else spelling.without_format
+        return read_labels(cells, stated, sure)
     if not likely:
         return None
     # Numbers are data unless their name, or their place and order, say otherwise.
     steps = numbers.diff().iloc[1:]
     ordered = (steps > 0).all() or (steps < 0).all()
     if (named or ordered or (not cells.name and numbers.is_unique)) and (
-        times := _dates(cells, date_format)
+        times := _dates(cells, spelling)
     ):
         return times
     if named or (ordered and (not cells.name or steps.abs().median() == 1)):
@@ -202,10 +214,10 @@ def _time(
 
 
 def read_labels(
-    cells: pd.Series, date_format: str | None, sure: bool
+    cells: pd.Series, spelling: Spelling, sure: bool
 ) -> dict[str | None, pd.Series] | None:
     """Read text as dates; if it is `sure` to be time, as numbers or waves too."""
-    if (times := _dates(cells, date_format)) is not None or not sure:
+    if (times := _dates(cells, spelling)) is not None or not sure:
         return times
     numbers = pd.to_numeric(cells, errors="coerce")
     if numbers.notna().mean() > 0.5:
@@ -239,13 +251,11 @@ def _numbered(
     return None if times is None else _one_kind(times, cells)
 
 
-def _dates(
-    cells: pd.Series, date_format: str | None
-) -> dict[str | None, pd.Series] | None:
+def _dates(cells: pd.Series, spelling: Spelling) -> dict[str | None, pd.Series] | None:
     """Read labels as dates of one kind, or else of several."""
     place, labels = pd.factorize(cells)
     try:
-        if (times := _parsed(labels, date_format)) is not None:
+        if (times := _parsed(labels, spelling)) is not None:
             return _one_kind(times[place], cells)
         problem = None
     except ValueError as error:
@@ -253,7 +263,9 @@ def _dates(
     kinds = _kinds(labels)
     if kinds is not None:
         parts = {kind: cells[kinds[place] == kind] for kind in dict.fromkeys(kinds)}
-        read = {kind: _dates(part, None) for kind, part in parts.items()}
+        read = {
+            kind: _dates(part, spelling.without_format) for kind, part in parts.items()
+        }
         if all(read.values()):
             return {kind: times[None] for kind, times in read.items() if times}
     if problem is None:
@@ -270,15 +282,16 @@ def _dates(
     )
 
 
-def _parsed(labels: pd.Index, date_format: str | None) -> pd.Index | None:
-    if date_format is None:
+def _parsed(labels: pd.Index, spelling: Spelling) -> pd.Index | None:
+    if (date_format := spelling.date_format) is None:
         return parse_dates(
             [
                 label.removesuffix(".0")
                 if label[:4].isdigit() and len(label) < 11
                 else label
                 for label in labels
-            ]
+            ],
+            spelling.step,
         )
     dates = pd.to_datetime(labels, format=date_format, errors="coerce")
     if dates.hasnans:

@@ -31,8 +31,11 @@ class SpecifiedModel(GenericLikelihoodModel):
         self.exog = data.covariates.exog if data.designs[0].names else None
         self.nobs = spec.nobs
         self.nparams = len(names)
-        self.df_model = int(np.isnan(spec.likelihood.hold()).sum())
-        self.df_resid = self.nobs - self.df_model
+        free = np.isnan(spec.likelihood.hold())
+        self.df_model = int(free.sum())
+        # In two stages, each series has all the observations for its own parameters.
+        parts = spec.likelihood.series_parameters if spec.likelihood.staged else [free]
+        self.df_resid = self.nobs - max(int(free[part].sum()) for part in parts)
         if spec.removed:
             self.endog = self.exog = self.data.endog = self.data.orig_endog = None
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 from bdar_sm.core.arguments import refuse_keywords
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.registry import list_choices
@@ -18,6 +19,7 @@ from bdar_sm.models.results import DiscreteResults
 from bdar_sm.processes.pair import BDARProcess, FeedbackProcess, pair_process
 
 
+@explains_keywords
 class BDAR1Results(DiscreteResults):
     """The results of a `BDAR1Model` or a `BDARModel`.
 
@@ -76,6 +78,7 @@ class BDAR1Results(DiscreteResults):
         )
 
 
+@explains_keywords
 class BDARModel(DiscreteModel):
     r"""The bivariate DAR(p) model: `BDAR1Model` with more lags.
 
@@ -146,7 +149,7 @@ class BDARModel(DiscreteModel):
         na_values: Any = None,
         missing: str = "none",
     ) -> None:
-        pair = intake.for_each_series(margins, endog, "margins")
+        keys = {"groups": groups, "time": time, "freq": freq}
         options = PairOptions(
             order=order,
             hold_back=order if hold_back is None else hold_back,
@@ -154,7 +157,7 @@ class BDARModel(DiscreteModel):
             copula=copula,
             mechanism_copula=mechanism_copula,
             equal_phi=equal_phi,
-            margins=pair,
+            margins=intake.read_margins(margins, endog, 2, keys),
             feedback=feedback,
             local=(False, False),
             absorbing=((), ()),
@@ -166,12 +169,10 @@ class BDARModel(DiscreteModel):
             count=2,
             states=states,
             margins=options.margin_types,
-            groups=groups,
-            time=time,
-            freq=freq,
             na_values=na_values,
             missing=missing,
             covariates=(exog, exog_persistence),
+            **keys,
         )
         options = options.with_moves(local, absorbing, data)
         super().__init__(Specification.build(data, options))
@@ -187,6 +188,7 @@ class BDARModel(DiscreteModel):
         return cast(PairOptions, self._spec.options).order
 
 
+@explains_keywords
 @list_choices
 class BDAR1Model(BDARModel):
     r"""The bivariate DAR(1) model of Nalpantidi and Karlis.
@@ -305,7 +307,9 @@ class BDAR1Model(BDARModel):
         **others: Any,
     ) -> None:
         remedy = "Use BDARModel, which has all the same options and this one too."
-        refuse_keywords("BDAR1Model", others, {"order": remedy, "hold_back": remedy})
+        remedies = dict.fromkeys(["order", "hold_back"], remedy)
+        remedies |= dict.fromkeys(["lags", "p"], "Use BDARModel, with order=.")
+        refuse_keywords("BDAR1Model", others, remedies)
         super().__init__(
             endog,
             exog,

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from bdar_sm.core.arguments import check_alpha, check_bool
+from bdar_sm.core.arguments import check_alpha, check_bool, refuse_keywords
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
 from bdar_sm.distributions.registry import list_choices
 from bdar_sm.estimation.many import ManyLikelihood
@@ -40,6 +41,7 @@ _PAIR_ONLY = {
 }
 
 
+@explains_keywords
 class MDARResults(DiscreteResults):
     """The results of an `MDARModel`.
 
@@ -127,6 +129,7 @@ class MDARResults(DiscreteResults):
         return heat_maps(matrices, fig)
 
 
+@explains_keywords
 @list_choices
 class MDARModel(DiscreteModel):
     """The DAR(1) model of two or more series.
@@ -207,7 +210,7 @@ class MDARModel(DiscreteModel):
         options = ManyOptions(
             variant=variant,
             structure=structure,
-            margins=intake.for_many_series(margins, names, "margins", "categorical"),
+            margins=intake.for_each_series(margins, names, "margins", "categorical"),
             hold_back=1,
             feedback=False,
             local=(False,) * len(names),
@@ -280,9 +283,8 @@ class MDARModel(DiscreteModel):
 
 def _refuse(keywords: Mapping[str, Any]) -> None:
     """Say why a keyword of the pair's model does not apply."""
+    refuse_keywords("MDARModel", (k for k in keywords if k not in _PAIR_ONLY), {})
     for key, value in keywords.items():
-        if key not in _PAIR_ONLY:
-            raise TypeError(f"MDARModel() got an unexpected keyword argument {key!r}.")
         harmless, reason = _PAIR_ONLY[key]
         if value is not None and value != harmless:
             raise ValueError(

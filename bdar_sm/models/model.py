@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.unknown_keywords import keywords_of, passing_on
 from bdar_sm.data import formula_intake
 from bdar_sm.estimation.search import MAXITER
 from bdar_sm.fitting.caveats import warn_about
@@ -69,7 +70,9 @@ class DiscreteModel(SpecifiedModel):
                 f"{cls.__name__} takes no covariates. Write the formula as 'y ~ 1', or "
                 "use DARModel."
             )
-        model = cls(found.endog, **covariates, **found.options)
+        # A decorator would put a frame between this method and the formula's names.
+        with passing_on("from_formula", options, keywords_of(cls.from_formula)):
+            model = cls(found.endog, **covariates, **found.options)
         found.check_order(model._spec.data)
         return model
 

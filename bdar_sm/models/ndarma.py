@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bdar_sm.core.arguments import check_bool, check_int, refuse_keywords
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
 from bdar_sm.data.events import read_absorbing, read_local
 from bdar_sm.distributions.registry import get_margin, list_choices
@@ -22,6 +23,7 @@ _ONLY_DAR = dict.fromkeys(
 )
 
 
+@explains_keywords
 class NDARMAResults(DiscreteResults):
     """The results of a `DARModel` or an `NDARMAModel`.
 
@@ -35,6 +37,7 @@ class NDARMAResults(DiscreteResults):
         return single_process(self._fit)
 
 
+@explains_keywords
 @list_choices
 class NDARMAModel(DiscreteModel):
     r"""The NDARMA(p, q) model of Jacobs and Lewis, for one discrete series.
@@ -142,10 +145,13 @@ class NDARMAModel(DiscreteModel):
         """Build the model; `reading` holds the keywords that only the intake needs."""
         p, q = (check_int(lags, "order", 0) for lags in order)
         check_order(p, q)
+        names = intake.read_margins(margins, endog, 1, reading)
+        if len(names) != 1:
+            raise ValueError(f"margins must be one name, not {margins!r}.")
         data = intake.read(
             endog,
             count=1,
-            margins=[get_margin(margins)],
+            margins=[get_margin(names[0])],
             missing=missing,
             nominal=True,
             **reading,
@@ -159,7 +165,7 @@ class NDARMAModel(DiscreteModel):
             p=p,
             q=q,
             hold_back=max(p, int(reads_last)) if hold_back is None else hold_back,
-            margins=(margins,),
+            margins=names,
             missing=missing,
             feedback=feedback,
             local=flags,
@@ -170,6 +176,7 @@ class NDARMAModel(DiscreteModel):
         self._spec.counts  # noqa: B018 - a filter that is too large is refused at once
 
 
+@explains_keywords
 class DARModel(NDARMAModel):
     r"""The DAR(p) model of Jacobs and Lewis, for one discrete series.
 

@@ -193,8 +193,8 @@ def test_options_by_name_and_units_by_type():
     )
     for named in (margins, pd.Series(margins)):
         assert BDAR1Model(counts, margins=named).states == {"a": [1, 2, 3], "b": []}
-    states = BDAR1Model(STATES, na_values=pd.Series({"b": 1, "a": -9})).states
-    assert states == {"a": [1, 2, 3], "b": [2, 3]}
+    states = BDAR1Model(STATES, na_values=pd.Series({"b": 1, "a": 3})).states
+    assert states == {"a": [1, 2], "b": [2, 3]}
     panel = fit(
         BDAR1Model(STATES.assign(id=STATES.index // 30), groups="id", variant=1)
     )

@@ -20,7 +20,7 @@ HOLES = np.arange(80)[:, None] % 20 == [7, 13]
     ("coded", "na_values"),
     [
         (DATA.mask(HOLES, -9), -9),
-        (DATA.mask(HOLES, -99.99), [99, "-99.99"]),
+        (DATA.mask(HOLES, np.tile([99, -99.99], (80, 1))), [99, "-99.99"]),
         (DATA.mask(HOLES, -99.9).astype("float32"), -99.9),
         (DATA.astype(str).mask(HOLES, "NR"), "NR"),
         (DATA.mask(HOLES, np.tile([0, 9], (80, 1))), {"a": 0, "b": [9]}),

@@ -1,5 +1,7 @@
 """Times: stated, safely inferred or refused; and the clock of new rows."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from helpers import design, fit, quietly, words
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bdar_sm import BDAR1Model, DARModel, ordinal_kappa
+from bdar_sm import BDAR1Model, DARModel, ordinal_kappa, read_series
 
 DATA = design().simulate(48, rng=0).set_axis(["a", "b"], axis=1)
 MONTH_END = pd.offsets.MonthEnd()
@@ -265,3 +267,31 @@ def test_every_entry_takes_time():
 def test_rows_with_names_are_numbered_once_more_are_added():
     results = fit(model([f"{i}x{i}" for i in range(48)])).append([1, 2])
     assert results.forecast(1, method="exact").index[0] == 49
+
+
+def four_a_year(spelling):
+    labels = [spelling.format(2000 + i // 4, i % 4 + 1) for i in range(12)]
+    return pd.Series([1, 1, 2, 2, 1, 2, 2, 2, 1, 1, 1, 2], labels, name="y")
+
+
+@pytest.mark.parametrize(
+    ("spelling", "reading", "rows"),
+    [
+        ("{}-{:02}", "January to April", 28),
+        ("{}{:02}", "January to April", 28),
+        ("{}:{:02}", "quarters", 12),
+        ("{}/{}", "quarters", 12),
+    ],
+)
+def test_one_to_four_in_each_year_may_be_months_or_quarters(spelling, reading, rows):
+    series = four_a_year(spelling)
+    with pytest.warns(ValueWarning, match=f"are read as {reading}"):
+        assert len(DARModel(series).endog) == rows
+    for freq, periods in [("Q", 12), ("M", 28)]:
+        assert len(DARModel(series, freq=freq).endog) == periods
+        file = io.StringIO(series.rename_axis("date").to_csv())
+        assert read_series(file, freq=freq).index.freqstr[0] == freq
+
+
+def test_a_colon_and_one_digit_is_a_quarter():
+    assert len(DARModel(four_a_year("{}:{}")).endog) == 12
