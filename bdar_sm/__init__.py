@@ -21,7 +21,7 @@ from bdar_sm.models.storage import load
 from bdar_sm.processes.pair import BDAR1Process, BDARProcess
 from bdar_sm.processes.single import NDARMAProcess
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _moved.keep_importable()
 

@@ -1,7 +1,8 @@
 """Fits that cover everything a saved file can hold.
 
 When the format number rises, run this file once to add its files to ``saved/``. The
-files of earlier formats stay as they are.
+files of earlier formats stay as they are. Those in ``saved/faults/`` were written by
+version 0.1.0, of ``y ~ I(age**2)`` and ``y ~ age`` on int8, and of ``y ~ expit(x)``.
 """
 
 import json
@@ -56,6 +57,17 @@ def cases():
         "dar": fit(
             DARModel.from_formula("a ~ x", panel, "~ C(season)", order=2, local=True)
         ),
+        "levels": fit(
+            DARModel.from_formula(
+                "a ~ I(x**2) + C(season)",
+                panel.assign(
+                    season=panel["season"].mask(panel.index.isin(days[:1], 1), "t")
+                ),
+            )
+        ),
+        "start": fit(BDAR1Model(panel[["a", "b"]], variant=3)).apply(
+            panel[["a", "b"]].dropna().groupby("firm").tail(1)
+        ),
         "plain": fit(
             BDAR1Model(
                 text.set_axis(pd.period_range("1930", periods=90, freq="Y")),
@@ -84,13 +96,12 @@ def fingerprint(results):
     exog = FUTURE if results.model._spec.data.designs[0].names else None
     forecast = results.forecast(2, method="exact", exog=exog)
     joint = forecast.select(list(forecast.marginals)[:2]).joint
-    many_series = isinstance(results.model, MDARModel)
+    if isinstance(results.model, MDARModel):
+        overall = results.corr_mechanism.iloc[0]
+    else:
+        overall = [results.llf, results.bic] if results.nobs else [results.df_resid]
     numbers = [
-        *(
-            results.corr_mechanism.iloc[0]
-            if many_series
-            else [results.llf, results.bic]
-        ),
+        *overall,
         *results.params,
         *results.bse.fillna(-1),
         *joint.to_numpy()[:, :6].ravel(),

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import argparse
 import os
-import sys
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, TextIO
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from bdar_sm import __version__
+from bdar_sm.cli import streams
 from bdar_sm.core.arguments import check_int
+from bdar_sm.core.files import write_whole
 from bdar_sm.core.messages import for_command
 from bdar_sm.distributions.correlation import GAUSSIAN, STRUCTURES
 from bdar_sm.distributions.registry import COPULAS
@@ -54,29 +55,32 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     try:
         options = _parse(argv)
-    except SystemExit as stop:
-        return int(stop.code or 0)
-    try:
+        streams.require_output()
         with warnings.catch_warnings(record=True) as caught, for_command():
             warnings.simplefilter("always")
             _run(options)
         _print_notes(caught)
+    except SystemExit as stop:
+        return int(stop.code or 0)
     except KeyboardInterrupt:
-        _write("bdar-sm: interrupted", sys.stderr)
+        streams.tell("bdar-sm: interrupted")
         return _INTERRUPTED
     except BrokenPipeError:
-        # Python flushes stdout again at exit, and would complain there.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
     except (ValueError, TypeError, MemoryError, ImportError, OSError) as error:
-        _write(f"bdar-sm: {_one_line(_explain(error))}", sys.stderr)
+        streams.tell(f"bdar-sm: {_one_line(_explain(error))}")
         return 1
     return 0
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {message}. See {self.prog} --help.\n")
+        streams.tell(f"{self.prog}: {message}. See {self.prog} --help.")
+        self.exit(2)
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        # argparse would hide a failure to print the help or the version.
+        streams.show(message.removesuffix("\n"))
 
 
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -255,9 +259,13 @@ def _run(options: argparse.Namespace) -> None:
     forecast = best.forecast(options.steps, method="exact")
     # The figure comes first so that a reader who stops early, as head does, gets it.
     if options.plot:
-        forecast.plot().savefig(options.plot)
+        figure = forecast.plot()
+        try:
+            write_whole(options.plot, figure.savefig)
+        except RuntimeError as error:  # a format such as pgf needs another program
+            raise ValueError(f"--plot {options.plot}: {error}") from None
     parts += [best.summary(), forecast.summary()]
-    _write("\n\n".join(map(str, parts)), sys.stdout)
+    streams.show("\n\n".join(map(str, parts)))
 
 
 def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
@@ -345,14 +353,8 @@ def _print_notes(caught: list[warnings.WarningMessage]) -> None:
     silent = (BoundaryWarning, DeprecationWarning, PendingDeprecationWarning)
     notes = (str(w.message) for w in caught if not issubclass(w.category, silent))
     for note in dict.fromkeys(notes):
-        _write(f"note: {_one_line(note)}", sys.stderr)
+        streams.tell(f"note: {_one_line(note)}")
 
 
 def _one_line(text: str) -> str:
     return " ".join(line.strip() for line in text.splitlines())
-
-
-def _write(text: str, stream: TextIO) -> None:
-    """Print, with "?" for what the stream cannot encode, so tables stay aligned."""
-    encoding = stream.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.messages import listing
+from bdar_sm.core.messages import listing, silenced
 from bdar_sm.data import frames
 from bdar_sm.data.formula import Formula
+from bdar_sm.data.formula_columns import in_training_types
 from bdar_sm.data.formula_factors import check_count
 from bdar_sm.data.periods import label
 from bdar_sm.data.time_labels import holds_dates
@@ -43,15 +43,23 @@ class Design:
         found = None if table is None else self.formula.find_variables(table)
         if found is None or found.shape[1] < self.formula.training.shape[1]:
             return replace(self, variables=None)
-        return replace(self, variables=found.reset_index(drop=True))
+        try:
+            with silenced():  # evaluating the formula has warned
+                variables = in_training_types(self.formula.training, found)
+        except ValueError:  # the finished columns were used
+            variables = None
+        return replace(self, variables=variables)
 
     @property
     def needed(self) -> list[Any]:
         """The columns that new data must have."""
         return list(self.formula.training if self.formula else self.names)
 
-    def select(self, table: pd.DataFrame, predicted: bool) -> Array:
-        """Return these covariates from a table of new data; see `new_covariates`."""
+    def select(self, table: pd.DataFrame, *, predicted: bool = True) -> Array:
+        """Return these covariates from a table of new data.
+
+        `predicted` is false if the model may only condition on some of its rows.
+        """
         if not self.names:
             return np.empty((len(table), 0))
         if self.formula is not None:
@@ -86,39 +94,34 @@ class Evaluated(NamedTuple):
     subset: bool
 
 
-def as_table(
-    exog: Any, names: Sequence[str] | str, needed: Sequence[Any] = ()
-) -> pd.DataFrame:
-    """Return covariates as a table; unnamed ones take `names`, or it as a prefix.
-
-    A Series that is labelled by the `needed` columns is one row.
-    """
+def as_table(exog: Any, prefix: str) -> pd.DataFrame:
+    """Return a model's covariates as a table; unnamed ones are numbered."""
     exog = frames.to_pandas(exog)
+    if (table := _named_table(exog, ())) is not None:
+        return table
+    table = _unnamed_table(exog)
+    return table.set_axis([f"{prefix}{i + 1}" for i in range(table.shape[1])], axis=1)
+
+
+def _named_table(exog: Any, known: Sequence[Any]) -> pd.DataFrame | None:
+    """Return covariates that have names; a Series with `known` labels is one row."""
     if isinstance(exog, Mapping):
         return frames.from_mapping(exog)
-    if (row := frames.one_row(exog, [*needed, *(names if needed else ())])) is not None:
+    if (row := frames.one_row(exog, known)) is not None:
         return row
-    if isinstance(exog, pd.DataFrame):
-        if not isinstance(exog.columns, pd.RangeIndex):
-            return exog
-        exog = exog.sort_index(axis=1)
-    elif isinstance(exog, pd.Series) and exog.name is not None:
+    if isinstance(exog, pd.DataFrame) and not isinstance(exog.columns, pd.RangeIndex):
+        return exog
+    if isinstance(exog, pd.Series) and exog.name is not None:
         return exog.to_frame()
-    elif needed and len(names) > 1 and np.shape(exog) == (len(names),):
-        exog = [list(exog)]
-    elif needed and isinstance(exog, Real):
-        exog = [exog]
+    return None
+
+
+def _unnamed_table(exog: Any) -> pd.DataFrame:
+    if isinstance(exog, pd.DataFrame):
+        return exog.sort_index(axis=1)
     if frames.dimensions(exog) not in (1, 2):
         raise ValueError("Covariates must be a table with one row for each period.")
-    table = pd.DataFrame(exog)
-    if isinstance(names, str):
-        names = [f"{names}{i + 1}" for i in range(table.shape[1])]
-    if table.shape[1] != len(names):
-        raise ValueError(
-            f"exog has {table.shape[1]} columns, and the model has "
-            f"{listing(names, 12)}. Pass a DataFrame with those columns."
-        )
-    return table.set_axis(list(names), axis=1)
+    return pd.DataFrame(exog)
 
 
 def numbers(table: pd.DataFrame) -> Array:
@@ -235,20 +238,52 @@ def new_table(designs: Sequence[Design], exog: Any, rows: int) -> pd.DataFrame |
             f"The model has the covariates {listing(needed)}. Pass their values for "
             f"the {rows:,} new rows as exog=DataFrame."
         )
-    return as_table(exog, names, needed or names) if names else None
+    if not names:
+        return None
+    exog = frames.to_pandas(exog)
+    if (table := _named_table(exog, [*needed, *names])) is not None:
+        return table
+    columns = _unnamed_columns(names, needed)
+    if np.isscalar(exog):
+        exog = [exog]
+    elif (
+        len(columns) > 1 and frames.dimensions(exog) == 1 and len(exog) == len(columns)
+    ):
+        exog = [list(exog)]
+    table = _unnamed_table(exog)
+    if table.shape[1] != len(columns):
+        raise ValueError(
+            f"exog has {table.shape[1]} columns, and the model has "
+            f"{listing(columns, 12)}. Pass a DataFrame with those columns."
+        )
+    return table.set_axis(columns, axis=1)
+
+
+def _unnamed_columns(names: Sequence[str], variables: Sequence[Any]) -> list[Any]:
+    """Say which variables the columns of unnamed values hold, if only one way fits."""
+    # These spellings name a covariate that is the variable itself.
+    itself = {
+        spelling + level: variable
+        for variable in variables
+        for spelling in (str(variable), f"Q({variable!r})", f'Q("{variable}")')
+        for level in ("", "[T.True]")
+    }
+    if all(name in itself for name in names):
+        return [itself[name] for name in names]
+    if len(variables) == 1 < len(names):
+        return list(variables)
+    example = ", ".join(f"{variable!r}: ..." for variable in variables[:3])
+    raise ValueError(
+        f"exog has no names, so it could hold the variables {listing(variables)} or "
+        f"the terms {listing(names)} that the formula makes of them. Name its "
+        f"columns, as in exog={{{example}}}."
+    )
 
 
 def new_covariates(
-    designs: Sequence[Design],
-    table: pd.DataFrame | None,
-    rows: int,
-    *,
-    predicted: bool = True,
+    designs: Sequence[Design], table: pd.DataFrame | None, rows: int
 ) -> Covariates:
-    """Return the covariates of the margins and of persistence, from a `new_table`.
-
-    `predicted` is false if the model may only condition on some of the rows.
-    """
+    """Return the covariates of the margins and of persistence, from a `new_table`."""
     if table is None:
         return Covariates.none(rows)
-    return Covariates(*(design.select(table, predicted) for design in designs))
+    return Covariates(*(design.select(table) for design in designs))

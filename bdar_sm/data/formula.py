@@ -6,7 +6,6 @@ import contextlib
 import importlib
 import re
 import sys
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -18,10 +17,15 @@ import pandas as pd
 import patsy
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.messages import listing
-from bdar_sm.data import formula_factors, formula_text
-from bdar_sm.data.formula_columns import for_patsy, in_training_types
-from bdar_sm.data.formula_factors import Levels
+from bdar_sm.core.messages import listing, silenced
+from bdar_sm.data import (
+    formula_arithmetic,
+    formula_checksums,
+    formula_factors,
+    formula_text,
+)
+from bdar_sm.data.formula_columns import for_patsy, in_training_types, wide_numbers
+from bdar_sm.data.formula_factors import Levels, NewLevelError
 
 FILLS = re.compile(
     r"\b(fillna|(is|not)(na|null)|isnan|isfinite|nan_to_num|[fb]fill|interpolate|combine_first)\b"
@@ -42,7 +46,8 @@ class Formula:
     outside values that the formula uses, and `imports` says where to find those that
     were modules or functions when it was saved. `checksums` shows whether they still
     give the same covariates. The `unused_levels` have no coefficient, since they occur
-    only in rows that the model conditions on.
+    only in rows that the model conditions on. `exact` says that the operators are those
+    of `formula_arithmetic`, and not NumPy's, as they are in files of formats 1 and 2.
     """
 
     text: str
@@ -55,10 +60,17 @@ class Formula:
     dropped: list[str] = field(default_factory=list)
     shadowed: list[Any] = field(default_factory=list)
     unused_levels: Levels = field(default_factory=dict)
+    exact: bool = False
 
     @classmethod
     def read(
-        cls, text: str, data: pd.DataFrame, names: Mapping[str, Any], matrices: Matrices
+        cls,
+        text: str,
+        data: pd.DataFrame,
+        names: Mapping[str, Any],
+        matrices: Matrices,
+        *,
+        exact: bool = False,
     ) -> Formula:
         """Return the formula with only the columns and names that it uses."""
         read, called = formula_text.names_in(text)
@@ -69,7 +81,7 @@ class Formula:
             for n, v in names.items()
             if n in called or (n in read and n not in [*used, *matrices])
         }
-        formula = cls(text, data[used], outside, matrices=matrices)
+        formula = cls(text, data[used], outside, matrices=matrices, exact=exact)
         formula.shadowed = [
             label
             for name, labels in matrices.items()
@@ -89,18 +101,33 @@ class Formula:
                 "cannot follow units, gaps or forecasts. Make it a column of the "
                 "data."
             )
-        formula.checksums = np.nansum(np.abs(formula._values), axis=0)
-        return formula
+        return formula._with_checksums()
+
+    def _with_checksums(self) -> Formula:
+        self.checksums = formula_checksums.checksums(self._values)
+        return self
 
     def without_levels(self, unused: Levels) -> Formula:
         """Return the formula whose factors have all their levels but these."""
-        formula = replace(self, unused_levels=unused)
-        formula.checksums = np.nansum(np.abs(formula._values), axis=0)
-        return formula
+        return replace(self, unused_levels=unused)._with_checksums()
+
+    def with_levels_of(self, data: pd.DataFrame) -> Formula:
+        """Return the formula trained anew, on rows in which its factors gain levels."""
+        training = in_training_types(self.training, data[self._complete(data)])
+        if (training.dtypes == "category").sum() < (
+            self.training.dtypes == "category"
+        ).sum():
+            return self  # nothing says where a new category belongs in their order
+        formula = replace(self, training=training, unused_levels={}, exact=True)
+        return formula._trained(self.optional)._with_checksums()
+
+    def _complete(self, data: pd.DataFrame) -> Array:
+        """Flag the rows that have every variable which the terms do not fill in."""
+        return data.drop(columns=self.optional).notna().all(axis=1).to_numpy()
 
     def _levels_in(self, data: pd.DataFrame) -> Levels:
         """Return the levels of each factor that occur in some rows."""
-        complete = data.drop(columns=self.optional).notna().all(axis=1).to_numpy()
+        complete = self._complete(data)
         found = self.factor_values(data[complete]) if complete.any() else {}
         return {
             name: formula_factors.distinct(values)[1] for name, values in found.items()
@@ -136,7 +163,23 @@ class Formula:
     @cached_property
     def miscomputed(self) -> bool:
         """Whether an earlier release got other terms, by computing in narrow types."""
-        return False
+        if self.exact:
+            return False
+        wide = self.training.apply(wide_numbers)
+        try:
+            with silenced():
+                found, right = (
+                    self._values,
+                    replace(self, training=wide, exact=True)._values,
+                )
+        except ValueError:  # a function is lost, so only the types can tell
+            return not wide.dtypes.equals(self.training.dtypes)
+        if found.shape != right.shape:
+            return True
+        # The usual rounding of float32 changes no printed digit.
+        spread = np.where(np.isfinite(right), right, 0).std(axis=0)
+        unit = np.where(spread > 0, spread, 1)
+        return not np.allclose(found / unit, right / unit, 0, 1e-5, equal_nan=True)
 
     def _filled_by_terms(self) -> list[Any]:
         """Return the incomplete columns that only terms like ``x.fillna(0)`` read."""
@@ -189,9 +232,10 @@ class Formula:
         environment = patsy.EvalEnvironment([names | self.names])
         variables = self._namespace(self.training)
         with self._own_words():
-            info = patsy.incr_dbuilder(
-                self.text, lambda: iter([variables]), environment
+            terms = (
+                formula_arithmetic.description(self.text) if self.exact else self.text
             )
+            info = patsy.incr_dbuilder(terms, lambda: iter([variables]), environment)
         formula_factors.check_count(len(info.column_names) - 1)
         formula_factors.hold_statistics(info, variables, len(self.training))
         if self.unused_levels:
@@ -309,7 +353,7 @@ class Formula:
             parts += np.array_split(np.argsort(column), 2)
         for part in parts:
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with silenced():
                     values = self._build(self.training.iloc[part])
             except ValueError:
                 if len(part) > 1:
@@ -340,6 +384,12 @@ class Formula:
 
         `factors` gives some factors other values than the data would.
         """
+        self._require_same_functions()
+        return self._covariates(data, factors)
+
+    def _covariates(
+        self, data: pd.DataFrame, factors: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         data = self.find_variables(data)
         if absent := [column for column in self.training if column not in data]:
             raise ValueError(
@@ -360,7 +410,7 @@ class Formula:
     def evaluate_new(self, data: pd.DataFrame) -> pd.DataFrame:
         """Evaluate new rows, unless they would get other covariates than in the fit."""
         self._require_repeatable()
-        return self.evaluate(data)
+        return self._covariates(data)
 
     def response(self, data: pd.DataFrame) -> Array:
         """Return the values of the formula's one factor in new rows, as states."""
@@ -370,7 +420,7 @@ class Formula:
             raise ValueError(
                 f"The new data lack {listing(absent)}, which {self.text!r} needs."
             )
-        complete = found.drop(columns=self.optional).notna().all(axis=1).to_numpy()
+        complete = self._complete(found)
         values = np.full(len(data), None, dtype=object)
         for factor, about in self.info.factor_infos.items() if complete.any() else ():
             with self._own_words():
@@ -383,18 +433,23 @@ class Formula:
             )
         return values
 
+    def _require_same_functions(self) -> None:
+        """Refuse to go on if the user's functions or values have changed."""
+        outside = sorted({*self.names, *self.imports} - {"np", "pd"})
+        if not outside or self.checksums is None:
+            return
+        try:
+            values = self._build(self.training)
+        except NewLevelError:
+            values = np.empty((0, 0))
+        if not formula_checksums.match(values, self.checksums):
+            raise ValueError(
+                f"'~ {self.text}' no longer gives the covariates of the fit. Restore "
+                f"{listing(outside)} and what they read, or fit again."
+            )
+
     def _require_repeatable(self) -> None:
-        if self.names or self.imports:
-            sums = np.nansum(np.abs(self._build(self.training)), axis=0)
-            if self.checksums is not None and not (
-                sums.shape == self.checksums.shape
-                and np.allclose(sums, self.checksums, rtol=1e-9)
-            ):
-                raise ValueError(
-                    f"'~ {self.text}' no longer gives the covariates of the fit. "
-                    f"Restore {listing({*self.names, *self.imports} - {'np', 'pd'})} "
-                    "and what they read, or fit again."
-                )
+        self._require_same_functions()
         if term := self._reads_other_rows:
             raise ValueError(
                 f"The term {term!r} depends on the whole sample, so new rows cannot go "

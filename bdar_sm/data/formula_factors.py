@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,13 +14,17 @@ from patsy.categorical import C
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import LIMITS
-from bdar_sm.core.messages import listing
+from bdar_sm.core.messages import listing, silenced
 from bdar_sm.data import formula_text
 
 _KEEP_MISSING = patsy.NAAction(NA_types=[])
 
 # Some levels of each factor, by its text.
 Levels = dict[str, list[Any]]
+
+
+class NewLevelError(ValueError):
+    """A factor has a level that the training rows lack."""
 
 
 class _GivenFactor(patsy.EvalFactor):
@@ -96,10 +99,10 @@ def _levels(
         level: i for i, level in enumerate(categories)
     }
     if new := [level for level in seen if level not in position]:
-        raise ValueError(
+        raise NewLevelError(
             f"{name} is {listing(new)} in the new data, and the fit knows only the "
-            f"levels {listing(categories, 12)}. Correct it, or build a new model "
-            "from data with such rows."
+            f"levels {listing(categories, 12)}. Correct it, or fit again with such "
+            "rows."
         )
     codes = np.array([*(position[level] for level in seen), 0])[place]
     order = pd.Index(categories, dtype=object, tupleize_cols=False)
@@ -164,6 +167,41 @@ def check_count(count: int) -> None:
         )
 
 
+def refuse_random_effects(text: str, data: pd.DataFrame) -> None:
+    """Refuse a term such as ``(1 | id)``, which Python would read as a bitwise or."""
+    # lme4's double bar is not even Python.
+    single = re.sub(r"\|\s*\|", "|", text)
+    try:
+        trees = list(map(formula_text.parse, formula_text.factor_codes(single)))
+    except ValueError as error:
+        if "operator, not '|" not in str(error):  # as patsy says of ((1 + x) | id)
+            return
+    else:
+        if all(_joins_flags(tree, data) for tree in trees if _is_bar(tree)):
+            return
+    raise ValueError(
+        f"The bar in '~ {text}' is not supported: these models have no random effects, "
+        "and absorb no fixed effects. Name a panel's units with groups=, and fit with "
+        "cov_type='cluster'; or add dummies with C(). For a logical or, write I(a | b)."
+    )
+
+
+def _is_bar(tree: ast.expr) -> bool:
+    return isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr)
+
+
+def _joins_flags(tree: ast.expr, data: pd.DataFrame) -> bool:
+    """Say whether no side of a bar is a number or a column other than of flags."""
+    if isinstance(tree, ast.BinOp) and _is_bar(tree):
+        return _joins_flags(tree.left, data) and _joins_flags(tree.right, data)
+    if isinstance(tree, ast.Name) or ast.unparse(tree).startswith(("Q(", "C(")):
+        return all(
+            name in data and pd.api.types.infer_dtype(data[name]) == "boolean"
+            for name in formula_text.names(tree).read
+        )
+    return not isinstance(tree, ast.Constant)
+
+
 def check_levels(text: str, data: pd.DataFrame) -> None:
     """Refuse a factor with too many levels, before patsy builds its contrasts."""
     for code in formula_text.factor_codes(text):
@@ -223,7 +261,7 @@ class _Holder(ast.NodeTransformer):
             node, ast.Call | ast.Subscript | ast.BinOp | ast.Compare
         ) and not _counts_rows(node):
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with silenced():
                     value = self.factor.eval(
                         self.state | {"eval_code": code}, self.variables
                     )

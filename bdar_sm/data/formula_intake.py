@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import re
-import warnings
 from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,11 +15,12 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.messages import listing, warn
-from bdar_sm.data import design, formula_text, frames, keys, responses
+from bdar_sm.core.messages import listing, silenced, warn
+from bdar_sm.data import design, formula_factors, formula_text, frames, keys, responses
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design, Evaluated
 from bdar_sm.data.formula import Formula, Matrices
+from bdar_sm.data.formula_columns import wide_numbers, widened
 from bdar_sm.data.intake import FORMULAS
 from bdar_sm.data.periods import IRREGULAR, label
 from bdar_sm.data.timeline import warn_of_ignored_time
@@ -111,6 +111,8 @@ def read(
             f"from_formula takes no {taken[0]}. Put the covariates in a formula."
         )
     table, labelled = _as_table(data), frames.has_labels(data)
+    for text in texts[1:]:
+        formula_factors.refuse_random_effects(text, table)
     read, called = formula_text.names_in(" + ".join(f"({text})" for text in texts))
     # A variable that happens to be called C, say, does not hide patsy's function.
     names = {
@@ -129,6 +131,7 @@ def read(
     }
     matrices = _matrices_in(table, read)
     table = _with_rows_of(names, table, matrices, " ".join(texts), labelled)
+    names = {name: wide_numbers(value) for name, value in names.items()}
     ranks = None
     if subset is not None:
         rows = _chosen(table, subset, labelled)
@@ -138,9 +141,11 @@ def read(
         )
         labels = {key: values[rows] for key, values in labels.items()}
     endog, formulas, dependent, options["na_values"] = responses.read(
-        left, table, names, options.get("na_values")
+        left, _widened_for(left, table), names, options.get("na_values")
     )
-    sides = [Formula.read(text, table, names, matrices) for text in texts[1:]]
+    sides = [
+        Formula.read(text, table, names, matrices, exact=True) for text in texts[1:]
+    ]
     _drop(sides, drop_cols)
     exog, persistence = (_evaluated(side, table, subset is not None) for side in sides)
     unit = labels.get("groups")
@@ -152,10 +157,20 @@ def read(
     )
 
 
+def _widened_for(left: str, table: pd.DataFrame) -> pd.DataFrame:
+    """Widen the columns from which the left side computes a series."""
+    computed = [code for code in formula_text.factor_codes(left) if code not in table]
+    read = formula_text.names(*map(formula_text.parse, computed)).read
+    table = table.copy(deep=False)
+    for i in np.flatnonzero(table.columns.isin(read)).tolist():
+        table.isetitem(i, widened(table.iloc[:, i]).array)
+    return table
+
+
 def _ranks(table: pd.DataFrame, labels: Mapping[str, pd.Index]) -> Array:
     """Number the distinct times within each unit, or else its rows."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             found = keys.split(table, labels.get("time"), labels.get("groups"))[1]
     except ValueError:  # the rows that are left out may lack a time
         return np.zeros(len(table))

@@ -16,6 +16,7 @@ from bdar_sm.data import design, frames, intake, keys, matching, new_times, resp
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
 from bdar_sm.data.errors import OutsideError
+from bdar_sm.data.formula_factors import NewLevelError
 from bdar_sm.data.keys import Keys
 from bdar_sm.data.scale import Scale, encode
 from bdar_sm.data.timeline import warn_of_ignored_time
@@ -54,21 +55,33 @@ def extend(
     *,
     margins: Sequence[type[Margin]],
     missing: str,
+    order: int,
     append: bool,
     refit: bool,
 ) -> Dataset:
     """Read new rows as the old ones were read.
 
-    For a `refit`, a series whose states were not declared may gain some.
+    For a `refit`, a series whose states were not declared may gain some. A model
+    of some `order` above 0 needs no covariates if each unit has just one row.
     """
     whole = _with_series(_as_rows(endog, old), old)
     labelled = frames.has_labels(endog)
     frame, found = _split(whole, old, time, groups, labelled, append)
-    # One table may hold everything, as for a formula.
+    single_rows = len(frame) == 1 if found.units is None else found.units.is_unique
+    needed = {name for side in old.designs for name in side.needed}
+    table: pd.DataFrame | None
     if (
         exog is None
+        and single_rows
+        and order
+        and not (append or needed <= set(_with_levels(whole)))
+    ):
+        table = None
+    # One table may hold everything, as for a formula.
+    elif (
+        exog is None
         and old.covariates.varying
-        and (whole.shape[1] > len(old.names) or not any(d.needed for d in old.designs))
+        and (whole.shape[1] > len(old.names) or not needed)
     ):
         table = _with_levels(whole)
     elif (table := design.new_table(old.designs, exog, len(frame))) is not None:
@@ -76,8 +89,13 @@ def extend(
         table = matching.beside(
             _with_levels(table), frame.index, found, "exog", labelled, old.timeline.step
         )
-    covariates = design.new_covariates(old.designs, table, len(frame), predicted=False)
-    designs = [side.with_variables(table) for side in old.designs]
+    designs, covariates = zip(
+        *(
+            _new_side(old, kind, table, len(frame), append, refit)
+            for kind in range(len(old.designs))
+        ),
+        strict=True,
+    )
     columns = [
         column.reset_index(drop=True) for _, column in _same_columns(frame, old).items()
     ]
@@ -89,10 +107,6 @@ def extend(
             pd.concat([before, after.astype(object)], ignore_index=True)
             for before, after in zip(earlier, columns, strict=True)
         ]
-        covariates = Covariates(
-            *map(np.vstack, zip(old.covariates, covariates, strict=True))
-        )
-        designs = list(map(partial(_after, old.sources()), old.designs, designs))
         if old.breaks is not None:
             dropped = np.isin(np.arange(len(found.labels)), old.breaks)
     scales, codes = zip(
@@ -103,14 +117,45 @@ def extend(
         np.column_stack(codes),
         found,
         clock,
-        covariates,
-        tuple(designs),
+        Covariates(*covariates),
+        designs,
         missing,
         dropped,
     )
     if not append:
         warn_of_ignored_time(whole, data.timeline, data.source)
     return data
+
+
+def _new_side(
+    old: Dataset,
+    kind: int,
+    table: pd.DataFrame | None,
+    rows: int,
+    append: bool,
+    refit: bool,
+) -> tuple[Design, Array]:
+    """Return the design and the covariates of the margins (0) or of persistence (1).
+
+    With `append` they cover the old rows too. For a `refit`, factors may gain levels.
+    """
+    before = old.designs[kind]
+    side = before.with_variables(table)
+    if append:
+        side = _after(old.sources(), before, side)
+    try:
+        values = (
+            np.full((rows, len(before.names)), np.nan)
+            if table is None
+            else before.select(table, predicted=False)
+        )
+    except NewLevelError:
+        if not refit or side.formula is None or side.variables is None:
+            raise
+        formula = side.formula.with_levels_of(side.variables)
+        terms = formula.evaluate_new(side.variables)
+        return Design(tuple(terms), formula, side.variables), design.numbers(terms)
+    return side, np.vstack([old.covariates[kind], values]) if append else values
 
 
 def only_new(joined: Dataset, old: int, lags: int) -> Dataset:

@@ -15,8 +15,11 @@ def _mended_faults(fit: Fit) -> Iterator[str]:
     A fault that release n was the last to have goes under ``fit.release <= n``.
     """
     data = fit.spec.data
-    # A refit of a loaded model keeps its covariates, so the formulas must be asked.
-    if any(part.formula and part.formula.miscomputed for part in data.designs):
+    # A refit of a loaded model keeps its covariates, so ask those of any release.
+    formulas = [design.formula for design in data.designs]
+    if fit.release <= 2:
+        formulas += [scale.formula for scale in data.scales]
+    if any(formula and formula.miscomputed for formula in formulas):
         yield "a formula's terms could overflow or round in a column's own type"
 
 

@@ -5,12 +5,16 @@ from __future__ import annotations
 from abc import abstractmethod
 from typing import Any
 
+from statsmodels.tools.sm_exceptions import ValueWarning
+
 from bdar_sm.core.arguments import check_bool
+from bdar_sm.core.messages import listing, warn
 from bdar_sm.data import new_rows
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.fitting.caveats import warn_about
 from bdar_sm.fitting.estimate import estimate_again
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.specification import Specification
 
 
 class NewData:
@@ -32,6 +36,9 @@ class NewData:
         refit: bool = False,
     ) -> Any:
         """Apply the fitted parameters to other data.
+
+        To forecast, the rows that the model conditions on are enough: at order 1, one
+        row for each unit. Such results have no likelihood, predictions or checks.
 
         Parameters
         ----------
@@ -108,13 +115,29 @@ class NewData:
             time,
             margins=spec.options.margin_types,
             missing=spec.options.missing,
+            order=spec.likelihood.order,
             append=append,
             refit=check_bool(refit, "refit"),
         )
 
     def _with_data(self, data: Dataset, refit: bool) -> Any:
         if not refit:
-            return self._wrapped(self._fit.applied_to(data))
+            fit = self._fit.applied_to(data)
+            _warn_of_lost_units(fit.spec)
+            return self._wrapped(fit)
         fit = estimate_again(self._fit, data)
         warn_about(fit)
         return self._wrapped(fit)
+
+
+def _warn_of_lost_units(spec: Specification) -> None:
+    """Name the units that get no forecast, in data that serve for nothing else."""
+    given, kept = spec.data.timeline.units, spec.sample.timeline.units
+    if spec.nobs or given is None or not len(lost := given[~given.isin(kept)]):
+        return
+    warn(
+        f"The units {listing(lost.tolist())} have too few complete rows to start from, "
+        f"so they get no forecast. Give each {max(spec.likelihood.order, 1)} with no "
+        "missing value.",
+        ValueWarning,
+    )

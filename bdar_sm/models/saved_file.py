@@ -11,6 +11,8 @@ import io
 import pickle
 import pickletools
 import zlib
+from collections.abc import Callable
+from functools import partial
 from gzip import BadGzipFile
 from typing import Any
 
@@ -64,10 +66,10 @@ def unseal(saved: Any, newest: int) -> tuple[int, State]:
 
 
 class _Call:
-    """Stands for the call that a file holds, so that it can be checked first."""
+    """Stands for the call that a file holds, so that its errors are not pickle's."""
 
-    def __init__(self, saved: Any) -> None:
-        self.saved = saved
+    def __init__(self, restore: Callable[[Any], Any], saved: Any) -> None:
+        self.restore, self.saved = restore, saved
 
 
 class _Opener(pickle.Unpickler):
@@ -78,7 +80,7 @@ class _Opener(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) == ("bdar_sm", "_restore"):
             self.ours = True
-            return _Call
+            return partial(_Call, super().find_class(module, name))
         if not self.ours:
             raise _not_results(f"{module}.{name}")
         return super().find_class(module, name)  # such as dates, in formats 1 and 2
@@ -106,7 +108,7 @@ def _first_pickle(file: Any) -> bytes:
 
 
 def read(fname: Any) -> Any:
-    """Return the argument of `bdar_sm._restore` from a path or an open file."""
+    """Return the results in a path or an open file."""
     with get_file_obj(fname, "rb") as file:
         if isinstance(file, io.TextIOBase):
             raise RefusedFileError(
@@ -125,4 +127,4 @@ def read(fname: Any) -> Any:
         raise damaged() from error
     if not isinstance(found, _Call):
         raise _not_results(type(found).__name__)
-    return found.saved
+    return found.restore(found.saved)

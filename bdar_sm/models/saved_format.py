@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bdar_sm.core.arrays import Array
+from bdar_sm.data import formula_checksums
 from bdar_sm.data.dataset import Dataset, support
 from bdar_sm.data.design import Design
 from bdar_sm.data.formula import Formula
@@ -88,8 +90,29 @@ def _from_format_2(state: State) -> State:
     state["fit"]["release"] = 1 if state["fit"].pop("first_release") else 2
     state["fit"]["fitted_df_resid"] = None
     for formula in _formulas(state):
-        formula["unused_levels"] = {}
+        formula |= {"unused_levels": {}, "exact": False}
+    for design, values in zip(state["designs"], state["covariates"], strict=True):
+        if design["formula"] and design["variables"] is not None:
+            _renew_checksums(design, values, state["source"])
     return state
+
+
+def _renew_checksums(design: State, values: Array, source: Array | None) -> None:
+    """Take a formula's checksums from the covariates, if they are of its training rows.
+
+    Those of format 2 miss a change of sign, and values that change rows.
+    """
+    formula, variables = design["formula"], design["variables"]
+    if source is not None:
+        values = values[np.argsort(source)[(source < 0).sum() :]]
+    complete = variables.drop(columns=formula["optional"]).notna().all(axis=1)
+    rows, training = variables[complete].astype(object), formula["training"]
+    same_rows = rows.reset_index(drop=True).equals(training.astype(object))
+    if not same_rows or len(values) != len(variables):
+        return
+    with_intercept = np.insert(values[complete], 0, 1, axis=1)
+    if formula_checksums.match(with_intercept, formula["checksums"]):
+        formula["checksums"] = formula_checksums.checksums(with_intercept)
 
 
 def _formulas(state: State) -> list[State]:
@@ -132,6 +155,7 @@ _FORMULA = {
     "dropped": "dropped",
     "shadowed": "shadowed",
     "unused_levels": "unused_levels",
+    "exact": "exact",
 }
 _FIT = {
     "params": "params",

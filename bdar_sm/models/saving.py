@@ -5,16 +5,15 @@ from __future__ import annotations
 import copy
 import os
 import pickle
-import shutil
-import uuid
 from abc import abstractmethod
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from statsmodels.iolib.openfile import get_file_obj
 
+from bdar_sm.core.files import write_whole
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.models import saved_file
 
 
 class Saving:
@@ -43,6 +42,11 @@ class Saving:
         self.__dict__.clear()
         self.__dict__.update(vars(lean))
 
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open saved results, as `bdar_sm.load` does."""
+        return saved_file.read(fname)
+
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the results in a form that later releases can open.
 
@@ -59,10 +63,9 @@ class Saving:
         content = pickle.dumps(saved, protocol=4)
         _check_opens(content, saved._fit)
         if isinstance(fname, str | os.PathLike):
-            _replace(Path(fname).resolve(), content)
+            write_whole(fname, lambda draft: _write(draft, content))
         else:
-            with get_file_obj(fname, "wb") as file:
-                file.write(content)
+            _write(fname, content)
 
 
 def _labels(fit: Fit) -> list[Any]:
@@ -90,21 +93,6 @@ def _check_opens(content: bytes, fit: Fit) -> None:
     )
 
 
-def _replace(path: Path, content: bytes) -> None:
-    """Write a file in one step, so that a failure leaves any old one whole."""
-    if path.exists() and not (
-        path.is_file() and os.access(path, os.W_OK) and os.access(path.parent, os.W_OK)
-    ):
-        path.write_bytes(content)  # a device, or a file that cannot be replaced
-        return
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist.")
-    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    try:
-        with get_file_obj(draft, "wb") as file:
-            file.write(content)
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+def _write(target: Any, content: bytes) -> None:
+    with get_file_obj(target, "wb") as file:
+        file.write(content)

@@ -66,4 +66,4 @@ def load(fname: Any) -> DiscreteResultsWrapper:
     -------
     BDAR1Results, MDARResults or NDARMAResults
     """
-    return _restore(saved_file.read(fname))
+    return saved_file.read(fname)

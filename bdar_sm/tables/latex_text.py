@@ -103,7 +103,19 @@ def escape(text: str) -> str:
 def escape_caption(text: str) -> str:
     """Return LaTeX for a caption, which may hold mathematics and escaped signs."""
     pieces = _CAPTION_CODE.split(text)
-    return "".join(z if i % 2 else escape(z) for i, z in enumerate(pieces))
+    return "".join(
+        _escape_code(piece) if i % 2 else escape(piece)
+        for i, piece in enumerate(pieces)
+    )
+
+
+def _escape_code(code: str) -> str:
+    """Escape the signs that would break a caption even within its mathematics."""
+    # An environment such as cases needs its bare ampersands.
+    signs = "%#" if r"\begin" in code else "%#&"
+    return re.sub(
+        r"\\.|.", lambda sign: "\\" + sign[0] if sign[0] in signs else sign[0], code
+    )
 
 
 def with_fallback(code: str) -> str:

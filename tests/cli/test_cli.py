@@ -1,3 +1,4 @@
+import errno
 import io
 import os
 import sys
@@ -281,3 +282,43 @@ def test_iso_weeks_are_time(tmp_path, capsys):
     )
     assert main([str(tmp_path / "weeks.csv"), "--steps", "1"]) == 0
     assert "2018-04-30" in capsys.readouterr().out
+
+
+class FullStream(io.StringIO):
+    def write(self, text):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+
+@pytest.mark.parametrize(
+    ("stream", "cause"), [(None, "closed"), (FullStream(), "space")]
+)
+def test_output_that_has_nowhere_to_go(run, save, states, monkeypatch, stream, cause):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", stream)
+        for argument in (save(states), "--version", "--help"):
+            assert_fails(run(argument), cause)
+
+
+@pytest.mark.parametrize("stream", [None, FullStream()])
+def test_notes_that_have_nowhere_to_go(run, save, states, monkeypatch, stream):
+    days = states.set_axis(pd.bdate_range("2020", periods=61, name="date").delete(30))
+    _, expected, notes = run(save(days))
+    assert notes
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", stream)
+        assert run(save(days)) == (0, expected, "")
+        assert run("none.csv") == (1, "", "")
+        assert run("--none") == (2, "", "")
+
+
+def test_a_figure_that_fails_leaves_the_old_one(
+    run, save, states, tmp_path, monkeypatch
+):
+    def savefig(figure, path):
+        path.write_bytes(b"\x89P")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", savefig)
+    (old := tmp_path / "f.png").write_bytes(b"old")
+    assert_fails(run(save(states), "--plot", old), "f.png: No space")
+    assert old.read_bytes() == b"old"

@@ -48,7 +48,7 @@ def test_files_of_every_format_open_whole(path):
     if path.stem.endswith("-many"):  # which has no likelihood
         assert_allclose(calmly(results.model.fit).params, results.params, atol=1e-4)
     # Format 1 holds an NDARMA likelihood that did not condition exactly.
-    elif "lean" not in path.stem and path.stem != "format1-ndarma":
+    elif results.nobs and "lean" not in path.stem and path.stem != "format1-ndarma":
         assert_allclose(results.model.loglike(results.params), results.llf, atol=1e-7)
 
 
@@ -93,7 +93,7 @@ def test_files_are_written_with_the_keys_of_their_format(path):
         for content in (path.read_bytes(), pickle.dumps(load(path), protocol=4))
     )
     assert set(keys(written)) == set(keys(stored))
-    assert written["fit"] == stored["fit"]
+    assert repr(written["fit"]) == repr(stored["fit"])  # which may hold NaN
     assert written["options"] == stored["options"]
 
 

@@ -155,3 +155,18 @@ def test_a_fold_keeps_a_parenthesis_with_its_word():
         "p[employed=1]",
         "(implied)",
     ]
+
+
+@pytest.mark.parametrize(
+    ("caption", "expected"),
+    [
+        ("$>5%$ of $#a & b$", r"$>5\%$ of $\#a \& b$"),
+        (r"$5\%$ or $\\%a$", r"$5\%$ or $\\\%a$"),
+        (
+            r"$\begin{array}{c}a & 5%\end{array}$",
+            r"$\begin{array}{c}a & 5\%\end{array}$",
+        ),
+    ],
+)
+def test_signs_that_would_break_a_captions_mathematics(growth_fit, caption, expected):
+    assert rf"\caption{{{expected}}}" in growth_fit.summary().as_latex(caption=caption)
