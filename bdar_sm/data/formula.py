@@ -24,7 +24,12 @@ from bdar_sm.data import (
     formula_factors,
     formula_text,
 )
-from bdar_sm.data.formula_columns import for_patsy, in_training_types, wide_numbers
+from bdar_sm.data.formula_columns import (
+    for_patsy,
+    in_training_types,
+    wide_numbers,
+    with_new_categories,
+)
 from bdar_sm.data.formula_factors import Levels, NewLevelError
 
 FILLS = re.compile(
@@ -114,10 +119,9 @@ class Formula:
     def with_levels_of(self, data: pd.DataFrame) -> Formula:
         """Return the formula trained anew, on rows in which its factors gain levels."""
         training = in_training_types(self.training, data[self._complete(data)])
-        if (training.dtypes == "category").sum() < (
-            self.training.dtypes == "category"
-        ).sum():
-            return self  # nothing says where a new category belongs in their order
+        for name, known in self.training.items():
+            if known.dtype == "category" and training[name].dtype != "category":
+                training[name] = with_new_categories(training[name], known.dtype)
         formula = replace(self, training=training, unused_levels={}, exact=True)
         return formula._trained(self.optional)._with_checksums()
 

@@ -15,6 +15,7 @@ import numpy as np
 import patsy
 
 from bdar_sm.data import formula_text
+from bdar_sm.data.formula_columns import readable_factor
 
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow"}
 _FUNCTION = "_exact_arithmetic"
@@ -42,6 +43,9 @@ class _ExactFactor(patsy.EvalFactor):
         }
         state["transforms"][_FUNCTION] = _apply
         return passes
+
+    def eval(self, memorize_state: Any, data: Any) -> Any:
+        return readable_factor(super().eval(memorize_state, data))
 
 
 def _rewritten(code: str) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy.categorical import C
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm.core.arrays import Array
@@ -80,6 +81,25 @@ def for_patsy(column: pd.Series) -> pd.Series:
         and (values := frames.floats(column)) is not None
     ):
         return pd.Series(values, column.index)
+    return _as_objects(column)
+
+
+def readable_factor(values: Any) -> Any:
+    """Return a factor's values, with periods, zoned dates or nullable flags as objects.
+
+    patsy finds levels only in NumPy's types and in Categoricals.
+    """
+    if hasattr(values, "contrast"):  # what C() returns
+        dtype = getattr(values.data, "dtype", None)
+        if isinstance(dtype, pd.api.extensions.ExtensionDtype) and dtype != "category":
+            return C(_as_objects(values.data), values.contrast, values.levels)
+    elif isinstance(getattr(values, "dtype", None), pd.BooleanDtype):
+        return for_patsy(pd.Series(values))
+    return values
+
+
+def _as_objects(values: Any) -> pd.Series:
+    column = pd.Series(values)
     return column.astype(object).where(column.notna(), None)
 
 
@@ -101,6 +121,17 @@ def in_training_types(training: pd.DataFrame, data: pd.DataFrame) -> pd.DataFram
             column = column.astype(bool)
         rows[name] = column
     return rows
+
+
+def with_new_categories(column: pd.Series, known: Any) -> pd.Series:
+    """Return a Categorical whose further categories follow the `known` ones."""
+    new = column[~column.isin(known.categories)].dropna().unique().tolist()
+    if known.ordered:
+        raise ValueError(
+            f"Column {column.name!r} holds {listing(new)}, with no place among the "
+            "fit's ordered categories. Build a new model from all the rows."
+        )
+    return column.astype(pd.CategoricalDtype([*known.categories, *new]))
 
 
 def _other_kind(column: pd.Series, held: str, remedy: str) -> ValueError:

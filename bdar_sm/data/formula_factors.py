@@ -167,7 +167,7 @@ def check_count(count: int) -> None:
         )
 
 
-def refuse_random_effects(text: str, data: pd.DataFrame) -> None:
+def refuse_random_effects(text: str, variables: Mapping[Any, Any]) -> None:
     """Refuse a term such as ``(1 | id)``, which Python would read as a bitwise or."""
     # lme4's double bar is not even Python.
     single = re.sub(r"\|\s*\|", "|", text)
@@ -177,7 +177,7 @@ def refuse_random_effects(text: str, data: pd.DataFrame) -> None:
         if "operator, not '|" not in str(error):  # as patsy says of ((1 + x) | id)
             return
     else:
-        if all(_joins_flags(tree, data) for tree in trees if _is_bar(tree)):
+        if all(_joins_flags(tree, variables) for tree in trees if _is_bar(tree)):
             return
     raise ValueError(
         f"The bar in '~ {text}' is not supported: these models have no random effects, "
@@ -190,13 +190,14 @@ def _is_bar(tree: ast.expr) -> bool:
     return isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr)
 
 
-def _joins_flags(tree: ast.expr, data: pd.DataFrame) -> bool:
-    """Say whether no side of a bar is a number or a column other than of flags."""
+def _joins_flags(tree: ast.expr, variables: Mapping[Any, Any]) -> bool:
+    """Say whether no side of a bar is a constant, or a variable that holds no flags."""
     if isinstance(tree, ast.BinOp) and _is_bar(tree):
-        return _joins_flags(tree.left, data) and _joins_flags(tree.right, data)
+        return all(_joins_flags(side, variables) for side in (tree.left, tree.right))
     if isinstance(tree, ast.Name) or ast.unparse(tree).startswith(("Q(", "C(")):
         return all(
-            name in data and pd.api.types.infer_dtype(data[name]) == "boolean"
+            pd.api.types.is_list_like(values := variables.get(name))
+            and pd.api.types.infer_dtype(values) == "boolean"
             for name in formula_text.names(tree).read
         )
     return not isinstance(tree, ast.Constant)

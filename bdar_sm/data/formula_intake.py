@@ -6,7 +6,7 @@ import copy
 import re
 from collections import ChainMap
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -112,7 +112,9 @@ def read(
         )
     table, labelled = _as_table(data), frames.has_labels(data)
     for text in texts[1:]:
-        formula_factors.refuse_random_effects(text, table)
+        formula_factors.refuse_random_effects(
+            text, ChainMap(dict(table.items()), cast(Any, namespace))
+        )
     read, called = formula_text.names_in(" + ".join(f"({text})" for text in texts))
     # A variable that happens to be called C, say, does not hide patsy's function.
     names = {

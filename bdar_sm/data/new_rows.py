@@ -67,12 +67,11 @@ def extend(
     whole = _with_series(_as_rows(endog, old), old)
     labelled = frames.has_labels(endog)
     frame, found = _split(whole, old, time, groups, labelled, append)
-    single_rows = len(frame) == 1 if found.units is None else found.units.is_unique
     needed = {name for side in old.designs for name in side.needed}
     table: pd.DataFrame | None
     if (
         exog is None
-        and single_rows
+        and new_times.one_row_each(found)
         and order
         and not (append or needed <= set(_with_levels(whole)))
     ):

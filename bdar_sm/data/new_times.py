@@ -13,19 +13,29 @@ from bdar_sm.data.time_labels import are_years, comparable, is_dated, numbered
 from bdar_sm.data.timeline import Clock, Timeline
 
 
+def one_row_each(new: Keys) -> bool:
+    """Say whether no unit has a second row."""
+    return len(new.labels) == 1 if new.units is None else bool(new.units.is_unique)
+
+
 def clock_for(old: Timeline, new: Keys, append: bool, refit: bool) -> Clock:
     """Return the old rows' clock, unless the new rows' times are of another kind."""
     if append or (old.stated and old.step is None):
         return old.clock
-    if new.times is None or not old.timed or not len(new.times):
+    if new.times is None or not len(new.times):
         return Clock()
-    if is_dated(old.times) or is_dated(new.times):
+    if not old.timed:
+        alike = False
+    elif is_dated(old.times) or is_dated(new.times):
         alike = is_dated(old.times) and is_dated(new.times)
     else:
         years = are_years(old.times) and are_years(new.times)
         alike = old.times.dtype == new.times.dtype and (
             years or (old.times.name is not None and old.times.name == new.times.name)
         )
+    # One row for each unit shows no frequency, so none may be inferred from it.
+    if one_row_each(new) and (alike or isinstance(new.times, pd.DatetimeIndex)):
+        return old.clock if alike else Clock(consecutive=True)
     # A refit to other data owes nothing to a frequency that was only inferred.
     return (
         old.clock

@@ -137,7 +137,6 @@ def _warn_of_lost_units(spec: Specification) -> None:
         return
     warn(
         f"The units {listing(lost.tolist())} have too few complete rows to start from, "
-        f"so they get no forecast. Give each {max(spec.likelihood.order, 1)} with no "
-        "missing value.",
+        "so they get no forecast. Add earlier rows, or fill in the missing values.",
         ValueWarning,
     )

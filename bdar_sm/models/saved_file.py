@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import io
+import os
 import pickle
 import pickletools
 import zlib
@@ -109,6 +110,11 @@ def _first_pickle(file: Any) -> bytes:
 
 def read(fname: Any) -> Any:
     """Return the results in a path or an open file."""
+    if not (isinstance(fname, str | os.PathLike) or hasattr(fname, "read")):
+        raise TypeError(
+            f"load takes a path or an open file, not {type(fname).__name__}. Wrap "
+            "bytes in io.BytesIO."
+        )
     with get_file_obj(fname, "rb") as file:
         if isinstance(file, io.TextIOBase):
             raise RefusedFileError(

@@ -149,3 +149,32 @@ def test_a_refit_gains_and_loses_years(results):
         DARModel(late[["id", "year", "a"]], exog=dummies(late, 2004), **KEYS)
     )
     assert_allclose(results.apply(late, refit=True).params, expected.params, atol=1e-8)
+
+
+YEARS = pd.to_datetime(DATA["year"].astype(str))
+
+
+@pytest.mark.parametrize(
+    "years",
+    [
+        DATA["year"].astype("category"),
+        DATA["year"].astype("UInt16"),
+        YEARS.dt.to_period("Y"),
+        YEARS.dt.tz_localize("Europe/Prague"),
+    ],
+    ids=["categories", "nullable", "periods", "zoned"],
+)
+def test_years_of_any_type(years, by_hand):
+    data, last = DATA.assign(wave=years), DATA["year"] == 2004
+    early = fit(DARModel.from_formula("a ~ C(wave)", data[~last], **KEYS))
+    early.append(data[last], refit=True).save(file := io.BytesIO())
+    results = load(io.BytesIO(file.getvalue()))
+    assert_allclose(results.params, by_hand.params, atol=1e-8)
+    assert_allclose(results.apply(data).llf, by_hand.llf)
+
+
+def test_a_refit_does_not_guess_the_place_of_an_ordered_category():
+    data = DATA.assign(wave=pd.Categorical(DATA["year"], ordered=True))
+    early = fit(DARModel.from_formula("a ~ wave", data[data["year"] < 2004], **KEYS))
+    with pytest.raises(ValueError, match="'wave' holds 2004, with no place"):
+        early.append(data[data["year"] == 2004], refit=True)

@@ -16,6 +16,7 @@ RNG = np.random.default_rng(1)
 AGE = RNG.integers(20, 70, 90)
 DATA = pd.DataFrame(RNG.integers(0, 3, (90, 3)), columns=list("abc")).assign(age=AGE)
 DATA[list("abc")] = DATA[list("abc")].mask(RNG.random((90, 3)) < 0.3).ffill().fillna(0)
+ODD = AGE % 2 == 1
 CURVE = "I(age - 50) + np.square(age)"
 STORES = {
     **{
@@ -102,6 +103,7 @@ def test_the_callers_variables_and_the_left_side():
         ("center(people**3)", (AGE * 1e6) ** 3 - np.mean((AGE * 1e6) ** 3)),
         ("I(age**-1)", 1 / AGE),
         ("I(born.dt.year**3)", (2000.0 - AGE) ** 3),
+        ("I(born.dt.isocalendar().year > 1960)", AGE < 40),
         ("I(old + odd)", (AGE > 40) * 1 + AGE % 2),
         ("I(old - odd)", (AGE > 40) * 1 - AGE % 2),
         ("I(old * odd)", (AGE > 40) * (AGE % 2)),
@@ -205,7 +207,14 @@ def test_random_effects_are_refused_by_name(right):
 
 
 @pytest.mark.parametrize(
-    "right", ["I(old | odd)", "(old | odd)", "(age.gt(40) | odd)", "I(old * 1 | k)"]
+    "right",
+    [
+        "I(old | odd)",
+        "(old | odd)",
+        "(old | ODD)",
+        "(age.gt(40) | odd)",
+        "I(old * 1 | k)",
+    ],
 )
 def test_a_logical_or_is_no_random_effect(right):
     data = DATA.assign(old=AGE > 40, odd=AGE % 2 == 1, k=AGE % 2)

@@ -104,3 +104,12 @@ def test_too_few_rows_even_for_a_forecast():
         assert len(results.apply(last_rows("a", 2)[1:]).get_forecast(1).index) == 69
     with pytest.raises(ValueError, match="too few rows"):
         results.apply(last_rows("a", 2), refit=True)
+
+
+def test_no_frequency_is_guessed_from_one_date():
+    days = pd.bdate_range("2020", periods=353).delete([9, 50, 99])
+    with pytest.warns(UserWarning, match="trading days"):
+        trading = fit(DARModel(DATA["a"].set_axis(days)))
+    row = pd.Series([1], days[-1:], name="a")
+    for results in (trading, fit(DARModel(DATA["a"]))):
+        assert list(results.apply(row).get_forecast(2).index) == [1, 2]

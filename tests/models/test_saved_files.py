@@ -80,6 +80,8 @@ def test_a_foreign_file_gets_our_message_and_imports_nothing(content):
 def test_files_that_are_open():
     with pytest.raises(ValueError, match="open as text"):
         load(io.StringIO("a,b"))
+    with pytest.raises(TypeError, match="path or an open file, not bytes"):
+        load(WHOLE)
     both = io.BytesIO(WHOLE + (FOLDER / "format2-plain.pickle").read_bytes())
     names = [type(load(both).model).__name__ for _ in range(2)]
     assert names == ["NDARMAModel", "BDAR1Model"]
