@@ -13,7 +13,6 @@ from statsmodels.iolib.openfile import get_file_obj
 
 from bdar_sm.core.files import write_whole
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.models import saved_file
 
 
 class Saving:
@@ -41,11 +40,6 @@ class Saving:
         lean = self._with_fit(self._fit.without_data())
         self.__dict__.clear()
         self.__dict__.update(vars(lean))
-
-    @classmethod
-    def load(cls, fname: Any) -> Any:
-        """Open saved results, as `bdar_sm.load` does."""
-        return saved_file.read(fname)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the results in a form that later releases can open.

@@ -13,7 +13,7 @@ from helpers import fit, words
 from numpy.testing import assert_allclose
 from saved_cases import FOLDER
 
-from bdar_sm import BDAR1Results, DARModel, load
+from bdar_sm import DARModel, load
 from bdar_sm.models.results import unwrap
 
 WHOLE = (FOLDER / "format3-ndarma-lean.pickle").read_bytes()
@@ -71,9 +71,8 @@ def test_an_old_file_that_lacks_a_key_is_called_damaged():
     ids=lambda content: content[:2].hex(),
 )
 def test_a_foreign_file_gets_our_message_and_imports_nothing(content):
-    for opener in (load, BDAR1Results.load):
-        with pytest.raises(ValueError, match=r"read_series\(\)"):
-            opener(io.BytesIO(content))
+    with pytest.raises(ValueError, match=r"read_series\(\)"):
+        load(io.BytesIO(content))
     assert "this" not in sys.modules
 
 
