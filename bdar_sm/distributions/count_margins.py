@@ -13,6 +13,7 @@ from bdar_sm.core.derivatives import Block, Node
 from bdar_sm.distributions.parametric import TINY, Parametric
 from bdar_sm.distributions.parts import Parameter
 from bdar_sm.distributions.penalty import Curve
+from bdar_sm.distributions.power_series import PowerSeries
 
 
 class Poisson(Parametric):
@@ -37,6 +38,9 @@ class Poisson(Parametric):
 
     def _tail(self, k: Array, eta: Array, shape: Array, upper: bool) -> Array:
         return (special.gammainc if upper else special.gammaincc)(k + 1, np.exp(eta))
+
+    def power_series(self, block: Block, design: Array) -> PowerSeries:
+        return PowerSeries(self._eta(block, design))
 
 
 class NegativeBinomial(Poisson):
@@ -109,6 +113,20 @@ class NegativeBinomial(Poisson):
             return np.where(poisson, super()._tail(k, eta, shape, upper), tail)
         return tail
 
+    def power_series(self, block: Block, design: Array) -> PowerSeries:
+        # The slope is log(mu / (1 + alpha * mu)).
+        eta, alpha = self._eta(block, design), block.entry(self.size - 1)
+        mu = np.exp(np.clip(eta.value, -300, 300))
+        share = 1 / (1 + alpha.value * mu)
+        damped = mu * share
+        second = {
+            (0, 0): -alpha.value * damped * share,
+            (0, 1): -damped * share,
+            (1, 1): damped**2,
+        }
+        slope = nodes.apply(np.log(damped), [eta, alpha], [share, -damped], second)
+        return PowerSeries(slope, alpha=alpha)
+
 
 class ZeroInflatedPoisson(Poisson):
     """A count that is 0 with probability `inflation`, and otherwise Poisson."""
@@ -167,6 +185,14 @@ class ZeroInflatedPoisson(Poisson):
             (1, 1): -(by_zero**2),
         }
         return nodes.apply(value, [plain, zero], [share, by_zero], second)
+
+    def power_series(self, block: Block, design: Array) -> PowerSeries:
+        # Inflation multiplies the weight of 0 by p[0] / p[1] * mu.
+        eta, rows = self._eta(block, design), len(design) if self.covariates else 1
+        zero, one = (
+            self.log_pmf(block, design[:rows], np.full(rows, k)) for k in (0, 1)
+        )
+        return PowerSeries(eta, zero=nodes.add([zero, one, eta], [1, -1, 1]))
 
 
 # The plain log probability of a large count is a small difference of huge terms. The

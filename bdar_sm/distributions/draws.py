@@ -96,12 +96,3 @@ class Draws(Part):
 
     def _edges(self, x: Coordinates, design: Array, last: Array, grid: Array) -> Array:
         return self.margin.edges(x[self.margin], design, grid)
-
-    def span(
-        self, x: Coordinates, design: Array, given: Array, tail: float
-    ) -> tuple[int, int]:
-        """Return counts that cover the `given` ones, and all but two small tails."""
-        tails = np.tile([tail, 1 - tail], (len(design), 1))
-        ends = self.margin.quantile(x[self.margin], design[:, None], tails)
-        ends = np.append(ends, given).astype(int)
-        return int(ends.min()), int(ends.max())

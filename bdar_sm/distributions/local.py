@@ -7,30 +7,36 @@ the margin. The exponent is the number of states that the move *skips*.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
-from bdar_sm.core.limits import LIMITS, check_memory
+from bdar_sm.core.limits import check_memory
 from bdar_sm.core.logspace import FAR
 from bdar_sm.distributions.draws import Blocks, Coordinates, Draws
 from bdar_sm.distributions.family import LIMIT
 from bdar_sm.distributions.margin import Margin, close_logit
 from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.distributions.parts import SMALLEST, Parameter
+from bdar_sm.distributions.power_series import log_weights, weight_sums
 
 # Stands for a reach of 0, so that a state with no neighbour draws its nearest states.
-_NO_REACH = 1e-100
+NO_REACH = 1e-100
 # A sum over all counts stops where the log of its terms has fallen by this much.
 _NEGLIGIBLE = 36
+# That is looked for up to this many times the highest count. The tail of a law that
+# fits the data ends within about ten times. A small table may go further.
+_LONGEST_TAIL = 32
 
 
 def build_draws(margin: Margin, local: bool, absorbing: Sequence[int]) -> Draws:
     """Return a series' draws; with two states, no move can skip one."""
-    return (LocalDraws if local and not margin.binary else Draws)(margin, absorbing)
+    if not local or margin.binary:
+        return Draws(margin, absorbing)
+    return (LocalCounts if margin.for_counts else LocalDraws)(margin, absorbing)
 
 
 def skipped(last: Array, codes: Array) -> Array:
@@ -38,13 +44,20 @@ def skipped(last: Array, codes: Array) -> Array:
     return np.maximum(np.abs(codes - np.asarray(last, dtype=int)) - 1, 0)
 
 
+class Grid(NamedTuple):
+    """The codes to sum over, and flags of the coordinates for which those suffice."""
+
+    codes: Array
+    complete: Array | bool = True
+
+
 class LocalDraws(Draws):
     """Draws in which each state that a move skips multiplies its weight by `reach`."""
 
+    highest_reach = LIMIT
+
     def __init__(self, margin: Margin, absorbing: Sequence[int] = ()) -> None:
-        # Above 1, the weights of ever larger counts need not have a finite sum.
-        highest = 1.0 if margin.for_counts else LIMIT
-        reach = Parameter(f"reach[{margin.support.series}]", 0.0, highest)
+        reach = Parameter(f"reach[{margin.support.series}]", 0.0, self.highest_reach)
         super().__init__(margin, absorbing, [reach])
         self.floor = np.array([SMALLEST])
 
@@ -62,27 +75,31 @@ class LocalDraws(Draws):
     ) -> Callable[[Blocks], Node]:
         design, last, context = _distinct(design, last)
         highest = max(last.max(), codes.max())
+        # The sums up to each code, and then the total of each distinct draw.
+        rows = np.append(context, np.arange(len(last)))
+        ends = np.append(codes, np.full(len(last), np.inf))
 
         def cdf(blocks: Blocks) -> Node:
-            grid, known = self._grid(blocks, design, highest)
-            weights, _ = self._weights(blocks, design, last, grid, known)
-            sums = nodes.stack([nodes.running_sums(weights, len(last))])
-            rank, first = np.searchsorted(grid, codes, "right"), context * len(grid)
-            # The first of the stacked points is no sum, and stands in for an empty one.
-            below = nodes.take(sums, (first + rank) * (rank > 0))
-            if not rank.all():
-                below = nodes.add([below], [(rank > 0)[:, None]])
-            return nodes.quotient(below, nodes.take(sums, first + len(grid)))
+            grid = self._grid(blocks, design, highest)
+            points = rows, np.searchsorted(grid.codes, ends, "right")
+            sums, _ = self._sums(blocks, design, last, grid, points)
+            below = nodes.take(sums, np.arange(len(codes)))
+            return nodes.quotient(below, nodes.take(sums, len(codes) + context))
 
         return cdf
 
     def log_pmf(self, blocks: Blocks, design: Array, last: Array, codes: Array) -> Node:
-        logs = self._log_ratio(blocks, design, last, codes, np.equal, None)
+        logs = self._log_pmf(blocks, design, last, codes)
         # No reach at all rules out every move but those to the nearest states.
-        stranded = (blocks[self].values == 0) & (logs.value < np.log(_NO_REACH) + 30)
+        stranded = (blocks[self].values == 0) & (logs.value < np.log(NO_REACH) + 30)
         stranded &= (skipped(last, codes) > 0)[:, None]
         logs.value = np.where(stranded, -FAR, logs.value)
         return logs
+
+    def _log_pmf(
+        self, blocks: Blocks, design: Array, last: Array, codes: Array
+    ) -> Node:
+        return self._log_ratio(blocks, design, last, codes, np.equal, None)
 
     def logit_cdf(
         self, blocks: Blocks, design: Array, last: Array, codes: Array
@@ -91,50 +108,17 @@ class LocalDraws(Draws):
         return close_logit(logit, codes, self.margin)
 
     def pmf(self, x: Coordinates, design: Array, last: Array, grid: Array) -> Array:
-        own, table, context = self._table(x, design, last, grid[-1])
-        place = np.searchsorted(own, grid).clip(max=len(own) - 1)
-        table = (table[:, place] * (own[place] == grid))[context]
+        codes, table, context = self._table(x, design, last, grid[-1])
+        place = np.searchsorted(codes, grid).clip(max=len(codes) - 1)
+        table = (table[:, place] * (codes[place] == grid))[context]
         return np.where(self.absorbed(last)[:, None], last[:, None] == grid, table)
 
     def _edges(self, x: Coordinates, design: Array, last: Array, grid: Array) -> Array:
-        own, table, context = self._table(x, design, last, grid[-1])
-        cdf = np.pad(table.cumsum(axis=1), [(0, 0), (1, 0)])
-        rank = np.searchsorted(own, np.arange(grid[0] - 1, grid[-1] + 1), "right")
+        codes, table, context = self._table(x, design, last, grid[-1])
+        cdf = np.zeros((len(table), len(codes) + 1))
+        table.cumsum(axis=1, out=cdf[:, 1:])
+        rank = np.searchsorted(codes, np.arange(grid[0] - 1, grid[-1] + 1), "right")
         return (cdf[:, rank] / cdf[:, -1:])[context]
-
-    def span(
-        self, x: Coordinates, design: Array, given: Array, tail: float
-    ) -> tuple[int, int]:
-        # The chain is reversible, so from k it is never in j with a higher chance than
-        # the ratio of their stationary probabilities. The largest counts bound all.
-        medians = self.margin.quantile(
-            x[self.margin], design, np.full(len(design), 0.5)
-        )
-        design, top = (
-            design[[medians.argmax()]],
-            max(medians.max(), given.max(initial=0)),
-        )
-        _check_size(top <= 10 * LIMITS["local counts"], self.margin)
-        blocks = self._blocks({**x, self: np.ones(1)})
-        grid, known = self._grid(blocks, design, top)
-        _check_size(known.all(), self.margin)
-        logs = self.margin.log_pmf(
-            blocks[self.margin], design.repeat(len(grid), axis=0), grid
-        ).value[:, 0]
-        # Each count's total weight, from the counts below it and from those above.
-        slope = np.log(max(x[self][0], _NO_REACH))
-        below, above = (
-            np.logaddexp.accumulate(z - slope * grid) + slope * grid
-            for z in (logs, logs[::-1])
-        )
-        sides = np.r_[-np.inf, below[:-1]], np.r_[above[-2::-1], -np.inf]
-        stationary = logs + special.logsumexp([logs, *sides], axis=0)
-        anchor = max(stationary.argmax(), given.max(initial=0))
-        likely = stationary > stationary[anchor] + np.log(tail / 10)
-        return 0, int(grid[likely][-1])
-
-    def _blocks(self, x: Coordinates) -> Blocks:
-        return {part: Block(x[part][:, None], 0, False) for part in (self.margin, self)}
 
     def _table(
         self, x: Coordinates, design: Array, last: Array, highest: int
@@ -142,86 +126,15 @@ class LocalDraws(Draws):
         """Return codes, their probabilities in each distinct case, and each point's."""
         design = np.broadcast_to(design, (len(last), design.shape[1]))
         design, last, context = _distinct(design, last)
-        blocks = self._blocks(x)
-        grid, known = self._grid(blocks, design, max(last.max(), highest))
-        _check_size(known.all(), self.margin)
-        weights = self._weights(blocks, design, last, grid, known)[0].value
-        table = weights.reshape(len(last), len(grid))
+        parts = self.margin, self
+        blocks: Blocks = {part: Block(x[part][:, None], 0, False) for part in parts}
+        grid = self._grid(blocks, design, max(last.max(), highest))
+        table = self._weight_table(blocks, design, last, grid)
         if x[self][0] == 0:
-            skips = skipped(last[:, None], grid)
+            skips = skipped(last[:, None], grid.codes)
             fewest = np.take_along_axis(skips, table.argmax(axis=1)[:, None], 1)
             table = table * (skips <= fewest)
-        return grid, table / table.sum(axis=1, keepdims=True), context
-
-    def _grid(self, blocks: Blocks, design: Array, highest: int) -> tuple[Array, Array]:
-        """Return the codes to sum over, and flag the coordinates for which they do.
-
-        Counts have no end, so theirs go on until the weights are negligible beside that
-        of the count above the `highest` one that is asked for.
-        """
-        block, reach = blocks[self.margin], blocks[self].values
-        if not self.margin.for_counts:
-            return self.margin.codes, np.ones(reach.shape[1], dtype=bool)
-        rungs = int(2 * np.log2(max(128, 4 * int(highest))))
-        further = np.r_[0, 8 * np.sqrt(2) ** np.arange(rungs + 1)].astype(int)
-        rows = design if design.shape[1] else design[:1]
-        logs = self.margin.log_pmf(
-            Block(block.values, 0, False),
-            rows.repeat(len(further), axis=0),
-            np.tile(int(highest) + 1 + further, len(rows)),
-        ).value.reshape(len(rows), len(further), -1)
-        logs = logs + further[:, None] * np.log(np.maximum(reach, _NO_REACH))
-        enough = (logs < logs[:, :1] - _NEGLIGIBLE).all(axis=0)
-        top = int(highest) + 1 + further[enough.argmax(axis=0).max()]
-        return np.arange(top + 1), enough.any(axis=0)
-
-    def _weights(
-        self,
-        blocks: Blocks,
-        design: Array,
-        last: Array,
-        grid: Array,
-        known: Array,
-        wanted: Array | bool = True,
-    ) -> tuple[Node, Array]:
-        """Return the `wanted` weights, by point and then by code, and their log scale.
-
-        Each point's weights are divided by the largest, whose log is the scale.
-        """
-        block, reach = blocks[self.margin], blocks[self].entry(0)
-        n, size = len(last), len(block.values) * block.derivatives + 1
-        check_memory(
-            80.0 * n * len(grid) * size * len(known),
-            f"The table of local moves of {self.margin.support.series!r}",
-            "Count in larger units, or use discretize().",
-        )
-        rows = design if design.shape[1] else design[:1]
-        pmf, logs = self.margin.scaled_pmf(
-            block, rows.repeat(len(grid), axis=0), np.tile(grid, len(rows))
-        )
-        logs = logs.reshape(len(rows), len(grid), -1)
-        if len(rows) < n:
-            pmf = nodes.take(pmf, np.tile(np.arange(len(grid)), n))
-        skips, r = (
-            skipped(last[:, None], grid)[:, :, None],
-            np.maximum(reach.value, _NO_REACH),
-        )
-        logs = np.where(np.expand_dims(wanted, -1), logs + skips * np.log(r), -np.inf)
-        with np.errstate(divide="ignore"):
-            sizes = logs + np.log(pmf.value.clip(0).reshape(logs.shape))
-        scale = sizes.max(axis=1, keepdims=True)
-        scale[np.isneginf(scale)] = 0
-        factor = np.exp(np.minimum(logs - scale, 200)) * np.where(known, 1, np.nan)
-        factor, skips = factor.reshape(pmf.value.shape), skips.reshape(-1, 1)
-        value = pmf.value * factor
-        if not block.derivatives:
-            return Node(value), scale[:, 0]
-        second = {
-            (0, 1): factor * skips / r,
-            (1, 1): value * (skips * (skips - 1)) / r**2,
-        }
-        first = [factor, value * skips / r]
-        return nodes.apply(value, [pmf, reach], first, second), scale[:, 0]
+        return grid.codes, table / table.sum(axis=1, keepdims=True), context
 
     def _log_ratio(
         self,
@@ -235,15 +148,169 @@ class LocalDraws(Draws):
 
         Each sum is over the states that have a relation to the code; None means all.
         """
-        grid, known = self._grid(blocks, design, max(last.max(), codes.max()))
-        ends, logs = len(grid) * np.arange(1, len(codes) + 1) - 1, []
+        grid = self._grid(blocks, design, max(last.max(), codes.max()))
+        points, logs = (np.arange(len(codes)), np.full(len(codes), len(grid.codes))), []
         for relation in relations:
-            wanted = True if relation is None else relation(grid, codes[:, None])
-            weights, scale = self._weights(blocks, design, last, grid, known, wanted)
-            total = nodes.take(nodes.running_sums(weights, len(codes)), ends)
+            wanted = None if relation is None else relation(grid.codes, codes[:, None])
+            total, scale = self._sums(blocks, design, last, grid, points, wanted)
             logs.append(nodes.log(total))
             logs[-1].value = np.where(total.value == 0, -FAR, logs[-1].value + scale)
         return nodes.add(logs, [1, -1])
+
+    def _grid(self, blocks: Blocks, design: Array, highest: int) -> Grid:
+        """Return the codes to sum over, given the highest one that is asked for."""
+        return Grid(self.margin.codes)
+
+    def _weight_table(
+        self, blocks: Blocks, design: Array, last: Array, grid: Grid
+    ) -> Array:
+        """Return the (n, codes) weights at one vector of coordinates."""
+        weights = self._weights(blocks, design, last, grid.codes, None)[0]
+        return weights.value.reshape(len(last), -1)
+
+    def _sums(
+        self,
+        blocks: Blocks,
+        design: Array,
+        last: Array,
+        grid: Grid,
+        points: tuple[Array, Array],
+        wanted: Array | None = None,
+    ) -> tuple[Node, Array]:
+        """Sum the first `wanted` weights of n draws; return their log scales too.
+
+        Each of the `points` names one of the draws, and the number of codes to sum.
+        """
+        row, rank = points
+        weights, scale = self._weights(blocks, design, last, grid.codes, wanted)
+        running = nodes.running_sums(weights, len(last))
+        sums = nodes.take(running, row * len(grid.codes) + np.maximum(rank - 1, 0))
+        return sums if rank.all() else nodes.add([sums], [(rank > 0)[:, None]]), scale
+
+    def _weights(
+        self,
+        blocks: Blocks,
+        design: Array,
+        last: Array,
+        grid: Array,
+        wanted: Array | None,
+    ) -> tuple[Node, Array]:
+        """Return the `wanted` weights, by draw and then by code, and their log scale.
+
+        Each draw's weights are divided by the largest, whose log is the scale.
+        """
+        block, reach = blocks[self.margin], blocks[self].entry(0)
+        n, size = len(last), len(block.values) * block.derivatives + 1
+        self._check_memory(80.0 * n * len(grid) * size * reach.value.size)
+        rows = design if design.shape[1] else design[:1]
+        pmf, logs = self.margin.scaled_pmf(
+            block, rows.repeat(len(grid), axis=0), np.tile(grid, len(rows))
+        )
+        logs = logs.reshape(len(rows), len(grid), -1)
+        if len(rows) < n:
+            pmf = nodes.take(pmf, np.tile(np.arange(len(grid)), n))
+        skips = skipped(last[:, None], grid)[:, :, None]
+        r = np.maximum(reach.value, NO_REACH)
+        logs = logs + skips * np.log(r)
+        if wanted is not None:
+            logs = np.where(wanted[:, :, None], logs, -np.inf)
+        with np.errstate(divide="ignore"):
+            sizes = logs + np.log(pmf.value.clip(0).reshape(logs.shape))
+        scale = sizes.max(axis=1, keepdims=True)
+        scale[np.isneginf(scale)] = 0
+        factor = np.exp(np.minimum(logs - scale, 200))
+        factor, skips = factor.reshape(pmf.value.shape), skips.reshape(-1, 1)
+        value = pmf.value * factor
+        if not block.derivatives:
+            return Node(value), scale[:, 0]
+        second = {
+            (0, 1): factor * skips / r,
+            (1, 1): value * (skips * (skips - 1)) / r**2,
+        }
+        first = [factor, value * skips / r]
+        return nodes.apply(value, [pmf, reach], first, second), scale[:, 0]
+
+    def _check_memory(self, size: float) -> None:
+        check_memory(
+            size,
+            f"The table of local moves of {self.margin.support.series!r}",
+            "Count in larger units, or use discretize().",
+        )
+
+
+class LocalCounts(LocalDraws):
+    """Local draws of counts, whose sums stop where the weights become negligible."""
+
+    # Above 1, the weights of ever larger counts need not have a finite sum.
+    highest_reach = 1.0
+
+    def _grid(self, blocks: Blocks, design: Array, highest: int) -> Grid:
+        # The rest must be negligible even beside the count above the highest one.
+        first, largest = int(highest) + 1, int(self.margin.support.seen[-1])
+        block, log_reach = blocks[self.margin], np.log(self._reach(blocks).value.T)
+        # The row with the highest index has the longest tail.
+        rows = design[np.unique(self.margin.location_index(block, design).argmax(0))]
+        length = first + 32
+        longest = max(
+            _LONGEST_TAIL * max(first, largest, 32), 500_000 // max(len(design), 16)
+        )
+        while True:
+            logs = self.margin.log_table(block, rows, first + length)[:, :, first:]
+            fall = (logs - logs[:, :, :1]).max(axis=1) + log_reach * np.arange(length)
+            enough = fall < -_NEGLIGIBLE
+            if enough[:, -1].all() or length >= longest:
+                top = first + enough.argmax(axis=1).max()
+                return Grid(np.arange(top + 1), enough[:, -1])
+            length = min(4 * length, longest)
+
+    def _log_pmf(
+        self, blocks: Blocks, design: Array, last: Array, codes: Array
+    ) -> Node:
+        rows, lasts, row = _distinct(design, last)
+        if not (series := self.margin.power_series(blocks[self.margin], rows)):
+            return super()._log_pmf(blocks, design, last, codes)
+        # The points in a gap are many, and share the totals of a few draws.
+        grid = self._grid(blocks, rows, max(last.max(), codes.max()))
+        points = np.arange(len(lasts)), np.full(len(lasts), len(grid.codes))
+        totals, scale = self._sums(blocks, rows, lasts, grid, points)
+        totals = nodes.log(totals)
+        totals.value += scale
+        reach, skips = self._reach(blocks), skipped(last, codes)
+        weights = log_weights(series, reach, row, codes.astype(int), skips)
+        return nodes.add([weights, nodes.take(totals, row)], [1, -1])
+
+    def _reach(self, blocks: Blocks) -> Node:
+        reach = blocks[self].entry(0)
+        reach.value = np.maximum(reach.value, NO_REACH)
+        return reach
+
+    def _weight_table(
+        self, blocks: Blocks, design: Array, last: Array, grid: Grid
+    ) -> Array:
+        check_listable(np.all(grid.complete), self.margin)
+        self._check_memory(48.0 * len(last) * len(grid.codes))
+        logs = self.margin.log_table(blocks[self.margin], design, len(grid.codes))[0]
+        log_reach = np.log(self._reach(blocks).value)
+        logs = logs + skipped(last[:, None], grid.codes) * log_reach
+        return np.exp(logs - logs.max(axis=1, keepdims=True))
+
+    def _sums(
+        self,
+        blocks: Blocks,
+        design: Array,
+        last: Array,
+        grid: Grid,
+        points: tuple[Array, Array],
+        wanted: Array | None = None,
+    ) -> tuple[Node, Array]:
+        if series := self.margin.power_series(blocks[self.margin], design):
+            self._check_memory(24.0 * len(last) * len(grid.codes))
+            skips, reach = skipped(last[:, None], grid.codes), self._reach(blocks)
+            sums, scale = weight_sums(series, reach, skips, wanted, *points)
+        else:
+            sums, scale = super()._sums(blocks, design, last, grid, points, wanted)
+        sums.value = np.where(grid.complete, sums.value, np.nan)
+        return sums, scale
 
 
 def _distinct(design: Array, last: Array) -> tuple[Array, Array, Array]:
@@ -254,10 +321,11 @@ def _distinct(design: Array, last: Array) -> tuple[Array, Array, Array]:
     return design[first], last[first].astype(int), place
 
 
-def _check_size(fits: bool | np.bool_, margin: Margin) -> None:
+def check_listable(fits: bool | np.bool_, margin: Margin) -> None:
+    """Refuse local draws whose counts do not fit in a table."""
     if not fits:
         raise ValueError(
             f"With these parameters, the local draws of {margin.support.series!r} "
-            "spread over too many counts to list. Use shrinkage=, count in larger "
-            "units, or use discretize()."
+            "spread over too many counts to list. Check the covariates for an error, "
+            "count in larger units, or use discretize()."
         )

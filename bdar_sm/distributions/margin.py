@@ -15,6 +15,7 @@ from bdar_sm.core.derivatives import Block, Node
 from bdar_sm.core.logspace import FAR, log_interval
 from bdar_sm.distributions.nesting import Nesting, require_nested
 from bdar_sm.distributions.parts import Part, Region
+from bdar_sm.distributions.power_series import PowerSeries
 from bdar_sm.distributions.regression import Regressor
 
 
@@ -161,6 +162,27 @@ class Margin(Part, ABC):
         logs = self.log_pmf(block, design, codes)
         ones = np.ones_like(logs.value)
         return nodes.apply(ones, [logs], [ones], {(0, 0): 1.0}), logs.value
+
+    def location_index(self, block: Block, design: Array) -> Array:
+        """Return (n, b) numbers that rise as a margin of counts moves upwards."""
+        raise NotImplementedError
+
+    def power_series(self, block: Block, design: Array) -> PowerSeries | None:
+        """Return the margin as a power series distribution, if it is one."""
+        return None
+
+    def log_table(self, block: Block, design: Array, size: int) -> Array:
+        """Return the first counts' log probabilities, up to a constant in each row.
+
+        The shape is (b, n, size), where n is 1 without covariates.
+        """
+        block = Block(block.values, 0, False)
+        if series := self.power_series(block, design):
+            return series.logs(series.levels(size))
+        rows = design if self.covariates else design[:1]
+        counts = np.tile(np.arange(size), len(rows))
+        logs = self.log_pmf(block, rows.repeat(size, axis=0), counts).value
+        return logs.T.reshape(-1, len(rows), size)
 
     def exclude(self, x: Array, region: Region, codes: Array, seen: Array) -> None:
         """Narrow the region of each of b samples that lacks some of the states.

@@ -89,7 +89,7 @@ class Parametric(Regression, Margin):
 
     def cumulative(self, x: Array, design: Array, codes: Array) -> Array:
         eta = x[0] + self.index(x, design) if self.covariates else self._link(x[0])[0]
-        inside = np.clip(codes, 0, self.top - 1)
+        eta, inside = np.clip(eta, -300, 300), np.clip(codes, 0, self.top - 1)
         if not self.covariates and (highest := inside.max(initial=0)) < inside.size:
             # Simulations ask for the same few values many times.
             table = self._tail(np.arange(highest + 1), eta, x[-1], upper=False)
@@ -110,6 +110,9 @@ class Parametric(Regression, Margin):
         x = np.zeros((len(counts), self.size))
         x[:, 0] = self._link(location)[0] if self.covariates else location
         return x
+
+    def location_index(self, block: Block, design: Array) -> Array:
+        return self._eta(Block(block.values, 0, False), design).value
 
     def _eta(self, block: Block, design: Array) -> Node:
         """Return the linear index, with derivatives."""

@@ -21,6 +21,7 @@ from bdar_sm.core.derivatives import Node
 from bdar_sm.distributions.draws import Blocks, Draws
 from bdar_sm.distributions.local import skipped
 from bdar_sm.estimation.filtering import Chain
+from bdar_sm.estimation.hidden_counts import HiddenCounts
 from bdar_sm.estimation.lattice import Lattices
 from bdar_sm.kernels.rows import Covariates, Rows, with_lags
 
@@ -167,6 +168,10 @@ class TransitionCounts:
         Each series on its own, for starting values.
     chained : ndarray, shape (b, rows), or None
         Flags the rows that are steps of the `chain`.
+    hidden : HiddenCounts or None
+        The values that the chain lists for missing counts, if it lists any.
+    recount : callable or None
+        With `hidden`, it counts the same samples with other ranges of those values.
     """
 
     cells: Cells
@@ -176,6 +181,8 @@ class TransitionCounts:
     frequencies: Sequence[Frequencies]
     chained: Array | None = None
     chain: Chain | Lattices | None = None
+    hidden: HiddenCounts | None = None
+    recount: Callable[[Array], TransitionCounts] | None = None
 
     def flag_far_jumps(self, draws: Sequence[Draws]) -> None:
         """Tell the cells which of them are `far`, by each series' usual move."""
@@ -200,6 +207,11 @@ class TransitionCounts:
             lengths = steps.sum(axis=1)
             samples.chained = np.arange(max(lengths.max(), 1)) < lengths[:, None]
             samples.chain = self.chain.repeated(steps)
+        if self.hidden is not None and (recount := self.recount) is not None:
+            samples.hidden = replace(self.hidden, shared=True)
+            samples.recount = lambda ranges: recount(ranges).repeated(
+                codes, rows, times
+            )
         return samples
 
     @cached_property

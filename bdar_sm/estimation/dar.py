@@ -98,7 +98,9 @@ class DARLikelihood(SingleLikelihood):
             found.append(partial(series_starts.restarts, margin, [keeping], layout, 0))
         return found + [self._other_weights] * self.mechanism.constant
 
-    def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
+    def count_transitions(
+        self, codes: Array, rows: Rows, ranges: Array | None = None
+    ) -> TransitionCounts:
         series, (draws,) = codes[:, :, 0], self.draws
         windows = [np.roll(series, lag, axis=1) for lag in range(self.order + 1)]
         live = (rows.depth >= self.order) & (next_seen(series != MISSING, rows) >= 0)
@@ -112,7 +114,7 @@ class DARLikelihood(SingleLikelihood):
         gaps: Completions | Lumped | None = None
         if chained.any():
             if self.order > 1 or draws.reads_last:
-                gaps = Completions(codes, chained, self.order, self.margins)
+                gaps = Completions(codes, chained, self.order, self.margins, ranges)
                 more = self._columns(list(gaps.values[:, 0]))
             else:
                 gaps = Lumped(series[None], chained, rows)
@@ -133,6 +135,9 @@ class DARLikelihood(SingleLikelihood):
         if gaps is not None:
             counts.chained = chained
             counts.chain = gaps.chain(place[len(row) :], self.layout.size)
+        if isinstance(gaps, Completions):
+            counts.hidden = gaps.hidden_counts(rows.covariates.exog, self.layout.size)
+            counts.recount = partial(self.count_transitions, codes, rows)
         counts.flag_far_jumps(self.draws)
         return counts
 

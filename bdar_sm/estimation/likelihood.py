@@ -154,6 +154,17 @@ class Likelihood(Objective):
             )
         return np.concatenate(flags)
 
+    def covering(
+        self, x: Array, counts: TransitionCounts, samples: Array
+    ) -> tuple[TransitionCounts, Array]:
+        if counts.hidden is None or counts.recount is None:
+            return super().covering(x, counts, samples)
+        points = [self.layout.split(point) for point in x]
+        ranges, served = counts.hidden.wider(self.draws, points, samples)
+        if np.array_equal(ranges, counts.hidden.ranges):
+            return counts, served
+        return counts.recount(ranges), served
+
     def by_row(self, x: Array, counts: TransitionCounts, scores: bool) -> Array:
         """Return each row's log-likelihood given the past, or its (rows, k) score."""
         cells, logs, extreme = self._cells(

@@ -7,11 +7,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.estimation.filtering import NEVER, Chain, split_by_sample
+from bdar_sm.estimation.hidden_counts import HiddenCounts, Steps, first_guess
 from bdar_sm.estimation.lattice import Lattice, Lattices, depths
 
 MAX_EDGES = 30_000_000
@@ -25,21 +25,13 @@ _REMEDY = (
 )
 
 
-def candidates(margin: Margin, codes: Array) -> Array:
-    """Return the values that a missing one can have, given all of a series' codes.
-
-    Counts have no end. Theirs stop where a law with more than the sample's variance has
-    less than 1e-10 left, and at no count that was seen.
-    """
+def _first_range(margin: Margin, codes: Array) -> tuple[int, int]:
+    """Return a series' entry in the ranges of `HiddenCounts`, before any search."""
     if not margin.for_counts:
-        return margin.codes
-    seen = codes[codes != MISSING].astype(float)
-    mean = max(seen.mean(), 0.5)
-    variance = 1.25 * max(seen.var(), mean)
-    law = stats.nbinom(mean**2 / (variance - mean), mean / variance)
-    low, high = min(law.ppf(1e-10), seen.min()), max(law.isf(1e-10), seen.max() + 10)
+        return 0, len(margin.codes) - 1
+    low, high = first_guess(codes)
     _check_edges(high - low)
-    return np.arange(int(low), int(high) + 1)
+    return int(low), int(high)
 
 
 def _check_edges(count: float) -> None:
@@ -60,6 +52,8 @@ class Completions:
     chained : ndarray, shape (b, rows)
     order : int
     margins : sequence of Margin
+    ranges : ndarray, optional
+        Those of `HiddenCounts`; by default, a first guess.
 
     Attributes
     ----------
@@ -70,18 +64,33 @@ class Completions:
     """
 
     def __init__(
-        self, codes: Array, chained: Array, order: int, margins: Sequence[Margin]
+        self,
+        codes: Array,
+        chained: Array,
+        order: int,
+        margins: Sequence[Margin],
+        ranges: Array | None = None,
     ) -> None:
-        self.chained, (sample, row) = chained, np.nonzero(chained)
-        windows = codes[sample[:, None], row[:, None] - np.arange(order + 1)]
+        self.chained, self.steps = chained, Steps.of(codes, chained, order)
+        sample, row, run, windows = self.steps
         hidden = windows == MISSING
-        options = [
-            candidates(margin, codes[:, :, i]) if hidden[:, :, i].any() else np.zeros(1)
+        if ranges is None:
+            ends = [
+                _first_range(margin, codes[:, :, i])
+                if hidden[:, :, i].any()
+                else (0, 0)
+                for i, margin in enumerate(margins)
+            ]
+            ranges = np.tile(ends, (run[-1] + 1, 1, 1))
+        self.ranges, listed = ranges, np.ptp(ranges, axis=2) + 1
+        self.hides_counts = any(
+            margin.for_counts and hidden[:, :, i].any()
             for i, margin in enumerate(margins)
-        ]
-        sizes = np.where(hidden, list(map(len, options)), 1)
+        )
+        sizes = self.steps.sizes(listed)
         by_row = sizes.prod(axis=2, dtype=float)
-        _check_edges(np.bincount(sample, by_row.prod(axis=1)).max())
+        self.edges = np.bincount(sample, by_row.prod(axis=1)).max()
+        _check_edges(self.edges)
         by_row = by_row.astype(int)
         self.before, self.after = (
             by_row[:, 1:].prod(axis=1),
@@ -89,7 +98,8 @@ class Completions:
         )
         most = np.maximum(hidden[:, 1:].sum(axis=1), hidden[:, :-1].sum(axis=1))
         self.width = math.prod(
-            len(z) ** int(n) for z, n in zip(options, most.max(axis=0), strict=True)
+            int(values) ** int(n)
+            for values, n in zip(listed.max(axis=0), most.max(axis=0), strict=True)
         )
 
         # An edge's number within its step has a digit for each value, the newest first.
@@ -108,7 +118,18 @@ class Completions:
         for lag, i in reversed(list(np.ndindex(self.values.shape[:2]))):
             number, digit = np.divmod(number, sizes[step, lag, i])
             known = windows[step, lag, i]
-            self.values[lag, i] = np.where(known == MISSING, options[i][digit], known)
+            if margins[i].for_counts:
+                filled = ranges[run, i, 0][step] + digit
+            else:
+                filled = margins[i].codes[digit]
+            self.values[lag, i] = np.where(known == MISSING, filled, known)
+
+    def hidden_counts(self, exog: Array, parameters: int) -> HiddenCounts | None:
+        """Describe the missing counts, given the covariates of all rows."""
+        if not self.hides_counts:
+            return None
+        most = max(MAX_CELL_ENTRIES / parameters, min(2 * self.edges, MAX_EDGES))
+        return HiddenCounts(self.steps, exog, self.ranges, most)
 
     def chain(self, cell: Array, parameters: int) -> Chain | Lattices:
         """Return the steps in the form that filters faster, given each edge's cell."""

@@ -54,6 +54,14 @@ class Objective(ABC):
         """Flag the points at which no observation is too improbable to compute."""
         return np.ones(len(x), dtype=bool)
 
+    def covering(self, x: Array, counts: Any, samples: Array) -> tuple[Any, Array]:
+        """Return counts whose gaps list every missing count that is likely at x.
+
+        They are the same object if it lists them already. The second result flags the
+        points that they serve; others would need too many values.
+        """
+        return counts, np.ones(len(x), dtype=bool)
+
     def kinks(self, x: Array, counts: Any) -> list[tuple[Array, Array]]:
         """Return the kinks that each point may lie on; see `Cells.kinks`."""
         return []

@@ -211,7 +211,9 @@ class PairLikelihood(Likelihood):
             found += [from_moments] * patient
         return found
 
-    def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
+    def count_transitions(
+        self, codes: Array, rows: Rows, ranges: Array | None = None
+    ) -> TransitionCounts:
         series = np.ascontiguousarray(np.moveaxis(codes, -1, 0))
         p, direct = self.order, np.ones(codes.shape[:2], dtype=bool)
         direct[:, rows.heads(p)], chained = False, None
@@ -243,7 +245,7 @@ class PairLikelihood(Likelihood):
         gaps: Completions | Lumped | None = None
         if chained is not None and chained.any():
             if p > 1 or any(draws.reads_last for draws in self.draws):
-                gaps = Completions(codes, chained, p, self.margins)
+                gaps = Completions(codes, chained, p, self.margins, ranges)
                 where = pattern[gaps.row] if patterns.varying else None
                 more = self._columns(gaps.values, where)
             else:
@@ -274,6 +276,9 @@ class PairLikelihood(Likelihood):
             hidden = ~counts.weights.any(axis=1, keepdims=True)
             if hidden.sum() > _MOST_LOGS and any(draws.local for draws in self.draws):
                 counts.cells.has_logs, counts.cells.rough_gaps = ~hidden, True
+        if isinstance(gaps, Completions):
+            counts.hidden = gaps.hidden_counts(rows.covariates.exog, self.layout.size)
+            counts.recount = partial(self.count_transitions, codes, rows)
         counts.flag_far_jumps(self.draws)
         return counts
 

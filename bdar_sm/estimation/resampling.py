@@ -105,7 +105,16 @@ class Candidate(NamedTuple):
 
 def refit(candidate: Candidate, codes: Array, rows: Rows) -> Replicates:
     """Fit a batch of samples, given as (n, rows, series) codes."""
-    return refit_counts(candidate, candidate.count_transitions(codes, rows))
+    # Samples share one list of cells. With local counts and covariates few cells recur,
+    # and each costs a sum over all counts, so each sample is fitted alone.
+    alone = any(
+        draws.local and draws.margin.for_counts and draws.margin.covariates
+        for draws in candidate.likelihood.draws
+    )
+    return Replicates.join(
+        refit_counts(candidate, candidate.count_transitions(batch, rows))
+        for batch in (codes[:, None] if alone else [codes])
+    )
 
 
 def refit_counts(candidate: Candidate, counts: Any) -> Replicates:

@@ -68,6 +68,25 @@ class MultiStart(SearchSpace):
         With `starts`, shape (s, b, k), the search also leaves from those points and
         never ends below them.
         """
+        if starts is not None:
+            self._list_more_counts(starts[0], self.all)
+        while True:
+            best = self._highest(starts, maxiter)
+            ends, counts = self.layout.transform(best.y)[0], self.counts
+            rows = np.flatnonzero(np.isfinite(best.value))
+            best.converged[rows] &= self._list_more_counts(ends[rows], rows)
+            if self.counts is counts:
+                break
+            starts = ends[None] if starts is None else np.vstack([starts, ends[None]])
+        flat = report_edges(self, best)
+        x = self.layout.transform(best.y)[0]
+        # Transforming there and back would change the last digits of a bound.
+        x = np.where(best.y == self.region.lower, self.space.lower, x)
+        x = np.where(best.y == self.region.upper, self.space.upper, x)
+        return self._estimate(x, best, flat)
+
+    def _highest(self, starts: Array | None, maxiter: int) -> SearchState:
+        """Return the best ends, from the likelihood's own starts and any others."""
         best = self.climb(maxiter)
         if starts is not None:
             starts = self.project(starts, self.all)
@@ -75,12 +94,17 @@ class MultiStart(SearchSpace):
             for start in starts:
                 self.prefer(best, self.all, self.layout.untransform(start), -EQUAL)
         self._approach_fixed_values(best, maxiter)
-        flat = report_edges(self, best)
-        x = self.layout.transform(best.y)[0]
-        # Transforming there and back would change the last digits of a bound.
-        x = np.where(best.y == self.region.lower, self.space.lower, x)
-        x = np.where(best.y == self.region.upper, self.space.upper, x)
-        return self._estimate(x, best, flat)
+        return best
+
+    def _list_more_counts(self, x: Array, which: Array) -> Array:
+        """Widen any sums over missing counts that are too short at some problems' x.
+
+        Flag the problems whose sums are then long enough.
+        """
+        counts, served = self.likelihood.covering(x, self.counts, self.samples[which])
+        if counts is not self.counts:
+            self.counts, self._climbed = counts, None
+        return served
 
     def _estimate(self, x: Array, state: SearchState, flat: Array) -> Estimate:
         llf, penalty = state.value, np.zeros(len(x))
@@ -166,6 +190,7 @@ class MultiStart(SearchSpace):
     def at(self, x: Array) -> Estimate:
         """Describe (b, k) points as if a search had ended there."""
         x = self.project(x[None], self.all)[0]
+        self._list_more_counts(x, self.all)
         state = maximize(
             self.objective, self.layout.untransform(x), self.region, self.transformed, 0
         )

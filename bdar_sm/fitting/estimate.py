@@ -158,7 +158,7 @@ def _record(
 
 def _check_accuracy(spec: Specification, found: Estimate) -> None:
     """Refuse a fit under which a row is too improbable to compute with."""
-    lowest, counts = spec.likelihood.lowest_log_probability, spec.counts
+    lowest, counts = spec.likelihood.lowest_log_probability, spec.counts_at(found.x[0])
     if counts.chained is not None and counts.cells.rough_gaps:
         logs = np.where(counts.chained[0], spec.by_row(found.x[0]), 0)
         if logs.min() < np.log(1e-10):

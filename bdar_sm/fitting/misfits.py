@@ -36,12 +36,15 @@ def misfit_notes(spec: Specification, x: Array) -> Iterator[str]:
     depth = tail - offsets[np.searchsorted(offsets, tail, "right") - 1]
     rows = tail[spec.observed[tail] & (depth > 0)]
     try:
-        grids = kernel.grids(sample.covariates.exog[tail], sample.codes)
-        rows = rows[-_ENTRIES // sum(map(len, grids)) :]
         if not len(rows):
             return
         future = sample.covariates.at(rows).reshape(len(rows), 1)
-        tables = kernel.marginals(spec.filter(x, rows), future, grids)
+        entries = sum(map(len, kernel.grids(future.exog, sample.codes)))
+        rows = rows[-_ENTRIES // entries :]
+        filtered, future = spec.filter(x, rows), future.at(slice(-len(rows), None))
+        states = filtered.states.reshape(-1, len(sample.scales))
+        grids = kernel.grids(future.exog, np.vstack([states, sample.codes]))
+        tables = kernel.marginals(filtered, future, grids)
     except ValueError:  # the tables are too large, and a summary must not fail for that
         return
     far = []

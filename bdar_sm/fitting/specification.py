@@ -13,7 +13,7 @@ import numpy as np
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
 from bdar_sm.data import design, formula_levels
-from bdar_sm.data.absorption import Continued, continued
+from bdar_sm.data.absorption import Continued, as_followed
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
 from bdar_sm.data.new_rows import check_known
@@ -321,10 +321,10 @@ class Specification:
 
     @cached_property
     def continued(self) -> Continued:
-        """The sample as simulations need it: absorbed units go on to the end."""
+        """The sample as simulations need it: absorbed units go on as if followed."""
         self.require_data()
         absorbing = [draws.absorbing for draws in self.likelihood.draws]
-        return continued(self.sample, absorbing, self.periods)
+        return as_followed(self.sample, absorbing, self.periods)
 
     @cached_property
     def counts(self) -> TransitionCounts:
@@ -333,6 +333,18 @@ class Specification:
         sample = self.sample
         return self.likelihood.count_transitions(sample.codes[None], sample.rows)
 
+    def counts_at(self, x: Array) -> TransitionCounts:
+        """Return the `counts`, with every missing count that is likely at x listed."""
+        counts, served = self.likelihood.covering(x[None], self.counts, _ONLY_SAMPLE)
+        if not served[0]:
+            raise ValueError(
+                f"With these parameters, a missing count of {self.series_label} could "
+                "take too many values to sum over. Check the covariates in the gaps "
+                "for an error, or give the rows after such a gap their own unit in "
+                "groups=."
+            )
+        return counts
+
     def __getstate__(self) -> dict[str, Any]:
         # The counts hold closures, which do not pickle.
         return {k: v for k, v in vars(self).items() if k not in ("counts", "series")}
@@ -340,7 +352,7 @@ class Specification:
     def loglike(self, x: Array) -> float:
         """Return the log-likelihood at the coordinates x."""
         values = self.likelihood.loglike(
-            x[None], self.counts, _ONLY_SAMPLE, precise=True
+            x[None], self.counts_at(x), _ONLY_SAMPLE, precise=True
         )
         return float(values[0])
 
@@ -349,14 +361,14 @@ class Specification:
         self.require_likelihood("The score or Hessian")
         expand = self.layout.expand
         _, score, hessian = self.likelihood.evaluate(
-            x[None], self.counts, _ONLY_SAMPLE, precise=True
+            x[None], self.counts_at(x), _ONLY_SAMPLE, precise=True
         )
         return score[0] @ expand, expand.T @ hessian[0] @ expand
 
     def by_row(self, x: Array, *, scores: bool = False) -> Array:
         """Return each row's log-likelihood, or else its score by the coordinates."""
         self.require_likelihood("Each row's log-likelihood or score")
-        return self.likelihood.by_row(x, self.counts, scores)
+        return self.likelihood.by_row(x, self.counts_at(x), scores)
 
     def filter(self, x: Array, rows: Array | None = None) -> FilteredState:
         """Return the state just before some rows; by default, after each unit."""

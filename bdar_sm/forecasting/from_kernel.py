@@ -14,6 +14,7 @@ import pandas as pd
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
 from bdar_sm.data.scale import Scale
+from bdar_sm.distributions.count_ranges import check_mass
 from bdar_sm.forecasting.forecast import Joint
 from bdar_sm.forecasting.predictive import PredictiveDistributions
 from bdar_sm.kernels.filtered_state import FilteredState
@@ -48,9 +49,12 @@ def exact(
     """Return the exact marginal forecasts, and a function for the joint one.
 
     A table of counts covers the likely values and the filtered states. To cover other
-    values too, pass them with those states as `cover`, shape (rows, series).
+    values too, pass them as `cover`, shape (rows, series).
     """
-    grids = kernel.grids(future.exog, filtered.states if cover is None else cover)
+    states = filtered.states.reshape(-1, len(scales))
+    grids = kernel.grids(
+        future.exog, states if cover is None else np.vstack([states, cover])
+    )
     size = 32.0 * len(index) * sum(map(len, grids))
     check_memory(
         size,
@@ -60,9 +64,11 @@ def exact(
     marginals = [
         p.reshape(len(index), -1) for p in kernel.marginals(filtered, future, grids)
     ]
-    return PredictiveDistributions(scales, index, grids, marginals), _ExactJoint(
-        kernel, filtered, future, grids
-    )
+    for scale, table in zip(scales, marginals, strict=True):
+        if not scale.labels:
+            check_mass(1 - table.sum(axis=1).min(), str(scale.name))
+    joint = _ExactJoint(kernel, filtered, future, grids)
+    return PredictiveDistributions(scales, index, grids, marginals), joint
 
 
 @dataclass

@@ -110,7 +110,8 @@ class DARKernel(HistoryKernel, SeriesKernel):
         """Return (r, rows) paths, given each row's source and its draw's quantile."""
         (margin, x), exog = self.margins[0], rows.covariates.exog
         if moving := self.law.local or self.feedback:
-            (grid,) = self.grids(exog, start.reshape(-1, self.order))
+            drawing = exog[rows.depth >= self.order]
+            (grid,) = self.grids(drawing, start.reshape(-1, self.order))
             values, cdf = np.empty(u.shape, dtype=int), self.draw_cdf(0, grid)
         else:
             values = margin.quantile(x, rows.covariates.compact().exog, u).astype(int)

@@ -55,7 +55,7 @@ class HistoryKernel(WatchedKernel):
         starts, gap = np.unique(anchor[wanted[uncertain]], return_inverse=True)
         depth, reach = wanted[uncertain] - starts[gap], np.zeros(len(starts), dtype=int)
         np.maximum.at(reach, gap, depth)
-        grids = self.grids(rows.covariates.exog, codes)
+        grids = self.gap_grids(codes, rows, starts, reach)
         state = self.initial_state(codes[starts[:, None] + lags])
         for ahead in range(1, reach.max() + 1):
             row = starts + np.minimum(ahead, reach)

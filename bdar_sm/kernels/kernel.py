@@ -11,15 +11,13 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array, unique_rows
 from bdar_sm.core.limits import LIMITS, check_memory
+from bdar_sm.distributions.count_ranges import TAIL, for_table
 from bdar_sm.distributions.draws import Coordinates, Draws
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.kernels import markov
 from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows, with_lags
-
-# Tables of counts stop where each tail holds less than this.
-TAIL = 1e-9
 
 
 class Narrowed(NamedTuple):
@@ -221,7 +219,7 @@ class Kernel(ABC):
 
     def forgetting(self, i: int, exog: Array, grid: Array) -> float:
         """Return the share of its memory of the start that series i loses in a draw."""
-        if not self.draws[i].reads_last:
+        if not self.draws[i].reads_last or len(grid) == 1:
             return 1.0
         values = np.abs(np.linalg.eigvals(self.draw_matrix(i, exog, grid)))
         return float(1 - np.sort(values)[-2])
@@ -242,23 +240,36 @@ class Kernel(ABC):
     ) -> list[Array]:
         """Return the codes that each series' tables list.
 
-        Counts have no end, so their grid covers the values that are likely at the
-        covariates `exog`, and those in `states`.
+        Counts have no end. Their grid covers those in `states`, and the values that are
+        likely in the periods after them, whose covariates `exog` has on its last two
+        axes. Without `states` it covers the long run.
         """
         grids = []
         for i, (draws, size) in enumerate(zip(self.draws, self.sizes, strict=True)):
             low, high = 0, size - 1
             if not size:
                 design = exog.reshape(-1, exog.shape[-1]) if exog.size else NO_DESIGN
-                given = np.zeros(0, dtype=int)
+                given, steps = np.zeros(0, dtype=int), np.inf
                 if states is not None:
-                    given = states[:, i :: len(self.sizes)]
-                low, high = draws.span(self.x, design, given[given >= 0], tail)
+                    given = states[:, i :: len(self.sizes)].astype(int)
+                    given, steps = given[given >= 0], max(exog.shape[-2], 1)
+                low, high = for_table(draws, self.x, design, given, steps, tail)
                 check_memory(
-                    80.0 * (high - low), "A table of these counts", "Rescale them."
+                    80.0 * (high - low),
+                    f"A table of the counts of {draws.margin.support.series!r}",
+                    "Check the covariates for an error, or count in larger units.",
                 )
             grids.append(np.arange(low, high + 1))
         return grids
+
+    def gap_grids(
+        self, codes: Array, rows: Rows, anchors: Array, lengths: Array
+    ) -> list[Array]:
+        """Return the `grids` of a filter through some rows after each known one."""
+        shifts = (anchors + 1 - (lengths.cumsum() - lengths)).repeat(lengths)
+        later = np.arange(lengths.sum()) + shifts
+        known = anchors[:, None] - np.arange(self.order)
+        return self.grids(rows.covariates.exog[later], codes[np.append(known, later)])
 
     def simulate_ahead(
         self,
@@ -271,7 +282,7 @@ class Kernel(ABC):
         origins, steps, _ = future.exog.shape
         length = self.order + steps
         padding = (0, 0), (self.order, 0), (0, 0)
-        padded = Covariates(*(np.pad(z, padding) for z in future))
+        padded = Covariates(*(np.pad(side, padding, "edge") for side in future))
         rows = Rows(length * np.arange(origins + 1), padded.reshape(origins * length))
         chunk = max(2_000_000 // len(rows), 1)
         pieces = [

@@ -25,7 +25,7 @@ def mixes(matrix: Array) -> bool:
     """Say whether a chain has just one stationary law."""
     # Each closed set of states gives this matrix a singular value of 0.
     values = np.linalg.svd(matrix - np.eye(len(matrix)), compute_uv=False)
-    return bool(values[-2] > NEVER_MOVES)
+    return len(matrix) == 1 or bool(values[-2] > NEVER_MOVES)
 
 
 def stationary(matrix: Array) -> Array:

@@ -154,7 +154,7 @@ class PairKernel(PairDraws):
         depth = wanted[uncertain] - starts[gap]
         reach = np.zeros(len(starts), dtype=int)
         np.maximum.at(reach, gap, depth)
-        grids = self.grids(rows.covariates.exog, codes)
+        grids = self.gap_grids(codes, rows, starts, reach)
         joint = _dense(FilteredState.known(codes[starts].astype(int)), grids, copies=6)
         for ahead in range(1, reach.max() + 1):
             open_ = reach >= ahead

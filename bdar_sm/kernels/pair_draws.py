@@ -133,7 +133,8 @@ class PairDraws(Kernel):
     ) -> Array:
         """Simulate period by period, as draws that read the last states need."""
         shape = len(start), len(rows)
-        grids = self.grids(rows.covariates.exog, start.reshape(-1, 2))
+        drawing = rows.covariates.exog[rows.depth >= self.order]
+        grids = self.grids(drawing, start.reshape(-1, 2))
         draw, lags = (
             self.drawer(rows, grids),
             self.sources(rows.covariates.compact(), shape, rng),

@@ -71,7 +71,9 @@ def test_clusters_that_cannot_be_known_are_refused():
         {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}, "use_t": True},
     ],
 )
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings(
+    "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"
+)
 def test_the_search_and_the_covariance_are_kept(settings):
     early, whole = (
         quietly(MODELS["pair"](table).fit_constrained, {"phi[y1]": 0.4}, **settings)
@@ -83,7 +85,9 @@ def test_the_search_and_the_covariance_are_kept(settings):
     pd.testing.assert_frame_equal(again.summary_frame(), whole.summary_frame())
 
 
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings(
+    "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"
+)
 def test_results_at_given_values_are_estimated_by_a_refit():
     given = fit(MODELS["dar"](EARLY), maxiter=0)
     again = quietly(given.append, LATE, refit=True)
