@@ -28,8 +28,7 @@ def read(given: Any, data: Dataset, observed: Array) -> Array:
     """
     values = _as_series(given)
     labelled = frames.has_labels(given)
-    rows = np.unique(data.sources())
-    rows = rows[rows >= 0]
+    rows = np.flatnonzero(_places(data) >= 0)
     _warn_if_rows_are_forgotten(values.index, labelled, data)
     if len(values) == len(observed) < len(rows):
         rows = np.sort(observed)
@@ -69,6 +68,14 @@ def _as_series(given: Any) -> pd.Series:
     return pd.Series(values)
 
 
+def _places(data: Dataset) -> Array:
+    """Return each row of the user's table as a row of the data, or -1 if it is none."""
+    sources = data.sources()
+    places = np.full(sources.max() + 1, -1)
+    places[sources[sources >= 0]] = np.flatnonzero(sources >= 0)
+    return places
+
+
 def _placed(values: pd.Series, rows: Array, data: Dataset) -> Array:
     """Return labels at their rows of the user's table, with None in the others."""
     plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
@@ -98,8 +105,7 @@ def _by_observation(values: pd.Series, observed: Array, data: Dataset) -> Array:
 def _keys_of(rows: Array, data: Dataset) -> tuple[pd.Index, Keys]:
     """Return the index that some rows had in the user's table, and their keys."""
     timeline, given = data.timeline, data.timeline.given
-    order = np.argsort(data.sources())
-    places = order[np.searchsorted(data.sources()[order], rows)]
+    places = _places(data)[rows]
     times = timeline.times[places]
     wanted = Keys(times, times if timeline.timed else None, _units(data, places))
     if given is None or given.table_index is None:
@@ -152,9 +158,9 @@ def pattern(labels: Array, data: Dataset) -> tuple[str, pd.Series] | None:
     labels = labels[data.sources()[rows]]
     clusters = pd.factorize(labels)[0]
     for kind, key in _candidates(data).items():
-        _, first, place = np.unique(
-            pd.factorize(key[rows])[0], return_index=True, return_inverse=True
-        )
+        place = pd.factorize(key[rows])[0]
+        # factorize numbers the keys in the order in which they first occur.
+        first = np.flatnonzero(np.diff(np.maximum.accumulate(place), prepend=-1))
         if np.array_equal(clusters, clusters[first][place]):
             return kind, pd.Series(labels[first], key[rows[first]])
     return None

@@ -166,7 +166,7 @@ def _measurements(
             f"Column {name!r} holds an infinite value. Correct it, or make it missing."
         )
     if len(values) >= 20:  # fewer do not show what lies far off
-        missing_codes.warn_of_usual(values, name, ordinal=False)
+        missing_codes.warn_of_usual(values, name, missing_codes.looks_ordinal(values))
     return values
 
 

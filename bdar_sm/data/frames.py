@@ -241,4 +241,5 @@ def floats(column: pd.Series) -> Array | None:
         column = column.where(known, np.nan)
     elif column.dtype.kind not in "biuf":
         return None
-    return np.array(column.astype(float))
+    # Not astype(float), in which pandas swaps the warning filters of all threads.
+    return np.array(column.to_numpy(np.dtype(float), na_value=np.nan))

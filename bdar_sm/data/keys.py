@@ -250,7 +250,8 @@ def aligned(table: Any, index: pd.Index, what: str, labelled: bool = True) -> An
     """Return a table's rows in the order of `index`.
 
     Rows go by position unless both sides were `labelled` by the user. They also do if
-    one side is numbered from 0 and the labels do not match; with a warning, if some do.
+    one side is numbered from 0 and the labels do not match, with a warning if the
+    other side may have been sorted or filtered.
     """
     given = table.index
     if given.equals(index):
@@ -274,14 +275,26 @@ def aligned(table: Any, index: pd.Index, what: str, labelled: bool = True) -> An
             f"{what} has {len(given):,} rows, and {len(index):,} are needed. Take it "
             "from the same rows as the series."
         )
-    if numbered and index.isin(given).any():
+    other = given if frames.is_default(index) else index
+    if labelled and (
+        _may_be_reordered(other) or (numbered and index.isin(given).any())
+    ):
         warn(
-            f"The index of {what} has other row numbers than the series, as when only "
-            "one of them has had reset_index(), so the rows are matched by position. "
-            "To confirm that, give both the same index, or use to_numpy().",
+            f"The index of {what} differs from that of the series, as after "
+            "set_index() or reset_index() on one of them, so the rows are matched by "
+            "position. That is wrong if one has been sorted since. Give both the same "
+            "index, or confirm the order with to_numpy().",
             ValueWarning,
         )
     return table
+
+
+def _may_be_reordered(index: pd.Index) -> bool:
+    """Say whether labels are a panel's, or numbers or dates that are out of order."""
+    if index.nlevels > 1:
+        return True
+    in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    return not in_order and (is_dated(index) or index.dtype.kind in "iuf")
 
 
 def check_same_order(arguments: Mapping[str, Any]) -> None:

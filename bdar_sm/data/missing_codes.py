@@ -192,6 +192,19 @@ def _far_codes(values: Any, ordinal: bool) -> tuple[list[Any], str]:
     return sorted(far), f"{low:g} to {high:g}"
 
 
+def looks_ordinal(values: Array) -> bool:
+    """Say whether measurements are a few whole numbers, and none of them is rare.
+
+    A single 8 or 9 beyond the others is more often the tail of a count than a code.
+    """
+    if (values[:100] > np.floor(values[:100])).any():
+        return False
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    return bool(
+        0 < len(distinct) <= 12 and not (distinct % 1).any() and counts.min() >= 3
+    )
+
+
 def _has_negative_codes(distinct: Array) -> bool:
     """Say whether negative values lie below a scale from 1 without mirroring it."""
     below, above = distinct[distinct <= 0], distinct[distinct > 0]
@@ -245,7 +258,7 @@ def warn_of_covariates(table: pd.DataFrame) -> None:
     for name, column in table.items():
         found: list[Any] = []
         if (values := frames.floats(column)) is not None:
-            found = _far_codes(values, ordinal=False)[0]
+            found = _far_codes(values, looks_ordinal(values))[0]
         elif column.dtype.kind == "O":
             seen = distinct_values(column.astype(object))
             found = missing_labels.find(seen, ordered=False)

@@ -148,8 +148,11 @@ def test_what_cannot_be_told_is_refused_or_warned_of():
     renumbered = some[["y1", "firm", "year"]].reset_index(drop=True)
     with pytest.raises(ValueError, match="exog has 360 rows, and 288 are needed"):
         DARModel(renumbered, exog=DATA["x"], **KEYS)
-    with pytest.warns(ValueWarning, match="exog has other row numbers"):
+    with pytest.warns(ValueWarning, match="exog differs .* by position"):
         DARModel(renumbered, exog=some["x"], **KEYS)
+    by_year = DARModel(TABLES["sorted"].set_index(["firm", "year"])["y1"])
+    with pytest.warns(ValueWarning, match="matched by position"):
+        errors(by_year, DATA["industry"])
     model = DARModel(DATA[["y1", "firm", "year"]], **KEYS)
     for clusters, message in [
         (some["industry"], "288 rows, and 360 are needed"),

@@ -95,6 +95,15 @@ def test_codes_that_may_be_data_are_named(code):
     assert_array_equal(DARModel(column, na_values=code).endog, CODES)
 
 
+def test_a_single_digit_counts_if_a_measurement_has_a_short_scale():
+    answers = holding(DATA["b"], 9)
+    with pytest.warns(ValueWarning, match="covariate 'b' holds 9"):
+        DARModel(DATA["a"], exog=answers)
+    with pytest.warns(ValueWarning, match=r"na_values=\[9\]"):
+        discretize(answers, cuts=[1])
+    DARModel(DATA["a"], exog=DATA["b"].mask(DATA.index == 7, 9))  # as in a count
+
+
 def test_small_negative_codes_below_a_scale_from_one():
     with pytest.warns(ValueWarning, match=r"na_values=\[-3, -2, -1\]"):
         DARModel(np.repeat([-3, -2, -1, 1, 2, 3, 4, 5], 9))
