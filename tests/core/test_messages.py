@@ -94,4 +94,4 @@ def test_only_the_command_changes_the_warning_filters():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if getattr(node, "attr", getattr(node, "name", None)) in changes
     }
-    assert {name for name in found if "formula" not in name} == {"cli/main.py"}
+    assert found == {"cli/main.py"}
