@@ -29,7 +29,14 @@ def read(given: Any, data: Dataset, observed: Array) -> Array:
     values = _as_series(given)
     labelled = frames.has_labels(given)
     rows = np.flatnonzero(_places(data) >= 0)
-    _warn_if_rows_are_forgotten(values.index, labelled, data)
+    if _rows_are_forgotten(values.index, labelled, data):
+        labelled &= not frames.is_default(values.index)
+        warn(
+            f"{_WHAT} may be matched to the wrong rows: after load, append or extend, "
+            "a model no longer knows its rows' places in your table. Give "
+            f"{_BY_KEYS}, or build the model from the whole table.",
+            ValueWarning,
+        )
     if len(values) == len(observed) < len(rows):
         rows = np.sort(observed)
         if not labelled or frames.is_default(values.index):
@@ -124,23 +131,16 @@ def _units(data: Dataset, rows: Array | slice) -> pd.Index | None:
     return None if units is None else units[data.rows.unit[rows]]
 
 
-def _warn_if_rows_are_forgotten(index: pd.Index, labelled: bool, data: Dataset) -> None:
-    """Warn of row numbers or positions in a table that the model no longer knows."""
+def _rows_are_forgotten(index: pd.Index, labelled: bool, data: Dataset) -> bool:
+    """Say whether labels go by places in a table that the model no longer knows."""
     timeline, given = data.timeline, data.timeline.given
-    numbered = keys.are_row_numbers(index)
-    if given is None:
-        # Without times, the timeline itself has kept the table's index.
-        own_times = timeline.units is not None or timeline.describe()
-        doubtful = labelled and numbered and timeline.timed and own_times
-    else:
-        doubtful = given.table_index is None and numbered
-    if doubtful:
-        warn(
-            f"{_WHAT} may be matched to the wrong rows: after load, append or extend, "
-            "a model no longer knows its rows' places in your table. Give "
-            f"{_BY_KEYS}, or build the model from the whole table.",
-            ValueWarning,
-        )
+    if not keys.are_row_numbers(index):
+        return False
+    if given is not None:
+        return given.table_index is None
+    # Without times, the timeline itself has kept the table's index.
+    has_keys = timeline.units is not None or bool(timeline.describe())
+    return labelled and timeline.timed and has_keys
 
 
 def _candidates(data: Dataset) -> dict[str, pd.Index]:
