@@ -170,7 +170,7 @@ def of_new_rows(
     known: tuple[str, pd.Series] | None, data: Dataset, observed: Array
 ) -> Array:
     """Return what `read` would, for other data and from the old labels' `pattern`."""
-    reason = "they follow neither the units nor the times"
+    reason = "neither the units nor the times are known to decide them"
     if known is not None and known[0] in (candidates := _candidates(data)):
         kind, cluster_of = known
         rows = np.flatnonzero(data.sources() >= 0)
