@@ -1,6 +1,6 @@
 """The coverage of intervals with local moves, and the size of the tests around them.
 
-Usage: python benchmarks/calibration_local.py [intervals] [passage] [forecasts] [note]
+Usage: python benchmarks/calibration_local.py [intervals] [passage] [note]
 """
 
 import itertools
@@ -14,7 +14,7 @@ import pandas as pd
 from calibration import SAMPLES, covers, over
 from common import APPLICATION, DESIGN, LOCAL, samples, show
 
-from bdar_sm import BDAR1Model, DARModel, NDARMAProcess, backtest
+from bdar_sm import BDAR1Model, DARModel, NDARMAProcess
 
 OPTIONS = {"local": True, "states": range(1, 6)}
 KINDS = {"p[": "p", "reach": "reach", "phi": "phi", "delta": "delta"}
@@ -57,24 +57,6 @@ def passage() -> Iterator[list[Any]]:
         yield [margin[0], *(f"{np.mean(over(task, data)):.1%}" for task in tasks)]
 
 
-def rejects(data: pd.DataFrame, _: np.random.Generator) -> list[bool]:
-    """Test two forecasters that err by as much, in opposite directions."""
-    model = DARModel(data, states=[1, 2, 3], shrinkage=1)
-    rivals = {
-        low: model.fit_constrained({"p[y=1]": low, "p[y=2]": 0.3, "phi.L1": 0.6})
-        for low in (0.2, 0.5)
-    }
-    contest = backtest(rivals, 50, steps=4, refit_every=None)
-    return [contest.test(0.2, 0.5, step=step).pvalue < 0.05 for step in (1, 4)]
-
-
-def forecasts() -> Iterator[list[Any]]:
-    process = NDARMAProcess([0.35, 0.3, 0.35], 0.6)
-    for origins in (30, 100, 300):
-        found = over(rejects, samples(process, 50 + origins, SAMPLES, seed=0))
-        yield [origins, *(f"{share:.1%}" for share in np.mean(found, axis=0))]
-
-
 def names_local(data: pd.DataFrame, _: np.random.Generator) -> bool:
     return "far jumps" in BDAR1Model(data).fit().summary().extra_txt
 
@@ -92,7 +74,6 @@ def note() -> Iterator[list[str]]:
 TABLES = {
     intervals: ["T", "Shrinkage", "Samples", *KINDS.values(), "Wald, any parameter"],
     passage: ["The event's p", "No shrinkage", "Shrinkage 2"],
-    forecasts: ["Origins", "One step", "Four steps"],
     note: ["Process", "T = 104", "T = 500"],
 }
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from bdar_sm.analysis import contestants, diebold_mariano, rolling_origin
@@ -32,7 +34,9 @@ class Backtest(Displayed):
         The same by (forecaster, step), and by (forecaster, series).
     details : DataFrame
         Every score, by (forecaster, origin, step, series); in a panel the unit precedes
-        the origin. An origin is the last period that its forecasts know.
+        the origin. An origin is the last period that its forecasts know. If some units
+        are absorbed and others withdrawn, a column "weight" has each score's weight in
+        all means and tests.
     n_failed : int
         The number of refits that did not converge; their forecasts are scored too.
     """
@@ -41,18 +45,27 @@ class Backtest(Displayed):
         details = self.details = scores.details
         self.n_failed, self._notes = scores.n_failed, scores.notes
         self._period, self._ordered = scores.period, scores.ordered
-        self.scores, self.by_step, self.by_series = (
-            details.groupby(level=levels, sort=False).mean()
-            for levels in (
-                "forecaster",
-                ["forecaster", "step"],
-                ["forecaster", "series"],
-            )
-        )
+        self._persistence, self._assumptions = scores.persistence, scores.assumptions
+        self.scores = self._means(["forecaster"])
+        self.by_step = self._means(["forecaster", "step"])
+        self.by_series = self._means(["forecaster", "series"])
         steps = details.index.unique("step").sort_values()
         self.by_step = self.by_step.reindex(
             pd.MultiIndex.from_product([self.scores.index, steps])
         )
+
+    def _weights(self) -> pd.Series:
+        if "weight" in self.details:
+            return self.details["weight"]
+        return pd.Series(1.0, self.details.index)
+
+    def _means(self, levels: list[str]) -> pd.DataFrame:
+        """Return the weighted mean scores by some levels of `details`."""
+        weights = self._weights()
+        weighted = self.details[list(scoring.SCORES)].mul(weights.to_numpy(), axis=0)
+        sums = weighted.groupby(level=levels, sort=False).sum(min_count=1)
+        totals = weights.groupby(level=levels, sort=False).sum()
+        return sums.div(totals.to_numpy(), axis=0)
 
     def _by_step(self, score: str) -> pd.DataFrame:
         values = self.by_step[score].to_numpy().reshape(len(self.scores), -1)
@@ -81,10 +94,12 @@ class Backtest(Displayed):
     ) -> HypothesisTest:
         """Test that two forecasters have the same mean score (Diebold and Mariano).
 
-        The variance allows for the overlap of forecasts several steps ahead. The
-        statistic has the correction of Harvey, Leybourne and Newbold, and the p-value
-        is two-sided, from Student's t. In a panel, the variance is clustered by origin
-        or by unit, whichever gives the higher p-value.
+        The long-run variance is the equal-weighted cosine estimate of Lazarus, Lewis,
+        Stock and Watson (2018). The more persistent the states or the scores are, the
+        fewer cosines it has. The p-value is two-sided, from Student's t with that many
+        degrees of freedom. In a panel, the scores are pooled by origin, and the
+        variance is scaled up for persistence within units. A note says where the
+        origins are too few for the test to keep its size.
 
         Parameters
         ----------
@@ -103,8 +118,10 @@ class Backtest(Displayed):
         """
         names, score = list(self.scores.index), self._score(score)
         rows = [
-            names.index(z if z in names else check_choice(z, "forecaster", names))
-            for z in (a, b)
+            names.index(
+                name if name in names else check_choice(name, "forecaster", names)
+            )
+            for name in (a, b)
         ]
         values = self.details[score].to_numpy().reshape(len(names), -1)[rows]
         index = self.details.index[: values.shape[1]].droplevel(0)
@@ -112,13 +129,24 @@ class Backtest(Displayed):
         for level, wanted in [("step", step), ("series", series)]:
             if wanted is not None:
                 labels = index.get_level_values(level)
-                chosen &= labels.isin([check_choice(wanted, level, labels.unique())])
+                offered = labels[chosen].unique()
+                chosen &= labels.isin([check_choice(wanted, level, offered)])
                 null += f", {level} {wanted}"
-        differences = pd.Series(values[0] - values[1], index)
-        moved = self.details.loc["persistence", "hit_rate"].to_numpy() == 0
-        return diebold_mariano.test(
-            differences[chosen], self._period[chosen], moved[chosen], null
+        hits = self.details["hit_rate"].to_numpy().reshape(len(names), -1)
+        index, unit = index[chosen], np.zeros(chosen.sum(), dtype=int)
+        if index.nlevels > 3:
+            unit = pd.factorize(index.codes[0])[0]
+        differences = diebold_mariano.Differences(
+            values=(values[0] - values[1])[chosen],
+            weights=self._weights().to_numpy()[: len(chosen)][chosen],
+            period=self._period[chosen],
+            unit=unit,
+            moved=hits[names.index("persistence"), chosen] == 0,
+            horizon=int(index.unique("step").max()),
+            persistence=max(self._persistence[name] for name in index.unique("series")),
         )
+        test = diebold_mariano.test(differences, null)
+        return replace(test, notes=[*test.notes, *self._assumptions])
 
     def summary_frame(self) -> pd.DataFrame:
         """Return a copy of `scores`."""
@@ -136,12 +164,12 @@ class Backtest(Displayed):
         if len(steps := self._by_step(score)) > 1:
             tables.append(Table.of(steps, f"{score} by step"))
         notes = [
-            "rps is the ranked probability score. "
-            * self._ordered
-            + "Lower is better, except for hit_rate. The log score counts a "
+            "Lower is better, except for hit_rate. The log score counts a "
             f"probability below {scoring.FLOOR:f} as that."
         ]
-        if not self._ordered:
+        if self._ordered:
+            notes[0] = f"rps is the ranked probability score. {notes[0]}"
+        else:
             notes.append(
                 "The ranked probability score needs ordered states, and this series "
                 "is nominal."
@@ -149,7 +177,7 @@ class Backtest(Displayed):
         return Report(
             f"Backtest ({self.details.index.unique('origin').size:,} origins)",
             tables,
-            notes + self._notes,
+            notes + self._notes + self._assumptions,
         )
 
     def plot(self, score: str | None = None, *, ax: Axes | None = None) -> Figure:
@@ -174,10 +202,12 @@ def backtest(
     model: Any,
     start: Any,
     *,
+    start_is: str | None = None,
     steps: int = 1,
     refit_every: int | None = 1,
     event: Any = None,
     how: str = "any",
+    check_leaks: bool = True,
     rng: Any = None,
     n_jobs: int | None = 1,
     progress: bool | None = None,
@@ -189,8 +219,15 @@ def backtest(
     probability 0; if it then occurs, the log score counts that as 1e-6.
 
     Covariates take their actual later values, so one that is a function of the series'
-    last `steps` periods is refused, where the data show that it is. A covariate that is
-    still constant in the training rows has its coefficients held at 0.
+    last `steps` periods is refused, where the data show that it is. That check is a
+    guess. It sees only the states, and not the raw series behind `discretize`, so it
+    passes a covariate that is made from those. A covariate that is still constant in
+    the training rows has its coefficients held at 0.
+
+    A unit that reaches a state which any model takes as absorbing stays there for every
+    forecaster, even if its later cells are blank or its rows stop. If live units are
+    withdrawn or have gaps, its later scores are weighted by the chance that it would
+    still have been observed. That assumes withdrawals that are unrelated to the states.
 
     Five rivals are trained on the same rows, with all the series that any one model
     has; with more than two, on each series alone. "persistence" repeats the last state,
@@ -206,8 +243,11 @@ def backtest(
         model and their fixed parameters. All are scored on the series that they share,
         and on the rows that each of them can forecast.
     start : int or date
-        The number of periods in the first training sample, or the first date to
-        forecast, such as "1995Q1".
+        The number of periods in the first training sample, or the first period to
+        forecast, such as "1995Q1" or "150". A number that could be either is read as
+        the former, with a warning.
+    start_is : {"rows", "period"}, optional
+        Which of the two a number is.
     steps : int, default 1
         Forecasts are for 1 to this many periods ahead.
     refit_every : int or None, default 1
@@ -217,6 +257,9 @@ def backtest(
         holds in each period, so they show what the ties between the series are worth.
     how : {"any", "all"}
         Whether any of the event's series must be in its states, or all.
+    check_leaks : bool, default True
+        With False, no covariate is refused for seeing the future. Use it if you know
+        that a refused one was known at each origin.
     rng : int or Generator, optional
         Seeds the 10,000 paths that an event on more than two series needs.
     n_jobs, progress
@@ -237,9 +280,7 @@ def backtest(
     models, workers = contestants.read(model), {"n_jobs": n_jobs, "progress": progress}
     events = None
     if event is not None:
-        events = [read_event(event, how, z.spec.data.scales) for z in models.values()]
-    return Backtest(
-        rolling_origin.evaluate(
-            models, start, steps, refit_every, events, rng, **workers
-        )
-    )
+        scales = (contestant.spec.data.scales for contestant in models.values())
+        events = [read_event(event, how, series) for series in scales]
+    plan = rolling_origin.Plan(start, start_is, steps, refit_every, check_leaks)
+    return Backtest(rolling_origin.evaluate(models, plan, events, rng, **workers))

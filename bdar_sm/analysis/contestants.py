@@ -64,7 +64,7 @@ def distinct_labels(models: Sequence[Contestant]) -> list[str]:
         labels[i] = ", ".join([labels[i], *(copulas if alike[labels[i]] > 1 else [])])
     alike = Counter(labels)
     return [
-        label + f" ({labels[: i + 1].count(label)})" * (alike[label] > 1)
+        f"{label} ({labels[: i + 1].count(label)})" if alike[label] > 1 else label
         for i, label in enumerate(labels)
     ]
 
@@ -144,7 +144,7 @@ def _places(scales: Sequence[Scale]) -> list[Array | None]:
             pd.Index(scale.labels, tupleize_cols=False)
         )
         if counts:
-            whole = all(isinstance(z, numbers.Integral) for z in scale.labels)
+            whole = all(isinstance(state, numbers.Integral) for state in scale.labels)
             places = np.array(scale.labels if whole else [MISSING], dtype=int)
         if (places < 0).any() or (np.diff(places) < 0).any():
             raise ValueError(

@@ -9,6 +9,11 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
 
+_WAY_PAST = (
+    "This check is a guess: if the covariate was known at each origin, pass "
+    "check_leaks=False."
+)
+
 
 def refuse_leaks(sample: Dataset, observed: Array, steps: int) -> None:
     """Refuse covariates that hold what is not known `steps` periods before."""
@@ -19,33 +24,37 @@ def refuse_leaks(sample: Dataset, observed: Array, steps: int) -> None:
         columns |= variables | dict(zip(design.names, values.T, strict=True))
         if design.formula and (term := design.formula.learned_from_sample()):
             used = [variables.get(str(v)) for v in design.formula.variables_of(term)]
-            if not all(z is not None and _periodic(z, sample, observed) for z in used):
+            if not all(
+                values is not None and _periodic(values, sample, observed)
+                for values in used
+            ):
                 raise ValueError(
                     f"The covariate {term!r} is shaped by all rows, later ones too, so "
                     "a backtest would see the future. Put numbers in its term, such as "
-                    "knots=, lower_bound= and upper_bound= for a spline."
+                    f"knots=, lower_bound= and upper_bound= for a spline. {_WAY_PAST}"
                 )
     windows = Windows(sample, observed)
     for name, column in columns.items():
         if _periodic(column, sample, observed):
             continue
         # A lag times a dummy shows in the rows where it is not 0.
-        rows = [observed] + [observed & (column != 0)] * int(
-            0.1 < np.mean(column == 0) < 0.9
-        )
+        rows = [observed]
+        if 0.1 < np.mean(column == 0) < 0.9:
+            rows.append(observed & (column != 0))
         pasts = [Past(windows, flags, column) for flags in rows]
         if not any(past.determines(steps) for past in pasts):
             continue
         if steps == 1 or any(past.determines(1) for past in pasts):
             raise ValueError(
                 f"The covariate {name!r} is a function of the series' values in the "
-                "same period or later, so a backtest would see the future. Lag it."
+                "same period or later, so a backtest would see the future. Lag it. "
+                f"{_WAY_PAST}"
             )
         raise ValueError(
             f"The covariate {name!r} is a function of the series' recent past, so "
             f"forecasts {steps} steps ahead would see the future through it. Use "
             f"steps=1, or lag it by at least {steps} periods. For ordinal series, "
-            "feedback=True can take its place."
+            f"feedback=True can take its place. {_WAY_PAST}"
         )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import special
@@ -56,17 +56,34 @@ class OrderedLogit:
         return np.diff(cdf, axis=1, prepend=0).clip(0)
 
 
+def iterate(
+    move: Callable[[Array], Array], first: Array, behind: Array, steps: int
+) -> Array:
+    """Return (n, steps, k) forecasts, each step a `move` of the one before.
+
+    `first` has the (n, k) forecasts one period after the last complete rows. Those lie
+    `behind` periods before the origins, and the periods between are not kept.
+    """
+    current = first.astype(float)
+    for passed in range(behind.max()):
+        current[behind > passed] = move(current[behind > passed])
+    found = [current]
+    for _ in range(steps - 1):
+        found.append(move(found[-1]))
+    return np.stack(found, axis=1)
+
+
 def logit_forecasts(
-    logits: Sequence[OrderedLogit], last: Array, steps: int
+    logits: Sequence[OrderedLogit], last: Array, behind: Array, steps: int
 ) -> list[Array]:
     """Forecast from (n, series) codes: for each series, (n, steps, seen codes).
 
     The series are independent given the last states, so together they form a chain.
     """
     states = np.reshape(
-        np.meshgrid(*(z.seen for z in logits), indexing="ij"), (len(logits), -1)
+        np.meshgrid(*(logit.seen for logit in logits), indexing="ij"), (len(logits), -1)
     ).T
-    shape = [len(z.seen) for z in logits]
+    shape = [len(logit.seen) for logit in logits]
 
     def joint(lags: Array) -> Array:
         law = np.ones((len(lags), 1))
@@ -74,12 +91,11 @@ def logit_forecasts(
             law = (law[:, :, None] * logit.pmf(lags)[:, None]).reshape(len(lags), -1)
         return law
 
-    laws, matrix = [joint(last)], joint(states[: len(states) if steps > 1 else 1])
-    for _ in range(steps - 1):
-        laws.append(laws[-1] @ matrix)
-    table = np.stack(laws, axis=1).reshape(len(last), steps, *shape)
+    matrix = joint(states if behind.max() + steps > 1 else states[:1])
+    laws = iterate(lambda law: law @ matrix, joint(last), behind, steps)
+    table = laws.reshape(len(last), steps, *shape)
     axes = range(2, table.ndim)
-    return [table.sum(axis=tuple(a for a in axes if a != own)) for own in axes]
+    return [table.sum(axis=tuple(a for a in axes if a != kept)) for kept in axes]
 
 
 class RoundedVAR:
@@ -93,16 +109,20 @@ class RoundedVAR:
         errors = left - right @ self.slopes
         self.cov = errors.T @ errors / max(len(codes) - rank - 1, 1)
 
-    def moments(self, last: Array, steps: int) -> tuple[Array, Array]:
-        """Return the means, (n, steps, series), and deviations, (steps, series)."""
-        means, variances, mean, cov = [], [], last, 0 * self.cov
-        for _ in range(steps):
-            # The bounds matter only to an explosive estimate.
-            mean = (self.after + (mean - self.before) @ self.slopes).clip(-1e50, 1e50)
+    def moments(self, last: Array, behind: Array, steps: int) -> tuple[Array, Array]:
+        """Return the forecasts' means and deviations, shape (n, steps, series)."""
+
+        # The bounds matter only to an explosive estimate.
+        def move(mean: Array) -> Array:
+            return (self.after + (mean - self.before) @ self.slopes).clip(-1e50, 1e50)
+
+        variances, cov = [], 0 * self.cov
+        for _ in range(behind.max() + steps):
             cov = (self.slopes.T @ cov @ self.slopes + self.cov).clip(-1e100, 1e100)
-            means.append(mean)
             variances.append(np.diag(cov))
-        return np.stack(means, axis=1), np.sqrt(np.maximum(variances, 1e-18))
+        deviations = np.sqrt(np.maximum(variances, 1e-18))
+        means = iterate(move, move(last), behind, steps)
+        return means, deviations[behind[:, None] + np.arange(steps)]
 
 
 def rounded(mean: Array, deviation: Array, grid: Array, ends: Sequence[Array]) -> Array:

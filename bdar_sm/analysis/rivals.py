@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,10 +11,12 @@ from scipy import sparse
 from bdar_sm.analysis.regression_rivals import (
     OrderedLogit,
     RoundedVAR,
+    iterate,
     logit_forecasts,
     rounded,
 )
 from bdar_sm.core.arrays import MISSING, Array, unique_rows
+from bdar_sm.core.limits import check_memory
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.diagnostics.patterns import complete_windows
 
@@ -37,11 +40,11 @@ class Rivals:
         rows, observed = sample.rows, codes != MISSING
         seen = [sample.seen(i) for i in range(len(scales))]
         ordered = all(scale.ordered for scale in scales)
-        self.names = [
-            *NAMES[:3],
-            *["ordered_logit"] * (ordered and max(map(len, seen)) <= _MOST_VALUES),
-            *["var"] * (ordered and all(np.ptp(z) <= _WIDEST for z in seen)),
-        ]
+        self.names = list(NAMES[:3])
+        if ordered and max(map(len, seen)) <= _MOST_VALUES:
+            self.names.append("ordered_logit")
+        if ordered and max(map(np.ptp, seen)) <= _WIDEST:
+            self.names.append("var")
         self.grids = grids = list(map(self._grid, range(len(scales)), seen))
         self.complete, self.moves = (
             observed.all(axis=1),
@@ -62,12 +65,21 @@ class Rivals:
             )
             for kind, grid in zip(kinds, grids, strict=True)
         ]
+        # The most entries that a forecast's tables have, for each origin and step.
+        self.width = sum(map(len, grids)) + len(kinds[0])
+        if "ordered_logit" in self.names:
+            self.width += math.prod(map(len, seen))
 
     def _grid(self, i: int, seen: Array) -> Array:
         """Return the codes of a series' tables; the VAR's counts go beyond the seen."""
         if labels := self.scales[i].labels:
             return np.arange(len(labels))
-        spare = int(4 * np.ptp(seen) + 10) * ("var" in self.names)
+        spare = int(4 * np.ptp(seen) + 10) if "var" in self.names else 0
+        check_memory(
+            100.0 * float(np.ptp(seen)),
+            f"A table of the counts of {self.scales[i].name!r}",
+            "Rescale them.",
+        )
         return np.arange(max(seen[0] - spare, 0), seen[-1] + spare + 1)
 
     def train(self, training: Array) -> None:
@@ -113,76 +125,83 @@ class Rivals:
             self.state[row, None] == np.arange(len(self.prior)),
             self.prior,
         )
-        chain = [np.empty((len(last), steps, len(grid))) for grid in self.grids]
-        for ahead in range(behind.max() + steps):
-            law = law / self.totals
-            law = law @ self.counts + law.sum(axis=1, keepdims=True) * self.prior
-            due = np.flatnonzero((ahead >= behind) & (ahead < behind + steps))
-            for table, member in zip(chain, self.members, strict=True):
-                table[due, ahead - behind[due]] = law[due] @ member
+        laws = iterate(self._move, self._move(law), behind, steps)
+        chain = [
+            (laws.reshape(-1, laws.shape[2]) @ member).reshape(len(last), steps, -1)
+            for member in self.members
+        ]
         # So do the regressions, or from the training rows' middle if there is none.
         states = np.where(
             row[:, None] >= 0, self.codes[row], np.median(self.training, axis=0)
         )
-        wanted = np.arange(len(last))[:, None], behind[:, None] + np.arange(steps)
-        return [persistence, frequencies, chain, *self._regressions(states, wanted)]
+        regressions = self._regressions(states, behind, steps)
+        return [persistence, frequencies, chain, *regressions]
+
+    def _move(self, law: Array) -> Array:
+        """Move (n, joint states) laws of the Markov chain one period on."""
+        law = law / self.totals
+        return law @ self.counts + law.sum(axis=1, keepdims=True) * self.prior
 
     def _regressions(
-        self, states: Array, due: tuple[Array, Array]
+        self, states: Array, behind: Array, steps: int
     ) -> Iterator[list[Array]]:
-        """Yield forecasts from (n, series) states, at the horizons that are `due`."""
-        steps = due[1].max() + 1
+        """Yield forecasts from (n, series) states, which lie `behind` their origins."""
         if "ordered_logit" in self.names:
-            tables = [np.zeros((*due[1].shape, len(grid))) for grid in self.grids]
-            laws = logit_forecasts(self.logits, states, steps)
+            tables = [np.zeros((len(states), steps, len(grid))) for grid in self.grids]
+            laws = logit_forecasts(self.logits, states, behind, steps)
             for table, law, logit, grid in zip(
                 tables, laws, self.logits, self.grids, strict=True
             ):
-                table[:, :, logit.seen - grid[0]] = law[due]
+                table[:, :, logit.seen - grid[0]] = law
             yield tables
         if "var" in self.names:
-            means, deviations = self.var.moments(states, steps)
+            means, deviations = self.var.moments(states, behind, steps)
             tables = []
             for i, (scale, grid) in enumerate(
                 zip(self.scales, self.grids, strict=True)
             ):
                 ends = [grid[0], grid[-1]]
-                if (
-                    scale.labels and not scale.declared
-                ):  # later states are not yet known
+                # Undeclared states that come later are not yet known.
+                if scale.labels and not scale.declared:
                     seen = self.training[:, i]
                     ends = [
                         states[:, i].clip(max=seen.min()),
                         states[:, i].clip(seen.max()),
                     ]
-                tables.append(
-                    rounded(means[due][..., i], deviations[due[1], i], grid, ends)
-                )
+                tables.append(rounded(means[..., i], deviations[..., i], grid, ends))
             yield tables
 
 
 class SeparateRivals:
-    """The `Rivals` of each series alone, for series that are too many for one table."""
+    """The `Rivals` of each series alone, where one table of all would not serve."""
 
     def __init__(self, sample: Dataset) -> None:
         self.series = [Rivals(sample.column(i)) for i in range(len(sample.scales))]
-        self.names = [n for n in NAMES if all(n in own.names for own in self.series)]
-        self.grids = [own.grids[0] for own in self.series]
+        self.names = [
+            name for name in NAMES if all(name in alone.names for alone in self.series)
+        ]
+        self.grids = [alone.grids[0] for alone in self.series]
+        self.width = sum(alone.width for alone in self.series)
 
     def train(self, training: Array) -> None:
         """Train each series' rivals on the flagged rows."""
-        for own in self.series:
-            own.train(training)
+        for alone in self.series:
+            alone.train(training)
 
     def forecast(self, last: Array, steps: int) -> list[list[Array]]:
         """Forecast as `Rivals.forecast` does."""
         found = [
-            dict(zip(own.names, own.forecast(last, steps), strict=True))
-            for own in self.series
+            dict(zip(alone.names, alone.forecast(last, steps), strict=True))
+            for alone in self.series
         ]
-        return [[own[name][0] for own in found] for name in self.names]
+        return [[tables[name][0] for tables in found] for name in self.names]
 
 
-def of(sample: Dataset) -> Rivals | SeparateRivals:
-    """Return the rivals that suit the number of series."""
-    return (SeparateRivals if len(sample.scales) > 2 else Rivals)(sample)
+def of(sample: Dataset, cut_short: bool) -> Rivals | SeparateRivals:
+    """Return the rivals that suit the series.
+
+    If absorption in one series of a pair cuts the other short, no complete row shows
+    that the absorbing state lasts. Each series alone does show it.
+    """
+    joint = 1 if cut_short else 2
+    return (SeparateRivals if len(sample.scales) > joint else Rivals)(sample)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from bdar_sm.analysis import rivals
 from bdar_sm.analysis.contestants import (
@@ -19,47 +18,69 @@ from bdar_sm.analysis.contestants import (
     absorbing_states,
     shared_series,
 )
+from bdar_sm.analysis.diebold_mariano import autocorrelation
+from bdar_sm.analysis.first_origin import read_start
 from bdar_sm.analysis.leaks import refuse_leaks
+from bdar_sm.analysis.outcomes import Outcomes
 from bdar_sm.analysis.training import Trained, train
-from bdar_sm.core.arguments import check_int
+from bdar_sm.core.arguments import check_bool, check_int
 from bdar_sm.core.arrays import MISSING, Array, unique_rows
 from bdar_sm.core.limits import check_memory
 from bdar_sm.core.messages import listing, warn
 from bdar_sm.core.notes import about, advised
-from bdar_sm.data.absorption import continued
-from bdar_sm.data.named_times import periods_before
-from bdar_sm.data.scale import Scale
 from bdar_sm.diagnostics import scoring
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.forecasting.events import Simulation, chance, needs_paths
 from bdar_sm.kernels.event import Event
+from bdar_sm.kernels.kernel import Kernel
 
-# The keys (row of the data, step, series) of some forecasts, shape (3, n), and their
-# scores, shape (forecasters, n, scores).
-Scored = tuple[Array, Array]
+_PATHS, _LARGEST_JOINT = 10_000, 20_000_000
+# The measured peak for each row of `Backtest.details`, rounded up.
+_BYTES_A_SCORE = 200.0
 
-_EVENT = Scale("event", (False, True), declared=True)
-_PATHS = 10_000
+
+class Scored(NamedTuple):
+    """Some forecasts: their keys, scores and weights.
+
+    The keys are (row of the data, step, series), shape (3, n). The scores have the
+    shape (forecasters, n, scores).
+    """
+
+    keys: Array
+    scores: Array
+    weights: Array
 
 
 class Scores(NamedTuple):
     """Every forecast's scores, the number of refits that failed, and notes on both.
 
     `period` numbers the origin of each of one forecaster's scores in time.
+    `persistence` has each scored series' first autocorrelation. `assumptions` are the
+    notes that a test of the scores must repeat.
     """
 
     details: pd.DataFrame
     period: Array
+    persistence: dict[Hashable, float]
     ordered: bool
     n_failed: int
     notes: list[str]
+    assumptions: list[str]
+
+
+class Plan(NamedTuple):
+    """The user's arguments that say what to forecast, and from when."""
+
+    start: Any
+    start_is: str | None
+    steps: int
+    refit_every: int | None
+    check_leaks: bool
 
 
 def evaluate(
     models: Mapping[Hashable, Contestant],
-    start: Any,
-    steps: int,
-    refit_every: int | None,
+    plan: Plan,
     events: Sequence[Event] | None,
     rng: Any,
     **workers: Any,
@@ -68,110 +89,157 @@ def evaluate(
 
     With `events`, one for each model, the forecasts are of whether that holds.
     """
-    specs = [model.spec for model in models.values()]
-    views, steps = shared_series(specs), check_int(steps, "steps")
-    first, final = _read_start(start, specs), max(s.periods.max() for s in specs)
-    steps = min(steps, final + 1 - first)
-    every = final if refit_every is None else check_int(refit_every, "refit_every")
-    ends = np.arange(first, final + 1, every)
-    for spec in specs:
-        refuse_leaks(spec.sample, spec.observed, steps)
-
-    when = f"at every {every:,} origins" if len(ends) > 1 else "once"
-    notes = [
-        f"The models and the rivals are fitted only {when}. That hurts a rival most if "
-        "a series then reaches a state that it had not been in."
-    ] * bool(len(ends) < final + 1 - first)
-    scored, failed = [], 0
-    absorbing = absorbing_states(specs)
-    sides = [
-        _Origins(
-            spec, view, ends, every, steps, absorbing, events[i] if events else None
-        )
-        for i, (spec, view) in enumerate(zip(specs, views, strict=True))
-    ]
-    # All models draw the same random numbers, which then cancel in a comparison.
-    seed = np.random.default_rng(rng).integers(2**62)
-    for (name, (spec, constraints)), origins in zip(models.items(), sides, strict=True):
-        fits = train(spec, constraints, origins.period, ends, **workers)
-        scored.append(origins.score_model(fits, np.random.default_rng(seed)))
-        own = _scale_notes(spec, origins.period < first) + _training_notes(spec, fits)
-        if failures := sum(not fit.converged for fit in fits):
-            own.append(
-                f"{failures} of {len(ends)} refits did not converge. Their forecasts "
-                "are scored all the same."
-            )
-        own = [about(name, note) for note in own] if len(models) > 1 else own
-        if failures:
-            warn(own[-1], ConvergenceWarning)
-        notes, failed = notes + own, failed + failures
+    sides, notes = _prepare([model.spec for model in models.values()], plan, events)
     # The rivals see every series that a model does, in whatever order those are given.
     widest = min(
-        sides, key=lambda z: (-len(z.spec.data.names), z.spec.options.hold_back)
+        sides,
+        key=lambda side: (-len(side.spec.data.names), side.spec.options.hold_back),
     )
-    others = rivals.of(widest.scored)
+    cut_short = widest.outcomes.cut_short()
+    others = rivals.of(widest.outcomes.scored, bool(cut_short))
+
+    scored, failed = [], 0
+    # All models draw the same random numbers, which then cancel in a comparison.
+    seed = np.random.default_rng(rng).integers(2**62)
+    for (name, model), side in zip(models.items(), sides, strict=True):
+        spec, period = side.outcomes.for_training()
+        fits = train(spec, model.constraints, period, side.ends, **workers)
+        scored.append(side.score_model(fits, np.random.default_rng(seed)))
+        remarks = _scale_notes(spec, period < side.ends[0])
+        remarks += _training_notes(spec, fits)
+        if failures := sum(not fit.converged for fit in fits):
+            remarks.append(
+                f"{failures} of {len(fits)} refits did not converge. Their forecasts "
+                "are scored all the same."
+            )
+        if len(models) > 1:
+            remarks = [about(name, note) for note in remarks]
+        if failures:
+            warn(remarks[-1], ConvergenceWarning)
+        notes, failed = notes + remarks, failed + failures
+    scored.append(widest.score_rivals(others))
+    notes += _rival_notes(others, widest)
+
+    shared = _shared(scored)
+    if not len(shared.weights):
+        raise ValueError("The models have no forecast in common. Start earlier.")
+    if (most := max(np.count_nonzero(part.weights) for part in scored)) > len(
+        shared.weights
+    ):
+        notes.append(
+            f"All are scored on the {len(shared.weights):,} forecasts that every model "
+            f"can make, of up to {most:,}."
+        )
+    ordered = all(
+        side.outcomes.scored.scales[series.number].ordered
+        for side in sides
+        for series in side.view
+    )
+    if not ordered:
+        shared.scores[:, :, 0] = np.nan
+    data, persistence = sides[0].spec.data, widest.persistence()
+    details = _labelled(
+        [*models, *others.names],
+        data.timeline.index(shared.keys[0]),
+        [sides[0].outcomes.scored.names[series.number] for series in sides[0].view],
+        shared,
+    )
+    assumptions = _assumptions("weight" in details, cut_short)
+    period = data.periods(shared.keys[0])
+    return Scores(details, period, persistence, ordered, failed, notes, assumptions)
+
+
+def _prepare(
+    specs: Sequence[Specification], plan: Plan, events: Sequence[Event] | None
+) -> tuple[list[_Origins], list[str]]:
+    """Check the plan before any fit; return each model's origins, and notes."""
+    views, steps = shared_series(specs), check_int(plan.steps, "steps")
+    absorbing = absorbing_states(specs)
+    targets: Sequence[Event | None] = events or [None] * len(specs)
+    outcomes = [
+        Outcomes(spec, absorbing, event)
+        for spec, event in zip(specs, targets, strict=True)
+    ]
+    specs = [outcome.spec for outcome in outcomes]
+    first, doubt = read_start(plan.start, plan.start_is, specs)
+    final = max(spec.periods.max() for spec in specs)
+    steps, every = min(steps, final + 1 - first), final + 1
+    if plan.refit_every is not None:
+        every = min(check_int(plan.refit_every, "refit_every"), every)
+    ends = np.arange(first, final + 1, every)
+    sides = [
+        _Origins(outcome, view, event, ends, steps)
+        for outcome, view, event in zip(outcomes, views, targets, strict=True)
+    ]
+    forecasters = len(specs) + len(rivals.NAMES)
+    check_memory(
+        _BYTES_A_SCORE * forecasters * max(side.most_forecasts() for side in sides),
+        "The table of the backtest's scores",
+        "Start later, or ask for fewer steps.",
+    )
+
+    notes = []
+    if len(ends) < final + 1 - first:
+        when = f"at every {every:,} origins" if len(ends) > 1 else "once"
+        notes.append(
+            f"The models and the rivals are fitted only {when}. That hurts a rival "
+            "most if a series then reaches a state that it had not been in."
+        )
+    if check_bool(plan.check_leaks, "check_leaks"):
+        for spec in specs:
+            refuse_leaks(spec.sample, spec.observed, steps)
+    elif any(spec.data.covariate_names for spec in specs):
+        notes.append("The covariates were not checked for values from the future.")
+    if any(outcome.added for outcome in outcomes):
+        notes.append(
+            "A unit whose rows stop in an absorbing state counts as staying there, "
+            "with its last covariates, in every forecaster's training and scores."
+        )
+    if doubt:
+        warn(doubt, SpecificationWarning)
+    return sides, notes
+
+
+def _rival_notes(
+    others: rivals.Rivals | rivals.SeparateRivals, side: _Origins
+) -> list[str]:
+    """Say what the rivals see, and which of them are absent."""
+    notes = []
     if isinstance(others, rivals.SeparateRivals):
-        notes.append("With more than two series, the rivals forecast each one alone.")
-    if events:
-        how = f"from {_PATHS:,} paths" if needs_paths(events[0]) else "exactly"
+        many = len(side.spec.data.names) > 2
+        why = "With more than two series" if many else "As one series ends the other"
+        notes.append(f"{why}, the rivals forecast each one alone.")
+    if side.event:
+        how = f"from {_PATHS:,} paths" if needs_paths(side.event) else "exactly"
         notes.append(
             "The scores are of the chance that the event holds in each period, which "
             f"the models give {how}. The rivals see only the event's own past."
-        )
-    scored.append(widest.score_rivals(others))
-    if steps > 1 and widest.outcomes.added:
-        notes.append(
-            "A unit whose rows stop in an absorbing state is scored as staying there, "
-            "with its last covariates, up to the end of the panel."
-        )
-    keys, scores = _shared(scored)
-    if not keys.shape[1]:
-        raise ValueError("The models have no forecast in common. Start earlier.")
-    if (most := max(own.shape[1] for own, _ in scored)) > keys.shape[1]:
-        notes.append(
-            f"All are scored on the {keys.shape[1]:,} forecasts that every model can "
-            f"make, of up to {most:,}."
         )
     if absent := [name for name in rivals.NAMES if name not in others.names]:
         notes.append(
             f"Rivals that need ordered states, or fewer of them: {', '.join(absent)}."
         )
-    ordered = bool(events) or all(
-        spec.data.scales[series.number].ordered
-        for spec, view in zip(specs, views, strict=True)
-        for series in view
-    )
-    if not ordered:
-        scores[:, :, 0] = np.nan
-    data = specs[0].data
-    names = [sides[0].scored.names[series.number] for series in sides[0].view]
-    details = _labelled(
-        [*models, *others.names], data.timeline.index(keys[0]), names, keys, scores
-    )
-    return Scores(details, data.periods(keys[0]), ordered, failed, notes)
+    return notes
 
 
-def _read_start(start: Any, specs: Sequence[Specification]) -> int:
-    """Return the number of periods in the first training sample."""
-    first = periods_before(start, specs[0].data.timeline)
-    earliest = max(map(_shortest_training, specs))
-    latest = min(spec.periods[spec.observed].max() for spec in specs)
-    if not earliest <= first <= latest:
-        raise ValueError(
-            f"start = {start} leaves too few rows to fit or none to forecast. Choose "
-            f"it from {earliest} to {latest} periods into the data."
+def _assumptions(weighted: bool, cut_short: Sequence[Hashable]) -> list[str]:
+    """Say what the scores assume about the outcomes that were not observed."""
+    notes = []
+    if weighted:
+        notes.append(
+            "Some live units are withdrawn or have gaps, while an absorbed unit's "
+            "later states are known. So those are weighted by the chance that the unit "
+            "would still have been observed (Kaplan-Meier, among the units that "
+            "entered with it). This assumes that withdrawals and gaps are unrelated to "
+            "a unit's states; otherwise the scores are biased."
         )
-    return first
-
-
-def _shortest_training(spec: Specification) -> int:
-    """Return the number of periods that give more observations than parameters."""
-    found = []
-    for own in spec.series if spec.likelihood.staged else [spec]:
-        periods = spec.periods if own is spec else spec.periods[own.sample.place]
-        enough = np.sort(periods[own.observed])[: len(own.layout.names) + 1]
-        found.append(int(enough[-1]) + 1)
-    return max(found)
+    if cut_short:
+        notes.append(
+            f"No value of {listing(cut_short)} is observed once another series is "
+            "absorbed, so its later steps are scored only on the survivors. Those "
+            "scores are biased if the series are dependent."
+        )
+    return notes
 
 
 def _training_notes(spec: Specification, fits: Sequence[Trained]) -> list[str]:
@@ -207,72 +275,121 @@ def _scale_notes(spec: Specification, training: Array) -> list[str]:
         matters = draws.margin.parametric or draws.reads_last or spec.options.shrinkage
         if matters and not scale.declared and set(codes[training]) < set(codes):
             names.append(scale.name)
-    return [
-        advised(
-            f"The fits take the list of states of {listing(names)} as known, though "
-            "some first occur after the start.",
-            "Declare it with states= if it was.",
-        )
-    ] * bool(names)
+    if not names:
+        return []
+    fact = (
+        f"The fits take the list of states of {listing(names)} as known, though some "
+        "first occur after the start."
+    )
+    return [advised(fact, "Declare it with states= if it was.")]
 
 
-@dataclass
 class _Origins:
-    """The rows of one model's sample from which each refit forecasts."""
+    """The rows of one model's `Outcomes` from which each refit forecasts.
 
-    spec: Specification
-    view: Sequence[Series]
-    ends: Array
-    every: int
-    steps: int
-    # The labels that any model takes as absorbing, by series.
-    absorbing: Mapping[Hashable, Sequence[Any]]
-    event: Event | None
+    Refit i is trained on the periods before ``ends[i]``.
+    """
 
-    def __post_init__(self) -> None:
-        sample = self.spec.sample
-        codes = [z.find(self.absorbing.get(z.name, [])) for z in sample.scales]
-        self.outcomes = continued(sample, codes, self.spec.periods)
-        self.scored = sample
+    def __init__(
+        self,
+        outcomes: Outcomes,
+        view: Sequence[Series],
+        event: Event | None,
+        ends: Array,
+        steps: int,
+    ) -> None:
+        self.outcomes, self.event, self.ends, self.steps = outcomes, event, ends, steps
+        self.spec = spec = outcomes.spec
+        self.view = [Series(0, None)] if event else view
+        # An origin needs the rows that the model conditions on, and a later row of the
+        # user's in its unit.
+        period, depth = spec.periods, spec.sample.rows.depth
+        usable = (depth + 1 >= spec.likelihood.order) & np.roll(depth > 0, -1)
+        rows = np.flatnonzero(usable & (period + 1 >= ends[0]))
+        if not (event and needs_paths(event)):  # paths keep their random numbers
+            rows = rows[self._outcome_counts(outcomes.place[rows]) > 0]
+        refit = np.searchsorted(ends, period[rows] + 1, side="right") - 1
+        order = np.argsort(refit, kind="stable")
+        bounds = np.searchsorted(refit[order], np.arange(1, len(ends)))
+        self.rows = np.split(outcomes.place[rows[order]], bounds)
+        self.row_of_data = np.zeros(len(outcomes.period), dtype=int)
+        in_data = np.arange(len(spec.data.codes))[spec.sample.place]
+        self.row_of_data[outcomes.place] = in_data
+
+    def most_forecasts(self) -> int:
+        """Return the number of forecasts to score."""
+        return int(self._outcome_counts(np.concatenate(self.rows)).sum())
+
+    def _outcome_counts(self, last: Array) -> Array:
+        """Count the known outcomes that the forecasts from each of some rows have."""
+        scored = self.outcomes.scored
+        codes = scored.codes[:, [series.number for series in self.view]]
+        so_far = (codes != MISSING).sum(axis=1).cumsum()
+        final = scored.rows.offsets[scored.rows.unit[last] + 1] - 1
+        return so_far[np.minimum(last + self.steps, final)] - so_far[last]
+
+    def persistence(self) -> dict[Hashable, float]:
+        """Return each series' autocorrelation; for an event, its series' highest."""
+        sample, absorbed = self.outcomes.sample, self.outcomes.absorbed
+        live = (sample.codes != MISSING) & ~absorbed
+        found = [
+            autocorrelation(codes[flags], sample.rows.unit[flags], scale.ordered)
+            for scale, codes, flags in zip(
+                sample.scales, sample.codes.T, live.T, strict=True
+            )
+        ]
         if self.event:
-            whether = partial(_whether, self.event)
-            self.outcomes = self.outcomes._replace(codes=whether(self.outcomes.codes))
-            self.scored = replace(sample, scales=(_EVENT,), codes=whether(sample.codes))
-            self.view = [Series(0, None)]
-        self.period, depth = self.spec.periods, self.spec.sample.rows.depth
-        # An origin needs the rows that the model conditions on, and a later row in its
-        # unit.
-        usable = (depth + 1 >= self.spec.likelihood.order) & np.roll(depth > 0, -1)
-        rows = np.flatnonzero(usable & (self.period + 1 >= self.ends[0]))
-        refit = (self.period[rows] + 1 - self.ends[0]) // self.every
-        self.rows = [rows[refit == i] for i in range(len(self.ends))]
+            found = [max(found[i] for i in self.event.codes)]
+        return dict(zip(self.outcomes.scored.names, found, strict=True))
 
-    def _chunks(self, last: Array, grids: Sequence[Array]) -> list[Array]:
-        """Split origins so that their tables stay small."""
-        entries = self.steps * sum(map(len, grids))
+    def _chunks(self, last: Array, entries: int) -> list[Array]:
+        """Split origins that need so many `entries` each, so that tables stay small."""
         check_memory(100.0 * entries, "The backtest", "Ask for fewer steps.")
         size = max(2_000_000 // entries, 1)
         return [last[begin : begin + size] for begin in range(0, len(last), size)]
 
+    def _entries(self, kernel: Kernel, grids: Sequence[Array]) -> int:
+        """Return about how many numbers a model's forecasts from one origin need."""
+        sizes = [len(grid) for grid in grids]
+        entries = self.steps * sum(sizes)
+        if self.event and needs_paths(self.event):
+            return entries
+        entries += self.steps * len(self.spec.sample.covariate_names)
+        if kernel.feedback:  # the forecast then follows all lags of all series jointly
+            joint = math.prod(sizes) ** min(kernel.order, self.steps)
+        elif self.event:
+            joint = self.steps * math.prod(sizes[i] for i in self.event.codes)
+        else:
+            return entries
+        # Beyond this, one origin at a time would take hours, so the kernel may refuse.
+        return entries + joint if joint <= _LARGEST_JOINT else entries
+
     def _targets(self, last: Array) -> tuple[Array, Array]:
-        """Return the (origins, steps) `outcomes` ahead, and flag those in the unit."""
-        rows, last = self.outcomes.rows, self.outcomes.place[last]
+        """Return the (origins, steps) rows ahead, and flag those in the unit."""
+        rows = self.outcomes.sample.rows
         targets = last[:, None] + 1 + np.arange(self.steps)
         end = rows.offsets[rows.unit[last] + 1, None]
         return np.minimum(targets, end - 1), targets < end
 
     def score_model(self, fits: Sequence[Trained], rng: np.random.Generator) -> Scored:
         """Score the forecasts of each refit."""
-        sample, rows = self.spec.sample, self.spec.sample.rows
+        sample, place = self.spec.sample, self.outcomes.place
+        rows, ahead = sample.rows, self.outcomes.sample.covariates
+        period = self.outcomes.period
         pieces: list[Scored] = []
         for fit, origins in zip(fits, self.rows, strict=True):
+            if not len(origins):
+                continue
             kernel = fit.likelihood.kernel(fit.x)
-            grids = kernel.grids(sample.covariates.exog, sample.codes)
-            for last in self._chunks(origins, grids):
+            # An early fit's trend can explode at rows that it never forecasts.
+            reached = period <= period[origins].max() + self.steps
+            grids = kernel.grids(ahead.exog[reached], sample.codes)
+            for last in self._chunks(origins, self._entries(kernel, grids)):
+                given = np.searchsorted(place, last)
                 filtered = fit.likelihood.filter(
-                    fit.x, sample.codes, rows, rows.unit[last], rows.depth[last] + 1
+                    fit.x, sample.codes, rows, rows.unit[given], rows.depth[given] + 1
                 )
-                future = self.outcomes.rows.covariates.at(self._targets(last)[0])
+                future = ahead.at(self._targets(last)[0])
                 if not self.event:
                     tables = kernel.marginals(filtered, future, grids)
                     pieces += self._scored([tables], grids, last)
@@ -291,8 +408,10 @@ class _Origins:
         """Score the rivals, trained on the same rows as each refit."""
         pieces: list[Scored] = []
         for end, origins in zip(self.ends, self.rows, strict=True):
-            others.train(self.period < end)
-            for last in self._chunks(origins, others.grids):
+            if not len(origins):
+                continue
+            others.train(self.outcomes.period < end)
+            for last in self._chunks(origins, self.steps * others.width):
                 forecasts = others.forecast(last, self.steps)
                 pieces += self._scored(forecasts, others.grids, last)
         return _joined(pieces)
@@ -301,54 +420,51 @@ class _Origins:
         self, forecasts: Sequence[Sequence[Array]], grids: Sequence[Array], last: Array
     ) -> Iterator[Scored]:
         """Score forecasts by forecaster and by series, (origins, steps, states)."""
-        sample, (targets, inside) = self.spec.sample, self._targets(last)
-        row = np.arange(len(self.spec.data.codes))[sample.place][last]
+        targets, inside = self._targets(last)
         for k, series in enumerate(self.view):
-            actual = self.outcomes.codes[targets, series.number]
-            grid = grids[series.number]
+            i = series.number
+            actual = self.outcomes.scored.codes[targets, i]
             n, h = np.nonzero(inside & (actual != MISSING))
             scores = [
-                scoring.scores(
-                    *series.widen(z[series.number][n, h], grid, actual[n, h])
-                )
-                for z in forecasts
+                scoring.scores(*series.widen(tables[i][n, h], grids[i], actual[n, h]))
+                for tables in forecasts
             ]
-            yield np.array([row[n], h + 1, np.full(len(n), k)]), np.array(scores)
-
-
-def _whether(event: Event, codes: Array) -> Array:
-    """Return a column of whether an event holds, where all its series are known."""
-    known = (codes[:, list(event.codes)] != MISSING).all(axis=1)
-    return np.where(known, event.holds(codes), MISSING)[:, None]
+            keys = np.array([self.row_of_data[last[n]], h + 1, np.full(len(n), k)])
+            weights = self.outcomes.weights[targets[n, h], i]
+            yield Scored(keys, np.array(scores), weights)
 
 
 def _joined(pieces: Sequence[Scored]) -> Scored:
     if not pieces:
         raise ValueError("A model has no row to forecast from. Start earlier.")
-    keys, scores = (np.concatenate(side, axis=1) for side in zip(*pieces, strict=True))
-    return keys, scores
+    keys, scores, weights = zip(*pieces, strict=True)
+    return Scored(np.hstack(keys), np.hstack(scores), np.hstack(weights))
 
 
 def _shared(scored: Sequence[Scored]) -> Scored:
-    """Keep the forecasts that all have made, in order of their keys."""
-    keys, place = unique_rows(list(np.hstack([own for own, _ in scored])))
-    shared = np.bincount(place) == len(scored)
-    places = np.split(place, np.cumsum([own.shape[1] for own, _ in scored])[:-1])
-    tables = [
-        scores[:, (order := np.argsort(own))[shared[own[order]]]]
-        for own, (_, scores) in zip(places, scored, strict=True)
-    ]
-    return np.array(keys)[:, shared], np.concatenate(tables)
+    """Keep the forecasts that all have made and that have weight, in order of keys."""
+    keys, place = unique_rows(list(np.hstack([part.keys for part in scored])))
+    sizes = [len(part.weights) for part in scored]
+    places = np.split(place, np.cumsum(sizes)[:-1])
+    # The model that loses most live units decides which are scored, so its weights do.
+    weights, fewest = np.zeros(len(keys[0])), int(np.argmin(sizes))
+    weights[places[fewest]] = scored[fewest].weights
+    kept = (np.bincount(place) == len(scored)) & (weights > 0)
+    tables = []
+    for part, position in zip(scored, places, strict=True):
+        order = np.argsort(position)
+        tables.append(part.scores[:, order[kept[position[order]]]])
+    return Scored(np.array(keys)[:, kept], np.concatenate(tables), weights[kept])
 
 
 def _labelled(
     forecasters: Sequence[Hashable],
     origins: pd.Index,
     series: Sequence[Hashable],
-    keys: Array,
-    scores: Array,
+    scored: Scored,
 ) -> pd.DataFrame:
-    """Return the table of all scores."""
+    """Return the table of all scores, with the weights if any is not 1."""
+    keys, scores, weights = scored
     levels = [origins.get_level_values(i) for i in range(origins.nlevels)]
     levels += [pd.Index(keys[1]), pd.Index(series, tupleize_cols=False)[keys[2]]]
     who, row = np.divmod(np.arange(len(forecasters) * len(origins)), len(origins))
@@ -358,4 +474,7 @@ def _labelled(
         [who, *(codes[row] for codes in inner.codes)],
         names=["forecaster", *origins.names[:-1], "origin", "step", "series"],
     )
-    return pd.DataFrame(scores.reshape(len(index), -1), index, list(scoring.SCORES))
+    table = pd.DataFrame(scores.reshape(len(index), -1), index, list(scoring.SCORES))
+    if not np.allclose(weights, 1, rtol=0, atol=1e-12):
+        table["weight"] = weights[row]
+    return table

@@ -86,24 +86,29 @@ class _Trainer:
         path.
         """
         spec, sample, training = self.spec, self.spec.sample, self.period < ends[0]
-        rows = training & spec.observed
-        covariates = Covariates(
-            *(np.where(rows[:, None], z, np.nan) for z in sample.covariates)
-        )
         seen = [np.setdiff1d(codes[training], [MISSING]) for codes in sample.codes.T]
         supports = [
-            support if len(support.seen) < 2 else _with_states(support, own)
-            for support, own in zip(spec.likelihood.supports, seen, strict=True)
+            support if len(support.seen) < 2 else _with_states(support, codes)
+            for support, codes in zip(spec.likelihood.supports, seen, strict=True)
         ]
-        codes = np.where(training[:, None], sample.codes, MISSING)
-        likelihood = spec.options.likelihood(
-            replace(sample, codes=codes, covariates=covariates), supports
+        # The penalty depends on the covariates' spread, which a fit of just these
+        # periods would measure on all of their rows.
+        data = spec.data
+        earlier = (data.periods(slice(None)) < ends[0])[:, None]
+        known = replace(
+            data,
+            codes=np.where(earlier, data.codes, MISSING),
+            covariates=Covariates(
+                *(np.where(earlier, values, np.nan) for values in data.covariates)
+            ),
         )
+        likelihood = spec.options.likelihood(known, supports)
+        covariates = sample.covariates.at(training & spec.observed)
 
         layout, held = likelihood.layout, []
         fixed = np.array([self.constraints.get(name, np.nan) for name in layout.names])
         for part, kind in likelihood.regressions:
-            flags = list(design.redundant(covariates[kind][rows]))
+            flags = list(design.redundant(covariates[kind]))
             flags += [
                 len(seen[c.lag_of]) < 2 for c in part.covariates if c.lag_of is not None
             ]

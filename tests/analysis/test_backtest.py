@@ -4,7 +4,7 @@ import pytest
 from helpers import design, fit, punch
 from numpy.testing import assert_allclose
 
-from bdar_sm import BDAR1Model, DARModel, NDARMAModel, backtest
+from bdar_sm import BDAR1Model, BDARModel, DARModel, MDARModel, NDARMAModel, backtest
 
 DATA = design().simulate(90, rng=0)
 X = pd.DataFrame({"x": np.sin(np.arange(90))})
@@ -30,6 +30,9 @@ def scores(probabilities, state):
         (lambda n: BDAR1Model(DATA.iloc[:n], variant=3, margins="poisson"), None),
         (lambda n: NDARMAModel(DATA["y1"].iloc[:n]), None),
         (lambda n: DARModel(punch(DATA, 0.15, seed=3)["y1"].iloc[:n], 2), None),
+        (lambda n: DARModel(DATA["y1"].iloc[:n], margins="poisson", local=True), None),
+        (lambda n: BDARModel(DATA.iloc[:n], order=2, variant=3, local=True), None),
+        (lambda n: MDARModel(punch(DATA, 0.15, seed=3).iloc[:n], X.iloc[:n]), X),
     ],
 )
 def test_scores_are_those_of_a_fit_that_ends_at_the_origin(build, exog):
@@ -137,3 +140,34 @@ def test_a_scale_that_rests_on_later_rows_is_pointed_out():
         assert (
             "states of 'y1' as known" in backtest(model, 85).summary().extra_txt
         ) == noted
+
+
+def test_the_penalty_is_that_of_a_fit_to_the_training_rows():
+    # The first row is no observation, but its covariate counts in the penalty's scale.
+    x = X.assign(x=X["x"].mask(X.index == 0, 30))
+    series, options = DATA["y1"], {"shrinkage": 5, "states": [1, 2, 3]}
+    result = backtest(DARModel(series, exog=x, **options), 40, refit_every=None)
+    trained = fit(DARModel(series[:40], exog=x[:40], **options))
+    table = trained.get_forecast(exog=x[40:41]).marginals["y1"]
+    found = result.details.loc[("model", 39, 1, "y1")]
+    assert_allclose(found, scores(table.iloc[0], series[40]), atol=1e-5)
+
+
+def test_an_early_trend_is_not_carried_to_rows_that_its_fit_never_forecasts():
+    means = np.append(np.exp(np.arange(12) / 2), np.full(88, 200))
+    counts = pd.Series(np.random.default_rng(0).poisson(means), name="y")
+    trend = pd.DataFrame({"t": np.arange(100)})
+    model = DARModel(counts, 0, exog=trend, margins="poisson")
+    found = backtest(model, 10, refit_every=5).details.loc[("model", 9, 1, "y")]
+    trained = fit(DARModel(counts[:10], 0, exog=trend[:10], margins="poisson"))
+    table = trained.get_forecast(exog=trend[10:11]).marginals["y"]
+    assert_allclose(found, scores(table.iloc[0], counts[10]), atol=1e-3)
+
+
+def test_too_large_a_backtest_is_refused_before_any_fit():
+    long = DARModel(design().simulate(20_000, rng=0)["y1"])
+    with pytest.raises(ValueError, match=r"scores is too large.*fewer steps"):
+        backtest(long, 100, steps=10_000)
+    wide = DARModel(DATA["y1"] * 10**11, margins="negative_binomial")
+    with pytest.raises(ValueError, match=r"counts of 'y1' is too large"):
+        backtest(wide, 80)

@@ -7,9 +7,10 @@ from helpers import design, fit, punch
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 from statsmodels.tsa.api import VAR
 
-from bdar_sm import BDAR1Model, DARModel, NDARMAProcess, backtest
+from bdar_sm import BDAR1Model, DARModel, backtest
 
 QUARTERS = pd.period_range("1980Q1", periods=150, freq="Q")
 DATA = design().simulate(150, rng=0).set_axis(QUARTERS)
@@ -40,6 +41,50 @@ def test_each_model_scores_as_it_does_alone(contest):
 def test_a_date_is_the_first_period_to_forecast(contest, start):
     details = backtest(BDAR1Model(DATA), start, steps=3, **ONCE).details
     assert details.loc["model"].equals(contest.details.loc["plain"])
+
+
+@pytest.mark.parametrize(
+    ("index", "start", "by_rows", "by_period"),
+    [
+        (pd.Index(range(100, 250), name="t"), 120, 219, 119),
+        (pd.RangeIndex(1, 151), 120, 120, 119),
+        (pd.Index(np.arange(150) / 2 + 40, name="t"), 100, 89.5, 99.5),
+        (
+            pd.period_range("2000", periods=2400, freq="D"),
+            2006,
+            "2005-06-28",
+            "2005-12-31",
+        ),
+    ],
+)
+def test_a_number_that_could_be_rows_or_a_period_is_not_guessed_in_silence(
+    index, start, by_rows, by_period
+):
+    model = DARModel(design().simulate(len(index), rng=0)["y1"].set_axis(index))
+
+    def first_origin(start, **options):
+        details = backtest(model, start, **ONCE, **options).details
+        return str(details.index.get_level_values("origin")[0])
+
+    with pytest.warns(SpecificationWarning, match="start_is='rows' or start_is="):
+        assert first_origin(start) == str(by_rows)
+    assert first_origin(start, start_is="rows") == str(by_rows)
+    assert first_origin(start, start_is="period") == str(by_period)
+    assert first_origin(str(start)) == str(by_period)
+
+
+def test_a_number_with_one_reading_needs_no_word():
+    model = DARModel(DATA["y1"].set_axis(pd.Index(range(100, 250), name="t")))
+    for start, origin in [(90, 189), (200, 199)]:
+        assert backtest(model, start, **ONCE).details.index[0][1] == origin
+    with pytest.raises(ValueError, match=r"none to forecast.*start_is='period'"):
+        backtest(model, 150)
+    with pytest.raises(ValueError, match="none to forecast"):
+        backtest(model, 200, start_is="rows")
+    with pytest.raises(ValueError, match="start must be a whole number"):
+        backtest(model, "200", start_is="rows")
+    with pytest.raises(ValueError, match="Unknown start_is"):
+        backtest(model, 200, start_is="date")
 
 
 def test_a_list_is_named_by_what_differs():
@@ -75,32 +120,6 @@ def test_the_var_is_that_of_statsmodels(contest):
     cdf = stats.norm.cdf([1.5, 2.5, np.inf], means[:, None], var.mse(2)[1, 1, 1] ** 0.5)
     found = contest.details.loc["var"].xs((2, "y2"), level=(1, 2))["rps"]
     assert_allclose(found, rps(np.diff(cdf, prepend=0), z[101:, 1]))
-
-
-def differences(contest, step):
-    scores = contest.details["log"].xs(step, level="step")
-    return (scores["plain"] - scores["frequencies"]).groupby("origin").mean().to_numpy()
-
-
-def test_one_step_ahead_the_test_is_a_paired_t_test(contest):
-    test = contest.test("plain", "frequencies", "log", step=1)
-    expected = stats.ttest_1samp(differences(contest, 1), 0)
-    assert_allclose([test.statistic, test.pvalue], expected)
-    mirrored = contest.test("frequencies", "plain", "log", step=1)
-    assert mirrored.statistic == -test.statistic
-
-
-def test_further_ahead_it_is_that_of_harvey_leybourne_and_newbold():
-    z = NDARMAProcess([0.3, 0.3, 0.4], 0.8).simulate(300, rng=0)
-    contest = backtest({"plain": DARModel(z)}, 100, steps=3, **ONCE)
-    d = differences(contest, 3)
-    n, gamma = len(d), np.correlate(d - d.mean(), d - d.mean(), "full") / len(d)
-    assert gamma[n : n + 2].min() > 0
-    statistic = d.mean() / np.sqrt(gamma[n - 3 : n + 2].sum() / n)
-    statistic *= np.sqrt((n + 1 - 6 + 6 / n) / n)
-    test = contest.test("plain", "frequencies", "log", step=3)
-    assert_allclose(test.statistic, statistic)
-    assert_allclose(test.pvalue, 2 * stats.t.sf(abs(statistic), n - 1))
 
 
 def test_differences_that_alternate_still_have_a_variance():
@@ -145,14 +164,9 @@ def test_a_series_that_never_moves_gives_no_p_value_however_often_it_is_refitted
     assert "never moves" in str(test)
 
 
-def test_a_panel_with_common_shocks_is_clustered_by_origin():
-    rng, index = (
-        np.random.default_rng(0),
-        pd.MultiIndex.from_product([range(80), range(30)]),
-    )
-    shocks = pd.DataFrame(np.tile(rng.normal(size=(30, 2)), (80, 1)), index)
-    y = (shocks.sum(axis=1) + rng.logistic(size=2400) > 0) * 1
-    models = {i: DARModel(y, 0, exog=shocks[[i]]) for i in (0, 1)}
-    result = backtest(models, 22, **ONCE)
-    d = (result.details["rps"][0] - result.details["rps"][1]).groupby("origin").mean()
-    assert_allclose(result.test(0, 1).pvalue, stats.ttest_1samp(d, 0).pvalue)
+def test_after_a_gap_the_rivals_forecast_from_the_last_value(contest):
+    holed = DATA.mask(np.isin(np.arange(150), [120, 121])[:, None].repeat(2, axis=1))
+    details = backtest(BDAR1Model(holed), 100, **ONCE).details
+    found = details.xs((QUARTERS[121], 1), level=(1, 2))
+    expected = contest.details.xs((QUARTERS[119], 3), level=(1, 2))
+    assert_allclose(found[2:], expected[4:])

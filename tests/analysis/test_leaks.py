@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bdar_sm import BDAR1Model, NDARMAModel, backtest
+from bdar_sm import BDAR1Model, DARModel, NDARMAModel, backtest
 from bdar_sm.analysis.leaks import refuse_leaks
 
 DATA = design().simulate(120, rng=0)
@@ -182,3 +182,14 @@ def test_a_term_that_later_rows_shape_is_refused():
         for term in ("t", "standardize(t)")
     ]
     assert_allclose(*scores, atol=1e-8)
+
+
+@pytest.mark.parametrize("term", ["lag", "bs(t, df=4)"])
+def test_the_error_names_the_way_past_the_check(term):
+    data = DATA.assign(t=T, lag=DATA["y1"].shift(fill_value=2))
+    model, options = DARModel.from_formula(f"y1 ~ {term}", data), {"steps": 2}
+    with pytest.raises(ValueError, match="check_leaks=False"):
+        backtest(model, 117, **options)
+    result = backtest(model, 117, check_leaks=False, **options)
+    assert len(result.details.loc["model"]) == 3 + 2
+    assert "not checked for values from the future" in words(result)
