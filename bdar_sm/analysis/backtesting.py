@@ -10,6 +10,7 @@ import pandas as pd
 
 from bdar_sm.analysis import contestants, diebold_mariano, rolling_origin
 from bdar_sm.core.arguments import check_choice
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data.events import read_event
 from bdar_sm.diagnostics import scoring
 from bdar_sm.graphics import inference as figures
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@explains_keywords
 class Backtest(Displayed):
     """The scores of some models' forecasts, and of their rivals'.
 
@@ -198,6 +200,7 @@ class Backtest(Displayed):
         return figures.backtest(self._by_step(score), score, ax)
 
 
+@explains_keywords
 def backtest(
     model: Any,
     start: Any,

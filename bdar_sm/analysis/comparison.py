@@ -11,6 +11,7 @@ import pandas as pd
 from bdar_sm.analysis import comparison_tables as tables
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.notes import Note, advised
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.inference.nested_fits import other_data_remedy, same_penalty
@@ -25,6 +26,7 @@ _CRITERIA = ("aic", "bic", "hqic")
 _MOST_ORDERS = 8
 
 
+@explains_keywords
 class Comparison(Displayed):
     """Fits of several models, with tests of those that are nested.
 

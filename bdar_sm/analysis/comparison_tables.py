@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
+import numpy as np
+
 from bdar_sm.core.notes import about, advised, joined
 from bdar_sm.fitting import caveats
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.inference.beside_bound import profiled
 from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.inference.wald import Wald
 from bdar_sm.models.parameter_key import key_note
@@ -69,12 +72,16 @@ def estimates(fits: Mapping[str, Fit], best: Mapping[str, str]) -> Table:
 
 def _cells(fit: Fit, names: Sequence[str]) -> dict[str, tuple[str, str]]:
     """Write each estimate of a fit, and its standard error."""
-    pvalues = Wald(fit, fit.settings["use_t"]).shown_pvalues
+    wald = Wald(fit, fit.settings["use_t"])
+    pvalues, ends = wald.shown_pvalues, wald.conf_int(0.05)
     cells: dict[str, tuple[str, str]] = {}
     for i, name in enumerate(names):
         decimals = digits(fit, i)
         estimate = number(fit.estimates[i], decimals, pvalue=pvalues[i])
-        cells[name] = estimate, error_text(fit, i, decimals, parentheses=True)
+        error = error_text(fit, i, decimals, parentheses=True)
+        if fit.beside_bound[i] and not np.isnan(ends[i]).any():
+            error = "[{}, {}]".format(*(number(end, decimals) for end in ends[i]))
+        cells[name] = estimate, error
     return cells
 
 
@@ -142,7 +149,12 @@ def error_notes(fits: Mapping[str, Fit], criteria: str) -> list[str]:
             "An estimate at a bound has no standard error, and the other errors take "
             "it as given."
         )
-    if any(fit.beside_bound.any() for fit in fits.values()):
+    if any(profiled(fit).any() for fit in fits.values()):
+        notes.append(
+            "Where that would make a standard error far too small, brackets hold the "
+            "95% profile likelihood interval. Any test is then a likelihood ratio test."
+        )
+    if any((fit.beside_bound & ~profiled(fit)).any() for fit in fits.values()):
         notes.append(
             "see note: this standard error would be far too small, because it takes "
             "another estimate's bound as given."

@@ -6,11 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from bdar_sm.core.arguments import check_choice
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.inference import likelihood_ratio
 from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.models.results import unwrap
 
 
+@explains_keywords
 def lr_test(
     restricted: Any,
     full: Any,

@@ -10,13 +10,16 @@ from bdar_sm.analysis.comparison import Comparison
 from bdar_sm.analysis.comparison_tables import by_model
 from bdar_sm.analysis.contestants import Contestant, distinct_labels
 from bdar_sm.core.messages import BoundaryWarning
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data.periods import label
-from bdar_sm.fitting.caveats import caveats, other_data_notes, outdated_notes
+from bdar_sm.fitting.caveats import caveats, other_data_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.many_caveats import estimate_notes
+from bdar_sm.fitting.outdated import outdated_notes
 from bdar_sm.models.results import is_results, unwrap
 
 
+@explains_keywords
 def compare(
     results: Any,
     *,

@@ -11,6 +11,7 @@ from scipy import stats
 
 from bdar_sm.core.arguments import check_alpha, check_int
 from bdar_sm.core.limits import check_memory
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.distributions.family import LIMIT
 from bdar_sm.estimation import resampling
 from bdar_sm.estimation.replicates import Replicates
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@explains_keywords
 class SimulationStudy(Displayed):
     """Estimates from many samples of one process.
 
@@ -186,6 +188,7 @@ def _as_reported(known: KnownModel) -> pd.Series:
     return pd.Series(likelihood.layout.to_params(x[0]), likelihood.layout.names)
 
 
+@explains_keywords
 def simulation_study(
     process: Process,
     nobs: Any = (100, 500, 1000),

@@ -52,3 +52,9 @@ def unique_codes(codes: Array, size: int) -> Array:
     if size <= 16:  # a few comparisons of bytes are faster than one count
         return np.flatnonzero([(codes == code).any() for code in range(size)])
     return np.flatnonzero(np.bincount(codes.ravel() + 1)[1:])
+
+
+def chunks(count: int, entries: float) -> list[slice]:
+    """Split some items, each with so many entries, into chunks of a modest size."""
+    size = max(int(500_000 // entries), 1)
+    return [slice(begin, begin + size) for begin in range(0, count, size)]

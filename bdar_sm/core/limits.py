@@ -1,6 +1,10 @@
 """The limits on what one call may ask for; the manual's page of limits lists them."""
 
+import numpy as np
+
 MAX_BYTES = 4 * 2**30
+# Work that needs less memory than this is taken to get it.
+_SMALL = 2**27
 
 # The largest value of each argument, or of each measure of the data.
 LIMITS = {
@@ -34,9 +38,34 @@ LIMITS = {
 
 
 def check_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse work that needs more than `MAX_BYTES`, before any of it is done."""
+    """Refuse work that needs too many bytes, before any of it is done.
+
+    That is more than `MAX_BYTES`, or more than the system will give this process.
+    """
     if size > MAX_BYTES:
-        raise ValueError(
-            f"{what} is too large: it needs about {size / 2**30:,.0f} GB of memory, "
-            f"and the limit is {MAX_BYTES // 2**30} GB. {remedy}"
-        )
+        limit = f"the limit is {MAX_BYTES // 2**30} GB"
+    elif size > _SMALL and not _is_available(int(size)):
+        limit = "this process cannot get that much"
+    else:
+        return
+    raise ValueError(
+        f"{what} is too large: it needs about {size / 2**30:,.1f} GB of memory, and "
+        f"{limit}. {remedy}"
+    )
+
+
+def out_of_memory(name: str) -> ValueError:
+    """Return the error for a call that ran out of memory despite the estimates."""
+    return ValueError(
+        f"{name}() needs more memory than this process can get. Use fewer rows, "
+        "states, covariates, steps or repetitions, or free some memory."
+    )
+
+
+def _is_available(size: int) -> bool:
+    """Reserve some bytes and free them again; none is touched, so it takes no time."""
+    try:
+        np.empty(size, dtype=np.uint8)
+    except MemoryError:
+        return False
+    return True

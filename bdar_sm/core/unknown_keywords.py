@@ -9,6 +9,8 @@ import inspect
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, TypeVar
 
+from bdar_sm.core.limits import out_of_memory
+
 Public = TypeVar("Public", bound=Callable[..., Any])
 
 # Our keywords, with the names that statsmodels, Stata, R and others have for them. A
@@ -169,14 +171,17 @@ def _checked(function: Any) -> Any:
     @functools.wraps(function)
     def checked(*args: Any, **keywords: Any) -> Any:
         others = [keyword for keyword in keywords if keyword not in takes]
-        if not others:
-            return function(*args, **keywords)
         name = function.__name__
         name = type(args[0]).__name__ if name == "__init__" else name
-        if not passes_on:
+        if others and not passes_on:
             raise UnknownKeywordError(name, others[0], takes)
-        with passing_on(name, others, takes):
-            return function(*args, **keywords)
+        try:
+            if not others:
+                return function(*args, **keywords)
+            with passing_on(name, others, takes):
+                return function(*args, **keywords)
+        except MemoryError as error:
+            raise out_of_memory(name) from error
 
     checked.explains_keywords = True  # type: ignore[attr-defined]
     return checked

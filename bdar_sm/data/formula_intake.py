@@ -246,8 +246,8 @@ def _with_rows_of(
             continue
         del names[name]
         if isinstance(value, pd.DataFrame | pd.Series):
-            value = keys.aligned(
-                value, table.index, repr(name), labelled and frames.has_labels(given)
+            value = keys.beside(
+                value, table, repr(name), labelled and frames.has_labels(given)
             )
             value = value.set_axis(table.index)
         if isinstance(value, pd.DataFrame):
@@ -273,9 +273,9 @@ def _chosen(table: pd.DataFrame, subset: Any, labelled: bool) -> Any:
             pd.api.types.is_list_like(given)
             and pd.api.types.infer_dtype(given) == "boolean"
         ):
-            flags = keys.aligned(
+            flags = keys.beside(
                 pd.Series(given),
-                table.index,
+                table,
                 "subset",
                 labelled and frames.has_labels(subset),
             )

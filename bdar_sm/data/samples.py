@@ -2,7 +2,10 @@
 
 import pandas as pd
 
+from bdar_sm.core.unknown_keywords import explains_keywords
 
+
+@explains_keywords
 def load_us_growth() -> pd.DataFrame:
     """Load the growth of US real GDP and consumption, 1960Q1 to 2009Q3.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node, apply, product
+from bdar_sm.core.logspace import FAR
 from bdar_sm.distributions.family import EDGE, LIMIT, Family, frechet
 from bdar_sm.distributions.nesting import Nesting, require_nested
 from bdar_sm.distributions.parts import Parameter, Part
@@ -157,7 +158,15 @@ class Dependent(Coupling):
         return Penalty.separable(terms, first / slope, second)
 
     def log_density(self, block: Block, edges: list[Node]) -> Node:
-        return log_mean_density(self.copula, edges, block.entry(0))
+        delta = block.entry(0)
+        logs = log_mean_density(self.copula, edges, delta)
+        if (perfect := np.abs(delta.value) >= self.copula.limit).any():
+            # All the probability lies on a diagonal, so a rectangle off it has none.
+            u_low, u_high, *v_ends = (edge.value for edge in edges)
+            v_low, v_high = np.sort(np.sign(delta.value) * np.array(v_ends), axis=0)
+            apart = np.minimum(u_high, v_high) <= np.maximum(u_low, v_low)
+            logs.value = np.where(perfect & apart, -FAR, logs.value)
+        return logs
 
     def within(self, copula: Family, name: str) -> Nesting:
         require_nested(

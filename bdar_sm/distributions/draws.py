@@ -15,6 +15,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
+from bdar_sm.core.logspace import FAR
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.distributions.nesting import Nesting, require_nested
 from bdar_sm.distributions.parts import Parameter, Part
@@ -74,7 +75,14 @@ class Draws(Part):
 
     def log_pmf(self, blocks: Blocks, design: Array, last: Array, codes: Array) -> Node:
         """Return the log probability of the codes, with derivatives."""
-        return self.margin.log_pmf(blocks[self.margin], design, codes)
+        logs = self.margin.log_pmf(blocks[self.margin], design, codes)
+        if (
+            not self.margin.parametric
+        ):  # whose logs are held finite at a probability of 0
+            block = Block(blocks[self.margin].values, 0, False)
+            possible = self.margin.scaled_pmf(block, design, codes)[0].value > 0
+            logs.value = np.where(possible, logs.value, -FAR)
+        return logs
 
     def logit_cdf(
         self, blocks: Blocks, design: Array, last: Array, codes: Array

@@ -50,6 +50,10 @@ def single_likelihood(
 class DARLikelihood(SingleLikelihood):
     """One series that repeats a recent value, or draws from a law that varies."""
 
+    @property
+    def lists_gaps(self) -> bool:
+        return self.order > 1 or self.draws[0].reads_last
+
     def kernel(self, x: Array) -> DARKernel:
         return DARKernel(self.draws, self.layout.split(x), self.mechanism)
 
@@ -90,12 +94,9 @@ class DARLikelihood(SingleLikelihood):
         (draws,), layout = self.draws, self.layout
         keeping: Any = self.mechanism.parts[0]
         place = layout.coordinates[keeping]
-        found: list[Restarter] = []
-        if draws.local:
-            found.append(partial(local_starts.restarts, draws, place, layout, 0))
+        found = local_starts.restarters(draws, place, layout, 0)
         if layout.coefficients.any() and self.mechanism.p:
-            margin = draws.margin
-            found.append(partial(series_starts.restarts, margin, [keeping], layout, 0))
+            found += series_starts.restarters(draws.margin, [keeping], layout, 0)
         return found + [self._other_weights] * self.mechanism.constant
 
     def count_transitions(
@@ -113,7 +114,7 @@ class DARLikelihood(SingleLikelihood):
 
         gaps: Completions | Lumped | None = None
         if chained.any():
-            if self.order > 1 or draws.reads_last:
+            if self.lists_gaps:
                 gaps = Completions(codes, chained, self.order, self.margins, ranges)
                 more = self._columns(list(gaps.values[:, 0]))
             else:

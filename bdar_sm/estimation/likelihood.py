@@ -24,7 +24,7 @@ from bdar_sm.estimation.newton import Evaluation
 from bdar_sm.estimation.objective import Objective
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel
-from bdar_sm.kernels.rows import Rows
+from bdar_sm.kernels.rows import NO_DESIGN, Rows
 
 # Differences of cdfs lose their relative accuracy below this, and all of it at _NOISE.
 _SMALL, _NOISE = 1e-7, 1e-15
@@ -85,14 +85,28 @@ class Likelihood(Objective):
         """
 
     def embed(self, inner: Self, params: Array) -> Array:
-        """Return the parameters of a smaller variant or order as this model's."""
+        """Return the parameters of a smaller model of the same data as this one's."""
         nesting, layout = self.nest(inner), inner.layout
         known = dict(zip(layout.names, params, strict=True))
         for part, place in layout.places.items():
             if part.implied:
                 known[part.implied] = max(1 - params[place].sum(), 0)
+        for large, small in zip(self.margins, inner.margins, strict=True):
+            if large.covariates and not small.covariates:
+                x = small.clip(layout.split(layout.from_params(params))[small])
+                pmf = np.diff(small.cumulative(x, NO_DESIGN, small.codes), prepend=0)
+                values = large.reduce @ large.start(small.codes, pmf[None])[0]
+                known.update(
+                    zip((p.name for p in large.parameters), values, strict=True)
+                )
+            known = dict.fromkeys(large.slope_names, 0.0) | known
         known |= nesting.values
         return np.array([known[nesting.aliases.get(n, n)] for n in self.layout.names])
+
+    @property
+    def lists_gaps(self) -> bool:
+        """Whether the sum over a gap has a term for every way to fill it in."""
+        return False
 
     @property
     def series_parameters(self) -> list[Array]:
@@ -314,6 +328,9 @@ def _rescale(
 
     index = np.zeros((outcomes, size), dtype=int)
     index[:, subset] = np.arange(len(scaled)).reshape(shape[:2])
-    flags = np.tile(small, (outcomes, 1))
+    # An impossible cell keeps its plain terms, whose slopes lead off the bound.
+    replaced = np.zeros_like(small)
+    replaced[subset] = chosen.any(axis=0)
+    flags = np.tile(replaced, (outcomes, 1))
     spread = LinearMap(index.ravel(), flags.max(axis=1), len(scaled))(exact)
     return nodes.add([terms, spread], [~flags, flags]), scale

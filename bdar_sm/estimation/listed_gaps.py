@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.estimation.filtering import NEVER, Chain, split_by_sample
 from bdar_sm.estimation.hidden_counts import HiddenCounts, Steps, first_guess
@@ -32,6 +33,12 @@ def _first_range(margin: Margin, codes: Array) -> tuple[int, int]:
     low, high = first_guess(codes)
     _check_edges(high - low)
     return int(low), int(high)
+
+
+def edges_per_period(margins: Sequence[Margin], codes: Array, order: int) -> float:
+    """Return the ways to fill in one period amid a gap in all (rows, series) codes."""
+    ends = np.array([_first_range(m, codes[:, i]) for i, m in enumerate(margins)])
+    return float(np.prod(np.ptp(ends, axis=1) + 1.0) ** (order + 1))
 
 
 def _check_edges(count: float) -> None:
@@ -91,6 +98,11 @@ class Completions:
         by_row = sizes.prod(axis=2, dtype=float)
         self.edges = np.bincount(sample, by_row.prod(axis=1)).max()
         _check_edges(self.edges)
+        check_memory(
+            (100.0 + 20 * windows[0].size) * by_row.prod(axis=1).sum(),
+            "The list of all ways to fill in the gaps",
+            _REMEDY,
+        )
         by_row = by_row.astype(int)
         self.before, self.after = (
             by_row[:, 1:].prod(axis=1),

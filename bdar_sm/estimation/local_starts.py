@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
 from bdar_sm.core.arrays import Array
@@ -9,12 +12,21 @@ from bdar_sm.distributions.draws import Draws
 from bdar_sm.distributions.local import skipped
 from bdar_sm.estimation.counts import Frequencies, TransitionCounts
 from bdar_sm.estimation.layout import Layout
-from bdar_sm.estimation.restarts import Progress, Restarts
+from bdar_sm.estimation.restarts import Progress, Restarter, Restarts
 
 # Further starts, as each one's reach and its share of the best phi so far.
 _OTHERS = [(1.0, 1.0), (0.5, 0.3), (0.05, 0.3), (0.05, 1.0), (3.0, 1.0)]
 # With this many moves for each parameter, a regular maximum is the only one.
 _AMPLE = 4
+# Further starts under feedback, as each one's slope of the own lag, its reach and its
+# share of the first phi. They were chosen on benchmarks/search_tables.py.
+_ALONG_OWN_LAG = [
+    (-2.5, 0.1, 1.0),
+    (-2.5, 0.1, 1.5),
+    (-1.0, 0.05, 0.3),
+    (0.0, 1.0, 1.0),
+    (4.0, 50.0, 0.1),
+]
 
 
 def series_moments(
@@ -69,10 +81,7 @@ def restarts(
     `keeping` is the place of the coordinates that set its phi.
     """
     own, reach = layout.coordinates[draws.margin], layout.coordinates[draws]
-    base = progress.x.copy()
-    for place in [own, keeping, *layout.copulas]:
-        base[:, place] = progress.first[:, place]
-    starts = np.tile(base, (len(_OTHERS), 1, 1))
+    starts = _from_first(progress, layout, [own, keeping], len(_OTHERS))
     for start, (value, share) in zip(starts, _OTHERS, strict=True):
         start[:, reach] = np.minimum(value, draws.upper)
         if not layout.linear[keeping].any():
@@ -82,4 +91,47 @@ def restarts(
     moves = progress.counts.frequencies[i].moved.sum(axis=1)[progress.samples]
     wanted = ~progress.best.converged | (moves < _AMPLE * (draws.margin.size + 2))
     wanted &= progress.free[:, reach.start]
-    return Restarts(starts, held, wanted, np.full(len(base), np.inf))
+    return Restarts(starts, held, wanted, np.full(len(wanted), np.inf))
+
+
+def own_lag_restarts(
+    draws: Draws, keeping: slice, layout: Layout, i: int, progress: Progress
+) -> Restarts:
+    """Return the best points so far, with other pairs of series i's reach and own lag.
+
+    A low reach and a positive own lag both keep draws near the last state, and each can
+    undo an excess of the other. So the likelihood has a long ridge, which can hold
+    several maxima however many moves there are. These starts spread along it.
+    """
+    margin, reach = layout.coordinates[draws.margin], layout.coordinates[draws].start
+    name = draws.margin.own_lag_parameters(i)[-1]
+    lag = margin.start + [p.name for p in draws.margin.parameters].index(name)
+    starts = _from_first(progress, layout, [margin, keeping], len(_ALONG_OWN_LAG))
+    held = np.zeros((len(starts), layout.size), dtype=bool)
+    for start, holds, choice in zip(starts, held, _ALONG_OWN_LAG, strict=True):
+        start[:, lag], start[:, reach], share = choice
+        if not layout.linear[keeping].any():
+            phi = start[:, keeping.start]
+            start[:, keeping.start] = np.minimum(share * phi, (1 + phi) / 2)
+        # A phi above the first would fall back before the margin has made room for it.
+        holds[lag], holds[keeping] = True, share > 1
+    wanted = progress.free[:, reach] & progress.free[:, lag]
+    return Restarts(starts, held, wanted, np.full(len(wanted), np.inf))
+
+
+def _from_first(
+    progress: Progress, layout: Layout, places: Sequence[slice], count: int
+) -> Array:
+    """Return copies of the best points, with some parts and the deltas as at first."""
+    base = progress.x.copy()
+    for place in [*places, *layout.copulas]:
+        base[:, place] = progress.first[:, place]
+    return np.tile(base, (count, 1, 1))
+
+
+def restarters(draws: Draws, keeping: slice, layout: Layout, i: int) -> list[Restarter]:
+    """Return the sources of further starts that any local moves of series i need."""
+    sources = [restarts] if draws.local else []
+    if draws.local and i in draws.margin.lagged_series:
+        sources.append(own_lag_restarts)
+    return [partial(source, draws, keeping, layout, i) for source in sources]

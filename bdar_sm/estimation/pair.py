@@ -106,6 +106,10 @@ class PairLikelihood(Likelihood):
         ]
 
     @property
+    def lists_gaps(self) -> bool:
+        return self.order > 1 or any(draws.reads_last for draws in self.draws)
+
+    @property
     def regressions(self) -> list[tuple[Margin | Persistence, int]]:
         series = self.parts.mechanism.series
         return super().regressions + [(own.persistence, 1) for own in series]
@@ -189,20 +193,20 @@ class PairLikelihood(Likelihood):
         parts, layout = self.parts, self.layout
         from_moments = partial(pair_starts.from_moments, parts, layout)
         phis = parts.mechanism.persistence
-        found: list[Restarter] = [
-            partial(local_starts.restarts, draws, layout.coordinates[phi], layout, i)
+        found = [
+            restarter
             for i, (draws, phi) in enumerate(zip(self.draws, phis, strict=True))
-            if draws.local
+            for restarter in local_starts.restarters(
+                draws, layout.coordinates[phi], layout, i
+            )
         ]
         if not layout.coefficients.any():
             if not found:
                 return [from_moments]
             from_best = partial(pair_starts.from_best, parts, layout, False)
             return found + [from_best] * bool(layout.copulas)
-        found += [
-            partial(series_starts.restarts, self.margins[i], phis, layout, i)
-            for i in range(len(phis))
-        ]
+        for i, margin in enumerate(self.margins):
+            found += series_starts.restarters(margin, phis, layout, i)
         if layout.copulas:
             # These two options have the most maxima.
             varying = not all(phi.constant for phi in parts.mechanism.persistence)
@@ -244,7 +248,7 @@ class PairLikelihood(Likelihood):
         )
         gaps: Completions | Lumped | None = None
         if chained is not None and chained.any():
-            if p > 1 or any(draws.reads_last for draws in self.draws):
+            if self.lists_gaps:
                 gaps = Completions(codes, chained, p, self.margins, ranges)
                 where = pattern[gaps.row] if patterns.varying else None
                 more = self._columns(gaps.values, where)

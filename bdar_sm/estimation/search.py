@@ -187,6 +187,13 @@ class MultiStart(SearchSpace):
             trend = np.where(self.layout.linear, 3 * x - 2 * before, x)
         _improve(best, rows, found)
 
+    def follow(self, starts: Array) -> Estimate:
+        """Find the highest of the maxima that (s, b, k) starts lead to, and no other."""
+        self._list_more_counts(starts[0], self.all)
+        best = self._maximize(self.project(starts, self.all), self.all, MAXITER)
+        x = self.layout.transform(best.y)[0]
+        return self._estimate(x, best, np.zeros(x.shape, dtype=bool))
+
     def at(self, x: Array) -> Estimate:
         """Describe (b, k) points as if a search had ended there."""
         x = self.project(x[None], self.all)[0]

@@ -7,6 +7,7 @@ Each account of the stays can have a maximum of its own.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.margin import Margin
 from bdar_sm.distributions.mechanism import LagWeights, Persistence
 from bdar_sm.estimation.layout import Layout
-from bdar_sm.estimation.restarts import Progress, Restarts
+from bdar_sm.estimation.restarts import Progress, Restarter, Restarts
 
 # Each start's phi as a share of the moment estimate, and its slopes of the series' own
 # lag and of the other covariates, in their standardised units.
@@ -28,22 +29,36 @@ _ACCOUNTS = [
     (0.9, 1, 3),
     (0.9, 1, -3),
 ]
-# With this many moves for each parameter, a regular maximum is the only one.
+# With this many moves for each parameter, only a series' own lag still gives a regular
+# maximum a rival. Two of the starts find that: a high phi, or a high own lag.
 _AMPLE = 8
+_OPPOSITE_ACCOUNTS = [(0.02, 2, 0), (1, -3, 0)]
 # A standardised slope of this size suggests that the maximum lies at infinity.
 _STEEP = 5
 
 
-def restarts(
+def restarters(
+    margin: Margin, phis: Sequence[Persistence | LagWeights], layout: Layout, i: int
+) -> list[Restarter]:
+    """Return the sources of further starts for series i.
+
+    `phis` holds the part that sets each series' chance of keeping a value.
+    """
+    kinds = [False, True] if i in margin.lagged_series else [False]
+    return [partial(_restarts, margin, phis, layout, i, regular) for regular in kinds]
+
+
+def _restarts(
     margin: Margin,
     phis: Sequence[Persistence | LagWeights],
     layout: Layout,
     i: int,
+    regular: bool,
     progress: Progress,
 ) -> Restarts:
     """Return the best points so far, with other starts for series i.
 
-    `phis` holds the part that sets each series' chance of keeping a value.
+    They are for the problems whose maximum is `regular`, or else for the others.
     """
     phi = phis[i]
     own, keeping = layout.coordinates[margin], layout.coordinates[phi]
@@ -62,7 +77,7 @@ def restarts(
 
     accounts = dict.fromkeys(
         (share, lag if is_own.any() else 0, 0 if is_own.all() else others)
-        for share, lag, others in _ACCOUNTS
+        for share, lag, others in (_OPPOSITE_ACCOUNTS if regular else _ACCOUNTS)
     )
     starts = [start(phi.start(share * moment), *rest) for share, *rest in accounts]
     starts += [
@@ -80,6 +95,8 @@ def restarts(
         wanted[:] = True
     elif is_own.any() or not layout.copulas:
         wanted |= few
+    if regular:
+        wanted = ~wanted
     # Without a phi to share the stays with, the margin is a plain regression.
     wanted &= progress.free[:, keeping].any(axis=1) | (
         progress.x[:, keeping.start] != 0

@@ -20,15 +20,21 @@ _UNDERSTATED = 1.2
 _BIAS = 0.5
 
 
+def trading_bounds(spec: Specification, at_bound: Array, infinite: Array) -> Array:
+    """Flag the estimates at a bound that other parameters may trade off against."""
+    bounded = at_bound & (infinite == 0)
+    bounded[list(spec.layout.deltas)] = False
+    # A state that is never drawn has a probability too close to 0 to matter.
+    margins = spec.likelihood.margins
+    return bounded & ~spec.layout.flags(m for m in margins if not m.parametric)
+
+
 def beside_bound(
     spec: Specification, x: Array, inverse: InverseInformation, free: Array
 ) -> Array:
     """Flag the estimates at x whose standard errors should not be shown."""
     layout, root = spec.layout, inverse.root[0]
-    bounded = inverse.at_bound[0] & (inverse.infinite[0] == 0)
-    bounded[list(layout.deltas)] = False
-    # A state that is never drawn has a probability too close to 0 to matter.
-    bounded &= ~layout.flags(m for m in spec.likelihood.margins if not m.parametric)
+    bounded = trading_bounds(spec, inverse.at_bound[0], inverse.infinite[0])
     shown = free & ~(inverse.at_bound | inverse.unidentified | inverse.separated)[0]
     sharing = layout.flags(
         p for p, place in layout.places.items() if bounded[place].any()

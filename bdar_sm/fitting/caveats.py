@@ -55,9 +55,11 @@ def caveats(fit: Fit) -> dict[type[Warning], str]:
                 f"Those of {which(beside)} would then be far too small, so "
                 "they are not shown."
             )
-        found[BoundaryWarning] = joined(
-            *sentences, interval_advice(fit), *one_sided_notes(fit)
-        )
+        if beside.any() and fit.converged and not fit.spec.likelihood.staged:
+            sentences.append("These estimates have profile likelihood intervals.")
+        else:
+            sentences.append(interval_advice(fit))
+        found[BoundaryWarning] = joined(*sentences, *one_sided_notes(fit))
     if fit.separated.any():
         columns = {declared[i].covariate for i in np.flatnonzero(fit.separated)} - {""}
         margins = fit.spec.likelihood.margins
@@ -254,29 +256,6 @@ def shrinkage_notes(fits: Sequence[Fit]) -> list[str]:
         "middle of their ranges. Standard errors come from the penalised likelihood, "
         f"and leave out that bias.{criteria}"
     ] * any(fit.shrinkage for fit in fits)
-
-
-def outdated_notes(fits: Sequence[Fit]) -> list[str]:
-    """Say if a fit is one of the first release, of a kind that it could get wrong."""
-    for fit in fits:
-        likelihood = fit.spec.likelihood
-        lagged = likelihood.lags > 1 and (
-            likelihood.lags > likelihood.order or fit.at_bound.any()
-        )
-        own = any(copula.is_numerical for copula in likelihood.layout.copulas.values())
-        huge = any(support.seen[-1] > 10**6 for support in likelihood.supports)
-        if fit.first_release and (
-            likelihood.layout.coefficients.any() or lagged or own or huge
-        ):
-            return [
-                advised(
-                    "The first release of bdar_sm computed these estimates, and it "
-                    "could get this kind of model wrong.",
-                    "Fit it again, as with results.model.fit(); the manual's upgrade "
-                    "page says what changed.",
-                )
-            ]
-    return []
 
 
 def few_moves_notes(fit: Fit) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -72,6 +72,10 @@ class Fit:
     stored_misfits : tuple
         The `filtered_state`, and each of the `misfits` as shown and as exported, kept
         when the data are removed.
+    stored_profiles : dict
+        The intervals and tests of estimates beside a bound that have been computed.
+    applied_from : Fit or None
+        The fit to their own data of such estimates, after they are applied to others.
     """
 
     spec: Specification
@@ -95,17 +99,14 @@ class Fit:
     release: int = RELEASE
     stored_state: FilteredState | None = None
     stored_misfits: tuple[tuple[str, str], ...] = ()
+    stored_profiles: dict[str, Array] = field(default_factory=dict)
+    applied_from: Fit | None = None
 
     @cached_property
     def x(self) -> Array:
         """The estimates as coordinates."""
         layout = self.spec.layout
         return layout.clip(layout.from_params(self.params))
-
-    @property
-    def first_release(self) -> bool:
-        """Whether the first release computed the estimates."""
-        return self.release == 1
 
     @property
     def converged(self) -> bool:
@@ -260,6 +261,9 @@ class Fit:
             from_other_data=True,
             fitted_df_resid=self.df_resid,
             stored_state=None,
+            applied_from=(self.applied_from or self)
+            if self.beside_bound.any()
+            else None,
         )
 
     def without_data(self) -> Fit:
@@ -268,6 +272,7 @@ class Fit:
         return replace(
             self,
             spec=lean,
+            applied_from=None,
             stored_state=self.filtered_state,
             stored_misfits=tuple((str(z), exported(z)) for z in self.misfits),
         )

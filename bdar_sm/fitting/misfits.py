@@ -35,6 +35,7 @@ def misfit_notes(spec: Specification, x: Array) -> Iterator[str]:
     offsets = sample.rows.offsets
     depth = tail - offsets[np.searchsorted(offsets, tail, "right") - 1]
     rows = tail[spec.observed[tail] & (depth > 0)]
+    rows = rows[(sample.codes[rows - 1] != MISSING).any(axis=1)]
     try:
         if not len(rows):
             return

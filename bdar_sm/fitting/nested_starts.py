@@ -21,11 +21,18 @@ _DECISIVE = 60
 
 
 def solve(
-    spec: Specification, search: MultiStart, starts: Sequence[Array], maxiter: int
+    spec: Specification,
+    search: MultiStart,
+    starts: Sequence[Array],
+    maxiter: int,
+    solved: dict[Any, Estimate] | None = None,
 ) -> Estimate:
-    """Find one sample's maximum; `starts` lists any further coordinates to try."""
+    """Find one sample's maximum; `starts` lists any further coordinates to try.
+
+    `solved` holds the smaller models' maxima so far, since several models share them.
+    """
     found = search.solve(np.array(starts)[:, None] if starts else None, maxiter=maxiter)
-    layout, further = spec.layout, []
+    layout, further, solved = spec.layout, [], {} if solved is None else solved
     for changes in _smaller_models(spec, search, found):
         options = replace(spec.options, **changes)
         small = Specification.build(spec.data, options, spec.likelihood.supports)
@@ -36,11 +43,16 @@ def solve(
         lower = MultiStart(
             small.likelihood, small.counts, fixed=small.likelihood.hold(fixed)
         )
-        least, climbed = found.llf + found.penalty - _CLOSE, lower.climb(maxiter)
-        smallest = not (options.lower_order() or any(options.local))
-        if smallest and climbed.converged and climbed.value < least - _CLOSE:
-            continue  # moving it to its edges would cost time, and not bring it near
-        rival = solve(small, lower, [], maxiter)
+        least = found.llf + found.penalty - _CLOSE
+        if (key := (*small.layout.names, fixed.tobytes())) not in solved:
+            climbed = lower.climb(maxiter)
+            smallest = not (
+                options.lower_order() or any(options.local) or options.feedback
+            )
+            if smallest and climbed.converged and climbed.value < least - _CLOSE:
+                continue  # moving it to its edges would not bring it near
+            solved[key] = solve(small, lower, [], maxiter, solved)
+        rival = solved[key]
         if rival.llf + rival.penalty > least:
             params = small.layout.to_params(rival.x[0])
             x = layout.from_params(spec.likelihood.embed(small.likelihood, params))
@@ -58,6 +70,8 @@ def _smaller_models(
     doubtful = search.restarted or spec.nobs < LONG
     if doubtful and (changes := spec.options.lower_order()):
         yield changes
+    if spec.options.feedback:
+        yield {"feedback": False}
     layout = spec.layout
     reach = layout.flags(spec.likelihood.draws)
     if not (reach & np.isnan(search.fixed[0])).any():

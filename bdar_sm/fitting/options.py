@@ -315,6 +315,11 @@ class SingleOptions(Options):
             self.shrinkage,
         )
 
+    def lower_order(self) -> dict[str, Any]:
+        # Otherwise a DAR's likelihood has only one maximum.
+        reads_last = self.local[0] or self.feedback
+        return {"p": self.p - 1} if self.p > 1 and reads_last else {}
+
     def labels(self, data: Dataset) -> Iterator[str]:
         yield f"NDARMA({self.p}, {self.q})" if self.q else f"DAR({self.p})"
         yield from self._further_labels(data)

@@ -23,6 +23,7 @@ from bdar_sm.estimation.layout import Layout
 from bdar_sm.estimation.likelihood import Likelihood
 from bdar_sm.estimation.many import ManyLikelihood
 from bdar_sm.fitting import parameters
+from bdar_sm.fitting.long_gaps import check_long_gaps
 from bdar_sm.fitting.many_options import ManyOptions
 from bdar_sm.fitting.options import Options
 from bdar_sm.fitting.sample_info import SampleInfo
@@ -331,6 +332,7 @@ class Specification:
         """The sample's sufficient statistics."""
         self.require_data()
         sample = self.sample
+        check_long_gaps(sample, self.likelihood)
         return self.likelihood.count_transitions(sample.codes[None], sample.rows)
 
     def counts_at(self, x: Array) -> TransitionCounts:

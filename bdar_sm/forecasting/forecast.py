@@ -14,6 +14,7 @@ from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import warn
 from bdar_sm.core.notes import Note
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import events
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.scale import decode
@@ -33,6 +34,7 @@ Joint = Callable[[Sequence[int]], Array]
 _TABLES, _PANELS = 4, 30
 
 
+@explains_keywords
 class Forecast(Displayed):
     """The distribution of the periods ahead.
 
@@ -78,7 +80,7 @@ class Forecast(Displayed):
             return tables[0].copy()
         values = self._joint(self._numbers).reshape(len(self.index), -1)
         columns = pd.MultiIndex.from_product([table.columns for table in tables])
-        return pd.DataFrame(values, self.index, columns)
+        return pd.DataFrame(values, self.index, columns, copy=False)
 
     def select(self, series: Any) -> Forecast:
         """Return the forecast of some of the series.

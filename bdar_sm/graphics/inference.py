@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.distributions.family import LIMIT
 from bdar_sm.graphics import canvas, labels
 
@@ -138,6 +139,7 @@ def errors(mae: pd.Series, ax: Axes | None) -> Figure:
     return fig
 
 
+@explains_keywords
 def backtest(scores: pd.DataFrame, score: str, ax: Axes | None) -> Figure:
     """Draw one score of each forecaster, given in the columns, by horizon."""
     names = [labels.text(_FORECASTERS.get(name, name), 28, 3) for name in scores]

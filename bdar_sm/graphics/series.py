@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.errors import ContinuousError
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@explains_keywords
 def plot_states(
     data: Any,
     *,
@@ -88,6 +90,7 @@ def _axis(scale: Scale, codes: Array) -> tuple[pd.Index, Array]:
     return counts, places - counts[0]
 
 
+@explains_keywords
 def plot_kappa(
     data: Any,
     nlags: int = 10,

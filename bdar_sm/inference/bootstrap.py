@@ -7,6 +7,7 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.notes import advised
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.distributions.family import with_infinity
 from bdar_sm.estimation.replicates import Replicates
 from bdar_sm.fitting.caveats import LEFT_OUT, few_moves_notes, replicate_notes
@@ -16,6 +17,7 @@ from bdar_sm.tables.report import Displayed, Report
 from bdar_sm.tables.table import Table
 
 
+@explains_keywords
 class Bootstrap(Displayed):
     """Estimates from samples that were simulated from a fit, or resampled from a panel.
 

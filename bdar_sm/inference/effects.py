@@ -11,6 +11,7 @@ from scipy import stats
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.notes import Note, advised, joined
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.fitting.caveats import few_moves_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.contrasts import contrasts
@@ -19,6 +20,7 @@ from bdar_sm.tables.report import Displayed, Report
 from bdar_sm.tables.table import Table
 
 
+@explains_keywords
 class MarginalEffects(Displayed):
     """How the probabilities change with each covariate, averaged over the sample.
 

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.tables.cells import number
 from bdar_sm.tables.report import Displayed, Report
 from bdar_sm.tables.table import Table
 
 
+@explains_keywords
 @dataclass(frozen=True, repr=False, eq=False)
 class HypothesisTest(Displayed):
     """A test statistic with its p-value.

@@ -18,11 +18,11 @@ from bdar_sm.fitting.caveats import (
     bootstrap_advice,
     few_moves_notes,
     one_sided_notes,
-    outdated_notes,
     replicate_notes,
     robustness_notes,
 )
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.outdated import outdated_notes
 from bdar_sm.inference.hypothesis import HypothesisTest, bootstrap_pvalue
 from bdar_sm.inference.nested_fits import nest
 

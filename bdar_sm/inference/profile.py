@@ -10,6 +10,7 @@ from scipy import stats
 
 from bdar_sm.core.arguments import check_alpha, check_choice, check_int
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.distributions.family import with_infinity
 from bdar_sm.fitting import parameters
 from bdar_sm.fitting.caveats import (
@@ -38,6 +39,7 @@ def intervals(fit: Fit, alpha: float) -> Array:
     return ends
 
 
+@explains_keywords
 class Profile(Displayed):
     """The highest log-likelihood at each value of one parameter.
 

@@ -21,13 +21,15 @@ class Profiler:
     """The profiles of one fit.
 
     A profile is traced in the search coordinate of a delta, and in any other
-    parameter itself. With shrinkage, it is that of the penalised likelihood.
+    parameter itself. With shrinkage, it is that of the penalised likelihood. Each
+    point has a whole search, unless a `quick` profile only follows the fit's own
+    maximum as the parameter moves.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, quick: bool = False) -> None:
         fit.spec.require_likelihood("A profile", "Use conf_int() or bootstrap().")
         fit.require_maximum("A profile likelihood")
-        self.fit, self.layout = fit, fit.spec.layout
+        self.fit, self.layout, self.quick = fit, fit.spec.layout, quick
         self.llf, self.copulas = (
             fit.spec.loglike(fit.x) + fit.penalty,
             self.layout.deltas,
@@ -52,7 +54,7 @@ class Profiler:
         search = MultiStart(
             fit.spec.likelihood, fit.spec.counts, np.zeros(len(which), dtype=int), fixed
         )
-        found = search.solve(
+        found = (search.follow if self.quick else search.solve)(
             np.tile(fit.x, (1, len(which), 1)) if starts is None else starts
         )
         llf = found.llf
@@ -74,16 +76,22 @@ class Profiler:
         places = self.layout.places.items()
         return np.vstack([part.ranges(self.fit.fixed[place]) for part, place in places])
 
-    def intervals(self, which: Array, alpha: float) -> Array:
+    def intervals(
+        self, which: Array, alpha: float, guess: Array | None = None
+    ) -> Array:
         """Return the (n, 2) values at which the likelihood ratio turns significant.
 
-        An end that the data do not limit is the end of the parameter's range.
+        An end that the data do not limit is the end of the parameter's range. The
+        search for the ends begins at any `guess` of them.
         """
         target = stats.norm.isf(alpha / 2)
         index, side = np.repeat(which, 2), np.tile([-1.0, 1.0], len(which))
         centre = self.to_search_scale(index, self.params[index])
         limits = self.ranges()[which].ravel()
         first, reach = self._distances(index, side, limits, target)
+        if guess is not None:
+            ends = self.to_search_scale(index, guess.ravel())
+            first = np.where(ends == centre, first, np.abs(ends - centre))
         distance, open_end = self._search(index, side, first, reach, target)
         for i, copula in self.copulas.items():
             limits[index == i] = np.where(side[index == i] < 0, *copula.bounds)

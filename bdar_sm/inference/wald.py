@@ -15,6 +15,7 @@ from bdar_sm.core.messages import named, warn
 from bdar_sm.fitting.caveats import unpenalised_local, warn_if_few_moves
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.sandwich import pseudo_scores, whitened_scores
+from bdar_sm.inference import beside_bound
 
 
 @dataclass(frozen=True)
@@ -47,19 +48,37 @@ class Wald:
         return 2 * self._distribution.sf(np.abs(self.tvalues))
 
     @property
+    def shown_tvalues(self) -> Array:
+        """The z statistics that tables show: those whose null is inside its range.
+
+        Beside a bound, they are the signed roots of likelihood ratios.
+        """
+        fit = self.fit
+        nulls = [p.null for p in fit.spec.layout.parameters]
+        usual = np.where(np.isnan(nulls), np.nan, self.tvalues)
+        return np.where(fit.beside_bound, beside_bound.signed_roots(fit), usual)
+
+    @property
     def shown_pvalues(self) -> Array:
-        """The `pvalues` that tables show: those whose null is inside its range."""
-        nulls = [p.null for p in self.fit.spec.layout.parameters]
-        return np.where(np.isnan(nulls), np.nan, self.pvalues)
+        """The two-sided p-values of `shown_tvalues`."""
+        return 2 * self._distribution.sf(np.abs(self.shown_tvalues))
 
     def critical_value(self, alpha: float) -> float:
         """Return the number of standard errors that an interval reaches each way."""
         return float(self._distribution.isf(alpha / 2))
 
     def conf_int(self, alpha: float) -> Array:
-        """Return the (k, 2) ends of the intervals."""
-        reach = np.outer(self.fit.bse, [-1, 1]) * self.critical_value(alpha)
-        return self.fit.params[:, None] + reach
+        """Return the (k, 2) ends of the intervals; beside a bound, of profile ones."""
+        fit, critical_value = self.fit, self.critical_value(alpha)
+        ends = fit.params[:, None] + np.outer(fit.bse, [-1, 1]) * critical_value
+        flags = beside_bound.profiled(fit)
+        ends[flags] = beside_bound.intervals(fit, critical_value)[flags]
+        return ends
+
+    def store_profiles(self) -> None:
+        """Compute what the usual summary needs of the data, before those are lost."""
+        beside_bound.intervals(self.fit, self.critical_value(0.05))
+        beside_bound.signed_roots(self.fit)
 
     def covariance(self, left: Any, right: Any) -> Array:
         """Return the covariance of two sets of linear combinations of the estimates.

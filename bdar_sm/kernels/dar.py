@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from bdar_sm.core.arrays import Array
+from bdar_sm.core.arrays import Array, chunks
 from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.draws import Coordinates, Draws
 from bdar_sm.distributions.mechanism import LagWeights, SeriesMechanism
@@ -122,8 +122,11 @@ class DARKernel(HistoryKernel, SeriesKernel):
         for row in rows.by_depth(self.order):
             last, lag = values[:, row - 1], lags[:, row]
             if moving:
-                edges = cdf(exog[row], last[:, :, None])[..., 1:-1]
-                values[:, row] = grid[(edges <= u[:, row, None]).sum(axis=2)]
+                for paths in chunks(len(u), len(grid) * len(row)):
+                    edges = cdf(exog[row], last[paths, :, None])[..., 1:-1]
+                    values[paths, row] = grid[
+                        (edges <= u[paths, row, None]).sum(axis=2)
+                    ]
             if len(self.law.absorbing):
                 lag[self.law.absorbed(last)] = 1
             values[:, row] = np.take_along_axis(values, row - lag, axis=1)

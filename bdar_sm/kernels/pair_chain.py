@@ -12,11 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bdar_sm.core.arrays import Array
+from bdar_sm.core.arrays import Array, chunks
 from bdar_sm.kernels import markov
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.pair import PairKernel
-from bdar_sm.kernels.pair_draws import chunks
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
 # With up to this many pairs of states, the whole transition matrix is cheap.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdar_sm.core.arrays import Array
+from bdar_sm.core.arrays import Array, chunks
 from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.coupling import Coupling
 from bdar_sm.distributions.draws import Coordinates, Draws
@@ -92,6 +92,9 @@ class PairDraws(Kernel):
             cells = np.searchsorted(cdf[:-1] / cdf[-1], rng.random(shape), side="right")
             return list(np.divmod(cells.astype(np.int32), self.sizes[-1]))
         # Draw one series from its margin, then the other given that draw.
+        check_memory(
+            220.0 * math.prod(shape), "The simulation of these draws", "Ask for fewer."
+        )
         (one, x1), (two, x2) = self.margins
         coupling, x = self.innovation, self.x[self.innovation]
         first = one.quantile(x1, design, rng.random(shape))
@@ -159,9 +162,3 @@ class PairDraws(Kernel):
 def along(values: Array, series: int) -> Array:
     """Lay (rows, states) values along one series' axis of a table of pairs."""
     return np.expand_dims(values, 2 - series)
-
-
-def chunks(count: int, entries: float) -> list[slice]:
-    """Split some items, each with so many entries, into chunks of a modest size."""
-    size = max(int(500_000 // entries), 1)
-    return [slice(begin, begin + size) for begin in range(0, count, size)]

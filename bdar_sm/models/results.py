@@ -13,6 +13,7 @@ from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrap
 from bdar_sm.core.arguments import check_alpha, check_bool, check_choice, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.notes import Note
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.fitting import refits
 from bdar_sm.fitting.caveats import (
     unpenalised_local,
@@ -35,6 +36,7 @@ from bdar_sm.models.wald import WaldResults
 from bdar_sm.tables.report import Report
 
 
+@explains_keywords
 class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
     """What the results of all models share.
 
@@ -155,11 +157,13 @@ class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
         alpha : float, default 0.05
         method : {"wald", "profile"}
             Wald intervals use the standard errors, and are NaN where there is none, as
-            at a bound. Profile intervals hold the values that a likelihood ratio test
-            does not reject. They take the model to be right, whatever the `cov_type`,
-            so a clustered fit gives a warning. If a series moves too seldom for them to
-            cover, so do Wald intervals under feedback, and both kinds with local moves
-            and no shrinkage.
+            at a bound. Where a bound would make standard errors far too small, those
+            estimates and the one at the bound get profile intervals with either method,
+            as in the summary. Profile intervals hold the values that a likelihood ratio
+            test does not reject. With "profile" they take the model to be right,
+            whatever the `cov_type`, so a clustered fit gives a warning. If a series
+            moves too seldom for them to cover, so do Wald intervals under feedback, and
+            both kinds with local moves and no shrinkage.
 
         Returns
         -------
@@ -283,6 +287,7 @@ class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
         return missing_attribute(self, name, RESULTS_MEMBERS)
 
 
+@explains_keywords
 class DiscreteResultsWrapper(LikelihoodResultsWrapper):
     """Labels the results' arrays with the names of the parameters."""
 

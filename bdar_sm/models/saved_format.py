@@ -25,6 +25,7 @@ from bdar_sm.fitting.many_options import ManyOptions
 from bdar_sm.fitting.options import Options, PairOptions, SingleOptions
 from bdar_sm.fitting.sample_info import SampleInfo
 from bdar_sm.fitting.specification import Specification
+from bdar_sm.inference.wald import Wald
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.rows import Covariates
 from bdar_sm.models.packing import Lost, pack, unpack
@@ -88,7 +89,7 @@ def _was_irregular(timeline: State) -> bool:
 def _from_format_2(state: State) -> State:
     """Add what format 2 lacks, and change none of its numbers."""
     state["fit"]["release"] = 1 if state["fit"].pop("first_release") else 2
-    state["fit"]["fitted_df_resid"] = None
+    state["fit"] |= {"fitted_df_resid": None, "profiles": {}}
     for formula in _formulas(state):
         formula |= {"unused_levels": {}, "exact": False}
     for design, values in zip(state["designs"], state["covariates"], strict=True):
@@ -177,6 +178,7 @@ _FIT = {
     "borrowed": "from_other_data",
     "fitted_df_resid": "fitted_df_resid",
     "release": "release",
+    "profiles": "stored_profiles",
 }
 _SAMPLE_INFO = {
     "nobs": "nobs",
@@ -251,6 +253,8 @@ def _read_formula(saved: State | None) -> Formula | None:
 def to_state(model: str, fit: Fit) -> State:
     """Return what a file holds of a fit by the model of that name."""
     spec, data = fit.spec, fit.spec.data
+    if fit.applied_from:  # whose data the file does not hold
+        Wald(fit, fit.settings["use_t"]).store_profiles()
     state = {
         "model": model,
         "options": _write(spec.options, _OPTIONS[model][1]),

@@ -13,6 +13,7 @@ from statsmodels.iolib.openfile import get_file_obj
 
 from bdar_sm.core.files import write_whole
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.inference.wald import Wald
 
 
 class Saving:
@@ -35,9 +36,13 @@ class Saving:
         twin.__dict__.update(copy.deepcopy(added, memo))
         return twin
 
+    def _without_data(self) -> Self:
+        Wald(self._fit, self._fit.settings["use_t"]).store_profiles()
+        return self._with_fit(self._fit.without_data())
+
     def remove_data(self) -> None:
         """Drop the data, and keep what summaries, tests and forecasts need."""
-        lean = self._with_fit(self._fit.without_data())
+        lean = self._without_data()
         self.__dict__.clear()
         self.__dict__.update(vars(lean))
 
@@ -53,7 +58,7 @@ class Saving:
         remove_data : bool, default False
             Leave the data out of the file. These results keep theirs.
         """
-        saved = self._with_fit(self._fit.without_data()) if remove_data else self
+        saved = self._without_data() if remove_data else self
         content = pickle.dumps(saved, protocol=4)
         _check_opens(content, saved._fit)
         if isinstance(fname, str | os.PathLike):

@@ -8,6 +8,7 @@ from __future__ import annotations
 import copyreg
 from typing import Any
 
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.models import saved_file
 from bdar_sm.models.bdar import BDAR1Model, BDAR1Results, BDARModel
 from bdar_sm.models.mdar import MDARModel, MDARResults
@@ -52,6 +53,7 @@ for _results_class in (
     copyreg.pickle(_results_class, _reduce)
 
 
+@explains_keywords
 def load(fname: Any) -> DiscreteResultsWrapper:
     """Open results that ``results.save`` wrote.
 

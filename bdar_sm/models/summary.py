@@ -28,6 +28,7 @@ from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.many_caveats import estimate_notes
 from bdar_sm.fitting.outdated import outdated_notes
 from bdar_sm.fitting.specification import Specification
+from bdar_sm.inference.beside_bound import profiled
 from bdar_sm.inference.wald import Wald
 from bdar_sm.models.parameter_key import key_note
 from bdar_sm.tables.cells import Placeholder, number
@@ -84,7 +85,7 @@ def error_text(fit: Fit, i: int, digits: int, parentheses: bool = False) -> str:
     if not fit.free[i]:
         reason = "held" if fit.held[i] else "fixed"
     elif fit.beside_bound[i]:
-        reason = "see note"
+        reason = "profile" if profiled(fit)[i] else "see note"
     elif fit.undefined[i]:
         reason = "flat" if fit.flat[i] else "at bound" if fit.at_bound[i] else "none"
     else:
@@ -99,7 +100,7 @@ def frame(wald: Wald, alpha: float) -> pd.DataFrame:
     columns = {
         "coef": fit.estimates,
         "std err": fit.bse,
-        letter: np.where(np.isnan(pvalues), np.nan, wald.tvalues),
+        letter: wald.shown_tvalues,
         f"P>|{letter}|": pvalues,
         f"[{alpha / 2:g}": lower,
         f"{1 - alpha / 2:g}]": upper,
@@ -227,6 +228,23 @@ def delta_notes(fits: Sequence[Fit]) -> list[str]:
     return notes
 
 
+def profile_notes(wald: Wald, alpha: float) -> list[str]:
+    """Name the method of the intervals and tests beside a bound."""
+    flags = profiled(wald.fit)
+    if not flags.any():
+        return []
+    if np.isnan(wald.conf_int(alpha)[flags]).all():
+        fact = "The profile intervals at this level need the data of the fit."
+        return [advised(fact, "Fit the model again to get them.")]
+    note = (
+        "profile: the interval is from the profile likelihood, which holds beside a "
+        "bound, and any test is the likelihood ratio test."
+    )
+    if wald.fit.settings["cov_type"] != "nonrobust":
+        note += " Both are widened as much as the sandwich widens the standard error."
+    return [note]
+
+
 def notes(wald: Wald, alpha: float) -> list[str]:
     """Return the notes under the tables."""
     fit, layout = wald.fit, wald.fit.spec.layout
@@ -243,6 +261,7 @@ def notes(wald: Wald, alpha: float) -> list[str]:
         *held_notes(fit),
         *(estimate_notes(fit) if fit.spec.likelihood.staged else ()),
         *caveats(fit).values(),
+        *profile_notes(wald, alpha),
         *few_moves_notes(fit),
         *delta_notes([fit]),
     ]
@@ -281,7 +300,8 @@ def with_frames(
     summary.add_title(shown.title)
     facts = pd.DataFrame(shown.tables[0].data, dtype=object)
     summary.add_df(facts, index=False, header=False, align="l")
-    table.iloc[:, 2:4] = np.transpose([wald.tvalues, wald.pvalues])
+    usual = ~wald.fit.beside_bound
+    table.iloc[usual, 2:4] = np.transpose([wald.tvalues, wald.pvalues])[usual]
     table = table.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
     summary.add_df(table if xname is None else table.set_axis(xname), float_format=form)
     summary.extra_txt += [note for note in shown.notes if note != _TAU]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import events
 from bdar_sm.distributions.correlation import GAUSSIAN
 from bdar_sm.estimation.many import ManyLikelihood
@@ -18,6 +19,7 @@ from bdar_sm.processes.pair import BDAR1Process
 from bdar_sm.processes.process import KnownModel, Process
 
 
+@explains_keywords
 class ManyProcess(Process):
     """The process of an `MDARModel`.
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import frames
 from bdar_sm.distributions.copula import Copula
 from bdar_sm.distributions.coupling import Common, Coupling, Dependent, Independent
@@ -150,6 +151,7 @@ class PairProcess(Process):
         return covariances / np.outer(spread, spread)
 
 
+@explains_keywords
 class BDARProcess(PairProcess):
     """A bivariate DAR(p) process with known parameters; see `BDARModel`.
 
@@ -255,6 +257,7 @@ class BDARProcess(PairProcess):
         return "Innovations", self.innovation_pmf
 
 
+@explains_keywords
 @list_choices
 class BDAR1Process(BDARProcess):
     """A bivariate DAR(1) process with known parameters.
@@ -293,6 +296,7 @@ class BDAR1Process(BDARProcess):
         return np.reshape(phi, (-1, 1))
 
 
+@explains_keywords
 class FeedbackProcess(PairProcess):
     """The process of a model with feedback.
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.estimation.dar import single_likelihood
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.options import check_order
@@ -25,6 +26,7 @@ from bdar_sm.processes.process import (
 )
 
 
+@explains_keywords
 class NDARMAProcess(Process):
     """An NDARMA(p, q) process with known parameters; DAR(p) if `psi` is empty.
 

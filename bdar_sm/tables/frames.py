@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.iolib import summary2
 
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data.periods import label
 from bdar_sm.tables.cells import number
 from bdar_sm.tables.grid import write
@@ -15,6 +16,7 @@ from bdar_sm.tables.report import Report
 from bdar_sm.tables.table import Table
 
 
+@explains_keywords
 class Summary2(summary2.Summary):
     """A summary of data frames, which is written out as a `Report` of them is."""
 

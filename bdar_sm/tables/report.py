@@ -10,11 +10,13 @@ from statsmodels.iolib.table import SimpleTable
 
 from bdar_sm.core.arguments import check_bool, check_int
 from bdar_sm.core.notes import exported, joined
+from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.tables import latex, writers
 from bdar_sm.tables.cells import STARS_NOTE, Number
 from bdar_sm.tables.grid import Grid, Style
 
 
+@explains_keywords
 class Report(Summary):
     """A statsmodels summary that can go into a paper.
 

@@ -97,7 +97,7 @@ def test_a_phi_of_zero_hides_the_own_lags_error_and_turns_the_test_to_lr(growth)
     model = BDAR1Model(growth, variant=1, feedback=True)
     results, own = fit(model), "beta[gdp:gdp.L1]"
     assert "phi[gdp]" in results.at_bound
-    assert results.conf_int().loc[own].isna().all()
+    assert np.isnan(results.bse[own])
     assert "far too small" in words(results.summary())
     with pytest.raises(ValueError, match="no Wald test"):
         results.wald_test(f"{own} = 0")

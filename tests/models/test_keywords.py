@@ -4,6 +4,8 @@ import inspect
 import pickle
 
 import pytest
+from helpers import quietly
+from released import interface
 
 import bdar_sm
 from bdar_sm import BDAR1Model, BDARModel, DARModel, MDARModel, NDARMAModel
@@ -74,3 +76,25 @@ def test_the_error_can_come_back_from_another_process(growth):
 
 def test_signatures_stay_readable():
     assert list(inspect.signature(DARModel).parameters)[:2] == ["endog", "order"]
+
+
+def test_every_public_function_and_method_says_what_it_takes():
+    objects = quietly(interface.returned_objects)
+    process = objects["BDAR1Results"].process
+    objects |= {"process": process, "one": objects["NDARMAResults"].process}
+    calls = [getattr(bdar_sm, name) for name in bdar_sm.__all__]
+    calls = [
+        call
+        for call in calls
+        if call not in (bdar_sm.datasets, bdar_sm.BoundaryWarning, bdar_sm.Copula)
+    ]
+    for kind, value in objects.items():
+        methods = [
+            name for name, found in interface.members(kind, value) if found is not None
+        ]
+        calls += [getattr(value, name.partition(".")[2]) for name in methods]
+    for call in (call for call in calls if call.__module__.startswith("bdar_sm")):
+        parameters = inspect.signature(call).parameters.values()
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+            with pytest.raises(TypeError, match="It takes"):
+                call(colour=1)

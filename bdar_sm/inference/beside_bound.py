@@ -1,0 +1,86 @@
+"""Intervals and tests for the estimates whose standard errors a bound has spoilt.
+
+They invert the likelihood ratio test, which lets the bounded parameter move and needs
+no parabola. With a robust covariance, the ratio's signed root is first divided by the
+factor by which the sandwich widens that standard error, if it does (Stafford, 1996).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import stats
+
+from bdar_sm.core.arrays import Array
+from bdar_sm.fitting.bounds import trading_bounds
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.inference.profiler import Profiler
+
+# A summary should not take long, so its profiles follow the fit's own maximum. In
+# samples shorter than this, where another may be as high, whole searches check the ends.
+_SHORT = 1000
+
+
+def profiled(fit: Fit) -> Array:
+    """Flag the estimates beside a bound, and those at it, if the model has profiles."""
+    if not fit.beside_bound.any() or fit.spec.likelihood.staged or not fit.converged:
+        return np.zeros_like(fit.beside_bound)
+    return fit.beside_bound | trading_bounds(fit.spec, fit.at_bound, fit.infinite)
+
+
+def intervals(fit: Fit, critical_value: float) -> Array:
+    """Return the (k, 2) ends of the `profiled` estimates' intervals, and else NaN."""
+
+    def compute(source: Fit, which: Array) -> Array:
+        ends = np.empty((len(which), 2))
+        alphas = 2 * stats.norm.sf(critical_value * _widening(source)[which])
+        for alpha in np.unique(alphas):
+            same, level = alphas == alpha, max(alpha, 1e-300)
+            ends[same] = Profiler(source, quick=True).intervals(which[same], level)
+            if source.spec.nobs < _SHORT:
+                ends[same] = Profiler(source).intervals(which[same], level, ends[same])
+        return ends
+
+    return _remembered(fit, f"{critical_value:.9g}", profiled(fit), (2,), compute)
+
+
+def signed_roots(fit: Fit) -> Array:
+    """Return the z statistics of the `profiled` estimates that tables test."""
+    nulls = np.array([p.null for p in fit.spec.layout.parameters])
+
+    def compute(source: Fit, which: Array) -> Array:
+        profiler = Profiler(source, quick=source.spec.nobs >= _SHORT)
+        llf, _, failed = profiler.curve(which, nulls[which])
+        roots = (
+            np.sqrt(2 * np.maximum(profiler.llf - llf, 0)) / _widening(source)[which]
+        )
+        return np.where(failed, np.nan, roots * np.sign(source.params - nulls)[which])
+
+    return _remembered(fit, "z", profiled(fit) & ~np.isnan(nulls), (), compute)
+
+
+def _widening(fit: Fit) -> Array:
+    """Return the factor by which a sandwich widens each standard error, at least 1."""
+    robust, plain = (np.linalg.norm(root, axis=1) for root in (fit.cov_root, fit.root))
+    return np.maximum(robust / np.where(plain > 0, plain, np.inf), 1)
+
+
+def _remembered(
+    fit: Fit,
+    key: str,
+    flags: Array,
+    shape: tuple[int, ...],
+    compute: Callable[[Fit, Array], Array],
+) -> Array:
+    """Compute the flagged rows of a table once, from the data of the estimates.
+
+    It is NaN if those data are gone, and it was not computed while they were there.
+    """
+    if key in fit.stored_profiles:
+        return fit.stored_profiles[key].copy()
+    table, source = np.full((len(flags), *shape), np.nan), fit.applied_from or fit
+    if flags.any() and not (source.spec.removed or source.from_other_data):
+        table[flags] = compute(source, np.flatnonzero(flags))
+        fit.stored_profiles[key] = table.copy()
+    return table
