@@ -17,6 +17,7 @@ from pooled import rejections
 from scipy import stats
 
 from bdar_sm import BDAR1Model, BDAR1Process, simulation_study
+from bdar_sm.fitting.caveats import few_moves_notes
 from bdar_sm.inference.profiler import Profiler
 
 SAMPLES = 1000
@@ -70,7 +71,11 @@ def covers(
 ) -> pd.DataFrame:
     """Say which intervals hold the truth; a parameter that the fit lacks has none."""
     results = BDAR1Model(data, **options).fit()
-    lower, upper = results.conf_int().reindex(truth.index).T.to_numpy()
+    # conf_int would give profile intervals beside a bound.
+    margin = stats.norm.isf(0.025) * results.bse
+    lower, upper = (
+        (results.params + side * margin).reindex(truth.index) for side in (-1, 1)
+    )
     # A profile interval holds a value if the test of that value does not reject.
     names = [name for name in truth.index if name in results.params]
     which = results.params.index.get_indexer(names)
@@ -82,7 +87,7 @@ def covers(
         "none": np.isnan(lower),
         "wald": (lower <= truth) & (truth <= upper),
         "profile": inside.reindex(truth.index, fill_value=False),
-        "few moves": "Few moves" in str(results.summary()),
+        "few moves": bool(few_moves_notes(results._fit)),
     }
     return pd.DataFrame(columns)
 

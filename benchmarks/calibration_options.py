@@ -1,6 +1,7 @@
 """The size of tests and the coverage of intervals with feedback, covariates and panels.
 
-Usage: python benchmarks/calibration_options.py [moves] [tests] [intervals] [panel]
+Usage: python benchmarks/calibration_options.py [moves] [tests] [intervals] [bound]
+[panel]
 """
 
 import itertools
@@ -15,7 +16,7 @@ from calibration import NULLS, SAMPLES, covers, over
 from common import samples, show
 from pooled import rejections
 
-from bdar_sm import BDAR1Model, BDAR1Process
+from bdar_sm import BDAR1Model, BDAR1Process, DARModel, datasets, discretize
 
 INDEPENDENT = NULLS["Application", 1]
 MARGINS = [0.143, 0.164, 0.27, 0.423], [0.316, 0.467, 0.217]
@@ -117,6 +118,25 @@ def intervals() -> Iterator[list[str]]:
             ]
 
 
+def shown_covers(
+    truth: pd.Series, data: pd.DataFrame, rng: np.random.Generator
+) -> tuple[bool, bool]:
+    """Say if the own lag gets a profile interval, and if its interval covers."""
+    results, name = DARModel(data, feedback=True).fit(), "beta[gdp:gdp.L1]"
+    lower, upper = results.conf_int().loc[name]
+    return np.isnan(results.bse[name]), lower <= truth[name] <= upper
+
+
+def bound() -> Iterator[list[str]]:
+    gdp = discretize(datasets.load_us_growth(), quantiles=3)["gdp"]
+    for phi in (0, 0.15, 0.3):
+        fit = DARModel(gdp, feedback=True).fit_constrained({"phi.L1": phi})
+        data = samples(fit.process, len(gdp), SAMPLES, seed=0)
+        profiled, covered = np.transpose(over(partial(shown_covers, fit.params), data))
+        shares = profiled.mean(), covered[profiled].mean(), covered.mean()
+        yield [str(phi), *map(percent, shares)]
+
+
 def households(units: int, rng: np.random.Generator) -> pd.DataFrame:
     """Draw a panel of 10 periods in which each unit has its own phis and margins."""
     shape = units, 10, 2
@@ -166,6 +186,7 @@ TABLES = {
         "Profile",
         "Note on few moves",
     ],
+    bound: ["True phi", "Profile interval", "Coverage of those", "Coverage of all"],
     panel: [
         "Parameter",
         "Clustered Wald",

@@ -162,9 +162,10 @@ class Dependent(Coupling):
         logs = log_mean_density(self.copula, edges, delta)
         if (perfect := np.abs(delta.value) >= self.copula.limit).any():
             # All the probability lies on a diagonal, so a rectangle off it has none.
+            # One that only touches it can overlap by a rounding error.
             u_low, u_high, *v_ends = (edge.value for edge in edges)
             v_low, v_high = np.sort(np.sign(delta.value) * np.array(v_ends), axis=0)
-            apart = np.minimum(u_high, v_high) <= np.maximum(u_low, v_low)
+            apart = np.minimum(u_high, v_high) <= np.maximum(u_low, v_low) + 1e-14
             logs.value = np.where(perfect & apart, -FAR, logs.value)
         return logs
 

@@ -188,7 +188,7 @@ class MultiStart(SearchSpace):
         _improve(best, rows, found)
 
     def follow(self, starts: Array) -> Estimate:
-        """Find the highest of the maxima that (s, b, k) starts lead to, and no other."""
+        """Find the highest maximum that (s, b, k) starts lead to, with no others."""
         self._list_more_counts(starts[0], self.all)
         best = self._maximize(self.project(starts, self.all), self.all, MAXITER)
         x = self.layout.transform(best.y)[0]

@@ -162,10 +162,7 @@ class Fit:
         """
         if self.fitted_df_resid is not None:
             return self.fitted_df_resid
-        if self.spec.likelihood.staged:
-            owns = self.spec.likelihood.series_parameters
-            return self.spec.nobs - max(int(self.free[own].sum()) for own in owns)
-        return self.spec.nobs - self.df_model
+        return self.spec.df_resid(self.free)
 
     @property
     def criteria(self) -> dict[str, float]:

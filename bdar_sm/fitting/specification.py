@@ -261,6 +261,14 @@ class Specification:
         """Return the values that a user or the model holds, and NaN for the others."""
         return self.likelihood.hold(parameters.fixed(self.layout, constraints))
 
+    def df_resid(self, free: Array) -> int:
+        """Return the observations less the `free` parameters.
+
+        In two stages, each series has all the observations for its own parameters.
+        """
+        parts = self.likelihood.series_parameters if self.likelihood.staged else [free]
+        return self.nobs - max(int(free[part].sum()) for part in parts)
+
     def describe(self) -> list[tuple[str, str]]:
         """Return the headings and values that name the model in a summary."""
         return self.options.describe(self.data)

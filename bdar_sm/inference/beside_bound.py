@@ -18,7 +18,7 @@ from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.profiler import Profiler
 
 # A summary should not take long, so its profiles follow the fit's own maximum. In
-# samples shorter than this, where another may be as high, whole searches check the ends.
+# shorter samples than this another may be as high, so whole searches check the ends.
 _SHORT = 1000
 
 
@@ -61,9 +61,13 @@ def signed_roots(fit: Fit) -> Array:
 
 
 def _widening(fit: Fit) -> Array:
-    """Return the factor by which a sandwich widens each standard error, at least 1."""
+    """Return the factor by which a sandwich widens each standard error, at least 1.
+
+    An estimate at a bound has no such error, and takes the largest factor beside it.
+    """
     robust, plain = (np.linalg.norm(root, axis=1) for root in (fit.cov_root, fit.root))
-    return np.maximum(robust / np.where(plain > 0, plain, np.inf), 1)
+    factors = np.maximum(robust / np.where(plain > 0, plain, np.inf), 1)
+    return np.where(fit.at_bound, factors[fit.beside_bound].max(), factors)
 
 
 def _remembered(

@@ -33,9 +33,7 @@ class SpecifiedModel(GenericLikelihoodModel):
         self.nparams = len(names)
         free = np.isnan(spec.likelihood.hold())
         self.df_model = int(free.sum())
-        # In two stages, each series has all the observations for its own parameters.
-        parts = spec.likelihood.series_parameters if spec.likelihood.staged else [free]
-        self.df_resid = self.nobs - max(int(free[part].sum()) for part in parts)
+        self.df_resid = spec.df_resid(free)
         if spec.removed:
             self.endog = self.exog = self.data.endog = self.data.orig_endog = None
 

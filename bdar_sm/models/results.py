@@ -319,6 +319,11 @@ class DiscreteResultsWrapper(LikelihoodResultsWrapper):
         cov = self._results.cov_params(*args, **kwargs)
         return cov if args or kwargs else self.model.data.wrap_output(cov.copy(), "cov")
 
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open results that `save` wrote, as ``bdar_sm.load`` does."""
+        return DiscreteResults.load(fname)
+
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the results in a form that later releases can open."""
         self._results.save(fname, remove_data)

@@ -14,6 +14,7 @@ from statsmodels.iolib.openfile import get_file_obj
 from bdar_sm.core.files import write_whole
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.wald import Wald
+from bdar_sm.models import saved_file
 
 
 class Saving:
@@ -39,6 +40,11 @@ class Saving:
     def _without_data(self) -> Self:
         Wald(self._fit, self._fit.settings["use_t"]).store_profiles()
         return self._with_fit(self._fit.without_data())
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open results that `save` wrote, as ``bdar_sm.load`` does."""
+        return saved_file.read(fname)
 
     def remove_data(self) -> None:
         """Drop the data, and keep what summaries, tests and forecasts need."""

@@ -140,6 +140,10 @@ class WaldResults(GenericLikelihoodModelResults):
         """Not offered: use `predict` or `get_forecast`."""
         not_offered("get_prediction", "predict(start, end) or get_forecast()")
 
+    def get_nlfun(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not offered: apply the function to the ``params`` of `bootstrap`."""
+        not_offered("get_nlfun", "the function on each row of bootstrap().params")
+
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not offered: use `t_test`."""
         not_offered("t_test_pairwise", "t_test() with the parameters' names")

@@ -5,6 +5,7 @@ import io
 import re
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import numpy as np
@@ -99,3 +100,28 @@ def test_the_page_states_every_limit():
     page = (Path(__file__).parents[2] / "docs/reference/limits.md").read_text()
     for name, most in LIMITS.items():
         assert re.search(rf"`{name}`.*\| {most:,} \|", page), name
+
+
+def test_a_mistyped_time_is_refused_with_its_gap(growth):
+    times = np.r_[1:60, 5000]
+    model = BDAR1Model(growth[:60].to_numpy(), local=True, freq=1, time=times)
+    with pytest.raises(ValueError, match="gap from 59 to 5000 has 4,940 periods"):
+        model.fit()
+    # The same gap is summed over where that is quick.
+    assert DARModel(growth["gdp"][:60].to_numpy(), freq=1, time=times).fit().nobs
+
+
+def test_memory_that_the_system_withholds_is_refused_in_words(growth_fit, monkeypatch):
+    def withheld(*_, **__):
+        raise MemoryError
+
+    forecast = growth_fit.get_forecast(2)
+    monkeypatch.setattr("bdar_sm.core.limits._SMALL", 0)
+    monkeypatch.setattr(
+        "bdar_sm.core.limits.np", types.SimpleNamespace(empty=withheld, uint8=0)
+    )
+    with pytest.raises(ValueError, match="this process cannot get that much"):
+        forecast.joint_mode  # noqa: B018
+    monkeypatch.setattr("bdar_sm.forecasting.prediction.predict", withheld)
+    with pytest.raises(ValueError, match=r"predict\(\) needs more memory"):
+        growth_fit.predict()

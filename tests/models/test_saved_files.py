@@ -136,3 +136,11 @@ def test_an_old_fit_whose_formula_overflowed_keeps_its_numbers_and_says_so():
     assert "may be wrong" not in words(
         load(FOLDER / "faults" / "format2-int8-safe.pickle")
     )
+
+
+def test_the_results_own_load_refuses_a_foreign_file_too(growth_fit):
+    with pytest.raises(ValueError, match=r"read_series\(\)"):
+        growth_fit.load(io.BytesIO(b"country,year\n1,2\n"))
+    file = io.BytesIO()
+    growth_fit.save(file)
+    assert growth_fit.load(io.BytesIO(file.getvalue())).llf == growth_fit.llf

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import fit, words
+from helpers import fit, quietly, words
 from many import calmly
 from numpy.testing import assert_allclose
 from saved_cases import FOLDER, cases, fingerprint
@@ -63,6 +63,20 @@ def test_so_does_one_with_huge_counts():
     counts = 10**7 + np.repeat(np.random.default_rng(0).integers(0, 9000, 30), 2)
     huge = unwrap(DARModel(counts, margins="poisson").fit())
     assert outdated_notes([replace(huge, release=1)])
+
+
+def test_a_fit_of_the_second_release_names_the_faults_that_may_touch_it(growth):
+    counts = pd.Series([2, 2, np.nan, 1, 4, 4, 0, 1, 1, 3, 3, 2, 0, 0, 5])
+    models = {
+        "below the maximum": DARModel(growth["gdp"], local=True, feedback=True),
+        "missing count": DARModel(counts, 2, exog=np.cos(range(15)), margins="poisson"),
+    }
+    for fault, model in models.items():
+        fit = unwrap(quietly(model.fit))
+        assert outdated_notes([fit]) == []
+        assert fault in outdated_notes([replace(fit, release=2)])[0]
+    plain = unwrap(DARModel(growth["gdp"], local=True).fit())
+    assert outdated_notes([replace(plain, release=2)]) == []
 
 
 class PlainState(pickle.Unpickler):
