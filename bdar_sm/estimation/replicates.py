@@ -42,10 +42,14 @@ class Replicates(NamedTuple):
 
 
 def maximize_all(
-    likelihood: Likelihood, counts: TransitionCounts, fixed: Array | None
+    likelihood: Likelihood,
+    counts: TransitionCounts,
+    fixed: Array | None,
+    start: Array | None = None,
 ) -> Replicates:
-    """Fit a batch of samples that have been counted."""
+    """Fit a batch of samples that have been counted; `start` replaces the moments."""
     search = MultiStart(likelihood, counts, fixed=fixed)
+    search.first_start = start
     estimate = search.solve()
     failed = ~np.isfinite(estimate.llf)
     estimate.hessian[failed] = 0

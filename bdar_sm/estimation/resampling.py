@@ -88,11 +88,13 @@ class Candidate(NamedTuple):
     """A model to fit: its likelihood, and its fixed parameters (NaN where free).
 
     It needs a `template` if its covariates or first rows are not the sampler's.
+    `estimate` holds its coordinates in the data, if they are known.
     """
 
     likelihood: Likelihood
     fixed: Array | None = None
     template: Template | None = None
+    estimate: Array | None = None
 
     def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
         """Reduce a batch of samples, given as (n, rows, series) codes."""
@@ -105,23 +107,28 @@ class Candidate(NamedTuple):
 
 def refit(candidate: Candidate, codes: Array, rows: Rows) -> Replicates:
     """Fit a batch of samples, given as (n, rows, series) codes."""
-    # Samples share one list of cells. With local counts and covariates few cells recur,
-    # and each costs a sum over all counts, so each sample is fitted alone.
-    alone = any(
+    costly = any(
         draws.local and draws.margin.for_counts and draws.margin.covariates
         for draws in candidate.likelihood.draws
     )
+    if not costly:
+        return refit_counts(candidate, candidate.count_transitions(codes, rows))
+    # With local counts and covariates, each cell costs a sum over all counts. Few cells
+    # recur in another sample, so each sample is fitted alone. And the data's estimate
+    # is a start that halves the iterations.
     return Replicates.join(
-        refit_counts(candidate, candidate.count_transitions(batch, rows))
-        for batch in (codes[:, None] if alone else [codes])
+        refit_counts(candidate, counts, candidate.estimate)
+        for counts in (candidate.count_transitions(one[None], rows) for one in codes)
     )
 
 
-def refit_counts(candidate: Candidate, counts: Any) -> Replicates:
-    """Fit a batch of samples that have been counted."""
+def refit_counts(
+    candidate: Candidate, counts: Any, start: Array | None = None
+) -> Replicates:
+    """Fit a batch of samples that have been counted, perhaps from another start."""
     if isinstance(likelihood := candidate.likelihood, ManyLikelihood):
         return two_stage.refit(likelihood, counts, candidate.fixed)
-    return maximize_all(likelihood, counts, candidate.fixed)
+    return maximize_all(likelihood, counts, candidate.fixed, start)
 
 
 def batch_size(counts: Any, rows: Rows, likelihood: Likelihood) -> int:

@@ -52,12 +52,19 @@ class MultiStart(SearchSpace):
     """
 
     restarted = False
+    # One vector of coordinates to leave from, in place of the moment estimates.
+    first_start: Array | None = None
     _climbed: tuple[int, SearchState] | None = None
 
     def climb(self, maxiter: int) -> SearchState:
         """Return the best ends from the likelihood's own starts; search just once."""
         if self._climbed is None or self._climbed[0] != maxiter:
-            best = self._maximize(self.start[None], self.all, maxiter)
+            starts = self.start[None]
+            if self.first_start is not None:
+                starts = self.project(
+                    np.tile(self.first_start, (1, len(self.all), 1)), self.all
+                )
+            best = self._maximize(starts, self.all, maxiter)
             self._restart(best, maxiter)
             self._climbed = maxiter, best
         return self._climbed[1][self.all]

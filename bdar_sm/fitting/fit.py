@@ -277,7 +277,7 @@ class Fit:
     @property
     def candidate(self) -> Candidate:
         """The model with its fixed values, ready to be fitted to other samples."""
-        return Candidate(self.spec.likelihood, self.fixed)
+        return Candidate(self.spec.likelihood, self.fixed, estimate=self.x)
 
     def sampler(self) -> Sampler:
         """Return a source of samples with the data's first states and gaps."""

@@ -50,7 +50,7 @@ def _first_release_could_err(fit: Fit) -> bool:
 
 def outdated_notes(fits: Sequence[Fit]) -> list[str]:
     """Say if some fits may be wrong because an earlier release computed them."""
-    notes = []
+    notes: list[str] = []
     if any(map(_first_release_could_err, fits)):
         fact = (
             "The first release of bdar_sm computed these estimates, and it could get "

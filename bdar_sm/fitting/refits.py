@@ -57,7 +57,8 @@ def _lightly_penalised(fit: Fit) -> Candidate:
     if not fit.shrinkage:
         return fit.candidate
     options = replace(spec.options, shrinkage=fit.shrinkage / _LIGHTER)
-    return Candidate(options.likelihood(spec.data, spec.likelihood.supports), fit.fixed)
+    lighter = options.likelihood(spec.data, spec.likelihood.supports)
+    return fit.candidate._replace(likelihood=lighter)
 
 
 def row_clusters(fit: Fit) -> Array:

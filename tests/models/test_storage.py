@@ -68,7 +68,9 @@ def test_so_does_one_with_huge_counts():
 def test_a_fit_of_the_second_release_names_the_faults_that_may_touch_it(growth):
     counts = pd.Series([2, 2, np.nan, 1, 4, 4, 0, 1, 1, 3, 3, 2, 0, 0, 5])
     models = {
-        "below the maximum": DARModel(growth["gdp"], local=True, feedback=True),
+        "below the maximum": DARModel(
+            growth["gdp"], local=True, feedback=True, shrinkage=2
+        ),
         "missing count": DARModel(counts, 2, exog=np.cos(range(15)), margins="poisson"),
     }
     for fault, model in models.items():

@@ -48,8 +48,11 @@ def test_a_case_passes_every_check(case):
 def test_every_public_member_answers_or_refuses(case):
     trial = checks.Trial(case)
     assert checks.outcome(lambda: trial.results)[0] == "right"
-    found = [checks.outcome(call)[0] for _, call in checks.public_calls(trial, False)]
-    assert found.count("right") > 2 * found.count("refused")
+    calls = checks.public_calls(trial, plots=False)
+    answered = {name for name, call in calls if checks.outcome(call)[0] == "right"}
+    # No option has a reason to refuse these.
+    basic = "summary", "predict", "simulate", "bootstrap", "get_forecast", "resid"
+    assert answered >= {f"results.{name}" for name in basic}
 
 
 @pytest.mark.parametrize(
