@@ -100,6 +100,11 @@ class Filter:
         total = self.cumulative[:, -1]
         return np.where(total > _NOTHING / 2, total, -np.inf)
 
+    @property
+    def lowest_step(self) -> float:
+        """The lowest log probability of any sample's step, given its past."""
+        return float(self.loglikeobs().min())
+
     def loglikeobs(self) -> Array:
         """Return the log probability of each step given the past, shape (b, steps)."""
         terms = np.diff(self.cumulative, axis=1, prepend=0)

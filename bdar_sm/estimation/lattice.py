@@ -183,6 +183,12 @@ class LatticeFilter:
             total[i] = run.counted @ run.cumulative
         return np.where(total > _NOTHING / 2, total, -np.inf)
 
+    @property
+    def lowest_step(self) -> float:
+        """The lowest log probability of any sample's step, given its past."""
+        steps = (run.increments(run.cumulative).min() for run in self.passes.values())
+        return float(min(steps, default=0))
+
     def loglikeobs(self) -> Array:
         """Return the log probability of each step given the past, for one point."""
         run = self.passes[0]

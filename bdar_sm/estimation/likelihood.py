@@ -28,6 +28,8 @@ from bdar_sm.kernels.rows import NO_DESIGN, Rows
 
 # Differences of cdfs lose their relative accuracy below this, and all of it at _NOISE.
 _SMALL, _NOISE = 1e-7, 1e-15
+# A step of a chain that is this probable keeps its digits, whatever its cells lose.
+_SMALL_STEP = 1e-5
 # Stands for probability 0 inside a chain, so that its slope still counts.
 _ALMOST_ZERO = 1e-100
 # Points are evaluated in chunks whose Jacobians fit the processor's cache.
@@ -241,13 +243,22 @@ class Likelihood(Objective):
         else:
             kinds, weights = counts.cells, counts.weights[:, samples]
             used = counts.used[:, samples]
-        cells, logs, extreme = self._cells(x, kinds, used, derivatives, precise)
-        value = np.einsum("cb,cb->b", weights, np.where(weights > 0, logs, 0))
-        if counts.chain is not None:
+        # A gap has many improbable cells, whose logs are slow to compute. They matter
+        # only if a whole step is improbable, so they are tried in plain arithmetic.
+        tries = [used]
+        if counts.hidden is not None and not precise and not self._rough:
+            tries.insert(0, weights > 0)
+        for exact in tries:
+            cells, logs, extreme = self._cells(x, kinds, exact, derivatives, precise)
+            value = np.einsum("cb,cb->b", weights, np.where(weights > 0, logs, 0))
+            if counts.chain is None:
+                break
             run = counts.chain.run(
                 samples, _floored(logs) if derivatives else logs, extreme
             )
             value += run.loglike
+            if exact is used or run.lowest_step > np.log(_SMALL_STEP):
+                break
         value[np.isnan(value)] = -np.inf
         if not derivatives:
             return Evaluation(value, value[:0], value[:0])
@@ -262,6 +273,11 @@ class Likelihood(Objective):
         return Evaluation(
             value, score, np.ascontiguousarray(hessian.transpose(2, 0, 1))
         )
+
+    @property
+    def _rough(self) -> bool:
+        """Whether a copula is numerical, so that differences lose digits sooner."""
+        return any(copula.is_numerical for copula in self.layout.copulas.values())
 
     def _scores(self, cells: Node) -> Array:
         return cells.full_jacobian(self.layout.size) / cells.value
@@ -281,10 +297,7 @@ class Likelihood(Objective):
         mixed = nodes.mixture(weights, terms, outcomes)
         scale: Array | float = 0.0
         if np.any(wanted := precise or self.thin_tails or cells.far):
-            # Differences of a numerical cdf lose their digits sooner.
-            rough = self.thin_tails and any(
-                c.is_numerical for c in self.layout.copulas.values()
-            )
+            rough = self.thin_tails and self._rough
             small = (
                 ((mixed.value < _SMALL * (300 if rough else 1)) | cells.needs_logs)
                 & used
