@@ -263,6 +263,8 @@ class Past:
             return False
         design = np.transpose(terms) / np.maximum(np.linalg.norm(terms, axis=1), 1e-300)
         target = self.now[known] - self.now[known].mean()
+        if not target.any():  # the covariate is constant in these rows
+            return False
 
         def misfit(columns: Array) -> float:
             fitted = columns @ np.linalg.lstsq(columns, target, rcond=None)[0]

@@ -6,9 +6,12 @@ import numpy as np
 
 from bdar_sm.analysis.dependence_on_past import ROWS, Past, Windows
 from bdar_sm.core.arrays import Array
+from bdar_sm.data.carried_covariates import shared_values
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
 
+# With fewer units in a period, their series could all move alike by chance.
+_MANY_UNITS = 10
 _WAY_PAST = (
     "This check is a guess: if the covariate was known at each origin, pass "
     "check_leaks=False."
@@ -34,8 +37,13 @@ def refuse_leaks(sample: Dataset, observed: Array, steps: int) -> None:
                     f"knots=, lower_bound= and upper_bound= for a spline. {_WAY_PAST}"
                 )
     windows = Windows(sample, observed)
+    period = sample.periods(slice(None))[observed]
+    many_units = len(period) >= _MANY_UNITS * len(np.unique(period))
     for name, column in columns.items():
         if _periodic(column, sample, observed):
+            continue
+        # What all units share, such as a year's dummy, comes from no unit's own series.
+        if many_units and shared_values(column[observed], period) is not None:
             continue
         # A lag times a dummy shows in the rows where it is not 0.
         rows = [observed]

@@ -16,6 +16,7 @@ import pandas as pd
 from bdar_sm.analysis.score_weights import score_weights
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.data.absorption import continued
+from bdar_sm.data.carried_covariates import with_covariates
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.scale import Scale
 from bdar_sm.data.timeline import Timeline
@@ -37,6 +38,8 @@ class Outcomes:
         The model of the user's rows, with the blanks after absorption filled in.
     sample : Dataset
         Its sample with the added rows. `place` finds the user's rows among these.
+    frozen : tuple of str
+        The covariates that keep their last values in the added rows.
     period : ndarray, shape (rows,)
         The period from which each row may be used for training.
     absorbed : ndarray, shape (rows, series)
@@ -63,7 +66,8 @@ class Outcomes:
         )
         given = _numbered(spec.sample, spec.sample.rows.offsets)
         longer = continued(given, states, spec.periods)
-        self.place, self.added = longer.place, longer.added
+        longer = with_covariates(longer, given, spec.periods, spec.likelihood.order)
+        self.place, self.added, self.frozen = longer.place, longer.added, longer.frozen
         self.sample = self.scored = replace(
             _numbered(given, longer.rows.offsets),
             codes=longer.codes,

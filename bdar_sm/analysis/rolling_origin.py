@@ -193,8 +193,18 @@ def _prepare(
     if any(outcome.added for outcome in outcomes):
         notes.append(
             "A unit whose rows stop in an absorbing state counts as staying there, "
-            "with its last covariates, in every forecaster's training and scores."
+            "in every forecaster's training and scores."
         )
+    frozen = dict.fromkeys(name for outcome in outcomes for name in outcome.frozen)
+    if frozen and steps > 1:
+        fact = (
+            f"The values of {listing(frozen)} are not known after a unit is absorbed, "
+            "so its forecasts of several steps keep the last ones. Those forecasts "
+            "thus depend on when it was absorbed, and their scores can be far too good."
+        )
+        remedy = "Use steps=1, or give the rows after absorption with their covariates."
+        notes.append(advised(fact, remedy))
+        warn(notes[-1], SpecificationWarning)
     if doubt:
         warn(doubt, SpecificationWarning)
     return sides, notes
@@ -231,7 +241,8 @@ def _assumptions(weighted: bool, cut_short: Sequence[Hashable]) -> list[str]:
             "later states are known. So those are weighted by the chance that the unit "
             "would still have been observed (Kaplan-Meier, among the units that "
             "entered with it). This assumes that withdrawals and gaps are unrelated to "
-            "a unit's states; otherwise the scores are biased."
+            "a unit's states and as likely for every unit; otherwise the scores are "
+            "biased."
         )
     if cut_short:
         notes.append(

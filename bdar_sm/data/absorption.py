@@ -23,11 +23,16 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Continued(NamedTuple):
-    """Longer rows with their codes, and the `place` of each original row among them."""
+    """Longer rows with their codes, and the `place` of each original row among them.
+
+    `frozen` names the covariates that are not known in the added rows, once
+    `carried_covariates` has looked.
+    """
 
     rows: Rows
     codes: Array
     place: Array
+    frozen: tuple[str, ...] = ()
 
     @property
     def added(self) -> int:

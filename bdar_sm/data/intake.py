@@ -258,6 +258,13 @@ def _covariates(
         return exog
     if exog is None:
         return Evaluated(Design(), np.empty((len(index), 0)), False)
+    if (
+        isinstance(exog, list | tuple)
+        and len(exog) != len(index)
+        and exog
+        and all(isinstance(column, pd.Series) for column in exog)
+    ):
+        exog = pd.concat(exog, axis=1)
     table = design.as_table(exog, "x" if what == "exog" else "z")
     time, unit = matching.key_columns(table, found, clock.step)
     table = matching.beside(

@@ -306,6 +306,18 @@ def warn_if_few_moves(fit: Fit) -> None:
         warn(f"{note} {where} it.", SpecificationWarning)
 
 
+def frozen_notes(fit: Fit) -> list[str]:
+    """Name the covariates that simulated samples lack after a unit's absorption."""
+    if not (names := fit.spec.continued.frozen):
+        return []
+    fact = (
+        "A unit that is absorbed in the data can go on in a simulated sample. It then "
+        f"keeps its last values of {named(names)}, since the later ones are not known, "
+        "which can bias the spread of the samples."
+    )
+    return [advised(fact, "bootstrap(resample='units') needs no such values.")]
+
+
 def robustness_notes(fits: Sequence[Fit], what: str) -> list[str]:
     """Say that `what` takes the model to be right, if the standard errors do not."""
     if any(fit.clustered for fit in fits):

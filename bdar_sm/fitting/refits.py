@@ -12,7 +12,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.estimation import cluster_resampling
 from bdar_sm.estimation.replicates import Replicates
 from bdar_sm.estimation.resampling import Candidate
-from bdar_sm.fitting.caveats import FEW_CLUSTERS, robustness_notes
+from bdar_sm.fitting.caveats import FEW_CLUSTERS, frozen_notes, robustness_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.sandwich import cluster_numbers
 
@@ -98,7 +98,8 @@ def resampling_notes(fit: Fit, resample: str) -> list[str]:
         "the penalty's bias, and is too small for whatever the data say little about."
     ] * bool(fit.shrinkage)
     if resample == "model":
-        return robustness_notes([fit], "A bootstrap from the model") + penalised
+        robustness = robustness_notes([fit], "A bootstrap from the model")
+        return robustness + frozen_notes(fit) + penalised
     count = row_clusters(fit).max() + 1
     few = " With so few, its errors tend to be too small." * int(count < FEW_CLUSTERS)
     return [

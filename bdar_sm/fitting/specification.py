@@ -14,6 +14,7 @@ from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
 from bdar_sm.data import design, formula_levels
 from bdar_sm.data.absorption import Continued, as_followed
+from bdar_sm.data.carried_covariates import with_covariates
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
 from bdar_sm.data.new_rows import check_known
@@ -333,7 +334,8 @@ class Specification:
         """The sample as simulations need it: absorbed units go on as if followed."""
         self.require_data()
         absorbing = [draws.absorbing for draws in self.likelihood.draws]
-        return as_followed(self.sample, absorbing, self.periods)
+        longer = as_followed(self.sample, absorbing, self.periods)
+        return with_covariates(longer, self.sample, self.periods, self.likelihood.order)
 
     @cached_property
     def counts(self) -> TransitionCounts:

@@ -17,6 +17,7 @@ from bdar_sm.fitting.caveats import (
     COUNTED_AS_EXTREME,
     bootstrap_advice,
     few_moves_notes,
+    frozen_notes,
     one_sided_notes,
     replicate_notes,
     robustness_notes,
@@ -130,7 +131,7 @@ def bootstrap_test(
         )
     # A longer lag starts each unit earlier, on rows that stay as they were observed.
     lead = full.spec.likelihood.order - restricted.spec.likelihood.order
-    rows, codes, _ = full.spec.continued
+    rows, codes, *_ = full.spec.continued
     template = Template(rows, codes, rows.depth >= lead)
     fits = restricted.replicate(
         check_int(repetitions, "repetitions"),
@@ -147,7 +148,7 @@ def bootstrap_test(
             "The null lies on the boundary of the full model, which the bootstrap "
             "allows for.",
         )
-    notes[:0] = _shared_notes(restricted, full)
+    notes[:0] = _shared_notes(restricted, full) + frozen_notes(full)
     pvalue = bootstrap_pvalue(test.statistic, simulated)
     if full.spec.likelihood.staged:
         test = replace(test, title="Pairwise likelihood ratio test")

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from scipy import stats
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import named, warn
+from bdar_sm.core.notes import advised
 from bdar_sm.fitting.caveats import unpenalised_local, warn_if_few_moves
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.sandwich import pseudo_scores, whitened_scores
@@ -88,7 +90,7 @@ class Wald:
         """
         root, sides = self.fit.cov_root, []
         for side in (left, right):
-            side = np.asarray(side, dtype=float)
+            side = np.asarray(self.in_order(side), dtype=float)
             spread = side @ root
             # The second test finds what a kink holds, such as a difference of two phis.
             size = np.linalg.norm(np.abs(side) @ np.abs(root), axis=-1)
@@ -102,11 +104,27 @@ class Wald:
         """Return the standard errors of linear combinations of the estimates."""
         return np.sqrt(np.diag(self.covariance(matrix, matrix)))
 
+    def in_order(self, weights: Any) -> Any:
+        """Put weights that are labelled by parameter in order; any left out are 0."""
+        if not isinstance(weights, pd.Series | pd.DataFrame):
+            return weights
+        labels, names = weights.keys(), self.fit.spec.layout.names
+        if not labels.isin(names).any():
+            return weights
+        if len(unknown := labels[~labels.isin(names)]):
+            raise ValueError(
+                f"The weights name {named(map(str, unknown))}, but the parameters are "
+                f"{named(names, 40)}."
+            )
+        return weights.reindex(names, axis=weights.ndim - 1, fill_value=0).to_numpy()
+
     def restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
         """Read restrictions with patsy, which copes with brackets in names."""
         names = self.fit.spec.layout.names
+        if isinstance(r_matrix, tuple) and len(r_matrix) == 2:
+            r_matrix = self.in_order(r_matrix[0]), r_matrix[1]
         try:
-            read = patsy.DesignInfo(names).linear_constraint(r_matrix)
+            read = patsy.DesignInfo(names).linear_constraint(self.in_order(r_matrix))
         except patsy.PatsyError as error:
             raise ValueError(
                 f"Cannot read the restriction: {error.message}. The parameters are "
@@ -134,6 +152,14 @@ class Wald:
                 f"A test of {rank} restrictions needs more than that many clusters. "
                 "Test fewer at once, or use lr_test."
             )
+
+    def missing_profiles(self, alpha: float) -> list[str]:
+        """Say if the intervals beside a bound need data that are gone."""
+        flags = beside_bound.profiled(self.fit)
+        if not (flags.any() and np.isnan(self.conf_int(alpha)[flags]).all()):
+            return []
+        fact = "The profile intervals at this level need the data of the fit."
+        return [advised(fact, "Fit the model again to get them.")]
 
     def warn_if_narrow(self) -> None:
         """Warn of few moves, under the options with which intervals then fail."""

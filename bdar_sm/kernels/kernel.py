@@ -170,13 +170,22 @@ class Kernel(ABC):
         states = np.column_stack([grid] * len(self.sizes))
         return self.draw_pmf(i, exog.repeat(len(grid), axis=0), states, grid)
 
+    @cached_property
+    def _latest_matrices(self) -> dict[int, tuple[tuple[int, int], Array]]:
+        """Each series' last `draw_matrix` and its grid's ends, for the next step."""
+        return {}
+
     def drawn(self, i: int, last: Array, exog: Array, grid: Array) -> Array:
         """Return the law of a draw, given (origins, codes) laws of the last value."""
         if not self.draws[i].reads_last:
             fresh = self.draw_pmf(i, exog if exog.shape[1] else NO_DESIGN, last, grid)
             return last.sum(axis=1, keepdims=True) * fresh
         if not exog.shape[1] and len(grid) <= LIMITS["chain states"]:
-            return last @ self.draw_matrix(i, NO_DESIGN, grid)
+            ends, matrix = self._latest_matrices.get(i, (None, grid))
+            if ends != (grid[0], grid[-1]):
+                matrix = self.draw_matrix(i, NO_DESIGN, grid)
+                self._latest_matrices[i] = (grid[0], grid[-1]), matrix
+            return last @ matrix
         origin, place = np.nonzero(last)
         check_memory(
             32.0 * len(origin) * len(grid),

@@ -9,9 +9,11 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm.core.arguments import check_alpha, check_bool, check_choice, check_int
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.messages import warn
 from bdar_sm.core.notes import Note
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.fitting import refits
@@ -177,7 +179,9 @@ class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
                 warn_if_few_moves(self._fit)
             return profile.intervals(self._fit, check_alpha(alpha))
         self._wald.warn_if_narrow()
-        return self._wald.conf_int(check_alpha(alpha))
+        for note in self._wald.missing_profiles(check_alpha(alpha)):
+            warn(note, SpecificationWarning)
+        return self._wald.conf_int(alpha)
 
     def profile(
         self, name: str, values: Any = None, *, alpha: float = 0.05

@@ -39,7 +39,7 @@ from bdar_sm.tables.table import Table
 # Without this, a reader would take an estimate with no stars to be insignificant.
 WALD_STARS = (
     "Among the estimates, only slopes and dependence that can have either sign get "
-    "stars, from Wald tests against 0."
+    "stars, from tests against 0. Those with a standard error are Wald tests."
 )
 _TAU = (
     "tau is Kendall's tau of the copula. A delta's z, where shown, tests independence."
@@ -230,12 +230,10 @@ def delta_notes(fits: Sequence[Fit]) -> list[str]:
 
 def profile_notes(wald: Wald, alpha: float) -> list[str]:
     """Name the method of the intervals and tests beside a bound."""
-    flags = profiled(wald.fit)
-    if not flags.any():
+    if not profiled(wald.fit).any():
         return []
-    if np.isnan(wald.conf_int(alpha)[flags]).all():
-        fact = "The profile intervals at this level need the data of the fit."
-        return [advised(fact, "Fit the model again to get them.")]
+    if missing := wald.missing_profiles(alpha):
+        return missing
     note = (
         "profile: the interval is from the profile likelihood, which holds beside a "
         "bound, and any test is the likelihood ratio test."

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
 from statsmodels.duration.survfunc import SurvfuncRight
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm import BDAR1Model, DARModel, MDARModel, backtest
 
@@ -61,19 +62,20 @@ def test_covariates_may_stop_at_default():
     codes = histories(60)
     over = after_default(codes)[..., 0]
     x = np.where(over, np.nan, np.random.default_rng(1).normal(size=over.shape))
-    whole, stopped = (
-        backtest(
-            DARModel(
-                table(codes, keep),
-                exog=table(x[..., None], keep).add_prefix("x"),
-                absorbing=[2],
-                missing="drop",
-            ),
-            5,
-            **OPTIONS,
-        ).details
-        for keep in (True, ~over)
-    )
+    with pytest.warns(SpecificationWarning, match="'xa' are not known after"):
+        whole, stopped = (
+            backtest(
+                DARModel(
+                    table(codes, keep),
+                    exog=table(x[..., None], keep).add_prefix("x"),
+                    absorbing=[2],
+                    missing="drop",
+                ),
+                5,
+                **OPTIONS,
+            ).details
+            for keep in (True, ~over)
+        )
     assert_frame_equal(whole, stopped)
 
 

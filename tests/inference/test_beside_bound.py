@@ -7,6 +7,7 @@ import pytest
 from helpers import fit, quietly, words
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm import BDAR1Model, DARModel, compare, load, lr_test
 
@@ -78,7 +79,8 @@ def test_the_intervals_outlive_the_data(model, growth):
             results.save(file, remove_data)
             assert_allclose(load(io.BytesIO(file.getvalue())).conf_int(), expected)
     results.remove_data()
-    assert results.conf_int(0.2).isna().all(axis=None)
+    with pytest.warns(SpecificationWarning, match="need the data"):
+        assert results.conf_int(0.2).isna().all(axis=None)
     assert "need the data of the fit" in words(results.summary(alpha=0.2))
 
 

@@ -6,8 +6,9 @@ import pytest
 from helpers import fit
 from numpy.testing import assert_allclose
 from statsmodels.duration.survfunc import SurvfuncRight
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bdar_sm import BDARModel, DARModel, MDARModel, NDARMAProcess
+from bdar_sm import BDARModel, DARModel, MDARModel, NDARMAProcess, backtest
 from bdar_sm.data.absorption import continued, still_followed
 
 PROCESS = NDARMAProcess([0.3, 0.3, 0.2, 0.2], 0.4, reach=0.5, absorbing=[4])
@@ -103,3 +104,58 @@ def test_a_break_for_a_missing_covariate_revives_no_unit(model, names, options):
     absorbed = results.simulate(rng=0, repetitions=5) == 4
     assert 0.2 < absorbed.mean(axis=None) < 0.9
     assert absorbed.equals(absorbed.groupby("firm").cummax())
+
+
+def firms():
+    """Return a staggered panel that goes on after default, and one that stops."""
+    rng = np.random.default_rng(0)
+    table = pd.MultiIndex.from_product([range(300), range(9)], names=["firm", "t"])
+    table = table.to_frame(index=False).query("t >= firm % 3")
+    table = table.assign(
+        rate=np.sin(2.0 * table["t"]),
+        tenure=table["t"] - table["firm"] % 3,
+        age=table["t"] + table["firm"] % 17,
+        size=table["firm"] % 5,
+        leverage=rng.normal(size=len(table)),
+    )
+    defaults = (rng.random(len(table)) < 0.15 + table["rate"] / 10) & (
+        table["tenure"] > 0
+    )
+    table["y"] = defaults.astype(int).groupby(table["firm"]).cummax()
+    return table, table[table.groupby("firm")["y"].shift() != 1]
+
+
+def hazard(terms, table):
+    options = {"groups": "firm", "time": "t", "absorbing": [1]}
+    return DARModel.from_formula(f"y ~ {terms}", table, **options)
+
+
+@pytest.mark.parametrize("terms", ["C(t) + size", "rate + age", "np.log1p(tenure)"])
+def test_covariates_that_other_units_tell_go_on_after_absorption(terms):
+    full, stopped = (hazard(terms, table).fit() for table in firms())
+    samples = [results.bootstrap(5, rng=0) for results in (full, stopped)]
+    assert_allclose(samples[1].params, samples[0].params, atol=1e-4)
+    assert "last values" not in str(samples[1].summary())
+
+
+def test_a_backtest_scores_the_same_whether_rows_stop_or_go_on():
+    full, stopped = (
+        backtest(hazard("rate + age", table), "5", steps=3, refit_every=None).details
+        for table in firms()
+    )
+    scores = stopped.loc["model", "rps"]
+    assert_allclose(scores, full.loc["model", "rps"][scores.index], atol=1e-6)
+
+
+def test_a_covariate_that_no_other_unit_tells_is_named():
+    model = hazard("rate + leverage", firms()[1])
+    notes = " ".join(model.fit().bootstrap(5, rng=0).summary().notes)
+    assert "keeps its last values of leverage," in notes
+    backtest(model, "5", refit_every=None)
+    with pytest.warns(SpecificationWarning, match="'leverage' are not known"):
+        backtest(model, "5", steps=2, refit_every=None)
+
+
+def test_year_dummies_pass_the_check_for_leaks_quietly():
+    contest = backtest(hazard("C(t)", firms()[1]), "7")
+    assert np.isfinite(contest.scores["rps"]).all()

@@ -290,3 +290,22 @@ def test_what_a_kink_holds_equal_has_no_wald_test():
     results = fit(BDAR1Model((states, states)))
     assert np.isnan(results.t_test("phi[y1] = phi[y2]").pvalue)
     assert np.isfinite(results.t_test("phi[y1] = 0.5").pvalue)
+
+
+def test_weights_that_are_labelled_by_parameter_go_by_their_labels(growth_fit):
+    weights = pd.Series({"phi[consumption]": -1.0, "phi[gdp]": 1.0})
+    expected = growth_fit.t_test("phi[gdp] - phi[consumption]")
+    for given in (weights, weights.to_frame().T, (weights, [0])):
+        assert_allclose(growth_fit.t_test(given).tvalue, expected.tvalue)
+        assert_allclose(growth_fit.wald_test(given).statistic, expected.tvalue**2)
+    assert_allclose(growth_fit.cov_params(weights), expected.sd**2)
+    with pytest.raises(ValueError, match="name phi, but"):
+        growth_fit.t_test(weights.rename({"phi[gdp]": "phi"}))
+
+
+def test_a_list_of_series_holds_the_columns_of_the_covariates(growth):
+    table = pd.DataFrame(np.cos(np.outer(range(len(growth)), [1, 2])), growth.index)
+    table.columns = ["one", "two"]
+    columns = [table["one"], table["two"][::-1]]
+    listed, joined = (BDAR1Model(growth, x, variant=1).fit() for x in (columns, table))
+    assert listed.params.equals(joined.params)
