@@ -23,7 +23,7 @@ from sweep import cases, checks
 
 OUTCOMES = "right", "refused", "faulty", "unfinished"
 # The seconds of processor time after which a call counts as unfinished.
-PATIENCE = 30
+PATIENCE = 20
 # Figures are slow to draw, so one case in this many draws them.
 PLOTS = 5
 

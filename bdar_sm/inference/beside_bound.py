@@ -17,29 +17,42 @@ from bdar_sm.fitting.bounds import trading_bounds
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.profiler import Profiler
 
-# A summary should not take long, so its profiles follow the fit's own maximum. In
-# shorter samples than this another may be as high, so whole searches check the ends.
-_SHORT = 1000
+# With up to this many kinds of transition, a fit takes a fraction of a second.
+_FEW_CELLS = 150
 
 
 def profiled(fit: Fit) -> Array:
     """Flag the estimates beside a bound, and those at it, if the model has profiles."""
     if not fit.beside_bound.any() or fit.spec.likelihood.staged or not fit.converged:
         return np.zeros_like(fit.beside_bound)
-    return fit.beside_bound | trading_bounds(fit.spec, fit.at_bound, fit.infinite)
+    # The profile of a reach or a dispersion may have no end, and would take long.
+    chances = np.array([p.upper <= 1 for p in fit.spec.layout.parameters])
+    bounded = trading_bounds(fit.spec, fit.at_bound, fit.infinite)
+    return fit.beside_bound | (bounded & chances)
+
+
+def _is_cheap(fit: Fit) -> bool:
+    """Say whether a summary can afford a whole search at each end of each interval.
+
+    If not, its profiles only follow the fit's own maximum, and look for no other.
+    """
+    likelihood, counts = fit.spec.likelihood, fit.spec.counts
+    few_starts = len(likelihood.draws) == 1 or not (
+        likelihood.order > 1 or any(draws.local for draws in likelihood.draws)
+    )
+    plain = counts.chain is None and not likelihood.thin_tails
+    return few_starts and plain and len(counts.weights) <= _FEW_CELLS
 
 
 def intervals(fit: Fit, critical_value: float) -> Array:
     """Return the (k, 2) ends of the `profiled` estimates' intervals, and else NaN."""
 
     def compute(source: Fit, which: Array) -> Array:
-        ends = np.empty((len(which), 2))
         alphas = 2 * stats.norm.sf(critical_value * _widening(source)[which])
-        for alpha in np.unique(alphas):
-            same, level = alphas == alpha, max(alpha, 1e-300)
-            ends[same] = Profiler(source, quick=True).intervals(which[same], level)
-            if source.spec.nobs < _SHORT:
-                ends[same] = Profiler(source).intervals(which[same], level, ends[same])
+        alphas = np.maximum(alphas, 1e-300)
+        ends = Profiler(source, quick=True).intervals(which, alphas)
+        if _is_cheap(source):
+            ends = Profiler(source).intervals(which, alphas, ends)
         return ends
 
     return _remembered(fit, f"{critical_value:.9g}", profiled(fit), (2,), compute)
@@ -50,7 +63,7 @@ def signed_roots(fit: Fit) -> Array:
     nulls = np.array([p.null for p in fit.spec.layout.parameters])
 
     def compute(source: Fit, which: Array) -> Array:
-        profiler = Profiler(source, quick=source.spec.nobs >= _SHORT)
+        profiler = Profiler(source, quick=not _is_cheap(source))
         llf, _, failed = profiler.curve(which, nulls[which])
         roots = (
             np.sqrt(2 * np.maximum(profiler.llf - llf, 0)) / _widening(source)[which]

@@ -77,14 +77,15 @@ class Profiler:
         return np.vstack([part.ranges(self.fit.fixed[place]) for part, place in places])
 
     def intervals(
-        self, which: Array, alpha: float, guess: Array | None = None
+        self, which: Array, alpha: float | Array, guess: Array | None = None
     ) -> Array:
         """Return the (n, 2) values at which the likelihood ratio turns significant.
 
         An end that the data do not limit is the end of the parameter's range. The
-        search for the ends begins at any `guess` of them.
+        search for the ends begins at any `guess` of them. Each parameter may have an
+        `alpha` of its own.
         """
-        target = stats.norm.isf(alpha / 2)
+        target = np.broadcast_to(stats.norm.isf(alpha / 2), len(which)).repeat(2)
         index, side = np.repeat(which, 2), np.tile([-1.0, 1.0], len(which))
         centre = self.to_search_scale(index, self.params[index])
         limits = self.ranges()[which].ravel()
@@ -99,7 +100,7 @@ class Profiler:
         return np.where(open_end, limits, ends).reshape(-1, 2)
 
     def _distances(
-        self, index: Array, side: Array, limits: Array, target: float
+        self, index: Array, side: Array, limits: Array, target: Array
     ) -> tuple[Array, Array]:
         """Return how far from the estimate to try first, and how far at most."""
         fit, params = self.fit, self.params[index]
@@ -122,13 +123,13 @@ class Profiler:
         return first, np.where(coefficient & (fit.infinite[index] == side), 0, reach)
 
     def _search(
-        self, index: Array, side: Array, first: Array, reach: Array, target: float
+        self, index: Array, side: Array, first: Array, reach: Array, target: Array
     ) -> tuple[Array, Array]:
         """Return each end's distance from the estimate, and flag those beyond reach."""
         centre, ranges = self.to_search_scale(index, self.params[index]), self.ranges()
         # Distances from the estimate, and the root of the LR statistic less its target.
         near, far = np.zeros(len(index)), np.full(len(index), np.inf)
-        below, above = np.full(len(index), -target), np.full(len(index), np.inf)
+        below, above = -target, np.full(len(index), np.inf)
         trial, x = np.minimum(first, reach), np.tile(self.fit.x, (len(index), 1))
         # How the coefficients' coordinates last moved with the distance.
         drift, linear = np.zeros_like(x), self.layout.linear
@@ -141,7 +142,7 @@ class Profiler:
             ahead = x + drift * (trial - near)[:, None]
             starts = np.array([x, ahead] if linear.any() else [x])[:, live]
             llf, ends, failed = self.curve(index[live], values, starts)
-            excess = np.sqrt(2 * np.maximum(self.llf - llf, 0)) - target
+            excess = np.sqrt(2 * np.maximum(self.llf - llf, 0)) - target[live]
             inside = excess < 0
             inner, outer = live[inside], live[~inside]
             drift[inner] = (
@@ -169,7 +170,7 @@ class Profiler:
             found[live] |= narrow & ~self.layout.coefficients[index[live]]
             live = live[~found[live] & (near[live] < reach[live])]
             trial[live] = _next_trial(
-                near[live], far[live], below[live], above[live], target, turn
+                near[live], far[live], below[live], above[live], target[live], turn
             )
             trial = np.minimum(trial, reach)
         if len(live):
@@ -197,7 +198,7 @@ class Profiler:
 
 
 def _next_trial(
-    near: Array, far: Array, below: Array, above: Array, target: float, turn: int
+    near: Array, far: Array, below: Array, above: Array, target: Array, turn: int
 ) -> Array:
     """Step outwards until the end is bracketed; then interpolate, or else bisect."""
     outwards = near * np.clip(1.05 * target / np.maximum(below + target, 1e-3), 1.05, 4)

@@ -196,7 +196,13 @@ class Wald:
     def outer_product_covariance(self) -> Array:
         """Return the inverse of the outer product of the scores."""
         scores, root = self._scores(), self.fit.root
-        return self.fit.masked(root @ np.linalg.pinv(scores.T @ scores) @ root.T)
+        values, vectors = np.linalg.eigh(scores.T @ scores)
+        moves, informed = root @ vectors, values > 1e-12
+        inverse = moves[:, informed] / np.sqrt(values[informed])
+        # Where the scores vanish in some direction, they give no variance at all.
+        blind = np.linalg.norm(moves[:, ~informed], axis=1)
+        inverse[blind > 1e-6 * np.linalg.norm(root, axis=1)] = np.nan
+        return self.fit.masked(inverse @ inverse.T)
 
     def sandwich_covariance(self) -> Array:
         """Return the sandwich of the Hessian and that outer product."""

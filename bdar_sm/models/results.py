@@ -160,7 +160,7 @@ class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
         method : {"wald", "profile"}
             Wald intervals use the standard errors, and are NaN where there is none, as
             at a bound. Where a bound would make standard errors far too small, those
-            estimates and the one at the bound get profile intervals with either method,
+            estimates and a phi at the bound get profile intervals with either method,
             as in the summary. Profile intervals hold the values that a likelihood ratio
             test does not reject. With "profile" they take the model to be right,
             whatever the `cov_type`, so a clustered fit gives a warning. If a series

@@ -4,7 +4,7 @@ import io
 
 import numpy as np
 import pytest
-from helpers import fit, quietly, words
+from helpers import fit, punch, quietly, words
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.tools.sm_exceptions import SpecificationWarning
@@ -35,11 +35,9 @@ def test_each_end_is_where_the_likelihood_ratio_turns_significant(model, alpha):
     assert_allclose(results.summary_frame(alpha).iloc[:, -2:], ends)
 
 
-def test_a_long_sample_has_the_same_intervals_as_whole_searches(model):
-    process = fit(model).process
-    samples = (process.simulate(1500, rng=seed) for seed in range(20))
-    fits = (fit(DARModel(sample, feedback=True)) for sample in samples)
-    results = next(each for each in fits if each.at_bound)
+def test_following_one_maximum_gives_the_intervals_of_whole_searches(growth):
+    results = fit(DARModel(punch(growth["gdp"], 0.05, seed=1), feedback=True))
+    assert results.bse.isna().all()
     assert_allclose(results.conf_int(), results.conf_int(method="profile"), atol=1e-3)
 
 

@@ -11,7 +11,7 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.stats.sandwich_covariance import S_hac_simple
 from statsmodels.tools.numdiff import approx_hess
 
-from bdar_sm import BDAR1Model
+from bdar_sm import BDAR1Model, NDARMAModel
 
 
 def test_counts_and_criteria_use_one_term_less_than_the_rows(growth_fit):
@@ -309,3 +309,11 @@ def test_a_list_of_series_holds_the_columns_of_the_covariates(growth):
     columns = [table["one"], table["two"][::-1]]
     listed, joined = (BDAR1Model(growth, x, variant=1).fit() for x in (columns, table))
     assert listed.params.equals(joined.params)
+
+
+def test_scores_that_vanish_give_no_outer_product_error():
+    # psi and 1 - psi give the same law, so at a half every row's score is 0.
+    values = np.repeat(np.random.default_rng(0).integers(0, 3, 30), 2)
+    results = NDARMAModel(values, (0, 1)).fit()
+    assert results.params["psi.L1"] == pytest.approx(0.5)
+    assert results.bsejac.isna().tolist() == [False, False, True]

@@ -309,7 +309,7 @@ def refused_by_name(case):
 def _arguments(trial):
     """Return the arguments of each public method that needs some, or would be slow."""
     case, results = trial.case, trial.results
-    few, event = {"repetitions": 3, "rng": 0}, {"a": [1]}
+    few, event = {"repetitions": 1, "rng": 0}, {"a": [1]}
     free = [name for name in results.params.index if name not in results.fixed_params]
     table = case.table[[*case.names, *case.covariates[0], *case.covariates[1]]]
     later = table.loc[[table.index[-1]]].rename(
@@ -331,7 +331,7 @@ def _arguments(trial):
         "append": ([later], {"refit": True}),
         "apply": ([table], {}),
         "extend": ([later], {}),
-        "bootstrap": ([3], {"rng": 0}),
+        "bootstrap": ([2], {"rng": 0}),
         "compare_lr_test": ([results], {}),
         "first_passage": ([event, STEPS], {"alpha": 0.5, **few, **case.ahead}),
         "results.forecast": ([STEPS], {"method": "bootstrap", **few, **case.ahead}),
