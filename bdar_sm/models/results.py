@@ -324,6 +324,7 @@ class DiscreteResultsWrapper(LikelihoodResultsWrapper):
         return cov if args or kwargs else self.model.data.wrap_output(cov.copy(), "cov")
 
     @classmethod
+    @explains_keywords
     def load(cls, fname: Any) -> Any:
         """Open results that `save` wrote, as ``bdar_sm.load`` does."""
         return DiscreteResults.load(fname)
