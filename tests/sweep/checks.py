@@ -316,9 +316,9 @@ def _arguments(trial):
         lambda t: t + 1, level=table.index.nlevels - 1
     )
     last = [[1] * len(case.names)] * max(case["order"], 1)
-    restriction = np.eye(len(results.params))[
-        [results.model.param_names.index(free[-1])]
-    ]
+    # A model of one parameter may have none free, and must then refuse to test it.
+    tested = (free or results.model.param_names)[-1]
+    restriction = np.eye(len(results.params))[[results.model.param_names.index(tested)]]
     at_estimates = (
         "hessian information loglike loglikeobs nloglike nloglikeobs score score_obs"
     )
@@ -337,7 +337,7 @@ def _arguments(trial):
         "results.forecast": ([STEPS], {"method": "bootstrap", **few, **case.ahead}),
         "get_forecast": ([STEPS], case.ahead),
         "plot_diagnostics": ([3], few),
-        "profile": ([free[-1], [results.params[free[-1]]]], {}),
+        "profile": ([tested, [results.params[tested]]], {}),
         "test_causality": (["a"], {"method": "bootstrap", **few}),
         "test_goodness_of_fit": ([], few),
         "process.forecast": ([last, STEPS], {"method": "exact"}),
