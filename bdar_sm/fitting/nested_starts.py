@@ -74,8 +74,14 @@ def _smaller_models(
         yield {"feedback": False}
     layout = spec.layout
     reach = layout.flags(spec.likelihood.draws)
-    if not (reach & np.isnan(search.fixed[0])).any():
+    free_reach = reach & np.isnan(search.fixed[0])
+    if not free_reach.any():
         return
+    # With no reach, few moves inform the coefficients, and a copula can hide the
+    # maximum at which they separate those moves.
+    no_reach = (layout.to_params(found.x[0])[free_reach] == 0).any()
+    if no_reach and layout.coefficients.any() and spec.options.independent():
+        yield spec.options.independent()
     if found.converged[0] and not layout.coefficients.any():
         values = layout.to_params(found.x[0])[reach]
         errors = np.linalg.norm(

@@ -118,6 +118,10 @@ class Options(ABC):
     def notes(self) -> Iterator[str]:
         """Yield the notes that explain the model under its summary."""
 
+    def independent(self) -> dict[str, Any]:
+        """Return the changes that give a nested model of independent series, if any."""
+        return {}
+
     def lower_order(self) -> dict[str, Any]:
         """Return the changes that give a lower order which a fit must not end below."""
         return {}
@@ -230,6 +234,10 @@ class PairOptions(Options):
             )
         super().__post_init__()
         get_copulas(self.copula, self.mechanism_copula)
+
+    def independent(self) -> dict[str, Any]:
+        # Variant 2 has one mechanism for both series, so it does not nest variant 1.
+        return {"variant": 1} if self.variant > 2 else {}
 
     def likelihood(self, data: Dataset, supports: Sequence[Support]) -> PairLikelihood:
         pairs = math.prod(len(support.labels) for support in supports)

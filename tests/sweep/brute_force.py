@@ -119,7 +119,10 @@ class BruteForce:
         mu, alpha = np.exp(eta), params.get(f"alpha[{name}]", 0)
         logs = stats.poisson.logpmf(codes, mu)
         if alpha > 1e-9:
-            logs = stats.nbinom.logpmf(codes, 1 / alpha, 1 / (1 + alpha * mu))
+            # scipy takes 1 / (1 + alpha * mu), in which a tiny mean is lost.
+            logs = np.append(0, np.log1p(alpha * codes[:-1]).cumsum())
+            logs += codes * eta - special.gammaln(codes + 1)
+            logs -= (codes + 1 / alpha) * np.log1p(alpha * mu)
         if inflation := params.get(f"inflation[{name}]"):
             logs = logs + np.log1p(-inflation)
             logs[0] = np.logaddexp(logs[0], np.log(inflation))

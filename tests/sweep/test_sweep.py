@@ -55,6 +55,12 @@ def test_every_public_member_answers_or_refuses(case):
     assert answered >= {f"results.{name}" for name in basic}
 
 
+@pytest.mark.slow
+def test_a_pair_with_no_reach_ends_above_its_independent_series():
+    case = next(case for case in cases.covering(seed=1) if case.seed == 1075)
+    assert checks.outcome(checks.nesting, checks.Trial(case)) == ("right", "")
+
+
 @pytest.mark.parametrize(
     "check", [checks.likelihood, checks.predictions, checks.forecasts]
 )
