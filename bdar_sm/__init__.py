@@ -1,23 +1,25 @@
 """Discrete time series models for statsmodels."""
 
 from bdar_sm import _moved, datasets
-from bdar_sm.analysis.backtesting import backtest
+from bdar_sm.analysis.backtest.results import backtest
 from bdar_sm.analysis.lr import lr_test
 from bdar_sm.analysis.own_fits import compare
 from bdar_sm.analysis.selection import compare_copulas, compare_models, select_order
 from bdar_sm.analysis.study import simulation_study
 from bdar_sm.core.messages import BoundaryWarning
-from bdar_sm.data.discretize import discretize
+from bdar_sm.data.states.discretize import discretize
 from bdar_sm.diagnostics.dependence import kendall_tau, ordinal_kappa, ordinal_moments
-from bdar_sm.distributions.copula import Copula
+from bdar_sm.distributions.copulas.copula import Copula
 from bdar_sm.forecasting.forecast import Forecast
 from bdar_sm.graphics.series import plot_kappa, plot_states
 from bdar_sm.io.reading import read_series
 from bdar_sm.models.bdar import BDAR1Model, BDAR1Results, BDARModel
 from bdar_sm.models.mdar import MDARModel, MDARResults
 from bdar_sm.models.ndarma import DARModel, NDARMAModel, NDARMAResults
-from bdar_sm.models.storage import _restore as _restore  # saved files call it here
-from bdar_sm.models.storage import load
+from bdar_sm.models.serialization.storage import (
+    _restore as _restore,  # saved files call it here
+)
+from bdar_sm.models.serialization.storage import load
 from bdar_sm.processes.pair import BDAR1Process, BDARProcess
 from bdar_sm.processes.single import NDARMAProcess
 

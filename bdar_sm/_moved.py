@@ -4,6 +4,9 @@ import importlib
 import sys
 
 _MOVED = {
+    "analysis.backtesting": "analysis.backtest.results",
+    "distributions.family": "distributions.copulas.family",
+    "distributions.parametric": "distributions.margins.parametric",
     "models.bootstrap": "inference.bootstrap",
     "models.effects": "inference.effects",
     "models.hypothesis": "inference.hypothesis",

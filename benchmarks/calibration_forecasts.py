@@ -18,7 +18,7 @@ from common import show
 from numpy.linalg import matrix_power
 
 from bdar_sm import DARModel, backtest
-from bdar_sm.analysis import diebold_mariano
+from bdar_sm.analysis.backtest import diebold_mariano
 
 SAMPLES, TRAINING = 1000, 100
 # A test that knew the variance would find a mean of this many errors 80% of the time.

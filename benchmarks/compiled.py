@@ -20,7 +20,7 @@ import real_pairs
 from common import seconds, show
 
 from bdar_sm import BDAR1Model, lr_test
-from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.estimation.likelihood.base import Likelihood
 
 Array = np.ndarray
 compiled = numba.njit(cache=True)

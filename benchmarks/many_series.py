@@ -17,7 +17,7 @@ import real_pairs
 from common import many_series, peak_mb, samples, seconds, show
 
 from bdar_sm import BDAR1Model, MDARModel, backtest
-from bdar_sm.estimation.search import MultiStart
+from bdar_sm.estimation.optimize.search import MultiStart
 
 warnings.simplefilter("ignore")
 STRUCTURES = ("equicorrelated", "factor", "unstructured")

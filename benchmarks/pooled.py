@@ -15,7 +15,7 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 from bdar_sm.diagnostics.patterns import complete_windows
-from bdar_sm.estimation import resampling
+from bdar_sm.estimation.resampling import monte_carlo
 from bdar_sm.inference.goodness_of_fit import _relative_deviance
 
 # A bootstrap test has 99 samples, so it rejects at 5% if fewer than 5 are as extreme.
@@ -29,10 +29,10 @@ def statistics(fits: Sequence[Any], codes: np.ndarray) -> tuple[np.ndarray, np.n
     """Return each sample's statistic, NaN if a fit failed, and its null estimates."""
     spec = fits[-1].spec
     rows = spec.sample.rows
-    size = 2 * resampling.group_size(spec.counts, rows, spec.likelihood)
+    size = 2 * monte_carlo.group_size(spec.counts, rows, spec.likelihood)
     found = [
-        resampling.Replicates.join(
-            resampling.refit(fit.candidate, codes[i : i + size], rows)
+        monte_carlo.Replicates.join(
+            monte_carlo.refit(fit.candidate, codes[i : i + size], rows)
             for i in range(0, len(codes), size)
         )
         for fit in fits
@@ -71,7 +71,7 @@ def _test(
     for size in ROUNDS * bootstrap:
         if (live := np.flatnonzero(extreme < EXTREME)).size:
             samplers = (
-                resampling.Sampler(kernel(x[i]), spec.sample.rows, codes[i])
+                monte_carlo.Sampler(kernel(x[i]), spec.sample.rows, codes[i])
                 for i in live
             )
             drawn = np.concatenate([sampler.draw(size, rng) for sampler in samplers])

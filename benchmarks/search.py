@@ -18,7 +18,7 @@ from common import APPLICATION, LAGGED, LOCAL, samples, show
 from joblib import Parallel, delayed
 
 from bdar_sm import BDAR1Model, BDARModel
-from bdar_sm.estimation.search import MultiStart
+from bdar_sm.estimation.optimize.search import MultiStart
 
 NESTED = [(1, 3), (1, 4), (2, 5), (3, 5), (4, 5)]
 

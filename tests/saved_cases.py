@@ -14,7 +14,7 @@ import pandas as pd
 from helpers import design, fit, punch, quietly
 
 from bdar_sm import BDAR1Model, BDARModel, DARModel, MDARModel, NDARMAModel
-from bdar_sm.models.saved_format import FORMAT
+from bdar_sm.models.serialization.saved_format import FORMAT
 
 FOLDER = Path(__file__).parent / "saved"
 FUTURE = pd.DataFrame({"x": [0.5, 2.0], "season": ["u", "w"]})

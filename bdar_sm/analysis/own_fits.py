@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from bdar_sm.analysis import nested_pairs
+from bdar_sm.analysis.backtest.forecasters import Contestant, distinct_labels
 from bdar_sm.analysis.comparison import Comparison
 from bdar_sm.analysis.comparison_tables import by_model
-from bdar_sm.analysis.contestants import Contestant, distinct_labels
 from bdar_sm.core.messages import BoundaryWarning
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.data.periods import label
+from bdar_sm.data.time.periods import label
 from bdar_sm.fitting.caveats import caveats, other_data_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.many_caveats import estimate_notes

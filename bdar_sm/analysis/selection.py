@@ -20,9 +20,9 @@ from bdar_sm.core.unknown_keywords import (
     passing_on,
 )
 from bdar_sm.data import intake
-from bdar_sm.distributions.copula import Copula
+from bdar_sm.distributions.copulas.copula import Copula
 from bdar_sm.distributions.registry import get_copula
-from bdar_sm.estimation.pair import VARIANTS
+from bdar_sm.estimation.likelihood.pair import VARIANTS
 from bdar_sm.fitting.caveats import caveats
 from bdar_sm.fitting.estimate import estimate
 from bdar_sm.fitting.fit import Fit

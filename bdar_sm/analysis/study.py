@@ -12,9 +12,9 @@ from scipy import stats
 from bdar_sm.core.arguments import check_alpha, check_int
 from bdar_sm.core.limits import check_memory
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.distributions.family import LIMIT
-from bdar_sm.estimation import resampling
-from bdar_sm.estimation.replicates import Replicates
+from bdar_sm.distributions.copulas.family import LIMIT
+from bdar_sm.estimation.resampling import monte_carlo
+from bdar_sm.estimation.resampling.replicates import Replicates
 from bdar_sm.fitting.caveats import replicate_notes
 from bdar_sm.fitting.fit import as_estimates
 from bdar_sm.forecasting.simulation import check_sample_size
@@ -257,9 +257,9 @@ def simulation_study(
         "Ask for fewer.",
     )
     fits = {
-        n: resampling.replicate(
-            resampling.Sampler(known.stationary_kernel, Rows.single(n)),
-            [resampling.Candidate(known.likelihood, known.likelihood.hold())],
+        n: monte_carlo.replicate(
+            monte_carlo.Sampler(known.stationary_kernel, Rows.single(n)),
+            [monte_carlo.Candidate(known.likelihood, known.likelihood.hold())],
             repetitions,
             rng=generator,
             n_jobs=n_jobs,

@@ -14,7 +14,7 @@ from bdar_sm.cli import streams
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.files import write_whole
 from bdar_sm.core.messages import for_command
-from bdar_sm.distributions.correlation import GAUSSIAN, STRUCTURES
+from bdar_sm.distributions.copulas.correlation import GAUSSIAN, STRUCTURES
 from bdar_sm.distributions.registry import COPULAS
 from bdar_sm.io.codes import find_name, spelled
 from bdar_sm.io.reading import ANY_TWO

@@ -10,11 +10,12 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import warn
-from bdar_sm.data import frames, keys, matching
+from bdar_sm.data import frames, keys
+from bdar_sm.data.covariates import matching
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.keys import Keys
-from bdar_sm.data.periods import label
-from bdar_sm.data.time_labels import comparable
+from bdar_sm.data.time.periods import label
+from bdar_sm.data.time.time_labels import comparable
 
 _WHAT = "cov_kwds['groups']"
 _BY_KEYS = "a Series whose index has the rows' times, and in a panel (unit, time)"

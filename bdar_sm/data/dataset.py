@@ -11,10 +11,10 @@ import pandas as pd
 
 from bdar_sm.core.arrays import MISSING, Array, unique_codes
 from bdar_sm.core.messages import listing
-from bdar_sm.data.design import Design, describe
-from bdar_sm.data.scale import Scale, decode
-from bdar_sm.data.timeline import Timeline
-from bdar_sm.distributions.margin import Support
+from bdar_sm.data.covariates.design import Design, describe
+from bdar_sm.data.states.scale import Scale, decode
+from bdar_sm.data.time.timeline import Timeline
+from bdar_sm.distributions.margins.margin import Support
 from bdar_sm.distributions.regression import Regressor
 from bdar_sm.kernels.rows import Covariates, Rows
 

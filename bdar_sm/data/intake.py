@@ -15,16 +15,18 @@ from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import listing, silenced, warn
-from bdar_sm.data import design, events, frames, keys, matching, missing_codes
+from bdar_sm.data import frames, keys
+from bdar_sm.data.covariates import design, matching
+from bdar_sm.data.covariates.design import Design, Evaluated
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.design import Design, Evaluated
 from bdar_sm.data.keys import Keys
-from bdar_sm.data.periods import label
-from bdar_sm.data.scale import Scale, encode, states_by_series
-from bdar_sm.data.time_labels import holds_dates, is_dated, is_time_name
-from bdar_sm.data.timeline import Clock, arrange
-from bdar_sm.distributions.categorical import Categorical
-from bdar_sm.distributions.margin import Margin
+from bdar_sm.data.states import events, missing_codes
+from bdar_sm.data.states.scale import Scale, encode, states_by_series
+from bdar_sm.data.time.periods import label
+from bdar_sm.data.time.time_labels import holds_dates, is_dated, is_time_name
+from bdar_sm.data.time.timeline import Clock, arrange
+from bdar_sm.distributions.margins.categorical import Categorical
+from bdar_sm.distributions.margins.margin import Margin
 from bdar_sm.kernels.rows import Covariates
 
 # Where a table of series from a formula keeps, in its attrs, the terms that made them.

@@ -13,9 +13,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.messages import listing, silenced, warn
 from bdar_sm.data import frames
-from bdar_sm.data.date_parts import join_parts
-from bdar_sm.data.periods import Step, label
-from bdar_sm.data.time_labels import (
+from bdar_sm.data.time.date_parts import join_parts
+from bdar_sm.data.time.periods import Step, label
+from bdar_sm.data.time.time_labels import (
     CYCLES,
     are_years,
     as_time,

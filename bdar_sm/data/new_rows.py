@@ -12,15 +12,18 @@ import pandas as pd
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
-from bdar_sm.data import design, frames, intake, keys, matching, new_times, responses
+from bdar_sm.data import frames, intake, keys
+from bdar_sm.data.covariates import design, matching
+from bdar_sm.data.covariates.design import Design
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.design import Design
 from bdar_sm.data.errors import OutsideError
-from bdar_sm.data.formula_factors import NewLevelError
+from bdar_sm.data.formula import responses
+from bdar_sm.data.formula.factors import NewLevelError
 from bdar_sm.data.keys import Keys
-from bdar_sm.data.scale import Scale, encode
-from bdar_sm.data.timeline import warn_of_ignored_time
-from bdar_sm.distributions.margin import Margin
+from bdar_sm.data.states.scale import Scale, encode
+from bdar_sm.data.time import new_times
+from bdar_sm.data.time.timeline import warn_of_ignored_time
+from bdar_sm.distributions.margins.margin import Margin
 from bdar_sm.kernels.rows import Covariates
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.distributions.family import Family
+from bdar_sm.distributions.copulas.family import Family
 from bdar_sm.distributions.penalty import (
     WEAK,
     Penalty,

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.distributions.family import LIMIT
+from bdar_sm.distributions.copulas.family import LIMIT
 
 # The pseudo-observations at each end of a range. A shrinkage of 2 makes them a half, as
 # in Jeffreys' prior.

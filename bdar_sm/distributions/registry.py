@@ -6,10 +6,11 @@ from collections.abc import Iterable
 from typing import TypeVar
 
 from bdar_sm.core.arguments import check_choice
-from bdar_sm.distributions import categorical, count_margins, families, parametric
-from bdar_sm.distributions.copula import Copula
-from bdar_sm.distributions.family import Family, UserFamily
-from bdar_sm.distributions.margin import Margin
+from bdar_sm.distributions.copulas import families
+from bdar_sm.distributions.copulas.copula import Copula
+from bdar_sm.distributions.copulas.family import Family, UserFamily
+from bdar_sm.distributions.margins import categorical, count_margins, parametric
+from bdar_sm.distributions.margins.margin import Margin
 
 _FAMILIES: list[Family] = [
     families.Frank(),

@@ -8,8 +8,8 @@ import numpy as np
 
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array
-from bdar_sm.estimation.newton import basis
-from bdar_sm.estimation.search import Estimate, MultiStart
+from bdar_sm.estimation.optimize.newton import basis
+from bdar_sm.estimation.optimize.search import Estimate, MultiStart
 
 # Eigenvalues of the information, scaled to a unit diagonal, that count as 0.
 _SINGULAR = 1e-12

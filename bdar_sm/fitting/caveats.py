@@ -15,8 +15,8 @@ from statsmodels.tools.sm_exceptions import (
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import BoundaryWarning, advice, listing, named, option, warn
 from bdar_sm.core.notes import Note, advised, joined
-from bdar_sm.data.periods import label
-from bdar_sm.estimation.replicates import Replicates
+from bdar_sm.data.time.periods import label
+from bdar_sm.estimation.resampling.replicates import Replicates
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.many_caveats import invalid_matrices
 

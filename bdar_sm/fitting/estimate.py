@@ -12,10 +12,10 @@ from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.periods import label
-from bdar_sm.estimation import external
+from bdar_sm.data.time.periods import label
 from bdar_sm.estimation.information import invert_information
-from bdar_sm.estimation.search import MAXITER, Estimate, MultiStart
+from bdar_sm.estimation.optimize import statsmodels_methods
+from bdar_sm.estimation.optimize.search import MAXITER, Estimate, MultiStart
 from bdar_sm.fitting import parameters
 from bdar_sm.fitting.bounds import beside_bound
 from bdar_sm.fitting.fit import Fit
@@ -50,7 +50,7 @@ def estimate(
     `fixed` is as `Specification.fixed` returns it.
     """
     if method is not None:
-        check_choice(method, "method", external.METHODS)
+        check_choice(method, "method", statsmodels_methods.METHODS)
     options = optimiser_options(method, options)
     if callback is not None and method is None:
         raise ValueError(
@@ -91,7 +91,7 @@ def _in_stages(
     spec: Specification, fixed: Array, start: Array | None, settings: dict[str, Any]
 ) -> Fit:
     """Fit each series alone, and then their correlations."""
-    if settings["optimizer"] in external.METHODS:
+    if settings["optimizer"] in statsmodels_methods.METHODS:
         spec.require_likelihood(f"method={settings['optimizer']!r}", "Leave it out.")
     params = None if start is None else spec.layout.to_params(start)
     series = [
@@ -129,7 +129,7 @@ def _at_once(
             if options.pop("retall", False):
                 retvals["allvecs"] = [spec.layout.to_params(begin)]
                 callback = partial(_record, retvals["allvecs"], callback)
-            start, report = external.optimize(
+            start, report = statsmodels_methods.optimize(
                 search, begin, method, maxiter, callback, options
             )
             retvals[f"{method}_converged"] = bool(report["converged"])
@@ -186,7 +186,7 @@ def estimate_again(fit: Fit, data: Dataset) -> Fit:
     return estimate(
         spec,
         spec.fixed(fit.constraints),
-        method=optimizer if optimizer in external.METHODS else None,
+        method=optimizer if optimizer in statsmodels_methods.METHODS else None,
         # maxiter=0 asked for results at given values, and a refit asks for estimates.
         maxiter=settings["maxiter"] or MAXITER,
         cov_type=settings["cov_type"],

@@ -12,12 +12,12 @@ import numpy as np
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.notes import Note, exported
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.estimation import resampling
-from bdar_sm.estimation.replicates import Replicates
-from bdar_sm.estimation.resampling import Candidate, Sampler
-from bdar_sm.fitting.misfits import misfit_notes
+from bdar_sm.estimation.resampling import monte_carlo
+from bdar_sm.estimation.resampling.monte_carlo import Candidate, Sampler
+from bdar_sm.estimation.resampling.replicates import Replicates
 from bdar_sm.fitting.parameters import coordinates
 from bdar_sm.fitting.specification import Specification
+from bdar_sm.fitting.specification_checks import misfit_notes
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel
 
@@ -298,4 +298,4 @@ class Fit:
         if self.from_other_data:
             self.require_maximum("A bootstrap")
         candidates = [own or self.candidate, *others]
-        return resampling.replicate(self.sampler(), candidates, repetitions, **options)
+        return monte_carlo.replicate(self.sampler(), candidates, repetitions, **options)

@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from bdar_sm.core.arguments import refuse_keywords
 from bdar_sm.core.messages import listing, warn
 from bdar_sm.core.unknown_keywords import passing_on
-from bdar_sm.estimation import external
+from bdar_sm.estimation.optimize import statsmodels_methods
 
 _SHARED = ("method", "maxiter", "disp", "callback", "cov_type", "cov_kwds", "use_t")
 # Values that ask for nothing but what happens anyway.
@@ -40,9 +40,9 @@ def optimiser_options(method: str | None, keywords: dict[str, Any]) -> dict[str,
         for key, value in keywords.items()
         if not (key in _IDLE and value == _IDLE[key])
     }
-    tuning = {"retall"}.union(*external.OPTIONS.values())
+    tuning = {"retall"}.union(*statsmodels_methods.OPTIONS.values())
     remedies = _REMEDIES | dict.fromkeys(tuning, _NEEDS_METHOD)
-    taken = ("retall", *external.OPTIONS.get(str(method), ()))
+    taken = ("retall", *statsmodels_methods.OPTIONS.get(str(method), ()))
     refused = [key for key in given if not (method and key in tuning)]
     with passing_on("fit", refused, [*_SHARED, *taken] if method else _SHARED):
         refuse_keywords("fit", refused, remedies)

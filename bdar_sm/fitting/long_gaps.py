@@ -6,9 +6,9 @@ import numpy as np
 
 from bdar_sm.core.arrays import MISSING
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.periods import label
-from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.listed_gaps import edges_per_period
+from bdar_sm.data.time.periods import label
+from bdar_sm.estimation.gaps.listed import edges_per_period
+from bdar_sm.estimation.likelihood.base import Likelihood
 
 # A gap dwarfs the data if it has this many periods, and so many for each row of values.
 _LONG, _TIMES_THE_DATA = 500, 10

@@ -10,7 +10,7 @@ import numpy as np
 from bdar_sm.core.arrays import MISSING
 from bdar_sm.core.messages import named, option
 from bdar_sm.core.notes import Note, advised, joined
-from bdar_sm.estimation.many import ManyLikelihood
+from bdar_sm.estimation.composite.many import ManyLikelihood
 from bdar_sm.fitting.fit import Fit
 
 # A factor needs this many clear loadings to be identified.

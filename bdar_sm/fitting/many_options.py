@@ -10,10 +10,10 @@ from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import option
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.distributions.correlation import STRUCTURES
-from bdar_sm.distributions.margin import Support
-from bdar_sm.estimation.many import ManyLikelihood
-from bdar_sm.estimation.pair import VARIANTS
+from bdar_sm.distributions.copulas.correlation import STRUCTURES
+from bdar_sm.distributions.margins.margin import Support
+from bdar_sm.estimation.composite.many import ManyLikelihood
+from bdar_sm.estimation.likelihood.pair import VARIANTS
 from bdar_sm.fitting.options import Options, SingleOptions
 
 # Whether each variant ties the innovations, and the mechanisms.

@@ -10,8 +10,8 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.information import invert_information
-from bdar_sm.estimation.pair_starts import LONG
-from bdar_sm.estimation.search import Estimate, MultiStart
+from bdar_sm.estimation.optimize.search import Estimate, MultiStart
+from bdar_sm.estimation.starts.pair_starts import LONG
 from bdar_sm.fitting.specification import Specification
 
 # A smaller model's fit is a further start if it is at most this far below.

@@ -17,17 +17,17 @@ from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import named, option
 from bdar_sm.core.notes import advised
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.events import check_absorbed, read_absorbing, read_local
-from bdar_sm.distributions.categorical import Categorical
-from bdar_sm.distributions.copula import Copula
-from bdar_sm.distributions.draws import Draws
-from bdar_sm.distributions.local import build_draws
-from bdar_sm.distributions.margin import Margin, Support
+from bdar_sm.data.states.events import check_absorbed, read_absorbing, read_local
+from bdar_sm.distributions.copulas.copula import Copula
+from bdar_sm.distributions.margins.categorical import Categorical
+from bdar_sm.distributions.margins.draws import Draws
+from bdar_sm.distributions.margins.local import build_draws
+from bdar_sm.distributions.margins.margin import Margin, Support
 from bdar_sm.distributions.registry import get_copulas, get_margin
-from bdar_sm.estimation.counts import MAX_HIDDEN_STATES
-from bdar_sm.estimation.dar import single_likelihood
-from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.pair import VARIANTS, PairLikelihood
+from bdar_sm.estimation.likelihood.base import Likelihood
+from bdar_sm.estimation.likelihood.counting import MAX_HIDDEN_STATES
+from bdar_sm.estimation.likelihood.dar import single_likelihood
+from bdar_sm.estimation.likelihood.pair import VARIANTS, PairLikelihood
 from bdar_sm.kernels.ndarma_start import partitions
 from bdar_sm.kernels.pair_chain import MAX_PAIRS
 

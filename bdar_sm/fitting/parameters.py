@@ -11,8 +11,8 @@ import pandas as pd
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
-from bdar_sm.distributions.family import LIMIT, with_infinity
-from bdar_sm.estimation.layout import Layout
+from bdar_sm.distributions.copulas.family import LIMIT, with_infinity
+from bdar_sm.estimation.likelihood.layout import Layout
 
 
 def in_range(layout: Layout, values: Array, given: Array) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import Array
-from bdar_sm.estimation import cluster_resampling
-from bdar_sm.estimation.replicates import Replicates
-from bdar_sm.estimation.resampling import Candidate
+from bdar_sm.estimation.resampling import cluster_bootstrap
+from bdar_sm.estimation.resampling.monte_carlo import Candidate
+from bdar_sm.estimation.resampling.replicates import Replicates
 from bdar_sm.fitting.caveats import FEW_CLUSTERS, frozen_notes, robustness_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.sandwich import cluster_numbers
@@ -35,7 +35,7 @@ def refits(fit: Fit, resample: str, repetitions: int, **options: Any) -> Replica
     else:
         if fit.from_other_data:
             fit.require_maximum("A bootstrap")
-        fits = cluster_resampling.replicate(
+        fits = cluster_bootstrap.replicate(
             fit.candidate,
             fit.spec.sample.codes,
             fit.spec.sample.rows,

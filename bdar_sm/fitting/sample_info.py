@@ -9,7 +9,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.periods import label
+from bdar_sm.data.time.periods import label
 from bdar_sm.kernels.rows import Rows
 
 

@@ -13,7 +13,7 @@ from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
 from bdar_sm.data import clusters
-from bdar_sm.data.periods import label
+from bdar_sm.data.time.periods import label
 from bdar_sm.fitting.specification import Specification
 
 _COV_KWDS = {

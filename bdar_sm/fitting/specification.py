@@ -12,17 +12,18 @@ import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
-from bdar_sm.data import design, formula_levels
 from bdar_sm.data.absorption import Continued, as_followed
-from bdar_sm.data.carried_covariates import with_covariates
+from bdar_sm.data.covariates import design
+from bdar_sm.data.covariates.carried_covariates import with_covariates
+from bdar_sm.data.covariates.design import Design
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.design import Design
+from bdar_sm.data.formula import levels
 from bdar_sm.data.new_rows import check_known
-from bdar_sm.distributions.margin import Support
-from bdar_sm.estimation.counts import TransitionCounts
-from bdar_sm.estimation.layout import Layout
-from bdar_sm.estimation.likelihood import Likelihood
-from bdar_sm.estimation.many import ManyLikelihood
+from bdar_sm.distributions.margins.margin import Support
+from bdar_sm.estimation.composite.many import ManyLikelihood
+from bdar_sm.estimation.likelihood.base import Likelihood
+from bdar_sm.estimation.likelihood.counting import TransitionCounts
+from bdar_sm.estimation.likelihood.layout import Layout
 from bdar_sm.fitting import parameters
 from bdar_sm.fitting.long_gaps import check_long_gaps
 from bdar_sm.fitting.many_options import ManyOptions
@@ -88,7 +89,7 @@ class Specification:
         options.check_data(data)
         hold_back, ragged = options.hold_back, options.ragged
         if to_estimate:
-            data = formula_levels.with_modelled_levels(data, hold_back, ragged)
+            data = levels.with_modelled_levels(data, hold_back, ragged)
         likelihood = options.likelihood(data, supports or data.supports(ragged))
         sample = data.usable(likelihood.order, hold_back, ragged)
         spec, names = cls(data, sample, options, likelihood), likelihood.layout.names
@@ -195,7 +196,7 @@ class Specification:
                 new = np.setdiff1d(data.seen(i), margin.support.seen)
                 check_known(data.scales[i].index(new).tolist(), data.scales[i])
         spec = self.build(data, self.options, self.likelihood.supports)
-        formula_levels.check_levels(data, spec.sample, spec.likelihood.order)
+        levels.check_levels(data, spec.sample, spec.likelihood.order)
         return spec
 
     def without_data(self) -> Specification:

@@ -16,9 +16,9 @@ from scipy import linalg, sparse
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
-from bdar_sm.estimation.many import ManyLikelihood
-from bdar_sm.estimation.pairwise_terms import HeldMargins
-from bdar_sm.estimation.two_stage import SecondStage, gathered
+from bdar_sm.estimation.composite.many import ManyLikelihood
+from bdar_sm.estimation.composite.pairwise_terms import HeldMargins
+from bdar_sm.estimation.composite.two_stage import SecondStage, gathered
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.sandwich import (
     inward_directions,

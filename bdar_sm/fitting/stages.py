@@ -8,8 +8,8 @@ from typing import Any, cast
 import numpy as np
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.estimation.many import ManyCounts, ManyLikelihood
-from bdar_sm.estimation.two_stage import gathered, second_stage
+from bdar_sm.estimation.composite.many import ManyCounts, ManyLikelihood
+from bdar_sm.estimation.composite.two_stage import gathered, second_stage
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.fitting.stacked_sandwich import stacked_root

@@ -15,9 +15,9 @@ from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import warn
 from bdar_sm.core.notes import Note
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.data import events
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.scale import decode
+from bdar_sm.data.states import events
+from bdar_sm.data.states.scale import decode
 from bdar_sm.forecasting import forecast_tables
 from bdar_sm.forecasting.events import Chance, batches, needs_paths
 from bdar_sm.forecasting.predictive import PredictiveDistributions

@@ -7,8 +7,8 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bdar_sm.data.periods import label
-from bdar_sm.data.scale import Scale
+from bdar_sm.data.states.scale import Scale
+from bdar_sm.data.time.periods import label
 from bdar_sm.tables.table import Table
 
 # A summary lists the probability of each state for series with at most this many.

@@ -13,8 +13,8 @@ import pandas as pd
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
-from bdar_sm.data.scale import Scale
-from bdar_sm.distributions.count_ranges import check_mass
+from bdar_sm.data.states.scale import Scale
+from bdar_sm.distributions.margins.count_ranges import check_mass
 from bdar_sm.forecasting.forecast import Joint
 from bdar_sm.forecasting.predictive import PredictiveDistributions
 from bdar_sm.kernels.filtered_state import FilteredState

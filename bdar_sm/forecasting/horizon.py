@@ -11,9 +11,10 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import warn
-from bdar_sm.data import named_times, new_rows
+from bdar_sm.data import new_rows
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.periods import label
+from bdar_sm.data.time import named_times
+from bdar_sm.data.time.periods import label
 from bdar_sm.forecasting import from_kernel
 from bdar_sm.kernels.rows import Covariates
 

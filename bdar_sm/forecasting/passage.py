@@ -14,8 +14,8 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from bdar_sm.core.arguments import check_alpha, check_int
 from bdar_sm.core.limits import check_memory
 from bdar_sm.core.messages import listing, warn
-from bdar_sm.data.events import read_event
-from bdar_sm.estimation.replicates import Replicates
+from bdar_sm.data.states.events import read_event
+from bdar_sm.estimation.resampling.replicates import Replicates
 from bdar_sm.fitting.caveats import LEFT_OUT, replicate_notes
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.refits import refits, scheme

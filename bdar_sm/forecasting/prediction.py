@@ -12,9 +12,9 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
-from bdar_sm.data import named_times
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.data.periods import label
+from bdar_sm.data.time import named_times
+from bdar_sm.data.time.periods import label
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.forecasting import from_kernel

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.data.scale import Scale, decode
+from bdar_sm.data.states.scale import Scale, decode
 
 
 @dataclass

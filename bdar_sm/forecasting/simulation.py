@@ -10,9 +10,10 @@ import pandas as pd
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
-from bdar_sm.data import design, keys
-from bdar_sm.data.scale import decode
-from bdar_sm.data.time_labels import is_dated
+from bdar_sm.data import keys
+from bdar_sm.data.covariates import design
+from bdar_sm.data.states.scale import decode
+from bdar_sm.data.time.time_labels import is_dated
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.forecasting.horizon import Horizon
 from bdar_sm.kernels.rows import Covariates, Rows

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bdar_sm.data.periods import label
+from bdar_sm.data.time.periods import label
 from bdar_sm.graphics import canvas, labels, shades
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.distributions.family import LIMIT
+from bdar_sm.distributions.copulas.family import LIMIT
 from bdar_sm.graphics import canvas, labels
 
 if TYPE_CHECKING:

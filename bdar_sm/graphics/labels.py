@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bdar_sm.data.periods import label
+from bdar_sm.data.time.periods import label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,7 +14,7 @@ from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.errors import ContinuousError
-from bdar_sm.data.scale import Scale
+from bdar_sm.data.states.scale import Scale
 from bdar_sm.diagnostics.dependence import ordinal_kappa
 from bdar_sm.distributions.registry import get_margin
 from bdar_sm.graphics import canvas, labels

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.data.scale import MAX_STATES
+from bdar_sm.data.states.scale import MAX_STATES
 from bdar_sm.graphics import labels
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import pandas as pd
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.notes import advised
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.distributions.family import with_infinity
-from bdar_sm.estimation.replicates import Replicates
+from bdar_sm.distributions.copulas.family import with_infinity
+from bdar_sm.estimation.resampling.replicates import Replicates
 from bdar_sm.fitting.caveats import LEFT_OUT, few_moves_notes, replicate_notes
 from bdar_sm.fitting.fit import Fit, as_estimates
 from bdar_sm.fitting.refits import resampling_notes

@@ -11,7 +11,7 @@ import pandas as pd
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.limits import check_memory
-from bdar_sm.data.scale import Scale
+from bdar_sm.data.states.scale import Scale
 from bdar_sm.diagnostics import scoring
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.forecasting.from_fit import one_step, predicted_rows

@@ -9,7 +9,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array, unique_rows
 from bdar_sm.diagnostics import patterns
-from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.estimation.likelihood.base import Likelihood
 from bdar_sm.fitting.caveats import (
     COUNTED_AS_EXTREME,
     replicate_notes,

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.messages import warn
 from bdar_sm.core.notes import Note, advised
-from bdar_sm.estimation.resampling import Template
+from bdar_sm.estimation.resampling.monte_carlo import Template
 from bdar_sm.fitting.caveats import (
     COUNTED_AS_EXTREME,
     bootstrap_advice,

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.distributions.margin import Margin
+from bdar_sm.distributions.margins.margin import Margin
 from bdar_sm.distributions.mechanism import Persistence
 from bdar_sm.distributions.nesting import Nesting, NotNestedError, require_nested
 from bdar_sm.distributions.regression import Regressor

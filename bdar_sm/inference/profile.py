@@ -11,7 +11,7 @@ from scipy import stats
 from bdar_sm.core.arguments import check_alpha, check_choice, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.distributions.family import with_infinity
+from bdar_sm.distributions.copulas.family import with_infinity
 from bdar_sm.fitting import parameters
 from bdar_sm.fitting.caveats import (
     few_moves_notes,

@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import warn
-from bdar_sm.estimation.search import MultiStart
+from bdar_sm.estimation.optimize.search import MultiStart
 from bdar_sm.fitting.fit import Fit
 
 # A coefficient has no limit if the data accept it this many of its units further out.

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.messages import option
-from bdar_sm.data import missing_codes
-from bdar_sm.data.date_labels import looks_like_date
+from bdar_sm.data.states import missing_codes
+from bdar_sm.data.time.date_labels import looks_like_date
 
 # Eurostat's flags and its mark of confidentiality, and others' notes in brackets.
 _LETTERS = "[bcdefimnprsuz]{1,3}"

@@ -4,7 +4,7 @@ from typing import Any
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.messages import option, warn
-from bdar_sm.data.periods import Step
+from bdar_sm.data.time.periods import Step
 from bdar_sm.io import codes
 from bdar_sm.io.rows import Sheet
 from bdar_sm.io.splitting import find_tables

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import option, warn
-from bdar_sm.data.date_labels import kind_of, looks_like_date
+from bdar_sm.data.time.date_labels import kind_of, looks_like_date
 from bdar_sm.io import long_layout, time_columns, wide_header
 from bdar_sm.io.cells import is_missing, readings
 from bdar_sm.io.codes import COLUMN, find_name

@@ -9,9 +9,10 @@ import pandas as pd
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.messages import option
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.data import frequency, missing_codes
-from bdar_sm.data.periods import Step, label
-from bdar_sm.data.timeline import Clock
+from bdar_sm.data.states import missing_codes
+from bdar_sm.data.time import frequency
+from bdar_sm.data.time.periods import Step, label
+from bdar_sm.data.time.timeline import Clock
 from bdar_sm.io import codes, layouts
 from bdar_sm.io.cells import convert, decimal_marks, is_missing, readings
 from bdar_sm.io.choosing import choose_sheets, choose_table, kind_of_step

@@ -10,7 +10,7 @@ from itertools import pairwise
 import pandas as pd
 
 from bdar_sm.core.messages import option, warn
-from bdar_sm.data.date_labels import kind_of, looks_like_date
+from bdar_sm.data.time.date_labels import kind_of, looks_like_date
 from bdar_sm.io import wide_header
 from bdar_sm.io.cells import is_flag, is_missing, is_value
 from bdar_sm.io.rows import Row, Sheet, check_cells

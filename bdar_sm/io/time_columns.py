@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.messages import option, warn
-from bdar_sm.data import date_parts, time_labels
-from bdar_sm.data.date_labels import kind_of, parse_dates
-from bdar_sm.data.periods import Step
+from bdar_sm.data.time import date_parts, time_labels
+from bdar_sm.data.time.date_labels import kind_of, parse_dates
+from bdar_sm.data.time.periods import Step
 from bdar_sm.io.codes import counted, find_name
 
 _HINT = re.compile(r"date|time|period|year|jahr|zeit|ann[eé]e|a[nñ]o\b", re.IGNORECASE)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bdar_sm.data.date_labels import kind_of, looks_like_date
+from bdar_sm.data.time.date_labels import kind_of, looks_like_date
 from bdar_sm.io.cells import is_missing, is_value, readings
 from bdar_sm.io.rows import Row
 from bdar_sm.io.time_columns import is_time_name

@@ -10,14 +10,14 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array, chunks
 from bdar_sm.core.limits import check_memory
-from bdar_sm.distributions.draws import Coordinates, Draws
+from bdar_sm.distributions.margins.draws import Coordinates, Draws
 from bdar_sm.distributions.mechanism import LagWeights, SeriesMechanism
 from bdar_sm.kernels import markov
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.history import HistoryKernel, lumped
 from bdar_sm.kernels.ndarma import NDARMAKernel
+from bdar_sm.kernels.passage import SeriesKernel
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows, follow_copies
-from bdar_sm.kernels.watched import SeriesKernel
 
 _LONGEST_BURN_IN = 20_000
 

@@ -11,8 +11,8 @@ from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.kernels import markov
 from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.passage import Watch, WatchedKernel
 from bdar_sm.kernels.rows import Covariates, Rows
-from bdar_sm.kernels.watched import Watch, WatchedKernel
 
 
 class HistoryKernel(WatchedKernel):

@@ -11,9 +11,9 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array, unique_rows
 from bdar_sm.core.limits import LIMITS, check_memory
-from bdar_sm.distributions.count_ranges import TAIL, for_table
-from bdar_sm.distributions.draws import Coordinates, Draws
-from bdar_sm.distributions.margin import Margin
+from bdar_sm.distributions.margins.count_ranges import TAIL, for_table
+from bdar_sm.distributions.margins.draws import Coordinates, Draws
+from bdar_sm.distributions.margins.margin import Margin
 from bdar_sm.kernels import markov
 from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState

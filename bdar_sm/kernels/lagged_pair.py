@@ -10,10 +10,9 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array, unique_rows
 from bdar_sm.core.limits import check_memory
-from bdar_sm.distributions.coupling import Coupling, Independent
-from bdar_sm.distributions.draws import Coordinates, Draws
-from bdar_sm.distributions.mechanism import series_mechanism
-from bdar_sm.distributions.pair_mechanism import PairMechanism
+from bdar_sm.distributions.copulas.coupling import Coupling, Independent
+from bdar_sm.distributions.margins.draws import Coordinates, Draws
+from bdar_sm.distributions.mechanism import PairMechanism, series_mechanism
 from bdar_sm.kernels import markov
 from bdar_sm.kernels.dar import series_kernel
 from bdar_sm.kernels.event import Event
@@ -23,8 +22,8 @@ from bdar_sm.kernels.lagged_pair_laws import LagTables
 from bdar_sm.kernels.pair import PairKernel
 from bdar_sm.kernels.pair_chain import PairChain
 from bdar_sm.kernels.pair_draws import PairDraws
+from bdar_sm.kernels.passage import SeriesKernel
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows, follow_copies
-from bdar_sm.kernels.watched import SeriesKernel
 
 _LONGEST_BURN_IN = 20_000
 

@@ -19,11 +19,10 @@ from scipy import special
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.limits import check_memory
-from bdar_sm.distributions.correlation import GAUSSIAN
-from bdar_sm.distributions.coupling import Dependent
-from bdar_sm.distributions.draws import Coordinates, Draws
-from bdar_sm.distributions.mechanism import LagShares
-from bdar_sm.distributions.pair_mechanism import PairMechanism
+from bdar_sm.distributions.copulas.correlation import GAUSSIAN
+from bdar_sm.distributions.copulas.coupling import Dependent
+from bdar_sm.distributions.margins.draws import Coordinates, Draws
+from bdar_sm.distributions.mechanism import LagShares, PairMechanism
 from bdar_sm.kernels import many_filter
 from bdar_sm.kernels.dar import DARKernel
 from bdar_sm.kernels.event import Event

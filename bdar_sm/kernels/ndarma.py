@@ -9,14 +9,14 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
-from bdar_sm.distributions.draws import Coordinates, Draws
+from bdar_sm.distributions.margins.draws import Coordinates, Draws
 from bdar_sm.distributions.mechanism import LagWeights
 from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.markov import NEVER_MOVES
 from bdar_sm.kernels.ndarma_start import Start, partitions
+from bdar_sm.kernels.passage import SeriesKernel, Watch
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows, follow_copies
-from bdar_sm.kernels.watched import SeriesKernel, Watch
 
 
 @dataclass

@@ -11,9 +11,9 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array, chunks
 from bdar_sm.core.limits import check_memory
-from bdar_sm.distributions.coupling import Coupling
-from bdar_sm.distributions.draws import Coordinates, Draws
-from bdar_sm.distributions.pair_mechanism import PairMechanism
+from bdar_sm.distributions.copulas.coupling import Coupling
+from bdar_sm.distributions.margins.draws import Coordinates, Draws
+from bdar_sm.distributions.mechanism import PairMechanism
 from bdar_sm.kernels.kernel import Kernel
 from bdar_sm.kernels.rows import Covariates, Rows
 

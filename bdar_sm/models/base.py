@@ -9,11 +9,11 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.estimation.search import MultiStart
+from bdar_sm.estimation.optimize.search import MultiStart
 from bdar_sm.fitting.parameters import coordinates
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.forecasting.prediction import in_sample
-from bdar_sm.models.habits import MODEL_MEMBERS, missing_attribute, not_offered
+from bdar_sm.models.unsupported import MODEL_MEMBERS, missing_attribute, not_offered
 
 
 class SpecifiedModel(GenericLikelihoodModel):

@@ -8,7 +8,7 @@ from typing import Any, cast
 from bdar_sm.core.arguments import refuse_keywords
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
-from bdar_sm.distributions.copula import Copula
+from bdar_sm.distributions.copulas.copula import Copula
 from bdar_sm.distributions.registry import list_choices
 from bdar_sm.fitting.options import PairOptions, check_shrinkage
 from bdar_sm.fitting.specification import Specification

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arguments import check_int, refuse_keywords
-from bdar_sm.data.events import read_series_names
+from bdar_sm.data.states.events import read_series_names
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference import (
     calibration,
@@ -18,7 +18,7 @@ from bdar_sm.inference import (
 )
 from bdar_sm.inference.check_plot import plot_checks
 from bdar_sm.inference.hypothesis import HypothesisTest
-from bdar_sm.models.habits import take_alias
+from bdar_sm.models.unsupported import take_alias
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,7 @@ from bdar_sm.core.arguments import refuse_keywords
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.forecasting import from_fit, passage, prediction, simulation
 from bdar_sm.forecasting.forecast import Forecast
-from bdar_sm.models.habits import SIMULATE_KEYWORDS, take_alias
+from bdar_sm.models.unsupported import SIMULATE_KEYWORDS, take_alias
 
 
 class Forecasts:

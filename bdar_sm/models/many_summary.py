@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from bdar_sm.core.notes import advised
-from bdar_sm.estimation.many import ManyLikelihood
+from bdar_sm.estimation.composite.many import ManyLikelihood
 from bdar_sm.inference.wald import Wald
 from bdar_sm.kernels.many import ManyKernel
 from bdar_sm.models import summary

@@ -12,7 +12,7 @@ from bdar_sm.core.arguments import check_alpha, check_bool, refuse_keywords
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
 from bdar_sm.distributions.registry import list_choices
-from bdar_sm.estimation.many import ManyLikelihood
+from bdar_sm.estimation.composite.many import ManyLikelihood
 from bdar_sm.fitting.many_options import ManyOptions
 from bdar_sm.fitting.options import check_shrinkage
 from bdar_sm.fitting.specification import Specification

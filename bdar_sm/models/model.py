@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.unknown_keywords import keywords_of, passing_on
-from bdar_sm.data import formula_intake
-from bdar_sm.estimation.search import MAXITER
+from bdar_sm.data.formula import reading
+from bdar_sm.estimation.optimize.search import MAXITER
 from bdar_sm.fitting.caveats import warn_about
 from bdar_sm.fitting.estimate import estimate
 from bdar_sm.fitting.fit import Fit
@@ -59,8 +59,8 @@ class DiscreteModel(SpecifiedModel):
         -------
         model
         """
-        namespace = formula_intake.environment(eval_env)
-        found = formula_intake.read(
+        namespace = reading.environment(eval_env)
+        found = reading.read(
             formula, persistence_formula, data, namespace, subset, drop_cols, options
         )
         sides = {"exog": found.exog, "exog_persistence": found.exog_persistence}

@@ -9,7 +9,7 @@ import pandas as pd
 from bdar_sm.core.arguments import check_bool, check_int, refuse_keywords
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
-from bdar_sm.data.events import read_absorbing, read_local
+from bdar_sm.data.states.events import read_absorbing, read_local
 from bdar_sm.distributions.registry import get_margin, list_choices
 from bdar_sm.fitting.options import SingleOptions, check_order, check_shrinkage
 from bdar_sm.fitting.specification import Specification

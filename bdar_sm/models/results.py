@@ -31,9 +31,9 @@ from bdar_sm.models import summary
 from bdar_sm.models.base import SpecifiedModel
 from bdar_sm.models.checks import Checks
 from bdar_sm.models.forecasts import Forecasts
-from bdar_sm.models.habits import RESULTS_MEMBERS, missing_attribute
 from bdar_sm.models.new_data import NewData
 from bdar_sm.models.saving import Saving
+from bdar_sm.models.unsupported import RESULTS_MEMBERS, missing_attribute
 from bdar_sm.models.wald import WaldResults
 from bdar_sm.tables.report import Report
 

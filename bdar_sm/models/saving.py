@@ -14,7 +14,7 @@ from statsmodels.iolib.openfile import get_file_obj
 from bdar_sm.core.files import write_whole
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.wald import Wald
-from bdar_sm.models import saved_file
+from bdar_sm.models.serialization import container
 
 
 class Saving:
@@ -44,7 +44,7 @@ class Saving:
     @classmethod
     def load(cls, fname: Any) -> Any:
         """Open results that `save` wrote, as ``bdar_sm.load`` does."""
-        return saved_file.read(fname)
+        return container.read(fname)
 
     def remove_data(self) -> None:
         """Drop the data, and keep what summaries, tests and forecasts need."""

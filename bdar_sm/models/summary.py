@@ -10,8 +10,8 @@ import pandas as pd
 from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.messages import named
 from bdar_sm.core.notes import advised
-from bdar_sm.data.periods import label
-from bdar_sm.distributions.family import LIMIT
+from bdar_sm.data.time.periods import label
+from bdar_sm.distributions.copulas.family import LIMIT
 from bdar_sm.distributions.parts import Part
 from bdar_sm.fitting.caveats import (
     caveats,

@@ -12,7 +12,7 @@ from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import Array
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.wald import Wald
-from bdar_sm.models.habits import not_offered
+from bdar_sm.models.unsupported import not_offered
 
 
 class WaldResults(GenericLikelihoodModelResults):

@@ -10,10 +10,10 @@ import pandas as pd
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.data import events
-from bdar_sm.distributions.correlation import GAUSSIAN
-from bdar_sm.estimation.many import ManyLikelihood
-from bdar_sm.estimation.pair import VARIANTS, PairLikelihood
+from bdar_sm.data.states import events
+from bdar_sm.distributions.copulas.correlation import GAUSSIAN
+from bdar_sm.estimation.composite.many import ManyLikelihood
+from bdar_sm.estimation.likelihood.pair import VARIANTS, PairLikelihood
 from bdar_sm.kernels.event import Event
 from bdar_sm.processes.pair import BDAR1Process
 from bdar_sm.processes.process import KnownModel, Process

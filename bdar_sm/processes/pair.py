@@ -12,10 +12,15 @@ from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import frames
-from bdar_sm.distributions.copula import Copula
-from bdar_sm.distributions.coupling import Common, Coupling, Dependent, Independent
+from bdar_sm.distributions.copulas.copula import Copula
+from bdar_sm.distributions.copulas.coupling import (
+    Common,
+    Coupling,
+    Dependent,
+    Independent,
+)
 from bdar_sm.distributions.registry import get_copulas, list_choices
-from bdar_sm.estimation.pair import PairLikelihood, Variant
+from bdar_sm.estimation.likelihood.pair import PairLikelihood, Variant
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.options import check_pair_order
 from bdar_sm.fitting.parameters import coordinates

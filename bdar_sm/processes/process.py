@@ -14,16 +14,17 @@ from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.limits import check_memory
 from bdar_sm.core.messages import listing
-from bdar_sm.data import events, frames, new_rows
+from bdar_sm.data import frames, new_rows
 from bdar_sm.data.dataset import Dataset, support
-from bdar_sm.data.scale import Scale, decode, encode, states_by_series
-from bdar_sm.data.timeline import Timeline
-from bdar_sm.distributions.categorical import Categorical
-from bdar_sm.distributions.draws import Draws
-from bdar_sm.distributions.family import with_infinity
-from bdar_sm.distributions.local import build_draws
-from bdar_sm.distributions.margin import Support
-from bdar_sm.estimation.likelihood import Likelihood
+from bdar_sm.data.states import events
+from bdar_sm.data.states.scale import Scale, decode, encode, states_by_series
+from bdar_sm.data.time.timeline import Timeline
+from bdar_sm.distributions.copulas.family import with_infinity
+from bdar_sm.distributions.margins.categorical import Categorical
+from bdar_sm.distributions.margins.draws import Draws
+from bdar_sm.distributions.margins.local import build_draws
+from bdar_sm.distributions.margins.margin import Support
+from bdar_sm.estimation.likelihood.base import Likelihood
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.forecasting import from_kernel
 from bdar_sm.forecasting.forecast import Forecast

@@ -11,7 +11,7 @@ import pandas as pd
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.estimation.dar import single_likelihood
+from bdar_sm.estimation.likelihood.dar import single_likelihood
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.options import check_order
 from bdar_sm.fitting.parameters import coordinates

@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.iolib import summary2
 
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.data.periods import label
+from bdar_sm.data.time.periods import label
 from bdar_sm.tables.cells import number
 from bdar_sm.tables.grid import write
 from bdar_sm.tables.report import Report

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 from statsmodels.iolib.table import SimpleTable
 
-from bdar_sm.data.periods import label
+from bdar_sm.data.time.periods import label
 from bdar_sm.tables.cells import Number, number, stars_of
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.iolib.table import SimpleTable
 
-from bdar_sm.data.periods import label
+from bdar_sm.data.time.periods import label
 from bdar_sm.tables import latex, writers
 from bdar_sm.tables.cells import number
 from bdar_sm.tables.grid import Grid, Style, write

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 from bdar_sm import DARModel, NDARMAProcess, backtest
-from bdar_sm.analysis import diebold_mariano
+from bdar_sm.analysis.backtest import diebold_mariano
 
 
 def run(values, persistence=0.0, horizon=1):

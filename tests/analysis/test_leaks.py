@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from bdar_sm import BDAR1Model, DARModel, NDARMAModel, backtest
-from bdar_sm.analysis.leaks import refuse_leaks
+from bdar_sm.analysis.backtest.leaks import refuse_leaks
 
 DATA = design().simulate(120, rng=0)
 COUNTS = pd.DataFrame(

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from bdar_sm.data.date_labels import parse_dates
+from bdar_sm.data.time.date_labels import parse_dates
 
 
 def iso(labels):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from bdar_sm import BDAR1Model, BDAR1Process, lr_test
 from bdar_sm.distributions import registry
-from bdar_sm.distributions.count_margins import NegativeBinomial
+from bdar_sm.distributions.margins.count_margins import NegativeBinomial
 
 PAGE = Path(__file__).parents[2] / "docs" / "how-to" / "extend.md"
 

@@ -10,7 +10,7 @@ from reference import local_draws
 from scipy import optimize, special
 
 from bdar_sm import DARModel
-from bdar_sm.estimation import resampling
+from bdar_sm.estimation.resampling import monte_carlo
 
 # Each has ample moves and a second maximum, which a search from the moments can end on.
 TABLES = [
@@ -58,7 +58,7 @@ def test_a_fit_and_a_refit_reach_the_best_of_a_grid_of_starts(table):
     results, best = fit(model), best_of_a_grid(table)
     assert results.llf > best - 1e-3
     sample = model._spec.sample
-    refit = resampling.refit(results._fit.candidate, sample.codes[None], sample.rows)
+    refit = monte_carlo.refit(results._fit.candidate, sample.codes[None], sample.rows)
     assert refit.llf[0] > best - 1e-3
     for option in ("local", "feedback"):
         smaller = DARModel(panel(table), absorbing=absorbing, **{option: True})

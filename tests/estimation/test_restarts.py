@@ -7,7 +7,7 @@ from helpers import application
 from numpy.testing import assert_allclose
 
 from bdar_sm import BDAR1Model
-from bdar_sm.estimation import resampling
+from bdar_sm.estimation.resampling import monte_carlo
 
 pytestmark = [
     pytest.mark.filterwarnings(f"ignore::statsmodels.tools.sm_exceptions.{kind}")
@@ -66,5 +66,5 @@ def test_a_batch_reaches_the_maxima_of_single_fits(options):
         for z in codes
     ]
     assert_allclose(
-        resampling.refit_counts(whole.candidate, counts).llf, single, atol=1e-5
+        monte_carlo.refit_counts(whole.candidate, counts).llf, single, atol=1e-5
     )

@@ -13,7 +13,8 @@ from statsmodels.tools.numdiff import approx_hess
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bdar_sm import BDAR1Model, BDAR1Process, BoundaryWarning, compare_models
-from bdar_sm.estimation import external, resampling
+from bdar_sm.estimation.optimize import statsmodels_methods
+from bdar_sm.estimation.resampling import monte_carlo
 from bdar_sm.kernels.rows import Rows
 
 NESTED = [(1, 3), (1, 4), (2, 5), (3, 5), (4, 5)]
@@ -31,8 +32,8 @@ def test_hard_samples_alone_and_in_a_batch(real_data):
     ).swapaxes(1, 2)
     alone = np.array([fit(BDAR1Model(sample)).llf for sample in samples])
     assert (alone > table["best_llf"] - 0.01).all()
-    batch = resampling.refit(
-        resampling.Candidate(application()._known.likelihood),
+    batch = monte_carlo.refit(
+        monte_carlo.Candidate(application()._known.likelihood),
         samples - 1,
         Rows.single(104),
     )
@@ -47,8 +48,8 @@ def test_a_batch_fits_samples_that_lack_a_state_as_fit_does():
     )
     lacking = [np.unique(sample[:, 0]).size < 4 for sample in samples]
     samples = samples[np.argsort(lacking, kind="stable")[::-1][:20]]
-    batch = resampling.refit(
-        resampling.Candidate(process._known.likelihood), samples, rows
+    batch = monte_carlo.refit(
+        monte_carlo.Candidate(process._known.likelihood), samples, rows
     )
     assert batch.lacks_state.sum() >= 3
     assert_allclose(
@@ -94,8 +95,8 @@ def test_nesting_holds_where_the_model_does_not_suit_the_data(nobs, persistence)
             for v in range(1, 6)
         }
         llf = {
-            v: resampling.refit(
-                resampling.Candidate(own), samples, Rows.single(nobs)
+            v: monte_carlo.refit(
+                monte_carlo.Candidate(own), samples, Rows.single(nobs)
             ).llf
             for v, own in likelihoods.items()
         }
@@ -156,7 +157,7 @@ def test_relabelling_changes_nothing(labels):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", external.METHODS)
+@pytest.mark.parametrize("method", statsmodels_methods.METHODS)
 def test_statsmodels_optimisers_reach_the_maximum(growth_fit, method, capsys):
     results = growth_fit.model.fit(method=method, maxiter=60)
     assert_allclose(results.llf, growth_fit.llf, atol=1e-6)

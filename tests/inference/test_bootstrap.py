@@ -11,7 +11,7 @@ from bdar_sm import (
     compare_models,
     lr_test,
 )
-from bdar_sm.estimation import resampling
+from bdar_sm.estimation.resampling import monte_carlo as resampling
 
 
 def test_the_bootstrap_agrees_with_the_hessian_in_a_long_sample():

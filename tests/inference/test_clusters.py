@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm import BDAR1Model, NDARMAModel, compare_models, lr_test
-from bdar_sm.estimation import resampling
+from bdar_sm.estimation.resampling import monte_carlo
 from bdar_sm.fitting.refits import row_clusters
 
 UNITS = np.repeat(np.arange(30), np.resize([6, 9, 12], 30))
@@ -39,7 +39,7 @@ def test_a_resample_is_fitted_as_the_copied_units_would_be(name):
     counts = whole.spec.counts.repeated(sample.codes, sample.rows, times[:, clusters])
     units = sample.timeline.units[np.unique(sample.rows.unit[whole.spec.observed])]
     for often, llf in zip(
-        times, resampling.refit_counts(whole.candidate, counts).llf, strict=True
+        times, monte_carlo.refit_counts(whole.candidate, counts).llf, strict=True
     ):
         copies = [
             data[data["unit"] == u].assign(unit=i)

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bdar_sm import read_series
-from bdar_sm.data.date_labels import parse_dates
+from bdar_sm.data.time.date_labels import parse_dates
 
 pytestmark = pytest.mark.filterwarnings("ignore:Skipped as not data")
 YEARS = range(2019, 2023)

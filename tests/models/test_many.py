@@ -18,8 +18,8 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm import BDAR1Model, DARModel, MDARModel, compare_models, lr_test
-from bdar_sm.distributions.correlation import nearest_correlation
-from bdar_sm.estimation.resampling import refit
+from bdar_sm.distributions.copulas.correlation import nearest_correlation
+from bdar_sm.estimation.resampling.monte_carlo import refit
 
 DATA = many.sample(400)
 X = pd.DataFrame({"x": np.random.default_rng(1).normal(size=400)})

@@ -19,9 +19,9 @@ from scipy.special import expit
 
 from bdar_sm import BDAR1Model, BDAR1Results, DARModel, load, lr_test
 from bdar_sm.fitting.outdated import outdated_notes
-from bdar_sm.models import storage
 from bdar_sm.models.results import unwrap
-from bdar_sm.models.saved_format import FORMAT
+from bdar_sm.models.serialization import storage
+from bdar_sm.models.serialization.saved_format import FORMAT
 
 
 @pytest.fixture(scope="module")
@@ -190,7 +190,7 @@ def test_a_saved_formula_keeps_its_functions_or_finds_them_again(growth, monkeyp
         assert_allclose(forecast(same), forecast(local))
 
     content = pickle.dumps(local)
-    monkeypatch.setattr("bdar_sm.models.packing._PYTHON", "another Python")
+    monkeypatch.setattr("bdar_sm.models.serialization.codec._PYTHON", "another Python")
     with pytest.raises(ValueError, match="only the names of 'double'"):
         forecast(pickle.loads(content))
     finished = pd.DataFrame({"double(expit(x))": [2 * expit(1)]})

@@ -1,0 +1,1 @@
+"""Backtests: forecasts from a rolling origin, and their scores."""

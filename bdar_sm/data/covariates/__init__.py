@@ -1,0 +1,1 @@
+"""Covariates: their columns, and the rows to which they belong."""

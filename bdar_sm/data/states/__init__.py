@@ -1,0 +1,1 @@
+"""The states of a series: their order, their codes and missing values."""

@@ -1,0 +1,273 @@
+"""Codes that stand for missing values: those that users state, and the usual ones."""
+
+from __future__ import annotations
+
+import difflib
+import functools
+import itertools
+import numbers
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from bdar_sm.core.arguments import check_int
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.limits import LIMITS
+from bdar_sm.core.messages import listing, option, warn
+from bdar_sm.data import frames
+from bdar_sm.data.states import missing_labels
+
+# Codes that are usual on an ordinal scale, and too common elsewhere to suspect.
+_ORDINAL = (-1, -7, -8, 7, 8, 9, 66, -66, 96, -96)
+_SURVEY = tuple(
+    sign * code
+    for sign in (1, -1)
+    for code in (
+        *(77, 88, 97, 98, 99, 666, 777, 888, 996, 997, 998, 999),
+        *(6666, 7777, 8888, 9996, 9997, 9998, 9999, 99_997, 99_998, 99_999),
+        *(999_998, 999_999, 9_999_998, 9_999_999, 99_999_999, 999_999_999),
+        *(99.9, 99.99, 999.9, 999.99, 9999.9),
+    )
+)
+# Stata stores ., .a, ..., .z as the 27 largest values of a byte, an int or a long.
+_STATA_BYTE = range(101, 128)
+_STATA_WIDER = (*range(32_741, 32_768), *range(2_147_483_621, 2_147_483_648))
+_ANYWHERE = (-9, *_SURVEY, *_STATA_WIDER)
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A user's `na_values`, which `warn_of_unmatched` has seen already."""
+
+    na_values: Any
+
+
+def by_series(na_values: Any, names: Sequence[Hashable]) -> list[tuple[Any, ...]]:
+    """Read `na_values`: a code, a list of codes, or a mapping of either by series."""
+    if isinstance(na_values, Checked):
+        return by_series(na_values.na_values, names)
+    if isinstance(na_values := frames.by_name(na_values), Mapping):
+        if unknown := [name for name in na_values if name not in names]:
+            raise ValueError(
+                f"na_values names {listing(unknown)}, but the series are "
+                f"{listing(names)}."
+            )
+        return [by_series(na_values.get(name), [name])[0] for name in names]
+    if not pd.api.types.is_list_like(na_values):
+        na_values = [] if na_values is None else [na_values]
+    na_values = list(itertools.islice(na_values, LIMITS["na_values"] + 1))
+    check_int(len(na_values), "The number of na_values", 0, limit="na_values")
+    codes = tuple(z.item() if isinstance(z, np.generic) else z for z in na_values)
+    if not all(isinstance(code, str | numbers.Real) for code in codes):
+        raise ValueError(
+            "na_values must be numbers or text, such as [-9, 'NR'], or a dict of them "
+            f"by series; not {listing(codes)}."
+        )
+    return [codes] * len(names)
+
+
+def as_number(value: Any) -> Any:
+    """Return text that spells a number as that number, and other text trimmed."""
+    if not isinstance(value, str):
+        return value
+    try:
+        number = float(value)
+    except ValueError:
+        return value.strip()
+    return number if np.isfinite(number) else value.strip()
+
+
+def is_code(value: Any, codes: tuple[Any, ...]) -> bool:
+    """Say whether a value is one of the codes; "99" is 99, as in a file."""
+    return bool(codes) and as_number(value) in _read(codes)
+
+
+@functools.lru_cache(maxsize=8)
+def _read(codes: tuple[Any, ...]) -> frozenset[Any]:
+    read = set(map(as_number, codes))
+    # In a column of float32, -99.9 is a slightly different number.
+    single = {float(np.float32(z)) for z in read if isinstance(z, float) and z % 1}
+    return frozenset(read | single)
+
+
+def is_stata_text(value: Any) -> bool:
+    """Say whether a value is one of ".", ".a", ..., ".z"."""
+    return isinstance(value, str) and bool(
+        missing_labels.STATA_TEXT.fullmatch(value.strip())
+    )
+
+
+def distinct_values(column: pd.Series) -> list[Any]:
+    """Return a column's different values, or a Categorical's categories."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return list(column.dtype.categories.tolist())
+    return list(column.dropna().unique().tolist())
+
+
+def warn_of_unmatched(na_values: Any, columns: Mapping[Any, list[pd.Series]]) -> None:
+    """Warn of codes that occur in none of the columns that they are meant for.
+
+    `columns` has, under each name, the columns in which its codes count.
+    """
+    if na_values is None or isinstance(na_values, Checked):
+        return
+    if isinstance(na_values := frames.by_name(na_values), Mapping):
+        for name in (name for name in na_values if name in columns):
+            warn_of_unmatched(na_values[name], {name: columns[name]})
+        return
+    (codes,) = by_series(na_values, [None])
+    every = itertools.chain.from_iterable(columns.values())
+    values = [value for column in every for value in distinct_values(column)]
+    present = set(map(as_number, values))
+    unmatched = [
+        code
+        for code in codes
+        if present.isdisjoint(_read((code,))) and not _is_always_missing(code)
+    ]
+    # A range of codes is not meant to occur in full.
+    if not unmatched or (isinstance(na_values, range) and len(unmatched) < len(codes)):
+        return
+    texts = [value for value in dict.fromkeys(values) if isinstance(value, str)]
+    texts = [text for text in texts if not is_code(text, codes)]
+    meant = missing_labels.find(texts, ordered=False) or [
+        text
+        for code in unmatched[:6]
+        if isinstance(code, str)
+        for text in difflib.get_close_matches(code, texts[:1000], 1, 0.7)
+    ]
+    warn(
+        f"{option('na_values')} has {listing(unmatched)}, which matches no value of "
+        f"{listing(columns)}. "
+        + (
+            f"Write the labels as the data have them, such as {listing(meant)}."
+            if meant
+            else "Correct it, or leave it out."
+        ),
+        ValueWarning,
+    )
+
+
+def _is_always_missing(code: Any) -> bool:
+    if isinstance(code, str):
+        return not code.strip() or is_stata_text(code)
+    return isinstance(code, float) and bool(np.isnan(code) or frames.is_filler(code))
+
+
+def _far_codes(values: Any, ordinal: bool) -> tuple[list[Any], str]:
+    """Return the usual codes that lie far from the other values, and those' range."""
+    values = np.asarray(values, dtype=float)
+    values = values[np.isfinite(values)]
+    codes = [*_ANYWHERE, *(_ORDINAL if ordinal else ())]
+    ends = [values.min(initial=np.inf), values.max(initial=-np.inf)]
+    if not (ordinal or np.isin(np.round(ends, 4), [*codes, *_STATA_BYTE]).any()):
+        return [], ""
+    distinct = np.unique(values)
+    if not (distinct % 1).any() and (np.abs(distinct) <= 127).all():
+        codes += _STATA_BYTE
+    if ordinal and _has_negative_codes(distinct[~np.isin(distinct, _ANYWHERE[1:])]):
+        codes += range(-9, 0)
+    usual = np.isin(distinct.round(4), codes)
+    scale, far = distinct[~usual], []
+    if len(scale) < 2 or not usual.any():
+        return [], ""
+    low, high, stride = scale[0], scale[-1], np.diff(scale).max()
+    for code in sorted(distinct[usual], key=lambda code: max(low - code, code - high)):
+        distance = max(low - code, code - high)
+        if ordinal and -7 < code < 0:
+            off = low >= 1 and stride <= 1
+        elif ordinal and abs(code) < 10:
+            off = distance > 2 * stride
+        elif abs(code) in (66, 96) or 103 < code <= 127:
+            # These are rare as codes, and less so as data.
+            off = distance > 5 * (high - low)
+        else:
+            off = distance > max((high - low) / (2 if code % 1 else 1), 2)
+        if off:
+            far.append(int(code) if code % 1 == 0 else round(float(code), 4))
+        else:
+            low, high = min(low, code), max(high, code)
+    return sorted(far), f"{low:g} to {high:g}"
+
+
+def looks_ordinal(values: Array) -> bool:
+    """Say whether measurements are a few whole numbers, and none of them is rare.
+
+    A single 8 or 9 beyond the others is more often the tail of a count than a code.
+    """
+    if (values[:100] > np.floor(values[:100])).any():
+        return False
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    return bool(
+        0 < len(distinct) <= 12 and not (distinct % 1).any() and counts.min() >= 3
+    )
+
+
+def _has_negative_codes(distinct: Array) -> bool:
+    """Say whether negative values lie below a scale from 1 without mirroring it."""
+    below, above = distinct[distinct <= 0], distinct[distinct > 0]
+    return bool(
+        len(below) and len(above) > 2 and below[-1] < 0 and -below[0] != above[-1]
+    )
+
+
+def warn_of_usual(values: Iterable[Any], name: Hashable, ordinal: bool) -> None:
+    """Warn of usual codes for missing values that lie far from the other values.
+
+    On an `ordinal` scale, single digits such as 9 and -1 are usual too.
+    """
+    far, others = _far_codes(values, ordinal)
+    if far:
+        warn(
+            f"Column {name!r} holds {listing(far)}, far from its other values "
+            f"({others}), and that is read as data. If it stands for a "
+            f"missing value, use {option('na_values', far)}.",
+            ValueWarning,
+        )
+
+
+def warn_of_states(states: Sequence[Any], name: Hashable, ordered: bool) -> None:
+    """Warn of codes and labels for missing values among a column's own categories."""
+    if found := missing_labels.find(states, ordered):
+        warn(
+            f"Column {name!r} has {listing(found)} among its states. If that stands "
+            f"for a missing answer, use {option('na_values', found)}. To keep it as a "
+            f"state, list all states in {option('states')}.",
+            ValueWarning,
+        )
+    numeric = [state for state in states if isinstance(state, numbers.Real)]
+    warn_of_usual(numeric, name, ordinal=True)
+
+
+def warn_of_variable(values: Sequence[Any], name: Hashable) -> None:
+    """Warn of labels for missing answers in a variable that a series is made from."""
+    if found := missing_labels.find(values, ordered=False):
+        warn(
+            f"Column {name!r} holds {listing(found)}, and that is read as data. If it "
+            f"stands for a missing answer, use {option('na_values', found)}.",
+            ValueWarning,
+        )
+
+
+def warn_of_covariates(table: pd.DataFrame) -> None:
+    """Warn of codes and labels for missing values, which `na_values` does not reach."""
+    if len(table) < 20:  # fewer do not show what lies far off
+        return
+    for name, column in table.items():
+        found: list[Any] = []
+        if (values := frames.floats(column)) is not None:
+            found = _far_codes(values, looks_ordinal(values))[0]
+        elif column.dtype.kind == "O":
+            seen = distinct_values(column.astype(object))
+            found = missing_labels.find(seen, ordered=False)
+        if found:
+            warn(
+                f"The covariate {name!r} holds {listing(found)}, which is read as "
+                "data. If it stands for a missing value, make it NaN, as with "
+                f"mask(column.isin({found})), and use missing='drop'. na_values= "
+                "applies to the series only.",
+                ValueWarning,
+            )

@@ -1,0 +1,1 @@
+"""Time: labels, frequencies, the order of the rows and skipped periods."""

@@ -1,0 +1,1 @@
+"""Copulas, which tie two or more random variables together."""

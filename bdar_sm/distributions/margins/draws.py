@@ -1,0 +1,106 @@
+"""The law of a series' new draw, given its last state.
+
+In the paper's model that law is the margin, whatever the last state. `LocalDraws` moves
+it towards the last state, and a series in an absorbing state draws that state again.
+
+In the methods here, `design` has a row of the margin's covariates, and `last` a code,
+for each of n points.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from bdar_sm.core.arrays import Array
+from bdar_sm.core.derivatives import Block, Node
+from bdar_sm.core.logspace import FAR
+from bdar_sm.distributions.margins.margin import Margin
+from bdar_sm.distributions.nesting import Nesting, require_nested
+from bdar_sm.distributions.parts import Parameter, Part
+
+Blocks = Mapping[Part, Block]
+Coordinates = Mapping[Part, Array]
+
+
+class Draws(Part):
+    """Draws from the margin, except in the states whose codes are `absorbing`.
+
+    The methods with derivatives leave those states to the likelihood, in which a series
+    that has reached one has nothing left to explain.
+    """
+
+    def __init__(
+        self,
+        margin: Margin,
+        absorbing: Sequence[int] = (),
+        parameters: Sequence[Parameter] = (),
+    ) -> None:
+        super().__init__(parameters)
+        self.margin, self.absorbing = margin, np.array(sorted(absorbing), dtype=int)
+
+    @property
+    def local(self) -> bool:
+        """Whether the last state moves the draws in states that do not absorb."""
+        return bool(self.size)
+
+    @property
+    def reads_last(self) -> bool:
+        """Whether the law depends on a last state in any way, feedback included."""
+        return self.local or bool(len(self.absorbing) or self.margin.lagged_series)
+
+    @property
+    def one_way(self) -> bool:
+        """Whether the series has two states, of which one absorbs."""
+        return self.margin.binary and bool(self.absorbed(self.margin.codes).any())
+
+    def absorbed(self, last: Array) -> Array:
+        """Flag the absorbing states among some codes."""
+        return (last[..., None] == self.absorbing).any(axis=-1)
+
+    def nest(self, inner: Draws) -> Nesting:
+        """Return the restriction that gives a smaller model's draws."""
+        require_nested(
+            self.local or not inner.local, "only the restricted one has local moves"
+        )
+        return self.margin.nest(inner.margin)
+
+    def cdf_at(
+        self, design: Array, last: Array, codes: Array
+    ) -> Callable[[Blocks], Node]:
+        """Return the cdf at fixed points, as a function of the coordinates."""
+        cdf = self.margin.cdf_at(design, codes)
+        return lambda blocks: cdf(blocks[self.margin])
+
+    def log_pmf(self, blocks: Blocks, design: Array, last: Array, codes: Array) -> Node:
+        """Return the log probability of the codes, with derivatives."""
+        logs = self.margin.log_pmf(blocks[self.margin], design, codes)
+        if (
+            not self.margin.parametric
+        ):  # whose logs are held finite at a probability of 0
+            block = Block(blocks[self.margin].values, 0, False)
+            possible = self.margin.scaled_pmf(block, design, codes)[0].value > 0
+            logs.value = np.where(possible, logs.value, -FAR)
+        return logs
+
+    def logit_cdf(
+        self, blocks: Blocks, design: Array, last: Array, codes: Array
+    ) -> Node:
+        """Return the logit of the cdf, with derivatives."""
+        return self.margin.logit_cdf(blocks[self.margin], design, codes)
+
+    def pmf(self, x: Coordinates, design: Array, last: Array, grid: Array) -> Array:
+        """Return the probabilities of consecutive codes, shape (n, codes)."""
+        return np.diff(self.edges(x, design, last, grid), axis=1).clip(0)
+
+    def edges(self, x: Coordinates, design: Array, last: Array, grid: Array) -> Array:
+        """Return the cdf below and at consecutive codes, shape (n, codes + 1)."""
+        cdf = self._edges(x, design, last, grid)
+        if not len(self.absorbing):
+            return cdf
+        step = np.arange(grid[0] - 1, grid[-1] + 1) >= last[:, None]
+        return np.where(self.absorbed(last)[:, None], step, cdf)
+
+    def _edges(self, x: Coordinates, design: Array, last: Array, grid: Array) -> Array:
+        return self.margin.edges(x[self.margin], design, grid)

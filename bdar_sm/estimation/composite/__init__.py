@@ -1,0 +1,1 @@
+"""The pairwise composite likelihood of many series."""

@@ -1,0 +1,1 @@
+"""The sum over hidden states, such as the values that a gap leaves out."""

@@ -1,0 +1,1 @@
+"""Log-likelihoods, with their exact scores and Hessians."""

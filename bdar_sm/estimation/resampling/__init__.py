@@ -1,0 +1,1 @@
+"""Fits of one model to many simulated or resampled data sets."""
