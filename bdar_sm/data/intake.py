@@ -20,7 +20,8 @@ from bdar_sm.data.covariates import design, matching
 from bdar_sm.data.covariates.design import Design, Evaluated
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.keys import Keys
-from bdar_sm.data.states import events, missing_codes
+from bdar_sm.data.per_series import per_series
+from bdar_sm.data.states import missing_codes
 from bdar_sm.data.states.scale import Scale, encode, states_by_series
 from bdar_sm.data.time.periods import label
 from bdar_sm.data.time.time_labels import holds_dates, is_dated, is_time_name
@@ -163,13 +164,7 @@ def many_series(endog: Any, options: Mapping[str, Any]) -> list[Hashable]:
     return series_names(frame, None) if frame.shape[1] else []
 
 
-def for_each_series(
-    given: Any, names: Sequence[Hashable], what: str, default: Any
-) -> tuple[Any, ...]:
-    """Read one value for all series, a list of one for each, or a dict by name."""
-    return tuple(
-        events.for_each(given, [Scale(name, ()) for name in names], what, default)
-    )
+for_each_series = per_series
 
 
 def read_margins(
@@ -179,7 +174,7 @@ def read_margins(
     if not isinstance(given := frames.by_name(given), Mapping):
         return tuple(given) if pd.api.types.is_list_like(given) else (given,) * count
     names = series_names(series_table(endog, options), count)
-    return for_each_series(given, names, "margins", Categorical.name)
+    return per_series(given, names, "margins", Categorical.name)
 
 
 def read(

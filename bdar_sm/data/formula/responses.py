@@ -14,7 +14,6 @@ import pandas as pd
 import patsy
 
 from bdar_sm.core.messages import listing
-from bdar_sm.data import frames
 from bdar_sm.data.formula import parsing
 from bdar_sm.data.formula.terms import FILLS, Formula
 from bdar_sm.data.states import missing_codes
@@ -42,7 +41,9 @@ def read(
     columns, formulas, dependent = {}, {}, []
     codes = [term.factors[0].code for term in terms]
     bare = [code for code in codes if code in table]
-    na_values = frames.by_name(na_values)
+    na_values = missing_codes.keyed_by_name(
+        na_values, [_series_name(code, table) for code in codes]
+    )
     by_series = dict(na_values) if isinstance(na_values, Mapping) else na_values
     # The columns in which the codes of each series, or of each variable, may occur.
     searched: dict[Any, list[pd.Series]] = {}
@@ -51,18 +52,16 @@ def read(
         used = [name for name in parsing.names(tree).read if name in table]
         searched |= {name: [table[name]] for name in used}
         if _is_bare(tree):
-            columns[next(iter(used), code)] = _evaluate(code, table, names).array
+            columns[_series_name(code, table)] = _evaluate(code, table, names).array
             continue
         own = na_values
         if isinstance(na_values, Mapping):
-            stated = [
-                missing_codes.by_series(na_values.get(n), [n])[0] for n in [code, *used]
-            ]
+            stated = [missing_codes.read_codes(na_values.get(n)) for n in [code, *used]]
             own = by_series[code] = [z for some in stated for z in some]
             by_series = {
                 n: z for n, z in by_series.items() if n not in used or n in bare
             }
-        rows = without_codes(table, used, missing_codes.by_series(own, [code])[0])
+        rows = without_codes(table, used, missing_codes.read_codes(own))
         for name in used:
             if rows[name].dtype.kind in "iuf" and len(rows) >= 20:
                 numbers = rows[name].dropna().unique()
@@ -88,6 +87,13 @@ def read(
     missing_codes.warn_of_unmatched(na_values, searched)
     series = pd.DataFrame(columns, index=table.index)
     return Responses(series, formulas, dependent, missing_codes.Checked(by_series))
+
+
+def _series_name(code: str, table: pd.DataFrame) -> Any:
+    """Name a series after its column if it is a plain variable, or else its term."""
+    tree = parsing.parse(code)
+    variables = [name for name in parsing.names(tree).read if name in table]
+    return variables[0] if variables and _is_bare(tree) else code
 
 
 def without_codes(

@@ -15,6 +15,7 @@ from bdar_sm.core.messages import advice, listing, option, warn
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import frames, keys
 from bdar_sm.data.intake import as_frame
+from bdar_sm.data.per_series import per_series
 from bdar_sm.data.states import missing_codes
 from bdar_sm.data.states.scale import states_by_series
 
@@ -103,8 +104,12 @@ def discretize(
             for n, v in columns.items()
         }
     states, used = {}, {}
-    for name, given in zip(names, states_by_series(labels, names), strict=True):
-        edges = _cuts(cuts, name)
+    for name, given, edges in zip(
+        names,
+        states_by_series(labels, names),
+        _cuts_by_column(cuts, names),
+        strict=True,
+    ):
         if given is not None and len(given) != len(edges) + 1:
             raise ValueError(
                 f"Column {name!r} has {len(edges) + 1} states and {len(given)} labels. "
@@ -244,20 +249,26 @@ def _between_ties(values: Array, shares: Array, name: Hashable, error: float) ->
     return values[ends[chosen]]
 
 
-def _cuts(cuts: Any, name: Hashable) -> Array:
+def _cuts_by_column(cuts: Any, names: list[Hashable]) -> list[Array]:
+    """Return the cut points of each column."""
     cuts = frames.to_pandas(cuts)
-    if isinstance(cuts, pd.DataFrame) or (
-        isinstance(cuts, pd.Series)
-        and name in cuts.index
-        and cuts.index.dtype.kind == "O"
-    ):
-        cuts = {label: np.atleast_1d(z).tolist() for label, z in cuts.items()}
-    if isinstance(cuts, Mapping):
-        if name not in cuts:
+    if isinstance(cuts, pd.Series) and isinstance(named := frames.by_name(cuts), dict):
+        # Its labels may be the columns' names, or those of quantiles, such as "25%".
+        cuts = {name: named.get(name, cuts) for name in names}
+    if isinstance(cuts, Mapping | pd.DataFrame):
+        if absent := [name for name in names if name not in cuts]:
             raise ValueError(
-                f"cuts has no entry for column {name!r}. It has {listing(cuts)}."
+                f"cuts has no entry for column {absent[0]!r}. It has {listing(cuts)}."
             )
-        cuts = cuts[name]
+        # The cuts of a wider table serve for any of its columns.
+        cuts = {name: cuts[name] for name in names}
+    return list(map(_checked_cuts, per_series(cuts, names, "cuts", lists=True), names))
+
+
+def _checked_cuts(cuts: Any, name: Hashable) -> Array:
+    """Return one column's cut points, which must be finite and increasing."""
+    if isinstance(cuts, pd.Series):
+        cuts = cuts.tolist()
     _check_length(cuts, "cuts")
     edges = np.atleast_1d(np.asarray(cuts, dtype=float))
     if not (

@@ -14,6 +14,7 @@ from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
 from bdar_sm.data import frames
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.per_series import check_series_names, is_list_of_lists, per_series
 from bdar_sm.data.states.scale import Scale
 from bdar_sm.data.time.periods import label
 from bdar_sm.kernels.event import Event
@@ -66,36 +67,19 @@ def codes_of(scale: Scale, states: Any, what: str) -> Array:
     return np.unique(np.array(list(codes), dtype=int))
 
 
-def _check_names(given: Mapping[Any, Any], scales: Sequence[Scale], what: str) -> None:
-    names = [scale.name for scale in scales]
-    if unknown := [name for name in given if name not in names]:
-        raise ValueError(
-            f"{what} names {listing(unknown)}, but the series are {listing(names)}."
-        )
-
-
 def read_series_names(given: Any, scales: Sequence[Scale]) -> list[int]:
     """Return the numbers of one named series, or of a list of different ones."""
     names = [scale.name for scale in scales]
     listed = [given] if isinstance(given, tuple) and given in names else _listed(given)
-    _check_names(dict.fromkeys(listed), scales, "series")
+    check_series_names(dict.fromkeys(listed), names, "series")
     if not 0 < len(set(listed)) == len(listed):
         raise ValueError(f"Name one or more series, each once, and not {given!r}.")
     return list(map(names.index, listed))
 
 
 def for_each(given: Any, scales: Sequence[Scale], what: str, default: Any) -> list[Any]:
-    """Read one value for all series, a list of one for each, or a dict by name."""
-    if isinstance(given := frames.by_name(given), Mapping):
-        _check_names(given, scales, what)
-        return [given.get(scale.name, default) for scale in scales]
-    values = list(given) if pd.api.types.is_list_like(given) else [given] * len(scales)
-    if len(values) != len(scales):
-        raise ValueError(
-            f"{what} needs one value, or one for each of the {len(scales)} series, not "
-            f"{given!r}."
-        )
-    return values
+    """Apply `per_series` to the series that have these scales."""
+    return list(per_series(given, [scale.name for scale in scales], what, default))
 
 
 def read_local(given: Any, scales: Sequence[Scale]) -> tuple[bool, ...]:
@@ -108,20 +92,8 @@ def read_local(given: Any, scales: Sequence[Scale]) -> tuple[bool, ...]:
             f"local takes True or False. For some series alone, write "
             f"local={dict.fromkeys(named, True)}."
         )
-    return tuple(
-        check_bool(z, "local") for z in for_each(given, scales, "local", False)
-    )
-
-
-def _by_series(
-    given: Mapping[Any, Any], scales: Sequence[Scale], what: str
-) -> dict[int, Array]:
-    _check_names(given, scales, what)
-    return {
-        i: codes_of(scale, given[scale.name], what)
-        for i, scale in enumerate(scales)
-        if scale.name in given
-    }
+    flags = per_series(given, names, "local", False)
+    return tuple(check_bool(flag, "local") for flag in flags)
 
 
 def read_event(event: Any, how: str, scales: Sequence[Scale]) -> Event:
@@ -135,33 +107,47 @@ def read_event(event: Any, how: str, scales: Sequence[Scale]) -> Event:
             f"event must map series to lists of states, such as {example}, not "
             f"{event!r}."
         )
-    return Event(_by_series(event, scales, "event"), every)
+    check_series_names(event, [scale.name for scale in scales], "event")
+    codes = {
+        i: codes_of(scale, event[scale.name], "event")
+        for i, scale in enumerate(scales)
+        if scale.name in event
+    }
+    return Event(codes, every)
 
 
 def read_absorbing(given: Any, scales: Sequence[Scale]) -> tuple[tuple[Any, ...], ...]:
     """Return the labels of each series' absorbing states.
 
-    One list serves every series that has those states.
+    One list for all series gives each series those of the states that it has.
     """
-    if not isinstance(given, Mapping):
-        states = [] if given is None else _listed(given)
-        for state in states:
-            if isinstance(state, bool | np.bool_) and not any(
-                isinstance(z, bool) for scale in scales for z in scale.labels
-            ):
-                raise ValueError(
-                    f"absorbing lists states, such as ['default'], and not {state!r}."
-                )
-            if not any(_has(scale, state) for scale in scales):
-                _refuse(state, scales, "absorbing")
-        given = {s.name: [z for z in states if _has(s, z)] for s in scales}
-    found = _by_series(
-        {k: v for k, v in given.items() if v is not None}, scales, "absorbing"
-    )
+    if isinstance(given, Mapping):
+        given = {name: states for name, states in given.items() if states is not None}
+    elif not is_list_of_lists(given):
+        given = _shared_absorbing([] if given is None else _listed(given), scales)
+    names = [scale.name for scale in scales]
+    by_series = per_series(given, names, "absorbing", lists=True)
     return tuple(
-        tuple(scale.index(found.get(i, np.zeros(0, dtype=int))).tolist())
-        for i, scale in enumerate(scales)
+        ()
+        if states is None
+        else tuple(scale.index(codes_of(scale, states, "absorbing")).tolist())
+        for scale, states in zip(scales, by_series, strict=True)
     )
+
+
+def _shared_absorbing(
+    states: Sequence[Any], scales: Sequence[Scale]
+) -> list[list[Any]]:
+    """Return for each series those of the absorbing states that are on its scale."""
+    has_flags = any(isinstance(name, bool) for scale in scales for name in scale.labels)
+    for state in states:
+        if isinstance(state, bool | np.bool_) and not has_flags:
+            raise ValueError(
+                f"absorbing lists states, such as ['default'], and not {state!r}."
+            )
+        if not any(_has(scale, state) for scale in scales):
+            _refuse(state, scales, "absorbing")
+    return [[state for state in states if _has(scale, state)] for scale in scales]
 
 
 def check_absorbed(data: Dataset, series: int, absorbing: Array) -> None:

@@ -19,6 +19,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import listing, option, warn
 from bdar_sm.data import frames
+from bdar_sm.data.per_series import is_list_of_lists, per_series
 from bdar_sm.data.states import missing_labels
 
 # Codes that are usual on an ordinal scale, and too common elsewhere to suspect.
@@ -47,27 +48,36 @@ class Checked:
 
 
 def by_series(na_values: Any, names: Sequence[Hashable]) -> list[tuple[Any, ...]]:
-    """Read `na_values`: a code, a list of codes, or a mapping of either by series."""
+    """Return the codes that `na_values` gives for each series."""
     if isinstance(na_values, Checked):
-        return by_series(na_values.na_values, names)
-    if isinstance(na_values := frames.by_name(na_values), Mapping):
-        if unknown := [name for name in na_values if name not in names]:
-            raise ValueError(
-                f"na_values names {listing(unknown)}, but the series are "
-                f"{listing(names)}."
-            )
-        return [by_series(na_values.get(name), [name])[0] for name in names]
-    if not pd.api.types.is_list_like(na_values):
-        na_values = [] if na_values is None else [na_values]
-    na_values = list(itertools.islice(na_values, LIMITS["na_values"] + 1))
-    check_int(len(na_values), "The number of na_values", 0, limit="na_values")
-    codes = tuple(z.item() if isinstance(z, np.generic) else z for z in na_values)
+        na_values = na_values.na_values
+    given = per_series(frames.by_name(na_values), names, "na_values", lists=True)
+    return list(map(read_codes, given))
+
+
+def read_codes(given: Any) -> tuple[Any, ...]:
+    """Check the codes of one series: None, one code, or a list of them."""
+    if not pd.api.types.is_list_like(given):
+        given = [] if given is None else [given]
+    given = list(itertools.islice(given, LIMITS["na_values"] + 1))
+    check_int(len(given), "The number of na_values", 0, limit="na_values")
+    codes = tuple(
+        code.item() if isinstance(code, np.generic) else code for code in given
+    )
     if not all(isinstance(code, str | numbers.Real) for code in codes):
         raise ValueError(
             "na_values must be numbers or text, such as [-9, 'NR'], or a dict of them "
             f"by series; not {listing(codes)}."
         )
-    return [codes] * len(names)
+    return codes
+
+
+def keyed_by_name(na_values: Any, names: Sequence[Hashable]) -> Any:
+    """Return `na_values` as a mapping, unless it is one list for all series."""
+    na_values = frames.by_name(na_values)
+    if isinstance(na_values, pd.DataFrame) or is_list_of_lists(na_values):
+        return dict(zip(names, by_series(na_values, names), strict=True))
+    return na_values
 
 
 def as_number(value: Any) -> Any:
@@ -115,11 +125,11 @@ def warn_of_unmatched(na_values: Any, columns: Mapping[Any, list[pd.Series]]) ->
     """
     if na_values is None or isinstance(na_values, Checked):
         return
-    if isinstance(na_values := frames.by_name(na_values), Mapping):
+    if isinstance(na_values := keyed_by_name(na_values, list(columns)), Mapping):
         for name in (name for name in na_values if name in columns):
             warn_of_unmatched(na_values[name], {name: columns[name]})
         return
-    (codes,) = by_series(na_values, [None])
+    codes = read_codes(na_values)
     every = itertools.chain.from_iterable(columns.values())
     values = [value for column in every for value in distinct_values(column)]
     present = set(map(as_number, values))

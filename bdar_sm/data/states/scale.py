@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import numbers
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
@@ -18,6 +18,7 @@ from bdar_sm.core.messages import advice, listing, option
 from bdar_sm.data import frames
 from bdar_sm.data.errors import ContinuousError, OutsideError, UnorderedError
 from bdar_sm.data.formula.terms import Formula
+from bdar_sm.data.per_series import per_series
 from bdar_sm.data.states import missing_codes, missing_labels
 from bdar_sm.distributions.margins.categorical import Categorical
 from bdar_sm.distributions.margins.margin import Margin
@@ -102,33 +103,9 @@ def decode(
 def states_by_series(
     states: Any, names: Sequence[Hashable]
 ) -> list[tuple[Any, ...] | None]:
-    """Read `states`: one list for all series, one for each, or a mapping by name."""
-    if states is None:
-        return [None] * len(names)
-    states = frames.to_pandas(states)
-    if isinstance(states, pd.DataFrame):
-        states = {name: column.dropna() for name, column in states.items()}
-    elif isinstance(states, pd.Series) and states.map(pd.api.types.is_list_like).all():
-        states = states.to_dict()
-    if isinstance(states, Mapping):
-        if unknown := [name for name in states if name not in names]:
-            raise ValueError(
-                f"states names {listing(unknown)}, but the series are {listing(names)}."
-            )
-        return [_labels(states.get(name), name) for name in names]
-    entries = _listed(states, names[0])
-    if entries and all(
-        entry is None or pd.api.types.is_list_like(entry) for entry in entries
-    ):
-        if len(entries) != len(names):
-            raise ValueError(
-                f"states has {len(entries)} lists for {len(names)} series. Give one "
-                "list of labels, or one for each series."
-            )
-        return [
-            _labels(entry, name) for entry, name in zip(entries, names, strict=True)
-        ]
-    return [_labels(entries, name) for name in names]
+    """Return the labels that `states` declares for each series, or None for none."""
+    declared = per_series(states, names, "states", lists=True)
+    return list(map(_labels, declared, names))
 
 
 def _listed(states: Any, name: Hashable) -> list[Any]:
