@@ -1,31 +1,36 @@
-"""The ``bdar-sm`` command."""
+"""The ``bdar-sm`` command.
 
-from __future__ import annotations
+It parses its arguments, reads the series, fits and forecasts, and prints the library's
+summaries. Results go to standard output. Warnings and errors go to standard error, one
+line each, and name the command's flags where the library's would name keywords.
+"""
 
 import argparse
+import contextlib
 import os
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
-from bdar_sm import __version__
-from bdar_sm.cli import streams
+import pandas as pd
+
+import bdar_sm
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.files import write_whole
 from bdar_sm.core.messages import for_command
 from bdar_sm.distributions.copulas.correlation import GAUSSIAN, STRUCTURES
 from bdar_sm.distributions.registry import COPULAS
-from bdar_sm.io.codes import find_name, spelled
+from bdar_sm.io.cells import BOOLEANS, number_readings
 from bdar_sm.io.reading import ANY_TWO
-
-if TYPE_CHECKING:
-    import pandas as pd
+from bdar_sm.io.request import as_cell_text
+from bdar_sm.io.series_codes import find_name
 
 # What a shell reports for a process that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
-# The options that go to `read_series`.
-_READING = (
+# The options of `_add_reading_options`, which go to `read_series` by the same names.
+_READING_OPTIONS = (
     "where",
     "time",
     "freq",
@@ -54,8 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         wrong arguments.
     """
     try:
-        options = _parse(argv)
-        streams.require_output()
+        options = _parse_arguments(argv)
+        _require_output()
         with warnings.catch_warnings(record=True) as caught, for_command():
             warnings.simplefilter("always")
             _run(options)
@@ -63,27 +68,33 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:
-        streams.tell("bdar-sm: interrupted")
+        _print_error("bdar-sm: interrupted")
         return _INTERRUPTED
     except BrokenPipeError:
         return _PIPE_CLOSED
     except (ValueError, TypeError, MemoryError, ImportError, OSError) as error:
-        streams.tell(f"bdar-sm: {_one_line(_explain(error))}")
+        _print_error(f"bdar-sm: {_one_line(_error_text(error))}")
         return 1
     return 0
 
 
+# The arguments
+
+
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are one line, and that prints as the command does."""
+
     def error(self, message: str) -> NoReturn:
-        streams.tell(f"{self.prog}: {message}. See {self.prog} --help.")
+        _print_error(f"{self.prog}: {message}. See {self.prog} --help.")
         self.exit(2)
 
     def _print_message(self, message: str, file: Any = None) -> None:
-        # argparse would hide a failure to print the help or the version.
-        streams.show(message.removesuffix("\n"))
+        # argparse's own method would hide a failure to print the help or the version.
+        # It is private, so tests/cli checks that argparse still calls this one.
+        _print_output(message.removesuffix("\n"))
 
 
-def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+def _parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="bdar-sm",
         usage="%(prog)s [FILE] [options]",
@@ -91,10 +102,9 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "and forecast with the best by BIC. For three or more series, fit the MDAR "
         "model and forecast with it.",
     )
-    add, add_coding = (
-        parser.add_argument,
-        parser.add_mutually_exclusive_group().add_argument,
-    )
+    add = parser.add_argument
+    # There are three ways to turn values into states, of which a user takes one.
+    add_coding = parser.add_mutually_exclusive_group().add_argument
     add(
         "file",
         nargs="?",
@@ -116,14 +126,14 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     add_coding(
         "--quantiles",
-        type=_count,
+        type=_positive_int,
         metavar="N",
         help="cut each series into N equally frequent states",
     )
     add_coding(
         "--states",
         nargs="+",
-        type=spelled,
+        type=as_cell_text,
         metavar="S",
         help="the states, lowest first",
     )
@@ -145,7 +155,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add(
         "--order",
         default=1,
-        type=_count,
+        type=_positive_int,
         metavar="P",
         help="the number of lags (default: 1)",
     )
@@ -160,17 +170,17 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add(
         "--steps",
         default=8,
-        type=_count,
+        type=_positive_int,
         metavar="H",
         help="periods to forecast (default: 8)",
     )
     add("--plot", type=Path, metavar="FILE", help="save a figure of the forecast")
-    add("--version", action="version", version=f"%(prog)s {__version__}")
-    _add_reading(parser.add_argument_group("reading the file").add_argument)
+    add("--version", action="version", version=f"%(prog)s {bdar_sm.__version__}")
+    _add_reading_options(parser.add_argument_group("reading the file").add_argument)
     options = parser.parse_args(argv)
     _check_columns(parser, options)
-    for name in ("states", *_READING) if options.file is None else ():
-        if getattr(options, name) is not None:
+    for name in ("states", *_READING_OPTIONS):
+        if options.file is None and getattr(options, name) is not None:
             parser.error(f"--{name.replace('_', '-')} needs a FILE, written before it")
     return options
 
@@ -178,7 +188,8 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def _check_columns(parser: _Parser, options: argparse.Namespace) -> None:
     """Refuse the options that do not go with the number of series."""
     columns = options.columns or []
-    if options.file is None and len(columns) > 2:  # the file follows the columns
+    # In "--columns a b data.csv", argparse takes the file for a third column.
+    if options.file is None and len(columns) > 2:
         options.file = columns.pop()
     if len(columns) == 1:
         parser.error("--columns needs two or more series")
@@ -191,7 +202,7 @@ def _check_columns(parser: _Parser, options: argparse.Namespace) -> None:
         parser.error("--copula is for two series; three or more have Gaussian copulas")
 
 
-def _add_reading(add: Callable[..., Any]) -> None:
+def _add_reading_options(add: Callable[..., object]) -> None:
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
     add(
         "--where",
@@ -207,7 +218,12 @@ def _add_reading(add: Callable[..., Any]) -> None:
         help="the length of a period: Y, Q, M, W, D, B, h, a step, or irregular",
     )
     add("--sheet", metavar="NAME", help="a workbook's sheet, by name or number")
-    add("--table", type=_count, metavar="N", help="one of several tables in the file")
+    add(
+        "--table",
+        type=_positive_int,
+        metavar="N",
+        help="one of several tables in the file",
+    )
     add(
         "--na-values",
         "--missing",
@@ -224,38 +240,42 @@ def _add_reading(add: Callable[..., Any]) -> None:
 
 
 def _frequency(text: str) -> str | float:
+    """Read --freq: a number is a step between numbered times, and text is a period."""
     try:
         return float(text) if "." in text else int(text)
     except ValueError:
         return text
 
 
-def _count(text: str) -> int:
+def _positive_int(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
 
 
-def _run(options: argparse.Namespace) -> None:
-    from bdar_sm import MDARModel, compare_models
+# The analysis
 
+
+def _run(options: argparse.Namespace) -> None:
+    """Fit the series, save any figure, and print the summaries."""
     check_int(options.steps, "steps")
     if options.plot:
         _check_plot(options.plot)
-    data, preamble = _load(options)
-    states = options.states and [_states(data[name], options.states) for name in data]
+    data, preamble = _load_series(options)
     shared = {key: getattr(options, key) for key in ("freq", "local", "shrinkage")}
-    parts: list[Any] = [preamble]
+    if options.states:
+        shared["states"] = [_typed_states(data[name], options.states) for name in data]
+    sections: list[object] = [preamble]
     if data.shape[1] > 2:
         structure = options.structure or "factor"
-        best = MDARModel(data, states=states, structure=structure, **shared).fit()
+        best = bdar_sm.MDARModel(data, structure=structure, **shared).fit()
     else:
         copula = options.copula or "frank"
-        comparison = compare_models(
-            data, states=states, copula=copula, order=options.order, **shared
+        comparison = bdar_sm.compare_models(
+            data, copula=copula, order=options.order, **shared
         )
         best = comparison.best("bic")
-        parts.append(comparison.summary())
+        sections.append(comparison.summary())
     forecast = best.forecast(options.steps, method="exact")
     # The figure comes first so that a reader who stops early, as head does, gets it.
     if options.plot:
@@ -264,17 +284,15 @@ def _run(options: argparse.Namespace) -> None:
             write_whole(options.plot, figure.savefig)
         except RuntimeError as error:  # a format such as pgf needs another program
             raise ValueError(f"--plot {options.plot}: {error}") from None
-    parts += [best.summary(), forecast.summary()]
-    streams.show("\n\n".join(map(str, parts)))
+    sections += [best.summary(), forecast.summary()]
+    _print_output("\n\n".join(map(str, sections)))
 
 
-def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
+def _load_series(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
     """Return the ordinal series, and words that say how they were made."""
-    from bdar_sm import datasets, discretize, read_series
-
     quantiles = options.quantiles
     if options.file is None:
-        data = datasets.load_us_growth()
+        data = bdar_sm.datasets.load_us_growth()
         names = [find_name(name, list(data)) for name in options.columns or data]
         if set(names) != set(data):
             raise ValueError(
@@ -285,17 +303,17 @@ def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
         if not options.cuts:
             quantiles = quantiles or 3
     else:
-        data = read_series(
+        data = bdar_sm.read_series(
             options.file,
             options.columns or ANY_TWO,
             states=options.states or (),
-            **{name: getattr(options, name) for name in _READING},
+            **{name: getattr(options, name) for name in _READING_OPTIONS},
         )
         source = f"Read {options.file}"
     *others, last = data.columns
     lines = [f"{source} ({', '.join(others)} and {last}, {len(data)} rows)."]
     if options.cuts or quantiles:
-        data = discretize(data, cuts=options.cuts, quantiles=quantiles)
+        data = bdar_sm.discretize(data, cuts=options.cuts, quantiles=quantiles)
         lines += [
             f"Cuts for {name}: {', '.join(f'{cut:.6g}' for cut in cuts)}"
             for name, cuts in data.attrs["cuts"].items()
@@ -303,22 +321,20 @@ def _load(options: argparse.Namespace) -> tuple[pd.DataFrame, str]:
     return data, "\n".join(lines)
 
 
-def _states(column: pd.Series, typed: list[str]) -> list[Any]:
-    """Give the typed states the type of a column's values."""
-    from bdar_sm.io.cells import readings
-
+def _typed_states(column: pd.Series, typed: list[str]) -> Sequence[object]:
+    """Read the words of --states as booleans or numbers, if a column holds those."""
     if column.dtype.kind == "b":
-        return [{"true": True, "false": False}.get(s.lower(), s) for s in typed]
+        return [BOOLEANS.get(state.lower(), state) for state in typed]
     if column.dtype.kind not in "if":
         return typed
     numbers = []
     for state in typed:
-        if not (found := readings(state)):
+        if not (readings := number_readings(state)):
             raise ValueError(
                 f"Column {column.name!r} holds numbers, but --states has {state!r}. "
                 "List the states as the file has them, with spaces between."
             )
-        number = next(iter(found.values()))
+        number = next(iter(readings.values()))
         numbers.append(int(number) if number.is_integer() else number)
     return numbers
 
@@ -337,7 +353,10 @@ def _check_plot(path: Path) -> None:
         raise ValueError(f"--plot {path}: cannot write there. Choose another name.")
 
 
-def _explain(error: Exception) -> str:
+# The output. Either stream may be closed or full.
+
+
+def _error_text(error: Exception) -> str:
     """Word an error that Python raised, and that has no words of ours."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
@@ -347,14 +366,54 @@ def _explain(error: Exception) -> str:
 
 
 def _print_notes(caught: list[warnings.WarningMessage]) -> None:
-    from bdar_sm import BoundaryWarning
-
+    """Print each distinct warning once."""
     # The summaries tell of bounds in words, and deprecations are for programmers.
-    silent = (BoundaryWarning, DeprecationWarning, PendingDeprecationWarning)
-    notes = (str(w.message) for w in caught if not issubclass(w.category, silent))
+    silent = (bdar_sm.BoundaryWarning, DeprecationWarning, PendingDeprecationWarning)
+    notes = (str(one.message) for one in caught if not issubclass(one.category, silent))
     for note in dict.fromkeys(notes):
-        streams.tell(f"note: {_one_line(note)}")
+        _print_error(f"note: {_one_line(note)}")
 
 
 def _one_line(text: str) -> str:
     return " ".join(line.strip() for line in text.splitlines())
+
+
+def _require_output() -> None:
+    """Refuse to work if the results would have nowhere to go."""
+    if sys.stdout is None or sys.stdout.closed:
+        raise OSError("Standard output is closed. Send it to a file or a terminal.")
+
+
+def _print_output(text: str) -> None:
+    """Print results to standard output, or raise an error that says why not."""
+    _require_output()
+    try:
+        _write(text, sys.stdout)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise OSError(
+            f"Cannot write to standard output: {error.strerror or error}."
+        ) from None
+
+
+def _print_error(text: str) -> None:
+    """Print a note or a failure to standard error, if that can be written to."""
+    if sys.stderr is not None and not sys.stderr.closed:
+        with contextlib.suppress(OSError):  # there is nowhere left to report this
+            _write(text, sys.stderr)
+
+
+def _write(text: str, stream: TextIO) -> None:
+    """Print, with "?" for what the stream cannot encode, so tables stay aligned."""
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(
+            text.encode(encoding, "replace").decode(encoding), file=stream, flush=True
+        )
+    except OSError:
+        # Python flushes the stream again at exit, and would fail there with status 120.
+        # So point it at the null device, which takes whatever is still buffered.
+        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        raise

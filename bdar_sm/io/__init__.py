@@ -1,1 +1,1 @@
-"""From text files, as people save them, to tables."""
+"""Reading series from files. `reading` lists the steps, and the module of each."""

@@ -94,7 +94,9 @@ def test_a_file_gives_the_librarys_tables(run, save, states):
 def test_local_moves_and_shrinkage(run, save, states):
     status, out, _ = run(save(states), "--local", "--shrinkage", 2)
     assert status == 0
-    assert all(z in out for z in expected_tables(states, local=True, shrinkage=2))
+    assert all(
+        table in out for table in expected_tables(states, local=True, shrinkage=2)
+    )
     assert "reach[b]" in out
     assert "Try --local." in words(run()[1])
     assert_fails(run("--shrinkage", -1), "--shrinkage")
@@ -104,7 +106,7 @@ def test_local_moves_and_shrinkage(run, save, states):
 def test_order(run, save, states):
     status, out, _ = run(save(states), "--order", 2)
     assert status == 0
-    assert all(z in out for z in expected_tables(states, order=2))
+    assert all(table in out for table in expected_tables(states, order=2))
     assert_fails(run("--order", 13), "limit")
 
 
@@ -293,6 +295,7 @@ class FullStream(io.StringIO):
     ("stream", "cause"), [(None, "closed"), (FullStream(), "space")]
 )
 def test_output_that_has_nowhere_to_go(run, save, states, monkeypatch, stream, cause):
+    # --version and --help fail here if argparse stops calling its `_print_message`.
     with monkeypatch.context() as patch:
         patch.setattr(sys, "stdout", stream)
         for argument in (save(states), "--version", "--help"):

@@ -25,7 +25,7 @@ def test_eurostat_tsv(exports):
     path = exports / "eurostat_sdg_08_10.tsv"
     table = pd.read_csv(path, sep="\t", index_col=0).T
     expected = numbers(table.filter(like=UNIT)).rename(
-        columns=lambda z: z.split(",")[2]
+        columns=lambda key: key.split(",")[2]
     )
     assert_same(
         read_series(path, list(expected), where={"unit": UNIT}),
@@ -46,7 +46,7 @@ def test_long_files(exports, name, key, code, geo, time, value):
     path = exports / f"{name}.csv"
     rows = pd.read_csv(path).query(f"{key} == '{code}'")
     expected = rows.pivot(index=time, columns=geo, values=value)
-    times = [pd.Period(z) if isinstance(z, str) else z for z in expected.index]
+    times = [pd.Period(t) if isinstance(t, str) else t for t in expected.index]
     assert_same(read_series(path, list(expected), where={key: code}), expected, times)
     with pytest.raises(ValueError, match=f"differ in {key}: .*'{code}'.*where="):
         read_series(path, expected.columns[2])
