@@ -1,10 +1,15 @@
-"""Tables as LaTeX that needs only booktabs, and fits the page of a standard article.
+"""A `Document` as LaTeX that needs only booktabs, and fits a standard article's page.
 
 Scaling a table would need another package, and would give each table its own size of
-type. So a large table gets smaller type, then folds its labels, and then is split.
-"""
+type. So the layout is worked out here, from estimates of the text's width:
 
-from __future__ import annotations
+1. Take the largest usual size of type in which everything fits on one page.
+2. Failing that, take a small size, and fold long labels and headings over lines.
+3. If a table is still too wide, split its columns into panels, each with the labels.
+4. If the panels are too long, continue them on further pages, each with the header.
+
+Widths are in ems, so that they hold for any size of type. Heights are in lines.
+"""
 
 import itertools
 import math
@@ -12,323 +17,343 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from bdar_sm.tables.cells import Number
-from bdar_sm.tables.grid import Grid
+from bdar_sm.tables.cells import Document, Grid, Number
 from bdar_sm.tables.latex_text import escape, escape_caption, fold, width, with_fallback
 
 
-class _Size(NamedTuple):
-    """A size of type: the ems in a line and between columns, and a page's lines."""
+class _TypeSize(NamedTuple):
+    """A size of type: the ems of a line and between columns, and a page's lines."""
 
     command: str
-    line: float
-    gap: float
-    page: int
+    line_width: float
+    column_gap: float
+    page_height: int
+
+    def fits(self, widths: Sequence[float]) -> bool:
+        """Tell whether columns of these widths fit on a line."""
+        return sum(widths) + self.column_gap * (len(widths) - 1) <= self.line_width
 
 
-# Each has the room that it leaves in an article of 10, 11 or 12 points.
-_SIZES = [_Size(r"\normalsize", 32.5, 1.2, 37), _Size(r"\small", 35.5, 1.0, 40)]
-# The later ones are harder to read, and are used only to keep a table together.
-_SMALLEST = [
-    _Size(r"\footnotesize", 38.5, 0.7, 45),
-    _Size(r"\fontsize{8}{9}\selectfont", 40.0, 0.7, 58),
-    _Size(r"\scriptsize", 42.0, 0.7, 54),
+# The room that each size leaves in an article of 10, 11 or 12 points. These and the
+# heights below are held to pdflatex's output by tests/tables/test_latex.py.
+_USUAL_SIZES = [
+    _TypeSize(r"\normalsize", 32.5, 1.2, 37),
+    _TypeSize(r"\small", 35.5, 1.0, 40),
 ]
-# The ems below which folding makes a row's label, or a column's heading, hard to read.
-_LABEL, _HEADING = 10.0, 5.0
-_STAR = 0.45
-# The lines that a caption takes, and those for a table's rules and the space around it.
-_CAPTION, _RULES = 3, 2
-# The fewest rows that are carried over to another page.
-_FEWEST = 4
+# The later ones are harder to read, and are used only to keep a table together.
+_SMALL_SIZES = [
+    _TypeSize(r"\footnotesize", 38.5, 0.7, 45),
+    _TypeSize(r"\fontsize{8}{9}\selectfont", 40.0, 0.7, 58),
+    _TypeSize(r"\scriptsize", 42.0, 0.7, 54),
+]
+# The lines that a caption takes, and those of a table's rules and the space around it.
+_CAPTION_HEIGHT, _RULES_HEIGHT = 3, 2
+_STAR_WIDTH = 0.45
+# These were chosen for legibility, and not tuned: the narrowest that a row's label and
+# a column's heading are folded, and the fewest rows that are carried over to a page.
+_LEAST_LABEL_WIDTH, _LEAST_HEADING_WIDTH = 10.0, 5.0
+_FEWEST_ROWS = 4
 
 
 class _Block(NamedTuple):
-    """LaTeX that stays on one page, with its height in lines."""
+    """LaTeX that stays on one page, with its height."""
 
     code: str
     height: float
 
 
-class _Measured(NamedTuple):
-    """A table with its columns' widths in ems, which hold for any size of type.
+class _Columns(NamedTuple):
+    """A table with the widths of its columns.
 
-    `natural` is with no cell folded, and `least` with text folded as far as stays
-    legible. Both include `hang`, the room for stars beside a flush right column.
+    `natural` holds them with no cell folded, and `least` with text folded as far as
+    stays legible. Both include the `overhang`, which is the room for stars to the right
+    of a right-aligned column.
     """
 
     grid: Grid
     natural: list[float]
     least: list[float]
-    hang: list[float]
+    overhang: list[float]
 
 
 class _Panel(NamedTuple):
-    """Some columns of a table, whose rows may be spread over several pages."""
+    """Those columns of a table that stand side by side; the rows may span pages.
+
+    `column_spec` is the argument of ``tabular``, `rows` has the code of each row of the
+    grid, and `title` has the lines of its caption.
+    """
 
     grid: Grid
-    spec: str
+    column_spec: str
     rows: Sequence[_Block]
-    title: Sequence[str]
+    title: Sequence[str] = ()
 
     @property
-    def _head(self) -> float:
-        header = self.rows[: self.grid.headers]
-        return _RULES + len(self.title) + sum(row.height for row in header)
+    def head_height(self) -> float:
+        """The height of the title, header and rules, which every page repeats."""
+        header = self.rows[: self.grid.n_headers]
+        return _RULES_HEIGHT + len(self.title) + sum(row.height for row in header)
 
-    def stop(self, first: int, room: float, tail: float) -> int:
-        """Return the row after the last that fits; `tail` lines follow the table."""
-        end, used, stop = len(self.rows), self._head, first
+    def page_break(self, start: int, room: float, notes_height: float) -> int:
+        """Return the row before which to break, if those from `start` have `room`.
+
+        The last rows fit only if `notes_height` further lines fit below them.
+        """
+        end, used, stop = len(self.rows), self.head_height, start
         while stop < end and used + self.rows[stop].height <= room:
             used, stop = used + self.rows[stop].height, stop + 1
-        if stop == end and (used + tail <= room or first == end):
+        if stop == end and (used + notes_height <= room or start == end):
             return end
-        stop = min(stop, end - _FEWEST)
-        # A row with no label stays with the one before it.
-        stop -= stop > first + 1 and not self.grid.lines[stop][0]
-        return max(stop, first + 1)
+        stop = min(stop, end - _FEWEST_ROWS)
+        if stop > start + 1 and not self.grid.rows[stop][0]:
+            stop -= 1  # a row with no label holds the errors of the row before it
+        return max(stop, start + 1)
 
-    def part(self, first: int, stop: int) -> _Block:
-        """Return some rows, under the header."""
-        chosen = [*range(self.grid.headers), *range(first, stop)]
-        code = _tabular(self.grid, self.spec, self.rows, chosen, self.title)
-        return _Block(code, self._head + sum(z.height for z in self.rows[first:stop]))
+    def tabular(self, start: int, stop: int) -> _Block:
+        """Return the rows from `start` to before `stop`, under the header."""
+        n_headers, n_columns = self.grid.n_headers, self.rows[0].code.count(" & ") + 1
+        title = [
+            rf"\multicolumn{{{n_columns}}}{{@{{}}l@{{}}}}{{{escape(line)}}} \\"
+            for line in self.title
+        ]
+        lines = [rf"\begin{{tabular}}{{{self.column_spec}}}", *title, r"\toprule"]
+        for position, i in enumerate([*range(n_headers), *range(start, stop)]):
+            if position > 0 and (position == n_headers or i in self.grid.rules):
+                lines.append(r"\midrule")
+            lines.append(self.rows[i].code)
+        height = self.head_height + sum(row.height for row in self.rows[start:stop])
+        return _Block("\n".join([*lines, r"\bottomrule", r"\end{tabular}"]), height)
 
 
-def as_latex(
-    title: str,
-    grids: Sequence[Grid],
-    notes: Sequence[str],
-    caption: str | None,
-    label: str | None,
-) -> str:
-    """Return a title, tables and notes; with a caption or a label, as a float."""
+def as_latex(document: Document, caption: str | None, label: str | None) -> str:
+    """Return a document: centred, or as a float if it has a caption or a label."""
     if label is not None and not re.fullmatch(r"[^\\{}%#~\n]+", str(label)):
         raise ValueError(
             f"label must be a key for \\ref, such as 'tab:models', not {label!r}."
         )
-    measured = list(map(_measure, grids))
-    size = _choose_size(measured, notes)
-    pages = _pages(measured, notes, size)
-    start = [size.command, rf"\setlength{{\tabcolsep}}{{{size.gap / 2:g}em}}"]
+    title, tables = escape(document.title), list(map(_measure, document.grids))
+    size = _choose_size(tables, document.notes)
+    pages = [
+        [block.code for block in page] for page in _pages(tables, document.notes, size)
+    ]
+    setup = [size.command, rf"\setlength{{\tabcolsep}}{{{size.column_gap / 2:g}em}}"]
+    stack = "\n\n\\medskip\n".join
     if caption is None and label is None:
-        heading = _Block(rf"\textbf{{{escape(title)}}}", 1)
-        body = _stacked([*[heading] * bool(title), *itertools.chain(*pages)])
-        return with_fallback(
-            "\n".join([r"\begin{center}", *start, body, r"\end{center}"])
-        )
-    words = escape(title) if caption is None else escape_caption(str(caption))
-    heads = [rf"\caption{{{words}}}", *[rf"\label{{{label}}}"] * (label is not None)]
+        heading = [rf"\textbf{{{title}}}"] if title else []
+        body = stack(itertools.chain(heading, *pages))
+        code = "\n".join([r"\begin{center}", *setup, body, r"\end{center}"])
+        return with_fallback(code)
+    words = title if caption is None else escape_caption(str(caption))
+    heading = [rf"\caption{{{words}}}"]
+    if label is not None:
+        heading.append(rf"\label{{{label}}}")
     floats = []
     for page in pages:
-        lines = [r"\centering", *heads, r"\medskip", *start, _stacked(page)]
+        lines = [r"\centering", *heading, r"\medskip", *setup, stack(page)]
         floats.append("\n".join([r"\begin{table}[htbp]", *lines, r"\end{table}"]))
-        heads = [r"\centerline{\tablename~\thetable{} (continued)}"]
-    # LaTeX can keep only a few dozen floats waiting.
+        heading = [r"\centerline{\tablename~\thetable{} (continued)}"]
+    # LaTeX can keep only a few dozen floats waiting, and \clearpage prints them.
     return with_fallback("\n\\clearpage\n".join(floats))
 
 
-def tabular(grid: Grid) -> str:
-    """Return one table alone, as it is."""
-    widths = [math.inf] * len(grid.aligns)
-    rows = _rows(grid, range(len(widths)), widths)
-    return with_fallback(_tabular(grid, grid.aligns, rows, range(len(rows))))
+def as_tabular(grid: Grid) -> str:
+    """Return one table as a bare ``tabular``, however large it is."""
+    rows = _row_blocks(grid, dict.fromkeys(range(len(grid.aligns)), math.inf))
+    panel = _Panel(grid, grid.aligns, rows)
+    return with_fallback(panel.tabular(grid.n_headers, len(rows)).code)
 
 
-def _stacked(blocks: Sequence[_Block]) -> str:
-    return "\n\n\\medskip\n".join(block.code for block in blocks)
+# Heights: the size of type, and the pages
 
 
-def _notes(notes: Sequence[str], size: _Size) -> list[_Block]:
-    """Run the notes together, in paragraphs of up to half a page."""
-    own = size if size in _SMALLEST else _SMALLEST[0]
+def _choose_size(tables: Sequence[_Columns], notes: Sequence[str]) -> _TypeSize:
+    """Return the largest type in which all fits on one page, or is split least."""
+    tables_height = sum(
+        len(table.grid.rows) + bool(table.grid.caption) + _RULES_HEIGHT
+        for table in tables
+    )
+    for size in _USUAL_SIZES:
+        notes_height = sum(block.height for block in _note_blocks(notes, size))
+        fits_page = _CAPTION_HEIGHT + notes_height + tables_height <= size.page_height
+        if fits_page and all(size.fits(table.natural) for table in tables):
+            return size
 
-    def height(some: Sequence[str]) -> float:
-        lines = math.ceil(1.1 * width(" ".join(some)) / own.line)
-        return lines * size.page / own.page + 0.5
+    def splits(size: _TypeSize) -> tuple[bool, bool]:
+        """Tell whether columns are split, which is worse, and whether rows are."""
+        has_panels = any(len(_split_columns(table, size)) > 1 for table in tables)
+        return has_panels, len(_pages(tables, notes, size)) > 1
+
+    return min(_SMALL_SIZES, key=splits)
+
+
+def _note_blocks(notes: Sequence[str], size: _TypeSize) -> list[_Block]:
+    """Run the notes together in small type, in paragraphs of up to half a page."""
+    small = size if size in _SMALL_SIZES else _SMALL_SIZES[0]
+
+    def height(paragraph: Sequence[str]) -> float:
+        """Count the tables' lines, allowing a tenth for the ragged right margin."""
+        lines = math.ceil(1.1 * width(" ".join(paragraph)) / small.line_width)
+        return lines * size.page_height / small.page_height + 0.5
 
     paragraphs: list[list[str]] = []
     for note in notes:
-        if not paragraphs or height([*paragraphs[-1], note]) > size.page / 2:
+        if not paragraphs or height([*paragraphs[-1], note]) > size.page_height / 2:
             paragraphs.append([])
         paragraphs[-1].append(note)
-    blocks = []
-    for i, some in enumerate(paragraphs):
-        start = own.command + r"\raggedright" + r"\emph{Notes:}" * (i == 0)
-        words = "\n".join(map(escape, some))
-        blocks.append(_Block(f"{{{start}\n{words}\\par}}", height(some)))
+    blocks: list[_Block] = []
+    for paragraph in paragraphs:
+        start = small.command + r"\raggedright" + ("" if blocks else r"\emph{Notes:}")
+        words = "\n".join(map(escape, paragraph))
+        blocks.append(_Block(f"{{{start}\n{words}\\par}}", height(paragraph)))
     return blocks
 
 
-def _choose_size(measured: Sequence[_Measured], notes: Sequence[str]) -> _Size:
-    """Return the largest type in which all fits on one page, or is split least."""
-    lines = sum(len(z.grid.lines) + bool(z.grid.caption) + _RULES for z in measured)
-    for size in _SIZES:
-        height = _CAPTION + sum(block.height for block in _notes(notes, size))
-        if height + lines <= size.page and all(
-            _total(z.natural, size) <= size.line for z in measured
-        ):
-            return size
-
-    def splits(size: _Size) -> tuple[bool, bool]:
-        pages = _pages(measured, notes, size)
-        return any(len(_panels(z, size)) > 1 for z in measured), len(pages) > 1
-
-    return min(_SMALLEST, key=splits)
-
-
 def _pages(
-    measured: Sequence[_Measured], notes: Sequence[str], size: _Size
+    tables: Sequence[_Columns], notes: Sequence[str], size: _TypeSize
 ) -> list[list[_Block]]:
-    """Fill pages with the tables, and keep the notes below some of their rows."""
-    panels = [panel for table in measured for panel in _tabulars(table, size)]
-    ending, room = _notes(notes, size), size.page - _CAPTION
+    """Fill pages with the tables, so that the notes start below some of their rows."""
+    panels = [panel for table in tables for panel in _panels(table, size)]
+    paragraphs = _note_blocks(notes, size)
     pages: list[list[_Block]] = [[]]
 
-    def free() -> float:
-        return room - sum(block.height for block in pages[-1])
+    def room() -> float:
+        used = sum(block.height for block in pages[-1])
+        return size.page_height - _CAPTION_HEIGHT - used
 
     for panel in panels:
-        tail = ending[0].height if ending and panel is panels[-1] else 0
-        first, end = panel.grid.headers, len(panel.rows)
+        notes_height = paragraphs[0].height if paragraphs and panel is panels[-1] else 0
+        start, end = panel.grid.n_headers, len(panel.rows)
         while True:
-            stop = panel.stop(first, free(), tail)
-            if pages[-1] and stop < end and stop - first < 2 * _FEWEST:
-                pages.append([])
-                continue
-            pages[-1].append(panel.part(first, stop))
-            if (first := stop) == end:
-                break
+            stop = panel.page_break(start, room(), notes_height)
+            # Rather than leave a few rows at the foot of a page, start on the next.
+            if not pages[-1] or stop == end or stop - start >= 2 * _FEWEST_ROWS:
+                pages[-1].append(panel.tabular(start, stop))
+                if (start := stop) == end:
+                    break
             pages.append([])
-    for paragraph in ending:
-        if pages[-1] and paragraph.height > free():
+    for paragraph in paragraphs:
+        if pages[-1] and paragraph.height > room():
             pages.append([])
         pages[-1].append(paragraph)
     return pages
 
 
+# Widths: the columns, and the panels
+
+
 def _cell_width(cell: str) -> float:
     if not isinstance(cell, Number):
         return width(cell)
-    # A minus is wider than a hyphen, and a power of ten than its "e".
+    # A minus is wider than a hyphen, and a power of ten than its "e". A p-value may get
+    # a "<" in front.
     extra = 0.45 * cell.count("-") + 1.5 * ("e" in cell) + 1.1 * (cell.role == "pvalue")
-    return width(cell) + extra + _STAR * len(cell.stars)
+    return width(cell) + extra + _STAR_WIDTH * len(cell.stars)
 
 
-def _measure(grid: Grid) -> _Measured:
-    found, aligns, stars = _Measured(grid, [], [], []), _aligns(grid), grid.stars
-    for j, cells in enumerate(zip(*grid.lines, strict=True)):
-        hang = _STAR * stars[j] * (aligns[j] == "r")
-        natural = max(map(_cell_width, cells)) + hang
-        numbers = [_cell_width(z) for z in cells if isinstance(z, Number)]
-        words = [min(width(word), _LABEL) for z in cells for word in z.split()]
-        least = _LABEL if aligns[j] == "l" else _HEADING
-        found.natural.append(natural)
-        found.least.append(min(natural, max([least, *numbers, *words]) + hang))
-        found.hang.append(hang)
-    return found
-
-
-def _total(widths: Sequence[float], size: _Size) -> float:
-    return sum(widths) + size.gap * (len(widths) - 1)
+def _measure(grid: Grid) -> _Columns:
+    """Find the widths of a table's columns. Numbers and short words are not folded."""
+    table = _Columns(grid, [], [], [])
+    columns = zip(*grid.rows, strict=True)
+    for cells, align, n_stars in zip(columns, _aligns(grid), grid.n_stars, strict=True):
+        overhang = _STAR_WIDTH * n_stars if align == "r" else 0.0
+        natural = max(map(_cell_width, cells)) + overhang
+        numbers = [_cell_width(cell) for cell in cells if isinstance(cell, Number)]
+        words = [
+            min(width(word), _LEAST_LABEL_WIDTH) for word in " ".join(cells).split()
+        ]
+        legible = _LEAST_LABEL_WIDTH if align == "l" else _LEAST_HEADING_WIDTH
+        table.natural.append(natural)
+        table.least.append(min(natural, max([legible, *numbers, *words]) + overhang))
+        table.overhang.append(overhang)
+    return table
 
 
 def _aligns(grid: Grid) -> str:
-    """Centre the columns in which estimates stand over their standard errors."""
-    stacked = any(not line[0] and "(" in "".join(line) for line in grid.lines[1:])
-    return grid.aligns.replace("r", "c") if stacked else grid.aligns
+    """Centre the columns if estimates stand over their standard errors."""
+    has_error_rows = any(not row[0] and "(" in "".join(row) for row in grid.rows[1:])
+    return grid.aligns.replace("r", "c") if has_error_rows else grid.aligns
 
 
-def _panels(table: _Measured, size: _Size) -> list[list[int]]:
-    """Share the columns out among as few tables as fit, each with the rows' labels."""
-    grid, least, count = table.grid, table.least, len(table.least)
-    stubs = list(range(count - len(grid.aligns.lstrip("l"))))
-    rest = list(range(len(stubs), count))
-    panels = [stubs]
-    for most in range(len(rest), 0, -1):
-        share = math.ceil(len(rest) / math.ceil(len(rest) / most))
-        panels = [stubs + rest[i : i + share] for i in range(0, len(rest), share)]
-        if all(_total([least[j] for j in z], size) <= size.line for z in panels):
+def _split_columns(table: _Columns, size: _TypeSize) -> list[list[int]]:
+    """Share the columns among the fewest panels that fit, each with the labels."""
+    n_columns = len(table.least)
+    labels = list(range(n_columns - len(table.grid.aligns.lstrip("l"))))
+    others = list(range(len(labels), n_columns))
+    panels = [labels]
+    for most in range(len(others), 0, -1):
+        n_panels = math.ceil(len(others) / most)
+        share = math.ceil(len(others) / n_panels)
+        panels = [labels + others[j : j + share] for j in range(0, len(others), share)]
+        if all(size.fits([table.least[j] for j in panel]) for panel in panels):
             break
     return panels
 
 
-def _fitted(table: _Measured, columns: Sequence[int], size: _Size) -> list[float]:
-    """Return the widths of some columns, with the widest folded until they fit."""
-    natural, least, cap = table.natural, table.least, size.line
+def _folded_widths(
+    table: _Columns, columns: Sequence[int], size: _TypeSize
+) -> dict[int, float]:
+    """Narrow the widest of some columns, by quarters of an em, until they fit."""
+    cap = size.line_width
     while True:
-        widths = [max(least[j], min(natural[j], cap)) for j in columns]
-        if _total(widths, size) <= size.line or cap < _HEADING:
+        widths = {j: max(table.least[j], min(table.natural[j], cap)) for j in columns}
+        if size.fits(list(widths.values())) or cap < _LEAST_HEADING_WIDTH:
             return widths
         cap -= 0.25
 
 
-def _tabulars(table: _Measured, size: _Size) -> Iterator[_Panel]:
+def _panels(table: _Columns, size: _TypeSize) -> Iterator[_Panel]:
     """Yield a table in parts that each fit a page's width."""
-    grid, aligns = table.grid, _aligns(table.grid)
-    for columns in _panels(table, size):
-        hang, widths = [table.hang[j] for j in columns], _fitted(table, columns, size)
-        rows = _rows(grid, columns, [w - h for w, h in zip(widths, hang, strict=True)])
-        spec = "".join(
-            aligns[j] + rf"@{{\hspace{{{extra + size.gap:.2g}em}}}}" * bool(extra)
-            for j, extra in zip(columns, hang, strict=True)
-        )
-        spec = "@{}" + spec + "@{}" * (not hang[-1])
-        title = fold(grid.caption, size.line) * bool(grid.caption)
-        yield _Panel(grid, spec, rows, title)
+    grid, overhang, aligns = table.grid, table.overhang, _aligns(table.grid)
+    title = fold(grid.caption, size.line_width) if grid.caption else []
+    for columns in _split_columns(table, size):
+        widths = _folded_widths(table, columns, size)
+        rows = _row_blocks(grid, {j: widths[j] - overhang[j] for j in columns})
+        # "@{}" removes the space at an edge, and a wider gap makes room for stars.
+        spec = "@{}"
+        for j in columns:
+            gap = rf"@{{\hspace{{{overhang[j] + size.column_gap:.2g}em}}}}"
+            spec += aligns[j] + gap if overhang[j] else aligns[j]
+        yield _Panel(grid, spec if overhang[columns[-1]] else spec + "@{}", rows, title)
 
 
-def _tabular(
-    grid: Grid,
-    spec: str,
-    rows: Sequence[_Block],
-    chosen: Sequence[int],
-    title: Sequence[str] = (),
-) -> str:
-    size = rows[0].code.count(" & ") + 1
-    lines = [rf"\begin{{tabular}}{{{spec}}}"]
-    lines += [
-        rf"\multicolumn{{{size}}}{{@{{}}l@{{}}}}{{{escape(z)}}} \\" for z in title
-    ]
-    lines.append(r"\toprule")
-    for place, i in enumerate(chosen):
-        ruled = place > 0 and (place == grid.headers or i in grid.rules)
-        lines += [*[r"\midrule"] * ruled, rows[i].code]
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+# The code of rows and cells
 
 
-def _rows(grid: Grid, columns: Sequence[int], widths: Sequence[float]) -> list[_Block]:
-    """Write each line's cells in some columns, folding the text that is too wide."""
-    rows, aligns = [], _aligns(grid)
-    for i, line in enumerate(grid.lines):
+def _row_blocks(grid: Grid, widths: dict[int, float]) -> list[_Block]:
+    """Write each row's cells in the columns that `widths` has, and fold wider text."""
+    blocks, aligns = [], _aligns(grid)
+    for i, row in enumerate(grid.rows):
         cells, height = [], 1
-        for j, ems in zip(columns, widths, strict=True):
-            if isinstance(cell := line[j], Number):
-                cells.append(_number(cell, hang=aligns[j] == "r"))
+        for j, ems in widths.items():
+            if isinstance(cell := row[j], Number):
+                cells.append(_number_code(cell, stars_overhang=aligns[j] == "r"))
                 continue
-            pieces = list(map(escape, fold(cell, ems + 0.01)))
-            height, code = max(height, len(pieces)), r"\\".join(pieces)
-            if len(pieces) > 1:
-                shape = f"[{'b' if i < grid.headers else 't'}]{{@{{}}{aligns[j]}@{{}}}}"
-                code = rf"\begin{{tabular}}{shape}{code}\end{{tabular}}"
+            # The 0.01 keeps rounding error from folding a column's widest cell.
+            lines = list(map(escape, fold(cell, ems + 0.01)))
+            height, code = max(height, len(lines)), r"\\".join(lines)
+            if len(lines) > 1:
+                # Folded headings line up at the bottom, and other cells at the top.
+                anchor = "b" if i < grid.n_headers else "t"
+                start = rf"\begin{{tabular}}[{anchor}]{{@{{}}{aligns[j]}@{{}}}}"
+                code = rf"{start}{code}\end{{tabular}}"
             cells.append(code)
-        rows.append(_Block(" & ".join(cells) + r" \\", height))
-    return rows
+        blocks.append(_Block(" & ".join(cells) + r" \\", height))
+    return blocks
 
 
-def _number(cell: Number, hang: bool) -> str:
+def _number_code(cell: Number, stars_overhang: bool) -> str:
+    """Write a number, as mathematics if it has more than digits and a point."""
     code = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", cell.figure)
-    code = code.replace("inf", r"\infty")
-    if cell.bound:
-        code = f"{{<}}{cell.bound}"
+    code = (
+        f"{{<}}{cell.upper_bound}"
+        if cell.upper_bound
+        else code.replace("inf", r"\infty")
+    )
+    is_math = bool(code.strip("0123456789."))
     if cell.role == "best":
-        return (
-            rf"$\mathbf{{{code}}}$"
-            if code.strip("0123456789.")
-            else rf"\textbf{{{code}}}"
-        )
-    code = f"${code}$" if code.strip("0123456789.") else code
+        return rf"$\mathbf{{{code}}}$" if is_math else rf"\textbf{{{code}}}"
+    code = f"${code}$" if is_math else code
     if cell.stars:
         stars = f"$^{{{cell.stars}}}$"
-        code += rf"\rlap{{{stars}}}" if hang else stars
+        code += rf"\rlap{{{stars}}}" if stars_overhang else stars
     return f"({code})" if code and cell.role == "error" else code

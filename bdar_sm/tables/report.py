@@ -1,4 +1,8 @@
-"""The summary that users print and export: a title, tables and notes."""
+"""The summary that users print and export: a title, tables and notes.
+
+Every format goes through `Report._document`, which applies the user's options. So
+another format is one more method here, which hands that document to its writer.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +16,7 @@ from bdar_sm.core.arguments import check_bool, check_int
 from bdar_sm.core.notes import exported, joined
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.tables import latex, writers
-from bdar_sm.tables.cells import STARS_NOTE, Number
-from bdar_sm.tables.grid import Grid, Style
+from bdar_sm.tables.cells import STARS_NOTE, Document, Grid, Number, Style
 
 
 @explains_keywords
@@ -38,17 +41,18 @@ class Report(Summary):
         notes: Sequence[str] = (),
         stars_note: str = "",
     ) -> None:
-        self._stars_note = stars_note
+        # Summary.__init__ only sets `tables` and `extra_txt`, so it is not called.
+        self._stars_note = stars_note  # follows the legend of the stars, if shown
         self.title, self.tables, self.notes = title, list(tables), list(notes)
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def _repr_html_(self) -> str:
-        return writers.as_html(*self._parts(None, False, export=False))
+        return writers.as_html(self._document(None, False, export=False))
 
     def _repr_latex_(self) -> None:
-        """Leave notebooks to the HTML."""
+        """Return nothing, so that notebooks show the HTML."""
 
     @property
     def extra_txt(self) -> str | None:
@@ -57,6 +61,7 @@ class Report(Summary):
 
     @extra_txt.setter
     def extra_txt(self, text: str | None) -> None:
+        # A line that equals one of the notes stays that `Note`, with its export words.
         known = {note: note for note in self.notes}
         self.notes = [known.get(line, line) for line in (text or "").splitlines()]
 
@@ -64,26 +69,27 @@ class Report(Summary):
         """Add a note, or a list of notes, under the tables."""
         self.notes += [etext] if isinstance(etext, str) else etext
 
-    def _parts(
-        self, digits: int | None, stars: bool, *, export: bool = True
-    ) -> tuple[str, list[Grid], list[str]]:
-        """Return the title, the tables and the notes to write."""
+    def _document(self, digits: int | None, stars: bool, *, export: bool) -> Document:
+        """Return the title, the tables and the notes as they are to be written."""
         digits = None if digits is None else check_int(digits, "digits", 0)
         style = Style(digits, check_bool(stars, "stars"), export)
         grids = [Grid.of(table, style) for table in self.tables if len(table)]
         notes = [exported(note) if export else note for note in self.notes]
-        cells = (cell for grid in grids for line in grid.lines for cell in line)
-        if stars and any(isinstance(z, Number) and z.pvalue <= 1 for z in cells):
+        cells = (cell for grid in grids for row in grid.rows for cell in row)
+        # A number that has no test has the p-value NaN, which fails the comparison.
+        if stars and any(isinstance(one, Number) and one.pvalue <= 1 for one in cells):
             notes.append(joined(STARS_NOTE, self._stars_note))
-        return str(self.title or ""), grids, [str(note) for note in notes if note]
+        return Document(
+            str(self.title or ""), grids, [str(one) for one in notes if one]
+        )
 
     def as_text(self, *, stars: bool = False, digits: int | None = None) -> str:
         """Return the summary as plain text; the arguments are those of `as_latex`."""
-        return writers.as_text(*self._parts(digits, stars, export=False))
+        return writers.as_text(self._document(digits, stars, export=False))
 
     def as_html(self, *, stars: bool = False, digits: int | None = None) -> str:
         """Return the summary as HTML; the arguments are those of `as_latex`."""
-        return writers.as_html(*self._parts(digits, stars))
+        return writers.as_html(self._document(digits, stars, export=True))
 
     def as_csv(self, *, stars: bool = False, digits: int | None = None) -> str:
         """Return the summary as CSV; the arguments are those of `as_latex`.
@@ -91,7 +97,7 @@ class Report(Summary):
         Every field is quoted, and every row has as many. A label that a spreadsheet
         would run as a formula gets an apostrophe in front.
         """
-        return writers.as_csv(*self._parts(digits, stars))
+        return writers.as_csv(self._document(digits, stars, export=True))
 
     def as_latex(
         self,
@@ -120,15 +126,16 @@ class Report(Summary):
         -------
         str
         """
-        title, grids, notes = self._parts(digits, stars)
+        title, grids, notes = self._document(digits, stars, export=True)
         # A caption takes the place of the title, which may say how the figures arose.
+        # So the title becomes the first note, unless it is meant only for the screen.
         if caption is not None and exported(self.title):
-            notes.insert(0, title.rstrip(".") + ".")
-        return latex.as_latex(title, grids, notes, caption, label)
+            notes = [title.rstrip(".") + ".", *notes]
+        return latex.as_latex(Document(title, grids, notes), caption, label)
 
 
 class Displayed:
-    """An object that shows itself as its summary."""
+    """A base class for results that a terminal or a notebook shows as a summary."""
 
     def summary(self) -> Report:
         """Return the tables and notes, for printing or for export."""

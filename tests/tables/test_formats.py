@@ -35,7 +35,7 @@ def rows_of(summary, **options):
 
 def test_no_export_has_a_stand_in_a_nan_or_advice_on_python():
     found = summaries()
-    assert sum(bool(PYTHON.search(words(z))) for z in found.values()) > 20
+    assert sum(bool(PYTHON.search(words(one))) for one in found.values()) > 20
     for name, summary in found.items():
         for text in (getattr(summary, kind)(stars=True) for kind in EXPORTS):
             assert not PYTHON.search(text.replace("\\_", "_")), name
@@ -100,7 +100,7 @@ def test_stars_follow_the_p_values_that_are_shown(growth, growth_fit):
     assert rows["phi[gdp]"][1::2] == ["", ""]
     for kind in FORMATS:
         starred, plain = (
-            getattr(growth_fit.summary(), kind)(stars=z) for z in (True, False)
+            getattr(growth_fit.summary(), kind)(stars=stars) for stars in (True, False)
         )
         assert (starred.count("***"), plain.count("*")) == (2, 0)
 
@@ -166,8 +166,8 @@ def test_a_label_stays_text_in_csv(labels):
     report = Report(labels[0], [Table([labels], labels, labels[1])], labels)
     rows = list(csv.reader(io.StringIO(report.as_csv(), newline="")))
     assert set(map(len, rows)) == {2}
-    assert [z.removeprefix("'") for z in rows[3]] == [
-        z.removeprefix("'") for z in labels
+    assert [text.removeprefix("'") for text in rows[3]] == [
+        text.removeprefix("'") for text in labels
     ]
     for cell in (cell.strip() for row in rows for cell in row):
         assert not cell.startswith(tuple("=+-@")) or float(cell)

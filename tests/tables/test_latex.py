@@ -58,7 +58,7 @@ def test_five_models_with_long_labels_stay_one_table(typeset):
     data = design().simulate(200, rng=0).replace(dict(enumerate(states, 1)))
     data.columns = ["Unemployment rate in the Slovak Republic", "x" * 60]
     fits = quietly(compare_models, data, states=states).results
-    named = {f"Specification number {k} of the study": z for k, z in fits.items()}
+    named = {f"Specification number {k} of the study": one for k, one in fits.items()}
     code = compare(named).summary().as_latex(stars=True)
     assert code.count("lccccc@") == code.count("@{}lc") > 0
     text = typeset(code, "12pt")
