@@ -1,7 +1,13 @@
 """Arrays and pandas objects as built-in values, for files that must stay readable.
 
-A pickle of a pandas object may not open under another version of pandas. Here each
-becomes a tuple of a tag and built-in values.
+A pickle of a pandas object may not open under another version of pandas. So `pack`
+turns each into a tuple of a tag and built-in values, and `unpack` hands those values to
+the tag's entry in `_BUILDERS`. For example, ``pd.RangeIndex(3)`` is saved as
+``("range", 0, 3, 1, None)``.
+
+Every tuple in a packed value starts with a tag, so a plain tuple gets one too. Saved
+files hold the tags and their values in this order. A tag may be added, but none may be
+changed or removed.
 """
 
 from __future__ import annotations
@@ -13,18 +19,20 @@ import io
 import os
 import pickle
 import sys
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+# This interpreter and its release, such as "cpython-311".
 _PYTHON = sys.implementation.cache_tag
 # Modules whose values every release of Python can open.
-_STANDARD = ("builtins", "datetime", "decimal", "fractions", "uuid")
+_STANDARD_MODULES = ("builtins", "datetime", "decimal", "fractions", "uuid")
 
 
 def pack(value: Any) -> Any:
-    """Return a value as built-ins."""
+    """Return a value, and all that it holds, as built-in values."""
     if isinstance(value, np.generic) and value.dtype.kind not in "Mm":
         return value.item()
     if isinstance(value, list):
@@ -38,6 +46,10 @@ def pack(value: Any) -> Any:
 
 
 def _tagged(value: Any) -> tuple[Any, ...] | None:
+    """Return a value's tag and its parts, which are not yet packed; None if built-in.
+
+    The tag "first" saves a single value as an array or an index that holds only it.
+    """
     match value:
         case tuple():
             return "tuple", list(value)
@@ -47,17 +59,15 @@ def _tagged(value: Any) -> tuple[Any, ...] | None:
             return "first", np.array([value])
         case np.ndarray() if value.dtype.kind in "biufMm":
             return "array", value.dtype.str, list(value.shape), value.tobytes()
+        case np.ndarray() if value.ndim == 1:
+            return "objects", value.tolist()
         case np.ndarray():
-            return (
-                ("objects", value.tolist())
-                if value.ndim == 1
-                else ("reshaped", value.ravel(), list(value.shape))
-            )
+            return "reshaped", value.ravel(), list(value.shape)
         case pd.DataFrame():
             return (
                 "frame",
                 list(value.columns),
-                [pd.Index(c, tupleize_cols=False) for _, c in value.items()],
+                [pd.Index(column, tupleize_cols=False) for _, column in value.items()],
                 len(value),
             )
         case pd.Series():
@@ -72,14 +82,16 @@ def _tagged(value: Any) -> tuple[Any, ...] | None:
             return _tagged_offset(value)
     if value is pd.NA or value is pd.NaT:
         return ("na",) if value is pd.NA else ("datetime64", "NaT")
-    if type(value).__module__ in _STANDARD and not callable(value):
+    if type(value).__module__ in _STANDARD_MODULES and not callable(value):
         return None
     return _tagged_object(value)
 
 
-def _tagged_offset(offset: Any) -> tuple[Any, ...]:
+def _tagged_offset(offset: pd.offsets.BaseOffset) -> tuple[Any, ...]:
+    """Save a frequency by its class and arguments, since pandas renames their texts."""
     options = dict(offset.kwds)
     if (calendar := options.pop("calendar", None)) is not None:
+        # numpy's calendar of business days cannot be pickled, so save what defines it.
         mask = "".join("01"[int(day)] for day in calendar.weekmask)
         options |= {"weekmask": mask, "holidays": list(calendar.holidays)}
     if offset.normalize:
@@ -88,7 +100,7 @@ def _tagged_offset(offset: Any) -> tuple[Any, ...]:
 
 
 def _needs_main(content: bytes) -> bool:
-    """Say whether a pickle only names something that the user's program defined."""
+    """Say whether a pickle names something in ``__main__``, which others will lack."""
 
     class Opener(pickle.Unpickler):
         def find_class(self, module: str, name: str) -> Any:
@@ -104,23 +116,31 @@ def _needs_main(content: bytes) -> bool:
 
 
 def _tagged_object(value: Any) -> tuple[Any, ...]:
-    """Keep a user's own object by its class's name, and with its code if it has none.
+    """Save a user's object, such as a function in a formula, in up to two pickles.
 
-    Code opens only in the Python that wrote it. A class is best found by name, so that
-    it is the user's current one; a function, as it was in the fit.
+    The standard pickle refers to functions and classes by name. cloudpickle's holds
+    their code if they cannot be imported, but opens only in the release of Python that
+    wrote it. Each is saved with the release that it needs, in the order to try them. A
+    class is best found by name, so that it is the user's current one. A function is
+    best rebuilt from its code, so that it is as it was in the fit.
     """
     import cloudpickle
 
-    ways: list[list[Any]] = []
+    pickles: list[list[Any]] = []
     for dumps, python in ((pickle.dumps, None), (cloudpickle.dumps, _PYTHON)):
         with contextlib.suppress(Exception):
-            ways.append([python, dumps(value, protocol=4)])
-    if not ways or (ways[-1][0] and _needs_main(ways[-1][1])):
+            pickles.append([python, dumps(value, protocol=4)])
+    last_python, last_content = pickles[-1] if pickles else (None, b"")
+    if not pickles or (last_python and _needs_main(last_content)):
         raise ValueError(
             f"The results cannot be saved, because they hold {value!r}, which cannot "
             "be pickled. If a formula uses it, make that term a column of the data."
         )
-    return "object", repr(value), ways[:: -1 if inspect.isfunction(value) else 1]
+    return (
+        "object",
+        repr(value),
+        pickles[::-1] if inspect.isfunction(value) else pickles,
+    )
 
 
 class Lost(NamedTuple):
@@ -129,18 +149,20 @@ class Lost(NamedTuple):
     description: str
 
 
-def _object(description: str, ways: list[Any]) -> Any:
-    for python, content in ways:
+def _build_object(description: str, pickles: list[Any]) -> Any:
+    """Return the object in the first pickle that opens here, or else `Lost`."""
+    for python, content in pickles:
         if python in (None, _PYTHON):
             with contextlib.suppress(Exception):
                 return pickle.loads(content)
     return Lost(description)
 
 
-def _zone(zone: Any) -> str | float | None:
+def _zone_name(zone: datetime.tzinfo | None) -> str | float | None:
     """Return a time zone's name, or its fixed offset in seconds."""
     if zone is None:
         return None
+    # zoneinfo calls the name "key", and pytz calls it "zone".
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
     # dateutil 2 knows a zone only by its file.
     name = name or str(getattr(zone, "_filename", "")).rpartition("zoneinfo/")[2]
@@ -156,6 +178,7 @@ def _zone(zone: Any) -> str | float | None:
 
 
 def _tagged_index(index: pd.Index) -> tuple[Any, ...]:
+    """Return an index's tag and parts. Dates with a time zone are saved in UTC."""
     match index:
         case pd.RangeIndex():
             return "range", index.start, index.stop, index.step, index.name
@@ -165,7 +188,7 @@ def _tagged_index(index: pd.Index) -> tuple[Any, ...]:
             return (
                 "dates",
                 index.to_numpy(f"datetime64[{index.unit}]"),
-                _zone(index.tz),
+                _zone_name(index.tz),
                 index.freq,
                 index.name,
             )
@@ -194,28 +217,28 @@ def unpack(value: Any) -> Any:
     return _BUILDERS[tag](*parts)
 
 
-def _dates(instants: Any, zone: str | float | None, freq: Any, name: Any) -> pd.Index:
+def _build_dates(
+    instants: np.ndarray, zone: Any, freq: pd.offsets.BaseOffset | None, name: Hashable
+) -> pd.Index:
+    """Rebuild dates; `zone` is None, a name, or an offset from UTC in seconds."""
     index = pd.DatetimeIndex(instants, name=name)
     if zone is not None:
-        fixed = not isinstance(zone, str)
-        tz = (
-            datetime.timezone(datetime.timedelta(seconds=float(zone)))
-            if fixed
-            else zone
-        )
-        index = index.tz_localize("UTC").tz_convert(tz)
+        if not isinstance(zone, str):
+            zone = datetime.timezone(datetime.timedelta(seconds=float(zone)))
+        index = index.tz_localize("UTC").tz_convert(zone)
     return pd.DatetimeIndex(index, freq=freq)
 
 
-def _typed(values: Any, dtype: str, name: Any) -> pd.Index:
+def _build_nullable_index(values: np.ndarray, dtype: str, name: Hashable) -> pd.Index:
     """Rebuild an index of a nullable type; text is left to pandas' own default."""
     kind = None if dtype.startswith("str") else dtype
     return pd.Index(values, dtype=kind, name=name, tupleize_cols=False)
 
 
-_BUILDERS: dict[str, Any] = {
+# For each tag, the function that rebuilds a value from its unpacked parts.
+_BUILDERS: dict[str, Callable[..., Any]] = {
     "tuple": tuple,
-    "object": _object,
+    "object": _build_object,
     "mapping": lambda keys, items: dict(zip(keys, items, strict=True)),
     "na": lambda: pd.NA,
     "datetime64": np.datetime64,
@@ -224,8 +247,8 @@ _BUILDERS: dict[str, Any] = {
     ),
     "objects": lambda items: np.fromiter(items, dtype=object, count=len(items)),
     "reshaped": np.reshape,
-    "frame": lambda names, columns, n: pd.DataFrame(
-        dict(zip(names, columns, strict=True)), index=range(n)
+    "frame": lambda names, columns, n_rows: pd.DataFrame(
+        dict(zip(names, columns, strict=True)), index=range(n_rows)
     ),
     "series": lambda values, index: pd.Series(values.array, index, name=values.name),
     "interval": pd.Interval,
@@ -237,10 +260,10 @@ _BUILDERS: dict[str, Any] = {
     "periods": lambda ordinals, freq, name: pd.PeriodIndex(
         pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(freq)), name=name
     ),
-    "dates": _dates,
+    "dates": _build_dates,
     "categories": lambda codes, categories, ordered, name: pd.CategoricalIndex(
         pd.Categorical.from_codes(codes, categories, ordered), name=name
     ),
-    "typed": _typed,
+    "typed": _build_nullable_index,
     "index": lambda values, name: pd.Index(values, name=name, tupleize_cols=False),
 }
