@@ -16,45 +16,60 @@ MISSING = -1
 
 
 def unique_rows(columns: Sequence[Array]) -> tuple[list[Array], Array]:
-    """Return the distinct rows of integer columns, and where each row is among them.
+    """Return the distinct rows of integer columns, and each row's index among them.
 
-    This is ``np.unique(axis=0, return_inverse=True)``, but it counts instead of sorting
-    where the columns have few values.
+    The result is that of ``np.unique(axis=0, return_inverse=True)``, with the distinct
+    rows as a list of columns. It is faster, because each row is first packed into one
+    integer key, whose digits in a mixed radix are the columns. Where the possible keys
+    are few, they are counted instead of sorted.
     """
     if not len(columns[0]):
         return [column.astype(int) for column in columns], np.zeros(0, dtype=int)
-    columns = [c.view(np.int8) if c.dtype == bool else c for c in columns]
+    columns = [
+        codes.view(np.int8) if codes.dtype == bool else codes for codes in columns
+    ]
     lows = [int(column.min()) for column in columns]
-    shape = [int(c.max()) - low + 1 for c, low in zip(columns, lows, strict=True)]
-    span = math.prod(shape)
-    place: Array
-    if span > 2**62:
-        rows, place = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
-        return list(rows.T), place.ravel()
-    key: Array = np.zeros(len(columns[0]), dtype=np.min_scalar_type(-2 * span))
+    shape = [
+        int(codes.max()) - low + 1 for codes, low in zip(columns, lows, strict=True)
+    ]
+    possible_keys = math.prod(shape)
+    inverse: Array
+    # The keys would overflow 64 bits.
+    if possible_keys > 2**62:
+        rows, inverse = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+        return list(rows.T), inverse.ravel()
+    key: Array = np.zeros(len(columns[0]), dtype=np.min_scalar_type(-2 * possible_keys))
     for column, low, size in zip(columns, lows, shape, strict=True):
         if size > 1:
             key *= size
             np.add(key, column - low if low else column, out=key, casting="unsafe")
-    if span <= 4 * len(key) + 4096:
+    # Counting needs a table of all possible keys, so it is used only if that is not
+    # much longer than the data. The threshold affects only speed, and was not tuned.
+    if possible_keys <= 4 * len(key) + 4096:
         key = key.astype(np.intp)  # once, as both of the next passes need it
-        found = np.bincount(key, minlength=span) > 0
-        keys = np.flatnonzero(found)
-        place = key if len(keys) == span else (np.cumsum(found) - 1).take(key)
+        occurs = np.bincount(key, minlength=possible_keys) > 0
+        keys = np.flatnonzero(occurs)
+        inverse = (
+            key if len(keys) == possible_keys else (np.cumsum(occurs) - 1).take(key)
+        )
     else:
-        keys, place = np.unique(key, return_inverse=True)
+        keys, inverse = np.unique(key, return_inverse=True)
     offsets = np.unravel_index(keys, shape)
-    return [offset + low for offset, low in zip(offsets, lows, strict=True)], place
+    return [offset + low for offset, low in zip(offsets, lows, strict=True)], inverse
 
 
 def unique_codes(codes: Array, size: int) -> Array:
-    """Return the codes below `size` that occur."""
+    """Return the codes from 0 to ``size - 1`` that occur, leaving out `MISSING`."""
     if size <= 16:  # a few comparisons of bytes are faster than one count
         return np.flatnonzero([(codes == code).any() for code in range(size)])
     return np.flatnonzero(np.bincount(codes.ravel() + 1)[1:])
 
 
 def chunks(count: int, entries: float) -> list[slice]:
-    """Split some items, each with so many entries, into chunks of a modest size."""
+    """Split `count` items into slices, to bound the size of temporary arrays.
+
+    Each item needs `entries` array entries. A slice has at most 500,000 of them, or 4
+    MB of floats, unless one item alone has more. That size was not tuned.
+    """
     size = max(int(500_000 // entries), 1)
     return [slice(begin, begin + size) for begin in range(0, count, size)]

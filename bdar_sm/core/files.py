@@ -1,4 +1,4 @@
-"""The one way in which the package writes a file."""
+"""Atomic writing of files. Every file that the package writes goes through here."""
 
 from __future__ import annotations
 
@@ -13,10 +13,13 @@ from pathlib import Path
 def write_whole(
     target: str | os.PathLike[str], write: Callable[[Path], object]
 ) -> None:
-    """Have `write` fill a draft, and put that in the target's place in one step.
+    """Write a file so that a failure, such as a full disk, leaves any old one intact.
 
-    So a failure, such as a full disk, leaves any old file whole. The draft has the
-    target's suffix. A link is followed, and a device is written to directly.
+    `write` is called with the path of a temporary draft, which has the target's suffix.
+    The draft then replaces the target in one step. A symbolic link is followed. A
+    target that is not a regular file, such as a device, is written to directly. In a
+    read-only folder nothing can be renamed, so there the draft is copied into the
+    existing file.
     """
     given = Path(target)
     if given.exists() and not given.is_file():
@@ -32,10 +35,12 @@ def write_whole(
     draft = Path(tempfile.gettempdir() if in_place else path.parent, name)
     try:
         write(draft)
-        (_overwrite if in_place else _replace)(path, draft)
+        put_in_place = _overwrite if in_place else _replace
+        put_in_place(path, draft)
     except OSError as error:
         if error.errno is None or error.filename not in (None, draft, str(draft)):
             raise
+        # Name the user's file, and not the draft.
         raise OSError(error.errno, error.strerror, str(given)) from None
     finally:
         if draft.exists():
@@ -43,6 +48,7 @@ def write_whole(
 
 
 def _replace(path: Path, draft: Path) -> None:
+    """Rename the draft to `path`, keeping the permissions of any old file."""
     with draft.open("rb+") as file:
         os.fsync(file.fileno())  # some disks report that they are full only now
     if path.exists():
@@ -51,7 +57,11 @@ def _replace(path: Path, draft: Path) -> None:
 
 
 def _overwrite(path: Path, draft: Path) -> None:
-    """Copy into a file in a read-only folder, after making sure of the room for it."""
+    """Copy the draft into an existing file.
+
+    The file is first extended to its new length, and cut back if that fails. So a full
+    disk is noticed before any old content is overwritten.
+    """
     content, size = draft.read_bytes(), path.stat().st_size
     try:
         with path.open("ab") as file:

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+# The most memory that one step of a computation may ask for.
 MAX_BYTES = 4 * 2**30
-# Work that needs less memory than this is taken to get it.
+# Work that needs fewer bytes than this, 128 MB, is assumed to get them.
 _SMALL = 2**27
 
-# The largest value of each argument, or of each measure of the data.
+# The largest value of each argument, or of each measure of the data. They are round
+# numbers that turn a mistyped size into an error instead of an endless wait.
 LIMITS = {
     "repetitions": 10**6,
     "nrep": 10**6,
@@ -38,9 +40,18 @@ LIMITS = {
 
 
 def check_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse work that needs too many bytes, before any of it is done.
+    """Refuse work that needs too much memory, before any of it is done.
 
-    That is more than `MAX_BYTES`, or more than the system will give this process.
+    Too much is more than `MAX_BYTES`, or more than the system will give this process.
+
+    Parameters
+    ----------
+    size : float
+        An estimate of the bytes needed.
+    what : str
+        The subject of the error's first sentence, such as "The table of forecasts".
+    remedy : str
+        A sentence that says how to ask for less.
     """
     if size > MAX_BYTES:
         limit = f"the limit is {MAX_BYTES // 2**30} GB"
@@ -54,16 +65,8 @@ def check_memory(size: float, what: str, remedy: str) -> None:
     )
 
 
-def out_of_memory(name: str) -> ValueError:
-    """Return the error for a call that ran out of memory despite the estimates."""
-    return ValueError(
-        f"{name}() needs more memory than this process can get. Use fewer rows, "
-        "states, covariates, steps or repetitions, or free some memory."
-    )
-
-
 def _is_available(size: int) -> bool:
-    """Reserve some bytes and free them again; none is touched, so it takes no time."""
+    """Say whether some bytes can be allocated. None is written, so this is quick."""
     try:
         np.empty(size, dtype=np.uint8)
     except MemoryError:

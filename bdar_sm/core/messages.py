@@ -1,4 +1,8 @@
-"""Warnings, and the wording of the values and remedies in a message."""
+"""Warnings, and the wording of the values and remedies in a message.
+
+A message may be read by a user of Python or of the command line. `advice` and `option`
+word a remedy for whichever is reading.
+"""
 
 from __future__ import annotations
 
@@ -22,22 +26,22 @@ class BoundaryWarning(ModelWarning):
     """Some estimates lie at the edge of their range and have no standard error."""
 
 
-def listing(values: Iterable[Any], most: int = 6) -> str:
-    """Quote the first few values."""
+def listing(values: Iterable[object], most: int = 6) -> str:
+    """Return the reprs of the first `most` values, with "..." if there are more."""
     shown = [repr(value) for value in itertools.islice(values, most + 1)]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
 
 def named(names: Iterable[str], most: int = 12) -> str:
-    """List names, and count those that are too many to read."""
-    every = list(names)
-    more = f" and {len(every) - most:,} more" * (len(every) > most)
-    return ", ".join(every[:most]) + more
+    """Join the first `most` names with commas, and say how many more there are."""
+    names = list(names)
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 @contextlib.contextmanager
 def for_command() -> Iterator[None]:
-    """Word all remedies for a user of the command."""
+    """Within the block, word all remedies for a user of the command line."""
     token = _FOR_COMMAND.set(True)
     try:
         yield
@@ -46,12 +50,12 @@ def for_command() -> Iterator[None]:
 
 
 def advice(python: str, command: str = "") -> str:
-    """Return the remedy that the reader of the message can use."""
+    """Return the text `command` inside `for_command`, and otherwise `python`."""
     return command if _FOR_COMMAND.get() else python
 
 
-def option(name: str, value: Any = None) -> str:
-    """Spell an option, with any value, as a keyword or as the command's flag."""
+def option(name: str, value: object = None) -> str:
+    """Spell an option as its reader types it: ``name=value`` or ``--name value``."""
     flag = "--" + name.replace("_", "-")
     if value is None:
         return advice(f"{name}=", flag)
@@ -62,10 +66,10 @@ def option(name: str, value: Any = None) -> str:
 
 
 class _ThreadPattern(threading.local):
-    """Stands for a filter's message pattern; each thread sees its own `match`.
+    """A warning filter's message pattern, whose `match` differs between threads.
 
-    `match` must be a built-in. Python code would let threads switch while a warning is
-    being looked up in the filters, and the look-up could then skip one.
+    `match` must be a built-in function. Python code would let threads switch while a
+    warning is being looked up in the filters, and the look-up could then skip a filter.
     """
 
     pattern = "(?!)"  # for code that copies the filters to other processes
@@ -94,12 +98,14 @@ def silenced() -> Iterator[None]:
         del pattern.match
         current: Any = warnings.filters  # another thread may have swapped the list
         for kept in (filters, current):
+            # Asking first would not be safe: another thread may clear the list between
+            # the question and the removal.
             with contextlib.suppress(ValueError):
                 kept.remove(entry)
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn, pointing at the caller's own line however deep the cause lies."""
+    """Issue a warning at the first calling line outside bdar_sm and statsmodels."""
     if _SILENCED.get():
         return
     level, frame = 1, inspect.currentframe()

@@ -1,4 +1,8 @@
-"""Long work in chunks, with a progress bar and any joblib back end."""
+"""Long work in chunks, with a progress bar and any joblib back end.
+
+The chunks and their seeds depend only on the amount of work and on the user's
+generator. So a seeded run gives the same numbers with any number of workers.
+"""
 
 from __future__ import annotations
 
@@ -19,12 +23,13 @@ Result = TypeVar("Result")
 def split(
     total: int, chunk: int, rng: np.random.Generator
 ) -> list[tuple[int, np.random.SeedSequence]]:
-    """Return the size and seed of each chunk, whatever the number of workers."""
+    """Split `total` repetitions into chunks; return each one's size and seed.
+
+    A chunk has at most `chunk` repetitions. The seeds give independent streams.
+    """
     sizes = [min(chunk, total - done) for done in range(0, total, chunk)]
-    seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(
-        len(sizes)
-    )
-    return list(zip(sizes, seeds, strict=True))
+    root = np.random.SeedSequence(rng.integers(2**63, size=2).tolist())
+    return list(zip(sizes, root.spawn(len(sizes)), strict=True))
 
 
 def run(
@@ -35,7 +40,22 @@ def run(
     progress: bool | None,
     label: str,
 ) -> list[Result]:
-    """Call ``task(*chunk)`` for each chunk, whose first item is its number of fits."""
+    """Return ``task(*chunk)`` for each chunk, in order.
+
+    Parameters
+    ----------
+    task : callable
+    chunks : sequence of tuple
+        The arguments of each call. The first is the chunk's number of fits, by which
+        the progress bar advances.
+    n_jobs : int or None
+        The number of workers, as in joblib. None and 1 leave the choice to any joblib
+        back end that the user has configured.
+    progress : bool or None
+        Whether to show a bar. None shows it after a second, in a terminal or notebook.
+    label : str
+        The text beside the bar.
+    """
     results: list[Result] = []
     if n_jobs is not None and check_int(n_jobs, "n_jobs", -LIMITS["n_jobs"]) == 0:
         raise ValueError("n_jobs must not be 0. Use 1, or -1 for all cores.")
@@ -55,28 +75,28 @@ def run(
 def _stream(
     task: Callable[..., Result], chunks: Sequence[tuple[Any, ...]], n_jobs: int | None
 ) -> Generator[Result, None, None]:
-    """Yield the results in order, as they come."""
-    if n_jobs in (None, 1) and "joblib" not in sys.modules:
-        # No back end can have been chosen, and the import takes a while.
-        yield from itertools.starmap(task, chunks)
-        return
-    from joblib import Parallel, delayed
-    from joblib.parallel import get_active_backend
+    """Yield the results in order, each as soon as the back end hands it over."""
+    # Unless joblib has been imported, the user cannot have chosen a back end, and its
+    # slow import is spared.
+    if n_jobs not in (None, 1) or "joblib" in sys.modules:
+        from joblib import Parallel, delayed
+        from joblib.parallel import get_active_backend
 
-    backend, configured = get_active_backend()
-    if n_jobs in (None, 1):
-        # The default must not keep the work away from a back end that the user chose.
-        n_jobs = configured or (-1 if type(backend).__module__ == "joblib._dask" else 1)
-    streams = getattr(backend, "supports_return_generator", False)
-    if n_jobs == 1:
-        yield from itertools.starmap(task, chunks)
-        return
-    pool = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
-    yield from pool(delayed(task)(*chunk) for chunk in chunks)
+        backend, configured_jobs = get_active_backend()
+        if n_jobs in (None, 1):
+            # The default must not keep the work from a back end that the user chose.
+            is_dask = type(backend).__module__ == "joblib._dask"
+            n_jobs = configured_jobs or (-1 if is_dask else 1)
+        if n_jobs != 1:
+            streams = getattr(backend, "supports_return_generator", False)
+            pool = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+            yield from pool(delayed(task)(*chunk) for chunk in chunks)
+            return
+    yield from itertools.starmap(task, chunks)
 
 
 def _bar(total: int, progress: bool | None, label: str) -> Any:
-    """Return a bar; by default it appears after a second, if someone is watching."""
+    """Return a tqdm progress bar for `total` fits; see `run` for the arguments."""
     in_notebook = "ipykernel" in sys.modules
     if in_notebook:
         with silenced():  # ipywidgets is optional
@@ -84,12 +104,12 @@ def _bar(total: int, progress: bool | None, label: str) -> Any:
     else:  # importing tqdm.auto swaps the warning filters, which threads must not do
         from tqdm import tqdm
 
-    watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    interactive = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         total=total,
         desc=label,
         unit="fit",
         leave=False,
         delay=0 if progress else 1,
-        disable=not (watched if progress is None else progress),
+        disable=not (interactive if progress is None else progress),
     )

@@ -1,4 +1,9 @@
-"""The error for a keyword that a public function does not take, with what to use."""
+"""Errors for unknown keywords that say which keyword to use instead.
+
+Every public function and class is decorated with `explains_keywords`. A user who writes
+``seed=1``, as in another package, is then told to use ``rng=``. The same decorator
+turns a `MemoryError` into an error with a remedy.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +14,11 @@ import inspect
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, TypeVar
 
-from bdar_sm.core.limits import out_of_memory
-
 Public = TypeVar("Public", bound=Callable[..., Any])
 
-# Our keywords, with the names that statsmodels, Stata, R and others have for them. A
-# function suggests the first of its arguments that is among ours.
+# Our keywords, and the names that statsmodels, Stata, R and others use for them. Both
+# sides are lists separated by spaces. Where a key lists several of our keywords, the
+# error suggests the one that comes first in the function's signature.
 _OTHER_NAMES = {
     "endog data": "endog data y df series",
     "exog": "x xreg newxreg newdata covariates regressors exogenous",
@@ -50,7 +54,9 @@ _OTHER_NAMES = {
     "path fname": "file filename filepath path fname",
     "ax fig": "ax axes fig figure",
 }
-# Habits that need more than a name: the keyword that the function must take, and why.
+# Keywords of other software for which a new name is not enough. Each entry holds a
+# keyword of ours that marks the functions concerned, the foreign keywords, and the
+# advice.
 _ADVICE = [
     (
         "alpha",
@@ -90,7 +96,17 @@ _ADVICE = [
 
 
 class UnknownKeywordError(TypeError):
-    """A keyword that a function does not take; it `takes` those others."""
+    """A function was given a keyword that it does not take.
+
+    Parameters
+    ----------
+    function, keyword : str
+        The names of both.
+    takes : iterable of str
+        The keywords that the function does take, from which one is suggested.
+    remedy : str
+        Advice to give in place of that suggestion.
+    """
 
     def __init__(
         self, function: str, keyword: str, takes: Iterable[str] = (), remedy: str = ""
@@ -106,6 +122,7 @@ class UnknownKeywordError(TypeError):
 
 
 def _what_to_use(keyword: str, takes: Collection[str]) -> str:
+    """Return advice on an unknown keyword: a synonym, a remedy or a close spelling."""
     spelled = keyword.lower().replace(".", "_")
     for ours, theirs in _OTHER_NAMES.items():
         offered = [name for name in takes if name in ours.split()]
@@ -114,9 +131,9 @@ def _what_to_use(keyword: str, takes: Collection[str]) -> str:
     for needed, theirs, advice in _ADVICE:
         if needed in takes and spelled in theirs.split() and spelled not in takes:
             return advice
-    every = f"It takes {', '.join(takes) or 'no keywords'}."
-    close = difflib.get_close_matches(spelled, takes, 1, 0.7)
-    return f"Did you mean {close[0]!r}? {every}" if close else every
+    all_keywords = f"It takes {', '.join(takes) or 'no keywords'}."
+    close = difflib.get_close_matches(spelled, takes, n=1, cutoff=0.7)
+    return f"Did you mean {close[0]!r}? {all_keywords}" if close else all_keywords
 
 
 def keywords_of(function: Callable[..., Any]) -> list[str]:
@@ -133,21 +150,26 @@ def keywords_of(function: Callable[..., Any]) -> list[str]:
 def passing_on(
     function: str, given: Collection[str], takes: Collection[str]
 ) -> Iterator[None]:
-    """If a callee refuses one of the `given` keywords, name the user's own call."""
+    """Within the block, attribute a callee's unknown keyword to the user's own call.
+
+    `function` is the name of what the user called, and `takes` its named arguments.
+    `given` holds the further keywords that it hands to a callee. If that refuses one of
+    them, the error names `function`, and suggests the keywords of both.
+    """
     try:
         yield
     except UnknownKeywordError as error:
-        _, keyword, inner, remedy = error.args
+        _, keyword, callee_takes, remedy = error.args
         if keyword in given:
-            # A function that takes several variants, say, sets the callee's variant.
-            inner = [name for name in inner if f"{name}s" not in takes]
-            every = tuple(dict.fromkeys([*takes, *inner]))
-            error.args = function, keyword, every, remedy
+            # A function that takes `variants`, say, sets the callee's `variant` itself.
+            callee_takes = [name for name in callee_takes if f"{name}s" not in takes]
+            all_keywords = tuple(dict.fromkeys([*takes, *callee_takes]))
+            error.args = function, keyword, all_keywords, remedy
         raise
 
 
 def explains_keywords(public: Public) -> Public:
-    """Make a function, or a class's methods, say what to use for an unknown keyword."""
+    """Decorate a function, or a class's public methods, with the errors above."""
     if not inspect.isclass(public):
         return _checked(public)
     for name in dir(public):
@@ -158,13 +180,14 @@ def explains_keywords(public: Public) -> Public:
     return public
 
 
-def _needs_check(method: Any) -> bool:
-    """Say whether a method is this package's, and has no check from a base class."""
-    ours = method.__module__.startswith("bdar_sm")
-    return bool(ours and not hasattr(method, "explains_keywords"))
+def _needs_check(method: Callable[..., Any]) -> bool:
+    """Say whether a method is this package's, and was not wrapped in a base class."""
+    is_ours = method.__module__.startswith("bdar_sm")
+    return is_ours and not hasattr(method, "explains_keywords")
 
 
-def _checked(function: Any) -> Any:
+def _checked(function: Callable[..., Any]) -> Any:
+    """Wrap a function so that it explains unknown keywords and a lack of memory."""
     takes = keywords_of(function)
     passes_on = inspect.getfullargspec(function).varkw is not None
 
@@ -181,7 +204,10 @@ def _checked(function: Any) -> Any:
             with passing_on(name, others, takes):
                 return function(*args, **keywords)
         except MemoryError as error:
-            raise out_of_memory(name) from error
+            raise ValueError(
+                f"{name}() needs more memory than this process can get. Use fewer "
+                "rows, states, covariates, steps or repetitions, or free some memory."
+            ) from error
 
     checked.explains_keywords = True  # type: ignore[attr-defined]
     return checked

@@ -1,1 +1,1 @@
-"""The parts of a model: copulas, margins and mechanisms."""
+"""The parts of a model: copulas, margins and mechanisms. `parts` defines a part."""

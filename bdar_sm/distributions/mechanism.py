@@ -1,7 +1,18 @@
-"""The random mechanisms that choose between keeping a state and drawing a new one.
+"""The random mechanisms that choose between repeating a value and drawing a new one.
 
-Each period a mechanism has one *outcome*, which gives every series a *source* for its
-value: a new draw, or the value of some periods before.
+In the DAR(p) and NDARMA(p, q) models of Jacobs and Lewis (1983), a series' value is
+picked at random from its past values and its innovations::
+
+    X[t] = X[t - i]  with probability phi_i,  i = 1, ..., p
+    X[t] = e[t - j]  with probability psi_j,  j = 0, ..., q
+
+The innovations e, or *draws*, come from the series' margin. The *mechanism* is the
+random variable that makes the choice. Each period it has one *outcome*, which gives
+every series a *source* for its value: a draw, or one of the lags.
+
+`LagWeights` and `LagShares` are two parametrisations of one series' mechanism, and
+`PairMechanism` joins two of those by a copula. A `design` has the shape (n,
+covariates), with the covariates of persistence in each of n rows.
 """
 
 from __future__ import annotations
@@ -25,16 +36,18 @@ from bdar_sm.distributions.regression import (
     regression_parameters,
 )
 
-# The source of a series that takes a new draw; other sources are lags, from 1.
+# The source of a series that takes a draw. The other sources are the lags, from 1.
 DRAW = 0
 # Stationarity needs phi < 1.
 _HIGHEST_PHI = 1 - 1e-12
 
 
 class Persistence(Regression):
-    """The probability phi of keeping the last state; a logit in any covariates.
+    """The probability phi of repeating a past value.
 
-    An empty series name stands for a phi that all series share.
+    Without covariates, phi is the parameter. With them it follows the binary regression
+    ``logit(phi) = gamma[const] + design @ gamma``. An empty `series` name stands for a
+    phi that all series share.
     """
 
     def __init__(self, series: str, covariates: Sequence[Regressor]) -> None:
@@ -50,44 +63,50 @@ class Persistence(Regression):
         """Return phi in each row of a design, for one vector of coordinates."""
         if self.constant:
             return np.full(len(design), x[0])
-        return special.expit(x[0] + self.index(x, design))
+        return special.expit(self.link.natural(x[0] + self.index(x, design)))
 
     def phi_at_centre(self, x: Array) -> Array:
         """Return phi at the covariates' centre, for (b, k) coordinates."""
-        return x[:, 0] if self.constant else special.expit(x[:, 0])
+        return x[:, 0] if self.constant else special.expit(self.link.natural(x[:, 0]))
 
     def renewal(self, block: Block, design: Array) -> Node:
-        """Return ``1 - phi``, with derivatives."""
+        """Return ``1 - phi``, the probability of a draw; one point if constant."""
         if self.constant:
             return block.linear(np.full((1, 1), -1.0), 1.0)
-        return nodes.expit(block.linear(-self.columns(design)))
+        return nodes.expit(self.link.natural_node(block.linear(-self.columns(design))))
 
     def start(self, phi: Array) -> Array:
-        """Return the (b, k) coordinates of a constant phi."""
+        """Return (b, k) coordinates with slopes of 0, for b values of phi."""
         x = np.zeros((len(phi), self.size))
-        x[:, 0] = phi if self.constant else special.logit(phi)
+        x[:, 0] = phi if self.constant else self.link.index(special.logit(phi))
         return x
 
 
 class LagWeights(Simplex):
-    """NDARMA's mechanism: it takes one of p past values or of q + 1 innovations.
+    """NDARMA's mechanism, with a constant probability for each outcome.
 
-    The outcomes are the values at lags 1 to p, the innovations at lags 1 to q, and
-    the new innovation, whose probability is implied.
+    The outcomes are the values at lags 1 to p, the innovations at lags 1 to q, and the
+    new innovation, whose probability is implied.
+
+    Parameters
+    ----------
+    p, q : int
+    series : str, optional
+        The name in the parameters' names, for one series among several; "" for weights
+        that all share. None for the model of a single series.
     """
 
     constant = True
 
     def __init__(self, p: int, q: int, series: str | None = None) -> None:
-        """Name the weights of a lone series, or of one in a pair; "" means both."""
         self.lag_names = [_name("phi", series, lag) for lag in range(p)]
-        draw = "psi.L0" if series is None else f"draw[{series}]" if series else "draw"
-        super().__init__(
-            self.lag_names + [_name("psi", series, lag) for lag in range(q)], draw
-        )
-        # A regression with no covariates, to set beside that of another model.
+        names = self.lag_names + [_name("psi", series, lag) for lag in range(q)]
+        draw = f"draw[{series}]" if series else "draw"
+        super().__init__(names, implied="psi.L0" if series is None else draw)
+        # This `persistence` holds no parameter of the model. It tells code that
+        # compares two models' covariates that there are none.
         self.p, self.q, self.persistence = p, q, Persistence("", ())
-        # The series' source under each outcome, and the age of a draw that it takes.
+        # Under each outcome: the series' source, and the lag of any innovation taken.
         self.sources = np.r_[1 : p + 1, np.full(q + 1, DRAW)][None]
         self.draw_lags = np.r_[np.zeros(p, dtype=int), 1 : q + 1, 0]
 
@@ -105,19 +124,24 @@ class LagWeights(Simplex):
         return np.broadcast_to(x[self][:, None], (self.size, len(design)))
 
     def phi_at_centre(self, x: Array) -> Array:
-        """Return the weight of all earlier values, for (b, k) coordinates."""
+        """Return the total weight of the past values, for (b, k) coordinates."""
         return x[:, : self.p].sum(axis=1)
 
     def start(self, phi: Array) -> Array:
-        """Return (b, k) coordinates that spread a weight phi over the lags."""
+        """Return (b, k) coordinates that spread each of b weights phi over the lags.
+
+        The weights fall geometrically with the lag, and a pure moving average starts
+        with at most 0.4 on old innovations. These are rough guesses, and were not
+        tuned.
+        """
         shares = np.concatenate(
             [0.4 ** np.arange(self.p), 0.3 ** np.arange(1, self.q + 1)]
         )
-        old = np.minimum(phi, 1 if self.p else 0.4)[:, None] * shares
-        return self.with_weights(old / (shares.sum() or 1))
+        weights = np.minimum(phi, 1 if self.p else 0.4)[:, None] * shares
+        return self.with_weights(weights / (shares.sum() or 1))
 
     def with_weights(self, weights: Array) -> Array:
-        """Return the coordinates of (b, p + q) constant weights."""
+        """Return the coordinates of (b, p + q) weights, by adding the implied one."""
         return np.column_stack([weights, 1 - weights.sum(axis=1)])
 
     def nest(self, inner: SeriesMechanism) -> Nesting:
@@ -131,34 +155,39 @@ class LagWeights(Simplex):
         )
         aliases = dict(zip(self.lag_names, inner.lag_names, strict=False))
         shared = {*aliases, *(p.name for p in inner.parts[0].parameters)}
-        further = {p.name: 0.0 for p in self.parameters if p.name not in shared}
-        return Nesting(bool(further), further, aliases)
+        zeros = {p.name: 0.0 for p in self.parameters if p.name not in shared}
+        return Nesting(bool(zeros), zeros, aliases)
 
     def alternatives(self) -> list[Callable[[Array], Array]]:
-        """Prefer weight on newer innovations, among weights that give the same law."""
+        """Prefer weight on newer innovations, among weights that give the same law.
+
+        The psi weights are not always identified. Much as for an ordinary moving
+        average, shifting or reversing them can leave the likelihood the same.
+        """
         mirrors = [partial(self._mirrored, lags) for lags in range(self.q, 0, -1)]
         return [*[self._shifted] * self.q, *mirrors]
 
     def _shifted(self, x: Array) -> Array:
-        """If the new innovation has no weight, count every innovation as newer."""
+        """If the new innovation has no weight, move each psi weight one lag forward."""
         moved = x.copy()
         moved[:, self.p :] = np.roll(x[:, self.p :], -1, axis=1)
         return np.where(x[:, -1:] == 0, moved, x)
 
     def _mirrored(self, lags: int, x: Array) -> Array:
-        """Reverse the weights up to a lag, if that is the last and outweighs lag 0."""
+        """Reverse psi_0 to psi_lags, if the later ones are 0 and psi_lags > psi_0."""
         order = [self.size - 1, *range(self.p, self.p + lags)]
         moved = x.copy()
         moved[:, order] = x[:, order[::-1]]
-        last = (x[:, self.p + lags : -1] == 0).all(axis=1)
-        return np.where((last & (x[:, order[-1]] > x[:, -1]))[:, None], moved, x)
+        is_last = (x[:, self.p + lags : -1] == 0).all(axis=1)
+        return np.where((is_last & (x[:, order[-1]] > x[:, -1]))[:, None], moved, x)
 
 
 class LagShares:
-    """A DAR(p)'s mechanism as a `Persistence`, of which each lag has a constant share.
+    """A DAR(p)'s mechanism, written as ``phi_i = phi * share_i``.
 
-    So covariates can move the chance of repeating a value. The members are those of
-    `LagWeights`.
+    phi is a `Persistence`, so covariates can move the probability of repeating a value.
+    The shares of the lags are constant, and sum to 1; with one lag there are none to
+    estimate. The methods are those of `LagWeights`, and are documented there.
     """
 
     q = 0
@@ -168,24 +197,22 @@ class LagShares:
     ) -> None:
         self.persistence, self.p, self.size = persistence, p, p + 1
         self.constant = persistence.constant
-        self.lag_names = [persistence.parameters[0].name] * self.constant
+        self.lag_names = [persistence.parameters[0].name] if self.constant else []
         self.share_names = names = [_name("share", series, lag) for lag in range(p)]
-        self.shares = [Simplex(names[:-1], names[-1])] * (p > 1)
+        self.shares = [Simplex(names[:-1], names[-1])] if p > 1 else []
         self.parts: list[Part] = [persistence, *self.shares]
 
     def weights(self, blocks: Mapping[Part, Block], design: Array) -> Node:
-        renewal, n = (
-            self.persistence.renewal(blocks[self.persistence], design),
-            len(design),
-        )
+        renewal = self.persistence.renewal(blocks[self.persistence], design)
         phi = nodes.apply(1 - renewal.value, [renewal], [np.array(-1.0)], {})
-        kept = [
+        by_lag = [
             nodes.product(phi, blocks[shares].entry(lag))
             for shares in self.shares
             for lag in range(self.p)
         ]
-        stacked = nodes.stack([*(kept or [phi]), renewal])
-        return nodes.take(stacked, 1 + np.arange(self.size * n))
+        stacked = nodes.stack([*(by_lag or [phi]), renewal])
+        # Leave out the point that `stack` puts first.
+        return nodes.take(stacked, 1 + np.arange(self.size * len(design)))
 
     def probabilities(self, x: Mapping[Part, Array], design: Array) -> Array:
         phi = self.persistence.phi(x[self.persistence], design)
@@ -197,7 +224,7 @@ class LagShares:
 
     def with_weights(self, weights: Array) -> Array:
         phi = weights.sum(axis=1)
-        shares = [weights / phi[:, None]] * len(self.shares)
+        shares = [weights / phi[:, None]] if self.shares else []
         return np.hstack([self.persistence.start(phi), *shares])
 
     def nest(self, inner: SeriesMechanism) -> Nesting:
@@ -211,12 +238,12 @@ class LagShares:
             for theirs in inner.parts[0].parameters
             if ours.covariate == theirs.covariate
         }
-        further = dict.fromkeys(self.share_names[inner.p : -1], 0.0)
+        values = dict.fromkeys(self.share_names[inner.p : -1], 0.0)
         if inner.p == 1 < self.p:
-            further[self.share_names[0]] = 1.0
+            values[self.share_names[0]] = 1.0
         elif isinstance(inner, LagShares):
             aliases |= dict(zip(self.share_names, inner.share_names, strict=False))
-        return Nesting(inner.p < self.p, further, aliases)
+        return Nesting(inner.p < self.p, values, aliases)
 
 
 SeriesMechanism = LagWeights | LagShares
@@ -232,24 +259,32 @@ def series_mechanism(
 
 
 def _name(symbol: str, series: str | None, lag: int) -> str:
+    """Return a name such as ``phi[gdp.L1]``; `lag` counts from 0."""
     return f"{symbol}[{series}.L{lag + 1}]" if series else f"{symbol}.L{lag + 1}"
 
 
-# MERGED: The mechanisms of two series, tied by a coupling.
-
-
 class PairMechanism:
-    """Each series repeats one of its last p values, or draws; both may share weights.
+    """The joint mechanism of two series, each of which repeats a lag or draws.
 
-    The coupling joins both cdfs of the sources, in the order draw, lag p, ..., lag 1.
-    The outcomes are listed the other way round, with the first series outermost. So at
-    order 1 they are 11, 10, 01 and 00, where 1 stands for keeping the state.
+    Each series' sources are put in the order draw, lag p, ..., lag 1, and the coupling
+    joins their two cdfs. An outcome's probability is the mass of its rectangle. At
+    order 1 this is the model of Nalpantidi and Karlis (2025).
+
+    The outcomes are listed in the reverse of that order, with the first series
+    outermost. So at order 1 they are 11, 10, 01 and 00, where 1 stands for keeping the
+    state.
+
+    Parameters
+    ----------
+    series : sequence of two mechanisms
+        They are the same object if both series share their weights.
+    coupling : Coupling
     """
 
     def __init__(self, series: Sequence[SeriesMechanism], coupling: Coupling) -> None:
         self.series, self.coupling, self.p = series, coupling, series[0].p
         # The part that sets each series' chance of a draw.
-        self.persistence: list[Any] = [own.parts[0] for own in series]
+        self.persistence: list[Any] = [mechanism.parts[0] for mechanism in series]
         lags = np.r_[1 : self.p + 1, DRAW]
         # Each series' source under each outcome, shape (series, outcomes).
         self.sources = np.array([lags.repeat(len(lags)), np.tile(lags, len(lags))])
@@ -257,14 +292,17 @@ class PairMechanism:
     def phi(self, x: Mapping[Part, Array], design: Array) -> Array:
         """Return each series' probability of repeating a value, (series, rows)."""
         return np.array(
-            [own.probabilities(x, design)[:-1].sum(axis=0) for own in self.series]
+            [
+                mechanism.probabilities(x, design)[:-1].sum(axis=0)
+                for mechanism in self.series
+            ]
         )
 
     def probabilities(self, x: Mapping[Part, Array], design: Array) -> Array:
         """Return the outcomes' probabilities, shape (outcomes, rows)."""
         u, v = (
-            own.probabilities(x, design)[:0:-1].cumsum(axis=0).clip(0, 1)
-            for own in self.series
+            mechanism.probabilities(x, design)[:0:-1].cumsum(axis=0).clip(0, 1)
+            for mechanism in self.series
         )
         cdf = np.zeros((self.p + 2, self.p + 2, len(design)))
         cdf[1:-1, 1:-1] = self.coupling.joint(x[self.coupling], u[:, None], v)

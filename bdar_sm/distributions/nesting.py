@@ -1,4 +1,9 @@
-"""How a smaller model lies within a larger one."""
+"""How a smaller model is nested in a larger one, for likelihood ratio tests.
+
+Each part has a method ``nest(inner)``, which compares it with the same part of the
+smaller model. That returns a `Nesting`, or raises `NotNestedError`. The nestings of all
+parts are then combined with ``|``.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +15,11 @@ import numpy as np
 
 
 class NotNestedError(ValueError):
-    """The restricted model is no special case of the full one."""
+    """The restricted model is not a special case of the full one."""
 
 
 def require_nested(condition: bool | np.bool_, reason: str) -> None:
-    """Refuse a pair of models, for the given reason, unless a condition holds."""
+    """Raise `NotNestedError` with the given reason, unless a condition holds."""
     if not condition:
         raise NotNestedError(
             f"The models are not nested: {reason}. Put the restricted model first, or "
@@ -23,10 +28,17 @@ def require_nested(condition: bool | np.bool_, reason: str) -> None:
 
 
 class Absorption(NamedTuple):
-    """When other parameters can do the work of one that is fixed at 0.
+    """The conditions under which fixing a parameter at 0 is no real restriction.
 
-    Those that are `free` must be so in the larger model, and those that are `zero` must
-    be fixed at 0 in the smaller one.
+    For example, with two states a series' phi and the coefficients of its own lag
+    describe the same transitions, so either can do the work of the other.
+
+    Attributes
+    ----------
+    free : list of str
+        The parameters that the larger model must estimate.
+    zero : list of str
+        The parameters that the smaller model must fix at 0.
     """
 
     free: list[str]
@@ -40,7 +52,8 @@ class Nesting:
     Attributes
     ----------
     on_boundary : bool
-        Whether the smaller one lies on the edge of the larger one's parameter space.
+        Whether the smaller one lies on the boundary of the larger one's parameter
+        space. The likelihood ratio statistic is then not chi-squared in the limit.
     values : dict
         The values that the larger one's further parameters then have, by name.
     aliases : dict

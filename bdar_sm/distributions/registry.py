@@ -1,4 +1,8 @@
-"""The copula families and the margins that users can ask for by name."""
+"""The copula families and the margins that users can ask for by name.
+
+A new one needs only an entry in `_FAMILIES` or `_MARGINS`. No code outside
+`distributions` asks for a part's name or class.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +35,7 @@ MARGINS = {margin.name: margin for margin in _MARGINS}
 
 
 def get_copula(copula: str | Copula) -> Family:
-    """Return the family of that name, or that of a user's own copula."""
+    """Return the family of that name, or wrap a user's `Copula` as a family."""
     if isinstance(copula, Copula):
         return UserFamily(copula)
     if isinstance(copula, str) and copula.lower() in COPULAS:
@@ -45,12 +49,15 @@ def get_copula(copula: str | Copula) -> Family:
 def get_copulas(
     innovation: str | Copula, mechanism: str | Copula | None
 ) -> list[Family]:
-    """Return both families; by default the mechanisms have the innovations'."""
-    return [get_copula(innovation if c is None else c) for c in (innovation, mechanism)]
+    """Return the innovations' family and the mechanisms', which defaults to it."""
+    return [
+        get_copula(innovation),
+        get_copula(innovation if mechanism is None else mechanism),
+    ]
 
 
 def get_margin(name: str) -> type[Margin]:
-    """Return the margin of that name."""
+    """Return the class of the margin with that name."""
     return MARGINS[check_choice(name, "margin", MARGINS)]
 
 

@@ -2,9 +2,7 @@ import joblib
 import pandas as pd
 import pytest
 
-from bdar_sm import (
-    BDAR1Model,
-)
+from bdar_sm import BDAR1Model
 from bdar_sm.core import parallel
 
 
@@ -52,13 +50,13 @@ def test_the_progress_bar_shows_only_when_wanted(growth_fit, capsys):
 
 
 def test_ctrl_c_stops_the_remaining_chunks():
-    done = []
+    started = []
 
     def task(size):
-        if len(done) == 2:
+        started.append(size)
+        if len(started) == 3:
             raise KeyboardInterrupt
-        done.append(size)
 
     with pytest.raises(KeyboardInterrupt):
         parallel.run(task, [(1,)] * 9, n_jobs=1, progress=False, label="")
-    assert len(done) == 2
+    assert len(started) == 3

@@ -79,12 +79,12 @@ def test_frank_nears_its_limits_at_the_known_rate():
 )
 def test_partial_derivatives_match_mpmath(name, delta):
     point = 0.32, 0.36, delta
-    found = FAMILIES[name].partials(*(np.array([z], dtype=float) for z in point))
+    found = FAMILIES[name].partials(*(np.array([args], dtype=float) for args in point))
     with mp.workdps(20 if name == "gaussian" else 60):
         for field in found._fields[1:]:
             orders = tuple(field.count(letter) for letter in "uvd")
             expected = float(
-                mp.diff(lambda *z: reference.copula(name, *z), point, orders)
+                mp.diff(lambda *args: reference.copula(name, *args), point, orders)
             )
             assert_allclose(
                 getattr(found, field), expected, rtol=1e-5, atol=1e-8, err_msg=field
@@ -121,8 +121,8 @@ def test_no_rectangle_has_negative_mass(name, strength, ends):
     assert cdf[1, 1] - cdf[0, 1] - cdf[1, 0] + cdf[0, 0] > -1e-14
 
 
-class OwnClayton(Copula):
-    name = "own"
+class UsersClayton(Copula):
+    name = "textbook"
     bounds = (0.0, np.inf)
 
     def cdf(self, u, v, delta):
@@ -131,11 +131,13 @@ class OwnClayton(Copula):
 
 def test_a_users_family_fits_like_the_built_in_one():
     data = design("clayton").simulate(800, rng=0)
-    own, built_in = (fit(BDAR1Model(data, copula=c)) for c in (OwnClayton(), "clayton"))
-    assert_allclose(own.llf, built_in.llf, atol=1e-6)
-    assert_allclose(own.params, built_in.params, rtol=1e-3)
-    assert_allclose(own.bse, built_in.bse, rtol=1e-3)
-    assert "own" in str(own.summary())
+    users, built_in = (
+        fit(BDAR1Model(data, copula=c)) for c in (UsersClayton(), "clayton")
+    )
+    assert_allclose(users.llf, built_in.llf, atol=1e-6)
+    assert_allclose(users.params, built_in.params, rtol=1e-3)
+    assert_allclose(users.bse, built_in.bse, rtol=1e-3)
+    assert "textbook" in str(users.summary())
 
 
 @pytest.mark.parametrize("name", COPULAS)
@@ -150,10 +152,12 @@ def test_model_derivatives_match_numerical_ones(name, variant):
 
 def test_a_users_family_reaches_its_limit_with_valid_errors():
     data = application().simulate(104, rng=1)
-    own, built_in = (fit(BDAR1Model(data, copula=c)) for c in (OwnClayton(), "clayton"))
-    assert own.at_bound == built_in.at_bound != []
-    assert_allclose(own.llf, built_in.llf, atol=1e-4)
-    assert_allclose(own.bse, built_in.bse, rtol=1e-2)
+    users, built_in = (
+        fit(BDAR1Model(data, copula=c)) for c in (UsersClayton(), "clayton")
+    )
+    assert users.at_bound == built_in.at_bound != []
+    assert_allclose(users.llf, built_in.llf, atol=1e-4)
+    assert_allclose(users.bse, built_in.bse, rtol=1e-2)
 
 
 def test_joe_on_the_papers_states(paper):

@@ -28,7 +28,11 @@ def data():
 def test_a_part_works_from_the_fit_to_the_saved_file(data, options, tmp_path):
     model = BDAR1Model(data, variant=3, **options)
     results, name = fit(model), "delta_innovation"
-    assert next(iter(options.values())) in f"{results.summary()} categorical"
+    (chosen,) = options.values()
+    if chosen == "categorical":  # the default, which only its parameters show
+        assert results.params.index[:2].tolist() == ["p[a=0]", "p[a=1]"]
+    else:
+        assert chosen in str(results.summary())
 
     independent = fit(BDAR1Model(data, variant=1, **options))
     test = lr_test(independent, results)
@@ -36,7 +40,9 @@ def test_a_part_works_from_the_fit_to_the_saved_file(data, options, tmp_path):
     assert_allclose(test.statistic, 2 * (results.llf - independent.llf))
 
     ends = results.profile(name, results.params[name]).interval
-    for end in set(ends) - set(COPULAS[options.get("copula", "frank")].bounds):
+    inner_ends = set(ends) - set(COPULAS[options.get("copula", "frank")].bounds)
+    assert inner_ends
+    for end in inner_ends:
         held = quietly(model.fit_constrained, {name: end})
         assert_allclose(2 * (results.llf - held.llf), 3.8415, atol=2e-3)
 

@@ -26,8 +26,8 @@ def registered(monkeypatch):
 
 @pytest.fixture
 def counts():
-    shared, *own = np.random.default_rng(0).geometric(0.4, (3, 150)) - 1
-    return (shared + own).T
+    shared, *separate = np.random.default_rng(0).geometric(0.4, (3, 150)) - 1
+    return (shared + separate).T
 
 
 def test_a_family_that_stops_short_of_perfect_dependence_keeps_its_own_cdf(growth):

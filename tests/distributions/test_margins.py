@@ -114,10 +114,10 @@ def test_gaussian_tails_match_an_integral():
             stats.norm.isf(stats.poisson(3).sf([k - 1, k])) for k in data[row]
         )
 
-        def density(z, b0=b0, b1=b1):
-            return mp.npdf(z) * (
-                mp.ncdf((0.5 * z - b0) / 0.75**0.5)
-                - mp.ncdf((0.5 * z - b1) / 0.75**0.5)
+        def density(score, b0=b0, b1=b1):
+            return mp.npdf(score) * (
+                mp.ncdf((0.5 * score - b0) / 0.75**0.5)
+                - mp.ncdf((0.5 * score - b1) / 0.75**0.5)
             )
 
         with mp.workdps(60):
@@ -168,12 +168,16 @@ def test_without_memory_counts_reproduce_statsmodels(margin, peer, level):
         )
         for name in data
     ]
-    assert_allclose(results.llf, sum(own.llf for own in peers), rtol=1e-9)
+    assert_allclose(results.llf, sum(peer_fit.llf for peer_fit in peers), rtol=1e-9)
     assert_allclose(
-        results.params.iloc[:-2], np.hstack([own.params for own in peers]), rtol=1e-5
+        results.params.iloc[:-2],
+        np.hstack([peer_fit.params for peer_fit in peers]),
+        rtol=1e-5,
     )
     assert_allclose(
-        results.bse.iloc[:-2], np.hstack([own.bse for own in peers]), rtol=1e-4
+        results.bse.iloc[:-2],
+        np.hstack([peer_fit.bse for peer_fit in peers]),
+        rtol=1e-4,
     )
 
 
@@ -243,7 +247,7 @@ def test_the_thin_rectangles_of_large_counts_are_accurate(name, delta):
             ]
             for i, j in data[1:]
         ]
-        expected = [float(mp.log(sum(own))) for own in corners]
+        expected = [float(mp.log(sum(terms))) for terms in corners]
     model = BDAR1Model(data, margins="negative_binomial", variant=2, copula=name)
     assert_allclose(
         model.loglikeobs([15_000, 0.25, 15_000, 0.25, 0, delta]), expected, rtol=1e-9
@@ -256,7 +260,9 @@ def test_the_derivatives_of_very_thin_rectangles_are_accurate(name):
     data = np.random.default_rng(0).integers(10**6, 4 * 10**6, (30, 2))
     model = BDAR1Model(data, margins="negative_binomial", variant=2, copula=name)
     params = np.array([2e6, 0.25, 3e6, 0.2, 0.1, COPULAS[name]])
-    numerical = approx_hess(np.ones(6), lambda z: model.loglike(z * params), 2e-3)
+    numerical = approx_hess(
+        np.ones(6), lambda factors: model.loglike(factors * params), 2e-3
+    )
     analytic = model.hessian(params) * np.outer(params, params)
     assert_allclose(analytic, numerical, rtol=2e-3, atol=2e-3)
 

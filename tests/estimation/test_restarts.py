@@ -60,10 +60,12 @@ def test_a_batch_reaches_the_maxima_of_single_fits(options):
     counts = whole.candidate.count_transitions(codes, sample.rows)
     assert (counts.separate is None) == ("feedback" in options)
     single = [
-        BDAR1Model(sample.frame(z), states=[s.labels for s in sample.scales], **options)
+        BDAR1Model(
+            sample.frame(path), states=[s.labels for s in sample.scales], **options
+        )
         .fit()
         .llf
-        for z in codes
+        for path in codes
     ]
     assert_allclose(
         monte_carlo.refit_counts(whole.candidate, counts).llf, single, atol=1e-5

@@ -1,5 +1,6 @@
-"""The fit reaches the maximum, and says when that is on an edge."""
+"""The fit reaches the maximum, and says when that is on a bound."""
 
+import inspect
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ from helpers import COPULAS, application, assert_recovers, design, fit, quietly
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from statsmodels.base.optimizer import Optimizer
 from statsmodels.tools.numdiff import approx_hess
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -96,9 +98,9 @@ def test_nesting_holds_where_the_model_does_not_suit_the_data(nobs, persistence)
         }
         llf = {
             v: monte_carlo.refit(
-                monte_carlo.Candidate(own), samples, Rows.single(nobs)
+                monte_carlo.Candidate(likelihood), samples, Rows.single(nobs)
             ).llf
-            for v, own in likelihoods.items()
+            for v, likelihood in likelihoods.items()
         }
         assert (
             max((llf[restricted] - llf[full]).max() for restricted, full in NESTED)
@@ -165,6 +167,12 @@ def test_statsmodels_optimisers_reach_the_maximum(growth_fit, method, capsys):
     assert capsys.readouterr().out == ""
 
 
+def test_statsmodels_private_entry_to_its_optimisers_has_not_moved():
+    names = list(inspect.signature(Optimizer()._fit).parameters)
+    assert names[:5] == ["objective", "gradient", "start_params", "fargs", "kwargs"]
+    assert {"hessian", "method", "maxiter", "disp", "callback"} <= set(names)
+
+
 def test_an_optimiser_really_climbs(growth_fit):
     seen = []
     growth_fit.model.fit(method="bfgs", callback=seen.append, gtol=1e-7)
@@ -198,7 +206,7 @@ def test_a_bound_gives_one_warning_a_note_and_valid_errors_for_the_rest():
     assert [warning.filename for warning in caught] == [__file__]
     assert results.params.iloc[-2:].tolist() == [1, 1]
     hessian = approx_hess(
-        results.params.to_numpy()[:-2], lambda z: model.loglike([*z, 1, 1])
+        results.params.to_numpy()[:-2], lambda others: model.loglike([*others, 1, 1])
     )
     assert_allclose(
         results.bse.iloc[:-2], np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=1e-4
@@ -272,7 +280,7 @@ def test_odd_samples_fit_and_forecast(case, variant):
     assert results.bse.index[results.bse.isna()].tolist() == results.at_bound
     assert_allclose(results.forecast(3, method="exact").joint.sum(axis=1), 1)
     assert_allclose(results.forecast(3, rng=0).joint.sum(axis=1), 1)
-    assert str(results.summary())
+    assert "phi" in str(results.summary())
 
 
 def test_a_delta_that_phi_0_hides_is_called_uninformative():

@@ -1,1 +1,1 @@
-"""Copulas, which tie two or more random variables together."""
+"""Copulas, which join the distributions of two or more random variables."""

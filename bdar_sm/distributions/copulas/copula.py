@@ -71,6 +71,8 @@ class Copula(ABC):
         -------
         float
         """
+        # tau = 4 E[C(U, V)] - 1 (Nelsen, 2006), summed over a grid of 600 by 600 cells.
+        # The tests find an error below 2e-4 at moderate dependence.
         grid = np.linspace(0, 1, 601)
         cdf = self._joint(grid[:, None], grid, np.asarray(delta, dtype=float))
         mass = np.diff(np.diff(cdf, axis=0), axis=1)
@@ -81,18 +83,26 @@ class Copula(ABC):
         return f"{type(self).__name__}()"
 
     def _joint(self, u: Array, v: Array, delta: Array) -> Array:
-        """Return the cdf on the closed square, exact on its edges."""
-        with np.errstate(all="ignore"):  # the values on the edges are replaced
-            inner = self._interior(
+        """Return the cdf on the closed unit square.
+
+        On the square's border, and at independence, it is exactly ``u * v``.
+        """
+        with np.errstate(all="ignore"):  # the values on the border are replaced
+            interior = self._interior(
                 np.clip(u, 1e-300, 1 - 2e-16), np.clip(v, 1e-300, 1 - 2e-16), delta
             )
-        plain = (u <= 0) | (v <= 0) | (u >= 1) | (v >= 1) | (delta == self.independence)
-        return np.where(plain, u * v, inner)
+        is_product = (
+            (u <= 0) | (v <= 0) | (u >= 1) | (v >= 1) | (delta == self.independence)
+        )
+        return np.where(is_product, u * v, interior)
 
     def _interior(self, u: Array, v: Array, delta: Array) -> Array:
         """Return the cdf inside the square."""
-        # Many formulas are 0 / 0 at independence, which is handled exactly.
-        neutral = delta == self.independence
+        # Many formulas are 0 / 0 at independence. There `cdf` is called with a nearby
+        # delta, and its result is replaced.
+        independent = delta == self.independence
         inward = 0.01 if self.bounds[1] > self.independence else -0.01
         with np.errstate(all="ignore"):
-            return np.where(neutral, u * v, self.cdf(u, v, delta + inward * neutral))
+            return np.where(
+                independent, u * v, self.cdf(u, v, delta + inward * independent)
+            )

@@ -1,6 +1,15 @@
 """The correlation matrix of a Gaussian copula of many series, and its structures.
 
-Pairs of series are listed as ``np.triu_indices(K, 1)`` lists them.
+For K series, the correlation of series i and j is:
+
+- 0 if `Uncorrelated`;
+- one rho for all pairs if `Equicorrelated`, which is valid from ``-1 / (K - 1)`` to 1;
+- ``loading[i] * loading[j]`` in the one-factor model, `Factor`;
+- a parameter of each pair if `Unstructured`.
+
+Pairs of series are listed in the order of ``np.triu_indices(K, 1)``. The numbers in the
+starts are rough choices; `benchmarks/many_series.py` compares the maxima that they lead
+to with those from random starts.
 """
 
 from __future__ import annotations
@@ -19,7 +28,7 @@ from bdar_sm.distributions.nesting import Nesting, require_nested
 from bdar_sm.distributions.parts import Parameter, Part
 
 GAUSSIAN = Gaussian()
-# A matrix whose least eigenvalue is above this is valid but for rounding.
+# A least eigenvalue between this and 0 is taken to be a rounding error.
 _ROUNDING = -1e-10
 
 
@@ -29,7 +38,7 @@ class Correlations(Part, ABC):
     Parameters
     ----------
     subject : {"innovation", "mechanism"}
-        What is tied together; it names the parameters.
+        What is correlated; it names the parameters.
     series : sequence of str
     """
 
@@ -39,7 +48,8 @@ class Correlations(Part, ABC):
     rank: ClassVar[int]
     # Whether each pair has a parameter of its own, which can be estimated alone.
     separable: ClassVar[bool] = False
-    # The parameters whose product is each pair's correlation, shape (1 or 2, pairs).
+    # The positions of the parameters whose product is each pair's correlation, shape
+    # (terms of the product, pairs).
     factors: Array
 
     def __init__(self, subject: str, series: Sequence[str]) -> None:
@@ -53,16 +63,21 @@ class Correlations(Part, ABC):
         """Set `factors`; return the parameters' names, and their lowest value."""
 
     def starts(self, scores: Array, information: Array) -> Array:
-        """Return (s, b, k) starts, the likeliest first.
+        """Return (s, b, k) starts for b samples, the most promising first.
 
-        The arguments have each pair's score and information at 0, shape (b, pairs).
+        The arguments hold each pair's score and information at a correlation of 0,
+        shape (b, pairs). The first start is a damped scoring step from there, and the
+        others are fixed values.
         """
-        rough = scores.sum(axis=1) / (1 + information.sum(axis=1))
-        values = [rough, *(0 * rough + z for z in (0.95, -0.95, 0.3))]
+        scoring_step = scores.sum(axis=1) / (1 + information.sum(axis=1))
+        values = [
+            scoring_step,
+            *(0 * scoring_step + value for value in (0.95, -0.95, 0.3)),
+        ]
         return np.array(values)[:, :, None].clip(0.95 * self.lower, 0.95)
 
     def rivalled(self, starts: Array) -> Array:
-        """Flag the samples whose second start promises almost as much as the first."""
+        """Flag the samples whose second start is almost as promising as the first."""
         return np.zeros(starts.shape[1], dtype=bool)
 
     def couplings(self) -> list[Dependent]:
@@ -70,28 +85,32 @@ class Correlations(Part, ABC):
         return [Dependent(self.subject, GAUSSIAN, p) for p in self.parameters]
 
     def estimated(self, x: Array) -> Array:
-        """Return the matrix that the parameters give, valid or not."""
-        matrix, (a, b) = np.eye(len(self.series)), self.pairs
-        matrix[a, b] = matrix[b, a] = x[self.factors].prod(axis=0)
+        """Return the (K, K) matrix of the parameters x; it may be indefinite."""
+        matrix, (i, j) = np.eye(len(self.series)), self.pairs
+        matrix[i, j] = matrix[j, i] = x[self.factors].prod(axis=0)
         return matrix
 
     def least_eigenvalue(self, x: Array) -> float:
-        """Return that of the `estimated` matrix, which is negative if it is invalid."""
+        """Return the least eigenvalue of `estimated`; negative if that is invalid."""
         least = float(np.linalg.eigvalsh(self.estimated(x))[0])
         return least if least < _ROUNDING else max(least, 0)
 
     def matrix(self, x: Array) -> Array:
-        """Return the valid matrix that the model uses."""
+        """Return the positive semidefinite matrix that the model uses."""
         return self.estimated(x)
 
     def idle(self, series: Array) -> Array:
-        """Flag the parameters that only tie the flagged series to others."""
+        """Flag the parameters that appear only in pairs with a flagged series."""
         flags = np.ones(self.size, dtype=bool)
         flags[self.factors[:, ~series[self.pairs].any(axis=0)]] = False
         return flags
 
     def aligned(self, x: Array, reference: Array, fixed: Array) -> Array:
-        """Return the (b, k) points that give x's matrices, and lie nearest another."""
+        """Return (b, k) points with the same matrices as x, nearest to `reference`.
+
+        A factor's sign is arbitrary, so estimates must be aligned before they are
+        compared. `fixed` holds the values of fixed parameters, and NaN for the others.
+        """
         return x
 
     def nest(self, inner: Correlations) -> Nesting:
@@ -136,9 +155,13 @@ class Factor(Correlations):
         return [f"loading_{self.subject}[{name}]" for name in self.series], -1.0
 
     def starts(self, scores: Array, information: Array) -> Array:
-        """Take the leading principal components of rough correlations."""
-        (a, b), rough = self.pairs, np.zeros((len(scores), self.size, self.size))
-        rough[:, a, b] = rough[:, b, a] = (scores / (1 + information)).clip(-0.9, 0.9)
+        """Start from principal factors of rough correlations, and from fixed values.
+
+        As in principal factor analysis, each diagonal entry is first set to the largest
+        absolute correlation of its series.
+        """
+        (i, j), rough = self.pairs, np.zeros((len(scores), self.size, self.size))
+        rough[:, i, j] = rough[:, j, i] = (scores / (1 + information)).clip(-0.9, 0.9)
         rough += np.eye(self.size) * np.abs(rough).max(axis=1, keepdims=True)
         values, vectors = np.linalg.eigh(rough)
         loadings = vectors * np.sqrt(values.clip(0))[:, None]
@@ -147,30 +170,39 @@ class Factor(Correlations):
         return np.array([first, second, third, strong, 0 * first + 0.6]).clip(-0.9, 0.9)
 
     def rivalled(self, starts: Array) -> Array:
+        # Compare the sums of squared loadings of the first two principal factors.
         first, second = (starts[:2] ** 2).sum(axis=2)
         return np.asarray(second > first / 2)
 
     def aligned(self, x: Array, reference: Array, fixed: Array) -> Array:
-        if np.nan_to_num(fixed).any():  # which settles the factor's sign
+        if np.nan_to_num(fixed).any():  # a fixed loading other than 0 sets the sign
             return x
+        # Adding 0.0 turns -0.0 into 0.0.
         return np.where((x @ reference < 0)[:, None], -x, x) + 0.0
 
 
 class Unstructured(Correlations):
-    """A correlation for each pair. Together they need not form a valid matrix."""
+    """A correlation for each pair.
+
+    They are estimated separately, and need not form a positive semidefinite matrix. If
+    they do not, the model uses the nearest matrix that is.
+    """
 
     name, rank, separable = "unstructured", 3, True
 
     def _declare(self) -> tuple[list[str], float]:
         self.factors = np.arange(self.pairs.shape[1])[None]
         pairs = itertools.combinations(self.series, 2)
-        return [f"rho_{self.subject}[{a}:{b}]" for a, b in pairs], -1.0
+        return [
+            f"rho_{self.subject}[{first}:{second}]" for first, second in pairs
+        ], -1.0
 
     def matrix(self, x: Array) -> Array:
         estimated = self.estimated(x)
         if self.least_eigenvalue(x) >= 0:
             return estimated
-        # A pair that never moves together has these values, and must not bend the rest.
+        # These are the estimates of a pair that never moves together. They say almost
+        # nothing, so they get little weight in the choice of the nearest matrix.
         unknown = (estimated == 0) | ((estimated == -1) & (self.subject == "mechanism"))
         return nearest_correlation(estimated * ~unknown, np.where(unknown, 1e-3, 1))
 
@@ -181,7 +213,7 @@ STRUCTURES = {kind.name: kind for kind in (Equicorrelated, Factor, Unstructured)
 def correlations(
     structure: str | None, subject: str, series: Sequence[str]
 ) -> Correlations:
-    """Return a matrix with the named structure; None is independence."""
+    """Return the part for a matrix with the named structure; None is independence."""
     if structure is None or len(series) < 2:
         return Uncorrelated(subject, series)
     # Two series have one correlation, and two loadings would not be identified.
@@ -191,21 +223,26 @@ def correlations(
 
 
 def nearest_correlation(target: Array, weights: Array) -> Array:
-    """Return the valid matrix with the least weighted sum of squares from a target.
+    """Return the correlation matrix nearest to a target, by weighted least squares.
 
-    The method is that of alternating directions, between the matrices with a unit
-    diagonal and those with no negative eigenvalue.
+    This is the weighted nearest correlation problem (Higham, 2002), solved by the
+    alternating direction method of multipliers (Boyd et al., 2011). Each iteration fits
+    a matrix with a unit diagonal, projects it onto the positive semidefinite matrices,
+    and adds the difference to the scaled multipliers. The method's penalty parameter,
+    0.2, affects only the speed of convergence; there is no record that it was tuned.
     """
-    valid, owed, pull = np.eye(len(target)), np.zeros(target.shape), 0.2
+    valid, multipliers, penalty = np.eye(len(target)), np.zeros(target.shape), 0.2
     for _ in range(1000):
-        near = (weights * target + pull * (valid - owed)) / (weights + pull)
-        np.fill_diagonal(near, 1)
-        values, vectors = np.linalg.eigh(near + owed)
-        before, valid = valid, (vectors * values.clip(0)) @ vectors.T
-        owed += near - valid
-        if max(np.abs(near - valid).max(), np.abs(valid - before).max()) < 1e-8:
+        fitted = (weights * target + penalty * (valid - multipliers)) / (
+            weights + penalty
+        )
+        np.fill_diagonal(fitted, 1)
+        values, vectors = np.linalg.eigh(fitted + multipliers)
+        previous, valid = valid, (vectors * values.clip(0)) @ vectors.T
+        multipliers += fitted - valid
+        if max(np.abs(fitted - valid).max(), np.abs(valid - previous).max()) < 1e-8:
             break
-    spread = np.sqrt(np.diag(valid))
-    valid = ((valid + valid.T) / 2 / np.outer(spread, spread)).clip(-1, 1)
+    deviations = np.sqrt(np.diag(valid))
+    valid = ((valid + valid.T) / 2 / np.outer(deviations, deviations)).clip(-1, 1)
     np.fill_diagonal(valid, 1)
     return valid

@@ -1,4 +1,10 @@
-"""Ways to tie two random variables together: not at all, fully, or by a copula."""
+"""The three ways to join two random variables: independent, common, or by a copula.
+
+A model of two series has one coupling for their innovations, and one for their
+mechanisms. The five variants differ in which kinds those are. Given the two cdfs u and
+v, the joint cdf is ``u * v`` if `Independent`, ``min(u, v)`` if `Common`, and
+``C(u, v; delta)`` if `Dependent`.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +28,7 @@ class Coupling(Part, ABC):
     Parameters
     ----------
     subject : {"innovation", "mechanism"}
-        What is tied together; it names the parameter.
+        What is joined; it names the parameter.
     copula : Family
         The model's family, which only a dependent coupling uses.
     """
@@ -36,20 +42,21 @@ class Coupling(Part, ABC):
 
     @abstractmethod
     def joint(self, x: Array, u: Array, v: Array) -> Array:
-        """Return the joint cdf, for one vector of coordinates."""
+        """Return the joint cdf without derivatives, for one vector of coordinates."""
 
     @abstractmethod
     def cdf(self, block: Block, u: Node, v: Node) -> Node:
-        """Return the joint cdf with its derivatives."""
+        """Return the joint cdf with derivatives, at the points of u and v."""
 
     @abstractmethod
     def within(self, copula: Family, name: str) -> Nesting:
-        """Return where this coupling lies in a family whose delta has that name."""
+        """Return how this coupling is nested in a family whose delta has that name."""
 
-    def log_density(self, block: Block, edges: list[Node]) -> Node | None:
-        """Return the log of the mean copula density on a rectangle; None means 0.
+    def log_density(self, block: Block, sides: list[Node]) -> Node | None:
+        """Return the log of the mean copula density on rectangles; None stands for 0.
 
-        `edges` are the logits of its low and high u, then of its low and high v.
+        `sides` holds the logits of the low and the high u, and then of the low and the
+        high v. See `rectangles` for why this is needed.
         """
         return None
 
@@ -77,7 +84,7 @@ class Independent(Coupling):
 
 
 class Common(Coupling):
-    """One variable seen twice, so that u and v are the same."""
+    """Both series share one variable, and so u and v are the same."""
 
     common = True
 
@@ -96,7 +103,11 @@ class Common(Coupling):
 
 
 class Dependent(Coupling):
-    """Dependence through a copula with one parameter: delta, or that `declared`."""
+    """Dependence through a copula with one parameter.
+
+    That is ``delta_<subject>``, over the family's whole range, unless the caller has
+    `declared` another name and range.
+    """
 
     copula: Family
 
@@ -104,7 +115,7 @@ class Dependent(Coupling):
         self, subject: str, copula: Family, declared: Parameter | None = None
     ) -> None:
         low, high = copula.finite_bounds()
-        # A Wald test of independence is valid only inside the range.
+        # A Wald test of independence is valid only if that is not on a bound.
         null = copula.independence if all(copula.signs) else np.nan
         Part.__init__(
             self, [declared or Parameter(f"delta_{subject}", low, high, null)]
@@ -123,47 +134,57 @@ class Dependent(Coupling):
 
     def cdf(self, block: Block, u: Node, v: Node) -> Node:
         delta = block.entry(0)
-        a, b = (np.minimum(np.maximum(z.value, EDGE), 1 - EDGE) for z in (u, v))
-        edge = (a != u.value) | (b != v.value)
-        limit = np.abs(delta.value) >= self.copula.limit
+        perfect = np.abs(delta.value) >= self.copula.limit
         if not block.derivatives:
             value = self.copula.cdf(u.value, v.value, delta.value)
-            return Node(np.where(limit, frechet(u.value, v.value, delta.value), value))
-        c = self.copula.partials(a, b, delta.value)
-        value, first, second_derivatives = c.value, np.array(c[1:4]), np.array(c[4:])
-        if edge.any():
-            value = np.where(edge, u.value * v.value, value)
-        if limit.any():
-            value = np.where(limit, frechet(u.value, v.value, delta.value), value)
-            rising = delta.value > 0
-            by_u = np.heaviside(np.where(rising, b - a, a + b - 1), 0.5)
-            first = np.where(
-                limit, [by_u, np.where(rising, 1 - by_u, by_u), 0 * by_u], first
+            return Node(
+                np.where(perfect, frechet(u.value, v.value, delta.value), value)
             )
-        second_derivatives[:, edge | limit] = 0
+        # A family's derivatives are defined only inside the unit square.
+        inner_u, inner_v = (
+            np.minimum(np.maximum(node.value, EDGE), 1 - EDGE) for node in (u, v)
+        )
+        on_border = (inner_u != u.value) | (inner_v != v.value)
+        partials = self.copula.partials(inner_u, inner_v, delta.value)
+        value = partials.value
+        first, second = np.array(partials[1:4]), np.array(partials[4:])
+        if on_border.any():
+            value = np.where(on_border, u.value * v.value, value)
+        if perfect.any():
+            # A Frechet bound is piecewise linear. On its kink, take the mean slope.
+            value = np.where(perfect, frechet(u.value, v.value, delta.value), value)
+            positive = delta.value > 0
+            side = np.where(positive, inner_v - inner_u, inner_u + inner_v - 1)
+            by_u = np.heaviside(side, 0.5)
+            by_v = np.where(positive, 1 - by_u, by_u)
+            first = np.where(perfect, [by_u, by_v, 0 * by_u], first)
+        second[:, on_border | perfect] = 0
+        # The order of `Partials`: uu, uv, vv, ud, vd, dd.
         pairs = (0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2)
-        second = dict(zip(pairs, second_derivatives, strict=True))
-        return apply(value, [u, v, delta], list(first), second)
+        return apply(
+            value, [u, v, delta], list(first), dict(zip(pairs, second, strict=True))
+        )
 
     def infinite(self, x: Array) -> Array:
         return np.sign(x) * (np.abs(x) >= LIMIT)
 
     def penalty(self, x: Array) -> Penalty:
-        # On the search's scale the range is finite, and close to that of Kendall's tau.
+        # The penalty is on the search coordinate t, which is bounded and close to
+        # Kendall's tau. The chain rule then gives its derivatives by delta.
         t = self.copula.untransform(x)
         terms, first, second = interval_penalty(t, *self.copula.signs)
-        _, slope, bend = self.copula.transform(t)
+        _, slope, curvature = self.copula.transform(t)
         with np.errstate(invalid="ignore"):
-            second = (second - first * bend / slope) / slope**2
+            second = (second - first * curvature / slope) / slope**2
         return Penalty.separable(terms, first / slope, second)
 
-    def log_density(self, block: Block, edges: list[Node]) -> Node:
+    def log_density(self, block: Block, sides: list[Node]) -> Node:
         delta = block.entry(0)
-        logs = log_mean_density(self.copula, edges, delta)
+        logs = log_mean_density(self.copula, sides, delta)
         if (perfect := np.abs(delta.value) >= self.copula.limit).any():
             # All the probability lies on a diagonal, so a rectangle off it has none.
             # One that only touches it can overlap by a rounding error.
-            u_low, u_high, *v_ends = (edge.value for edge in edges)
+            u_low, u_high, *v_ends = (end.value for end in sides)
             v_low, v_high = np.sort(np.sign(delta.value) * np.array(v_ends), axis=0)
             apart = np.minimum(u_high, v_high) <= np.maximum(u_low, v_low) + 1e-14
             logs.value = np.where(perfect & apart, -FAR, logs.value)

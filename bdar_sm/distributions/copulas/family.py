@@ -1,11 +1,23 @@
-"""A copula family as the likelihood and the search use it."""
+"""A copula family, with what the likelihood and the search need beyond its cdf.
+
+That is the cdf's first two derivatives, the conditional distribution, and a bounded
+scale on which to search for delta. `Family` supplies numerical versions of them all.
+
+Every copula lies between the *Frechet bounds* (see Nelsen, 2006), which are the copulas
+of perfect negative and positive dependence::
+
+    max(u + v - 1, 0) <= C(u, v) <= min(u, v)
+
+Most families reach a bound only as delta tends to infinity. In short samples the
+likelihood is often highest there, so the search must be able to get there.
+"""
 
 from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Hashable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,15 +26,18 @@ from scipy import special
 from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.copulas.copula import Copula
 
-# Stands for an infinite delta: within 1e-12 of the Frechet bound, yet finite.
+# Stands for an infinite delta. The built-in copulas are then within about 1e-12 of
+# their Frechet bound.
 LIMIT = 1e12
-# Margins closer than this to 0 or 1 count as exactly that.
+# A u or v closer than this to 0 or 1 counts as exactly that. It is a few rounding
+# errors of a number near 1.
 EDGE = 1e-15
-# A textbook formula may overflow once delta is this far from independence.
-_FAR = 5
+# A user's formula is assumed not to overflow within this distance of independence, so
+# an impossible value there is not repaired. It was not tuned.
+_MAY_OVERFLOW = 5
 
 
-def with_infinity(values: Any) -> Array:
+def with_infinity(values: ArrayLike) -> Array:
     """Return some values with infinity in place of `LIMIT`, which stands for it."""
     return np.where(np.abs(values) == LIMIT, np.copysign(np.inf, values), values)
 
@@ -45,23 +60,28 @@ class Partials(NamedTuple):
 class Family(Copula):
     """A copula with its derivatives, its limits and a scale on which to search.
 
-    A new family must write `_interior`, its cdf inside the unit square, and should keep
-    it accurate for a delta as large as `LIMIT`. The derivatives here are numerical
-    ones, which a family with closed forms overrides.
+    A new family sets `name`, `bounds` and `independence`, as for `Copula`. It must
+    write `_interior`, its cdf inside the unit square, and should keep that accurate for
+    a delta as large as `LIMIT`. A family with closed forms also overrides `partials`,
+    `conditional` and `kendall_tau`, which are numerical here.
     """
 
-    # Whether C(u, v) = C(v, u), which makes the far tails more accurate.
+    # Whether C(u, v) = C(v, u). If so, `rectangles` may integrate over either variable,
+    # which is more accurate in the far tails.
     exchangeable = False
-    # The closest that the search may come to an end of the transformed range.
+    # How close a search may come to t = -1 or 1 before it tries the limit itself. A
+    # family whose derivatives lose their digits sooner sets a larger value.
     resolution = 1e-10
-    # The slope of `transform` at independence, chosen to keep t near Kendall's tau.
+    # The constant c of `transform`, chosen to keep t near Kendall's tau. If ``1 - tau``
+    # tends to ``a / delta``, then ``c = 2 a`` makes them agree near the limit. The
+    # default suits Clayton and Joe.
     _stretch = 4.0
 
     @cached_property
     def limit(self) -> float:
         """The size of delta at which the copula is a Frechet bound; inf if none is.
 
-        The Frechet bounds are the copulas of perfect positive and negative dependence.
+        It is found by comparing both at one arbitrary point.
         """
         low, high = self.finite_bounds()
         u, v = np.array(0.4), np.array(0.7)
@@ -81,7 +101,11 @@ class Family(Copula):
 
     @property
     def signs(self) -> tuple[int, int]:
-        """-1 if it offers negative dependence, and 1 if positive; otherwise 0."""
+        """The range of the search coordinate t, which shows the possible dependence.
+
+        It is (-1, 1) for a family with both signs of dependence, and (0, 1) for one
+        with only positive dependence.
+        """
         low, high = self.bounds
         return -int(low < self.independence), int(high > self.independence)
 
@@ -90,13 +114,21 @@ class Family(Copula):
         """Return the cdf for u and v strictly between 0 and 1."""
 
     def cdf(self, u: ArrayLike, v: ArrayLike, delta: ArrayLike) -> Array:
-        """Return the cdf on the closed unit square, exact on its edges."""
-        u, v, delta = (np.asarray(z, dtype=float) for z in (u, v, delta))
+        """Return the cdf on the closed unit square, exact on its border."""
+        u, v, delta = (np.asarray(values, dtype=float) for values in (u, v, delta))
         return self._joint(u, v, np.minimum(np.maximum(delta, -1e300), 1e300))
 
     def partials(self, u: Array, v: Array, delta: Array) -> Partials:
-        """Return the cdf and its derivatives inside the square, by differences."""
+        """Return the cdf and its derivatives, for u and v strictly inside (0, 1).
+
+        These are central differences on a 3 by 3 by 3 stencil in u, v and delta. Near a
+        bound the stencil is moved inwards, and the gradient is carried back to the
+        point with the Hessian.
+        """
         point = np.stack(np.broadcast_arrays(u, v, delta))
+        # Steps of about 1e-4, the fourth root of the machine's precision, suit second
+        # differences. Those in u and v shrink where the cdf bends more sharply: at a
+        # large delta, and near 0 and 1.
         sharpness = np.maximum(np.abs(delta), 1)
         step = np.stack(np.broadcast_arrays(u, v, 1e-4 * sharpness))
         step[:2] = (
@@ -109,15 +141,15 @@ class Family(Copula):
             ]
         )
         sign = np.array([-1, 0, 1]).reshape(3, *[1] * (point.ndim - 1))
-        a, b, c = centre[:, None] + sign * step[:, None]
-        cube = self._interior(a[:, None, None], b[None, :, None], c[None, None])
+        us, vs, deltas = centre[:, None] + sign * step[:, None]
+        cube = self._interior(us[:, None, None], vs[None, :, None], deltas[None, None])
         lines = cube[:, 1, 1], cube[1, :, 1], cube[1, 1, :]
         planes = {(0, 1): cube[:, :, 1], (0, 2): cube[:, 1, :], (1, 2): cube[1, :, :]}
         hessian = np.empty((3, *point.shape))
         for i, line in enumerate(lines):
             hessian[i, i] = (line[2] - 2 * line[1] + line[0]) / step[i] ** 2
-        for (i, j), p in planes.items():
-            mixed = p[2, 2] - p[2, 0] - p[0, 2] + p[0, 0]
+        for (i, j), plane in planes.items():
+            mixed = plane[2, 2] - plane[2, 0] - plane[0, 2] + plane[0, 0]
             hessian[i, j] = hessian[j, i] = mixed / (4 * step[i] * step[j])
         gradient = np.stack([line[2] - line[0] for line in lines]) / (2 * step)
         gradient += (hessian * (point - centre)).sum(axis=1)
@@ -125,8 +157,12 @@ class Family(Copula):
         return Partials(self._interior(u, v, delta), *gradient, *second)
 
     def conditional(self, a: Array, b: Array, delta: Array) -> Array:
-        """Return the logit of ``P(V <= v | U = u)`` from the logits of u and v."""
-        u, v = (np.clip(special.expit(z), EDGE, 1 - EDGE) for z in (a, b))
+        """Return the logit of ``P(V <= v | U = u)``, which is ``dC / du``.
+
+        The arguments are ``a = logit(u)`` and ``b = logit(v)``. A closed form should
+        keep its accuracy where u or v would round to 0 or 1; this numerical one cannot.
+        """
+        u, v = (np.clip(special.expit(logit), EDGE, 1 - EDGE) for logit in (a, b))
         return special.logit(np.clip(self.partials(u, v, delta).u, EDGE, 1 - EDGE))
 
     def is_valid(self, delta: float) -> bool:
@@ -134,37 +170,42 @@ class Family(Copula):
         return True
 
     def finite_bounds(self) -> tuple[float, float]:
-        """Return the bounds with infinite ones made finite."""
+        """Return the bounds of delta, with `LIMIT` in place of infinity."""
         return max(self.bounds[0], -LIMIT), min(self.bounds[1], LIMIT)
 
     def transform(self, t: Array) -> tuple[Array, Array, Array]:
         """Return delta, and its first two derivatives, at a search coordinate t.
 
-        The search moves t in [-1, 1], so it can reach an infinite delta. Independence
-        is at 0. A Frechet bound has a kink, which a copula with a large delta rounds
-        off over a width proportional to ``1 - |t|``. So on this scale the likelihood's
-        ridge towards the limit is a straight line.
+        The search moves t from -1 to 1, with independence at 0. Towards a finite bound
+        delta is linear in t. Towards an infinite one::
+
+            delta = independence + c * t / (1 - t**2),    c = _stretch
+
+        A Frechet bound has a kink, which a copula with a large delta rounds off over a
+        width proportional to ``1 / delta``, and so to ``1 - |t|``. On this scale the
+        likelihood's ridge towards the limit is therefore a straight line, which Newton
+        steps can follow.
         """
-        down, up = self._reaches()
+        down, up = self._side_lengths()
         if down == up:
-            return self._stretched(t, up)
-        sides = [np.array(self._stretched(t, reach)) for reach in (up, down)]
+            return self._transform_side(t, up)
+        sides = [np.array(self._transform_side(t, length)) for length in (up, down)]
         delta, derivative, second_derivative = np.where(t > 0, *sides)
         return delta, derivative, second_derivative
 
-    def _reaches(self) -> tuple[float, float]:
-        """Return how far delta goes below and above independence.
+    def _side_lengths(self) -> tuple[float, float]:
+        """Return how far delta's range extends below and above independence.
 
-        A side that is closed off gets the length of the other.
+        If independence is a bound, the missing side gets the length of the other.
         """
         down, up = (abs(end - self.independence) for end in self.bounds)
         return down or up, up or down
 
-    def _stretched(self, t: Array, reach: float) -> tuple[Array, Array, Array]:
-        """Return the transform for a side of independence with that length."""
+    def _transform_side(self, t: Array, length: float) -> tuple[Array, Array, Array]:
+        """Return `transform` for a side of independence with the given length."""
         low, high = self.finite_bounds()
-        if reach < np.inf:
-            scale, derivative, second_derivative = reach + 0 * t, reach + 0 * t, 0 * t
+        if length < np.inf:
+            scale, derivative, second_derivative = length + 0 * t, length + 0 * t, 0 * t
         else:
             room = np.maximum((1 - t) * (1 + t), self._stretch / LIMIT / 2)
             scale = self._stretch / room
@@ -174,17 +215,25 @@ class Family(Copula):
         return delta, derivative, second_derivative
 
     def untransform(self, delta: Array) -> Array:
-        """Return the search coordinate of delta."""
+        """Return the search coordinate t of delta; the inverse of `transform`."""
         excess = delta - self.independence
-        far = 2 * excess / (self._stretch + np.hypot(self._stretch, 2 * excess))
-        far = np.where(np.abs(delta) >= LIMIT, np.sign(delta), far)
-        down, up = (far if r == np.inf else excess / r for r in self._reaches())
+        if_infinite = 2 * excess / (self._stretch + np.hypot(self._stretch, 2 * excess))
+        if_infinite = np.where(np.abs(delta) >= LIMIT, np.sign(delta), if_infinite)
+        down, up = (
+            if_infinite if length == np.inf else excess / length
+            for length in self._side_lengths()
+        )
         return up if up is down else np.where(excess > 0, up, down)
 
 
 class UserFamily(Family):
-    """A user's `Copula`, of which nothing is known but its cdf and its bounds."""
+    """Wraps a user's `Copula`, of which only the cdf and the bounds are known.
 
+    Textbook formulas overflow at a large delta, so the cdf's values are checked, and
+    kept within the Frechet bounds.
+    """
+
+    # Numerical derivatives lose their digits sooner than closed forms do.
     resolution = 1e-6
 
     def __init__(self, copula: Copula) -> None:
@@ -203,7 +252,10 @@ class UserFamily(Family):
 
     @cached_property
     def limit(self) -> float:
-        """`LIMIT` if the cdf nears a Frechet bound at each infinite end of delta."""
+        """`LIMIT` if the cdf nears a Frechet bound at each infinite end, else inf.
+
+        Several sizes of delta are tried, since the formula may overflow at large ones.
+        """
         u, v, sizes = np.array(0.3), np.array(0.8), np.array([30, 1e2, 1e4, 1e8])
         formula = self._copula._interior
         reaches = self.bounds[1] == np.inf and all(
@@ -226,8 +278,11 @@ class UserFamily(Family):
 
     def is_valid(self, delta: float) -> bool:
         grid = np.linspace(0, 1, 26)
-        # Keeping to the Frechet bounds would hide a delta that is out of range.
-        overflows = self.limit < np.inf and abs(delta - self.independence) > _FAR
+        # Check the user's formula itself where possible: clipping it to the Frechet
+        # bounds would hide a delta that is out of range.
+        overflows = (
+            self.limit < np.inf and abs(delta - self.independence) > _MAY_OVERFLOW
+        )
         source = self if overflows else self._copula
         cdf = source._joint(grid[:, None], grid, np.asarray(delta, dtype=float))
         return bool(np.diff(np.diff(cdf, axis=0), axis=1).min() > -2e-4)
@@ -239,12 +294,14 @@ class UserFamily(Family):
             # A textbook formula overflows only where the copula is close to its limit.
             # It then gives NaN, an infinity, or a value on the far side of u * v.
             side = np.sign(delta - self.independence)
-            sound = np.isfinite(value) & (side * (value - u * v) > -1e-9 * highest)
-            far = np.abs(delta - self.independence) > _FAR
-            value = np.where(sound | ~far, value, np.where(side > 0, highest, lowest))
+            plausible = np.isfinite(value) & (side * (value - u * v) > -1e-9 * highest)
+            far = np.abs(delta - self.independence) > _MAY_OVERFLOW
+            value = np.where(
+                plausible | ~far, value, np.where(side > 0, highest, lowest)
+            )
         return np.clip(value, lowest, highest)
 
 
 def frechet(u: Array, v: Array, sign: Array) -> Array:
-    """Return the upper Frechet bound where the sign is positive, else the lower."""
+    """Return the upper Frechet bound where `sign` is positive, else the lower."""
     return np.where(sign > 0, np.minimum(u, v), np.maximum(u + v - 1, 0))

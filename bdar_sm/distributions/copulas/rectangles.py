@@ -1,8 +1,21 @@
-"""The probability that a copula gives to rectangles far in the tails.
+"""The probability that a copula gives to very small rectangles, computed in logs.
 
-A rectangle's probability is normally a difference of the cdf at its four corners, which
-loses all its digits when it is tiny. Here it is the product of both sides' lengths and
-the copula's mean density, and that mean is an integral computed in logs.
+The probability of a pair of discrete values is the copula's mass on a rectangle
+``(u0, u1] x (v0, v1]``. Normally that is a difference of the cdf at the four corners,
+which loses all its digits when the mass is tiny, as for an outlier or for large counts.
+Here it is written instead as::
+
+    mass = (u1 - u0) * (v1 - v0) * mean density,
+    mean density = mean over u in (u0, u1] of P(v0 < V <= v1 | U = u) / (v1 - v0)
+
+The margins give the two lengths accurately. The mean over u is found by two-point
+Gauss-Legendre quadrature where the integrand is almost constant, and otherwise by
+tanh-sinh quadrature (Takahasi and Mori, 1974). Derivatives are central differences.
+
+All probabilities are held as logits: a0 and a1 are those of u0 and u1, and b0 and b1
+those of v0 and v1. Widths are measured on that scale. There is no record of how the
+thresholds were chosen; `tests/distributions/test_margins.py` holds the results to
+mpmath's, to about eight digits.
 """
 
 from __future__ import annotations
@@ -15,98 +28,118 @@ from bdar_sm.core.derivatives import Node, add, differenced
 from bdar_sm.core.logspace import FAR, log_interval, softplus
 from bdar_sm.distributions.copulas.family import Family
 
-# Tanh-sinh nodes on (0, 1), as logits: they crowd at the ends, where copulas bend.
+# 25 tanh-sinh nodes on (0, 1), as logits. They crowd at the ends, where a conditional
+# probability changes fastest.
 _GRID = np.linspace(-3, 3, 25)[:, None]
 _NODES = np.pi * np.sinh(_GRID)
 _WEIGHTS = np.cosh(_GRID) * special.expit(_NODES) * special.expit(-_NODES)
 _WEIGHTS /= _WEIGHTS.sum()
+# The two Gauss-Legendre nodes on (0, 1), as logits.
 _GAUSS = special.logit(0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))
-# On the logit scale, a side below the first width is thin, and none counts as thinner
-# than the second.
+# A side narrower than the first of these is thin, and is widened to at least the
+# second.
 _THIN, _THINNEST = 1e-3, 1e-5
-_ROUGH = 1e-2
+# Replaces both, and the step of the differences, if the copula's conditional
+# distribution is itself numerical. Across a narrower side that is mostly rounding
+# error.
+_THIN_IF_NUMERICAL = 1e-2
 # A side whose logits are all beyond this lies far out in a tail.
 _DEEP = 1e4
 
 
-def log_mean_density(copula: Family, edges: list[Node], delta: Node) -> Node:
+def log_mean_density(copula: Family, sides: list[Node], delta: Node) -> Node:
     """Return the log of a copula's mean density on rectangles, with derivatives.
 
-    `edges` are the logits of the low and high u, then of the low and high v.
+    `sides` holds the nodes a0, a1, b0 and b1, each with a point for each rectangle.
     """
-    parents, steps, halves = [], [], []
-    # Across a very thin side, a numerical conditional law is mostly rounding error.
-    limit, least = (_ROUGH, _ROUGH) if copula.is_numerical else (_THIN, _THINNEST)
-    reach = 1e-2 if copula.is_numerical else 1e-3
-    for start, end in (edges[:2], edges[2:]):
+    parents, steps, half_widths = [], [], []
+    thin_below, least_width, base_step = _THIN, _THINNEST, 1e-3
+    if copula.is_numerical:
+        thin_below = least_width = base_step = _THIN_IF_NUMERICAL
+    for start, end in (sides[:2], sides[2:]):
         width = end.value - start.value
         # Differences across a thin side are mostly rounding error, and its width hardly
-        # matters to the mean. So such a side moves as a whole, with its midpoint.
-        thin = width < limit
+        # matters to the mean. So such a side keeps its width, and only its midpoint,
+        # which replaces `start`, is differenced.
+        thin = width < thin_below
         if thin.any():
             start = add([start, end], [1 - thin / 2, thin / 2])
         parents += [start, end]
-        steps += [np.where(thin, reach, np.minimum(width / 8, reach))] * 2
-        halves.append(thin * np.maximum(width, least) / 2)
+        steps += [np.where(thin, base_step, np.minimum(width / 8, base_step))] * 2
+        half_widths.append(thin * np.maximum(width, least_width) / 2)
 
     def log_mean(*point: Array) -> Array:
         ends: list[Array] = []
-        for start, end, half in zip(point[:4:2], point[1:4:2], halves, strict=True):
+        for start, end, half in zip(
+            point[:4:2], point[1:4:2], half_widths, strict=True
+        ):
             ends += [start - half, np.where(half > 0, start + half, end)]
-        return _log_mean(copula, ends[0], ends[1], ends[2], ends[3], point[4])
+        return _log_mean_at(copula, ends[0], ends[1], ends[2], ends[3], point[4])
 
     low, high = copula.bounds
-    # Differences in delta must not leave its range.
-    step = np.where(sum(halves) > 0, reach, reach / 10) * np.maximum(
-        np.abs(delta.value), 1
-    )
+    step = np.where(sum(half_widths) > 0, base_step, base_step / 10)
+    step = step * np.maximum(np.abs(delta.value), 1)
+    # The step in delta shrinks near a bound of its range, but not to 0.
     room = np.minimum(delta.value - low, high - delta.value)
     steps.append(np.clip(room / 8, 1e-6 * step, step))
     return differenced(log_mean, [*parents, delta], steps)
 
 
-def _log_mean(
-    copula: Family, a0: Array, a1: Array, b0: Array, b1: Array, d: Array
+def _log_mean_at(
+    copula: Family, a0: Array, a1: Array, b0: Array, b1: Array, delta: Array
 ) -> Array:
-    """Average the conditional probability of (b0, b1] over u in (a0, a1]."""
+    """Return the log mean density, also for a delta just outside its range.
+
+    There it is extended by reflection through the bound, so that a central difference
+    on the bound gives the one-sided slope.
+    """
     low, high = copula.bounds
-    inside = np.clip(d, low, high)
+    inside = np.clip(delta, low, high)
     value = _quadrature(copula, a0, a1, b0, b1, inside)
-    if np.any(inside != d):  # reflect, so that the slope on a bound is right
-        value = 2 * value - _quadrature(copula, a0, a1, b0, b1, 2 * inside - d)
+    if np.any(inside != delta):
+        value = 2 * value - _quadrature(copula, a0, a1, b0, b1, 2 * inside - delta)
     return value
 
 
 def _quadrature(
-    copula: Family, a0: Array, a1: Array, b0: Array, b1: Array, d: Array
+    copula: Family, a0: Array, a1: Array, b0: Array, b1: Array, delta: Array
 ) -> Array:
+    """Return the log mean density, for a delta in its range."""
     if copula.exchangeable:  # integrate over the narrower side
         swap = np.minimum(a1 - a0, 1e3) > np.minimum(b1 - b0, 1e3) * 1.001
-        # But a side far out in a tail would cancel against its own tiny length.
+        # But integrate over a side that is far out in a tail. As the other side, its
+        # tiny conditional probability would cancel against its tiny length.
         depth_a, depth_b = (
             np.maximum(low, -high) for low, high in [(a0, a1), (b0, b1)]
         )
         swap = np.where(np.maximum(depth_a, depth_b) > _DEEP, depth_b > depth_a, swap)
         a0, a1, b0, b1 = np.where(swap, [b0, b1, a0, a1], [a0, a1, b0, b1])
-    point = np.array(np.broadcast_arrays(a0, a1, b0, b1, d)).reshape(5, -1)
-    # Two nodes suffice across the thin, even rectangles of large counts.
+    point = np.array(np.broadcast_arrays(a0, a1, b0, b1, delta)).reshape(5, -1)
+    # Two nodes suffice if the side is narrow and they agree within 2%, as is usual with
+    # large counts.
     logs = _conditional_mass(copula, point, _GAUSS)
     mean = np.logaddexp(*logs) - np.log(2)
-    rough = (np.abs(logs[0] - logs[1]) > 0.02) | (point[1] - point[0] > 0.02)
-    if rough.any():
-        logs = _conditional_mass(copula, point[:, rough], _NODES)
+    uneven = (np.abs(logs[0] - logs[1]) > 0.02) | (point[1] - point[0] > 0.02)
+    if uneven.any():
+        logs = _conditional_mass(copula, point[:, uneven], _NODES)
         peak = logs.max(axis=0)
-        mean[rough] = peak + np.log((_WEIGHTS * np.exp(logs - peak)).sum(axis=0))
+        mean[uneven] = peak + np.log((_WEIGHTS * np.exp(logs - peak)).sum(axis=0))
     return mean.reshape(a0.shape) - log_interval(b0, b1)
 
 
 def _conditional_mass(copula: Family, point: Array, nodes: Array) -> Array:
-    """Return the log probability of (b0, b1] given u at nodes of (a0, a1]."""
-    a0, a1, b0, b1, d = point
+    """Return ``log P(v0 < V <= v1 | U = u)``, shape (nodes, rectangles).
+
+    The rows of `point` are a0, a1, b0, b1 and delta. `nodes` holds the logits of the
+    positions of u within (u0, u1].
+    """
+    a0, a1, b0, b1, delta = point
     log_width = log_interval(a0, a1)
+    # The logs of u and of 1 - u.
     below = np.logaddexp(-softplus(-a0), log_width - softplus(-nodes))
     above = np.logaddexp(-softplus(a1), log_width - softplus(nodes))
+    # A logit beyond 1e15 stands for a v of exactly 0 or 1.
     bounded = np.clip([b0, b1], -1e15, 1e15)[:, None]
-    given = copula.conditional((below - above)[None], bounded, d)
-    low = np.where(b0 < -1e15, -FAR, given[0])
-    return log_interval(low, np.where(b1 > 1e15, FAR, given[1]))
+    conditional = copula.conditional((below - above)[None], bounded, delta)
+    low = np.where(b0 < -1e15, -FAR, conditional[0])
+    return log_interval(low, np.where(b1 > 1e15, FAR, conditional[1]))

@@ -1,1 +1,1 @@
-"""The distribution of one series' innovations."""
+"""The distribution of one series' innovations; `margin` defines the interface."""

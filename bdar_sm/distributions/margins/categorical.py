@@ -1,4 +1,9 @@
-"""Margins with a free probability for each state."""
+"""Margins with a free probability for each state.
+
+Without covariates, the probabilities themselves are the parameters (`Categorical`).
+With covariates, the margin is the proportional odds model, or ordered logit, of
+McCullagh (1980) (`CumulativeLogit`). Users call both "categorical".
+"""
 
 from __future__ import annotations
 
@@ -17,12 +22,14 @@ from bdar_sm.distributions.parts import Parameter, Region, Simplex
 from bdar_sm.distributions.penalty import Penalty, simplex_penalty
 from bdar_sm.distributions.regression import Regression, Regressor, slope_parameters
 
-# A threshold this far out leaves its outer state no probability.
+# Stands for an infinite threshold, beyond which a state has no probability. The first
+# threshold goes to ``-_OUTSIDE``. The last gets a step of ``3 * _OUTSIDE``, which takes
+# it past ``_OUTSIDE`` even from there. Any size far above the linear index would do.
 _OUTSIDE = 1e4
 
 
 class _FreeMargin(Margin):
-    """A margin that can give any probabilities to the states that were seen."""
+    """What both categorical margins share: only the `seen` states have probability."""
 
     name, parametric = "categorical", False
 
@@ -41,19 +48,21 @@ class _FreeMargin(Margin):
         return self.seen
 
     def _nest_other(self, inner: Margin) -> Nesting | None:
-        # With covariates, another family's probabilities are no cumulative logit.
+        # Any margin on the same states is a special case of free probabilities. With
+        # covariates it is not, since its odds are not proportional.
         same_states = len(inner.support.labels) == len(self.seen)
         return Nesting() if same_states and not inner.covariates else None
 
-    def _locate(self, support: Support, covariates: Sequence[Regressor]) -> None:
+    def _set_support(self, support: Support, covariates: Sequence[Regressor]) -> None:
         self.support, self.covariates, self.seen = support, covariates, support.seen
         self.bottom, self.top = int(self.seen[0]), int(self.seen[-1])
 
     def _rank(self, codes: Array) -> Array:
-        """Count the seen states up to each code."""
+        """Return the number of seen states up to and including each code."""
         return np.searchsorted(self.seen, codes, side="right")
 
     def _by_state(self, codes: Array, counts: Array) -> Array:
+        """Turn (b, codes) counts of the `codes` into (b, seen states) counts."""
         return counts @ (codes[:, None] == self.seen).astype(float)
 
 
@@ -63,7 +72,7 @@ class Categorical(Simplex, _FreeMargin):
     def __init__(self, support: Support) -> None:
         names = [f"p[{support.series}={support.label(i)}]" for i in support.seen]
         super().__init__(names[:-1], names[-1])
-        self._locate(support, ())
+        self._set_support(support, ())
 
     def cumulative(self, x: Array, design: Array, codes: Array) -> Array:
         cdf = np.concatenate([[0.0], np.cumsum(x)])
@@ -92,6 +101,7 @@ class Categorical(Simplex, _FreeMargin):
         return pmf, np.zeros_like(pmf.value)
 
     def penalty(self, x: Array) -> Penalty:
+        # Each unit of shrinkage is one further draw of every state.
         return simplex_penalty(x, 1)
 
     def start(self, codes: Array, counts: Array) -> Array:
@@ -103,9 +113,16 @@ class Categorical(Simplex, _FreeMargin):
 
 
 class CumulativeLogit(Regression, _FreeMargin):
-    """``P(innovation <= state) = expit(threshold - design @ beta)``.
+    """The proportional odds model, or ordered logit.
 
-    The coordinates are the first threshold, the steps between thresholds, and beta.
+    For each seen state j but the highest::
+
+        logit P(innovation <= j) = threshold[j] - design @ beta
+
+    So a positive beta favours higher states, as in statsmodels' ``OrderedModel``.
+    Another `link` gives another cumulative link model. The coordinates are the first
+    threshold, the steps between thresholds, and beta. `cuts` is the number of
+    thresholds.
     """
 
     def __init__(self, support: Support, covariates: Sequence[Regressor]) -> None:
@@ -116,7 +133,7 @@ class CumulativeLogit(Regression, _FreeMargin):
         super().__init__(
             [*thresholds, *slope_parameters("beta", support.series, covariates)]
         )
-        self._locate(support, covariates)
+        self._set_support(support, covariates)
         self.cuts = cuts = len(thresholds)
         self.lower[0], self.lower[1:cuts] = -_OUTSIDE, 0
         self.upper[cuts - 1] = 3 * _OUTSIDE
@@ -129,21 +146,25 @@ class CumulativeLogit(Regression, _FreeMargin):
 
     def cumulative(self, x: Array, design: Array, codes: Array) -> Array:
         thresholds = np.concatenate([[-np.inf], np.cumsum(x[: self.cuts]), [np.inf]])
-        return special.expit(thresholds[self._rank(codes)] - self.index(x, design))
+        index = thresholds[self._rank(codes)] - self.index(x, design)
+        return special.expit(self.link.natural(index))
 
     def logit_cdf(self, block: Block, design: Array, codes: Array) -> Node:
-        return close_logit(block.linear(self._logit_matrix(design, codes)), codes, self)
+        index = block.linear(self._index_matrix(design, codes))
+        return close_logit(self.link.natural_node(index), codes, self)
 
     def cdf_at(self, design: Array, codes: Array) -> Callable[[Block], Node]:
         if ((codes < self.bottom) | (codes >= self.top)).any():
             return super().cdf_at(design, codes)
-        matrix = self._logit_matrix(design, codes)
-        return lambda block: nodes.expit(block.linear(matrix))
+        matrix = self._index_matrix(design, codes)
+        return lambda block: nodes.expit(self.link.natural_node(block.linear(matrix)))
 
     def scaled_pmf(
         self, block: Block, design: Array, codes: Array
     ) -> tuple[Node, Array]:
-        # The derivatives of the log would cancel badly where two thresholds meet.
+        # The probability is (1 - exp(low - high)) * expit(high) * expit(-low), and the
+        # last two factors are the scale. Going through `log_pmf` instead would give
+        # derivatives that cancel badly where two thresholds meet.
         ends = [self.logit_cdf(block, design, codes + i) for i in (-1, 0)]
         low, high = ends[0].value, ends[1].value
         first = [
@@ -157,8 +178,9 @@ class CumulativeLogit(Regression, _FreeMargin):
         return pmf, -softplus(-high) - softplus(low)
 
     def _level_penalty(self, x: Array) -> Penalty:
+        """Return the Dirichlet penalty of the states at the covariates' means."""
         states = len(self.seen)
-        block = Block(np.ascontiguousarray(x.T), 0, True)
+        block = Block(np.ascontiguousarray(x.T), derivatives=True)
         logs = self.log_pmf(block, np.tile(self.mean, (states, 1)), self.seen)
         terms = np.zeros_like(x)
         terms[:, 0] = (logs.value + np.log(states)).sum(axis=0)
@@ -166,8 +188,8 @@ class CumulativeLogit(Regression, _FreeMargin):
         score = logs.full_jacobian(self.size).sum(axis=1)
         return Penalty(terms, score.T, hessian.transpose(2, 0, 1))
 
-    def _logit_matrix(self, design: Array, codes: Array) -> Array:
-        """Return the (k, n) matrix that takes the coordinates to the cdf's logits."""
+    def _index_matrix(self, design: Array, codes: Array) -> Array:
+        """Return the (k, n) map from coordinates to ``threshold - design @ beta``."""
         steps = np.arange(self.cuts)[:, None] < self._rank(codes)
         return np.vstack([steps, -self.columns(design)[1:]])
 
@@ -176,7 +198,8 @@ class CumulativeLogit(Regression, _FreeMargin):
         below = np.cumsum(counts, axis=1)[:, :-1]
         above = np.cumsum(counts[:, ::-1], axis=1)[:, -2::-1]
         with np.errstate(divide="ignore"):
-            thresholds = np.clip(np.log(below) - np.log(above), -_OUTSIDE, _OUTSIDE)
+            log_odds = np.log(below) - np.log(above)
+        thresholds = np.clip(self.link.index(log_odds), -_OUTSIDE, _OUTSIDE)
         x = np.zeros((len(counts), self.size))
         x[:, : self.cuts] = np.diff(thresholds, axis=1, prepend=0)
         return x
@@ -185,14 +208,16 @@ class CumulativeLogit(Regression, _FreeMargin):
         lacking = self._by_state(codes, seen) == 0
         steps = region[:, : self.cuts]
         lowest = np.arange(self.cuts) == 0
+        # A state has no probability if its threshold equals the one below.
         steps.pin(lacking[:, :-1], np.where(lowest, -_OUTSIDE, 0.0))
-        # The threshold above the highest state that occurs goes out of reach.
+        # If the highest states are lacking, the threshold below them is infinite.
         beyond = np.logical_and.accumulate(lacking[:, ::-1], axis=1)[:, -2::-1]
         steps.pin(beyond & ~lacking[:, :-1], 3 * _OUTSIDE)
 
     def clip(self, x: Array) -> Array:
         inside = super().clip(x)
-        # Other data have another centre. Later thresholds must not follow the first.
+        # Parameters applied to data with another centre can put an infinite first
+        # threshold past its bound. Moving it back must not move the later ones.
         if self.cuts > 1:
             inside[1] = max(inside[1] + x[0] - inside[0], 0)
         return inside
@@ -206,6 +231,7 @@ class CumulativeLogit(Regression, _FreeMargin):
 
     def ranges(self, fixed: Array) -> Array:
         ends, known = super().ranges(fixed), fixed[: self.cuts]
+        # Each threshold lies between the nearest fixed ones below and above it.
         ends[: self.cuts, 0] = np.fmax.accumulate(np.append(-np.inf, known))[1:]
         ends[: self.cuts, 1] = np.fmin.accumulate(np.append(np.inf, known[::-1]))[:0:-1]
         return ends
@@ -214,6 +240,7 @@ class CumulativeLogit(Regression, _FreeMargin):
         return [self._without_lowest, self._without_highest]
 
     def _without_lowest(self, x: Array) -> Array:
+        """Give the lowest state no probability, keeping the other thresholds."""
         moved = x.copy()
         moved[:, 0] = -_OUTSIDE
         if self.cuts > 1:
@@ -221,6 +248,7 @@ class CumulativeLogit(Regression, _FreeMargin):
         return moved
 
     def _without_highest(self, x: Array) -> Array:
+        """Give the highest state no probability."""
         return np.where(np.arange(self.size) == self.cuts - 1, 3 * _OUTSIDE, x)
 
     def problem(self, x: Array) -> str | None:

@@ -1,10 +1,12 @@
-"""The law of a series' new draw, given its last state.
+"""The distribution of a series' new draw, given its last state.
 
-In the paper's model that law is the margin, whatever the last state. `LocalDraws` moves
-it towards the last state, and a series in an absorbing state draws that state again.
+In the DAR model that is the margin, whatever the last state. `Draws` adds absorbing
+states: a series in one draws that state again. Its subclass `LocalDraws` favours the
+states near the last one. The likelihoods and the forecasts ask the draws, and not the
+margin, so any other dependence on the last state belongs in a subclass too.
 
-In the methods here, `design` has a row of the margin's covariates, and `last` a code,
-for each of n points.
+The methods take n points. For each, `design` has a row of the margin's covariates, and
+`last` has the code of the last state.
 """
 
 from __future__ import annotations
@@ -20,6 +22,7 @@ from bdar_sm.distributions.margins.margin import Margin
 from bdar_sm.distributions.nesting import Nesting, require_nested
 from bdar_sm.distributions.parts import Parameter, Part
 
+# Each part's coordinates: for a batch with derivatives, and as one plain vector.
 Blocks = Mapping[Part, Block]
 Coordinates = Mapping[Part, Array]
 
@@ -27,8 +30,9 @@ Coordinates = Mapping[Part, Array]
 class Draws(Part):
     """Draws from the margin, except in the states whose codes are `absorbing`.
 
-    The methods with derivatives leave those states to the likelihood, in which a series
-    that has reached one has nothing left to explain.
+    The methods with derivatives ignore absorption. The likelihood deals with it, since
+    a series in an absorbing state contributes nothing further. A subclass declares any
+    further `parameters`.
     """
 
     def __init__(
@@ -42,12 +46,12 @@ class Draws(Part):
 
     @property
     def local(self) -> bool:
-        """Whether the last state moves the draws in states that do not absorb."""
+        """Whether the draws have parameters for their dependence on the last state."""
         return bool(self.size)
 
     @property
     def reads_last(self) -> bool:
-        """Whether the law depends on a last state in any way, feedback included."""
+        """Whether a last state matters: by local moves, absorption or feedback."""
         return self.local or bool(len(self.absorbing) or self.margin.lagged_series)
 
     @property
@@ -69,17 +73,16 @@ class Draws(Part):
     def cdf_at(
         self, design: Array, last: Array, codes: Array
     ) -> Callable[[Blocks], Node]:
-        """Return the cdf at fixed points, as a function of the coordinates."""
+        """Return a function that gives the cdf at these points, with derivatives."""
         cdf = self.margin.cdf_at(design, codes)
         return lambda blocks: cdf(blocks[self.margin])
 
     def log_pmf(self, blocks: Blocks, design: Array, last: Array, codes: Array) -> Node:
         """Return the log probability of the codes, with derivatives."""
         logs = self.margin.log_pmf(blocks[self.margin], design, codes)
-        if (
-            not self.margin.parametric
-        ):  # whose logs are held finite at a probability of 0
-            block = Block(blocks[self.margin].values, 0, False)
+        if not self.margin.parametric:
+            # Such a margin can give a state the probability 0, but floors its log.
+            block = Block(blocks[self.margin].values)
             possible = self.margin.scaled_pmf(block, design, codes)[0].value > 0
             logs.value = np.where(possible, logs.value, -FAR)
         return logs
@@ -91,16 +94,19 @@ class Draws(Part):
         return self.margin.logit_cdf(blocks[self.margin], design, codes)
 
     def pmf(self, x: Coordinates, design: Array, last: Array, grid: Array) -> Array:
-        """Return the probabilities of consecutive codes, shape (n, codes)."""
+        """Return the probabilities of the consecutive codes `grid`, (n, codes)."""
         return np.diff(self.edges(x, design, last, grid), axis=1).clip(0)
 
     def edges(self, x: Coordinates, design: Array, last: Array, grid: Array) -> Array:
-        """Return the cdf below and at consecutive codes, shape (n, codes + 1)."""
-        cdf = self._edges(x, design, last, grid)
+        """Return the cdf just below and at each code of `grid`, (n, codes + 1)."""
+        cdf = self._unabsorbed_cdf(x, design, last, grid)
         if not len(self.absorbing):
             return cdf
         step = np.arange(grid[0] - 1, grid[-1] + 1) >= last[:, None]
         return np.where(self.absorbed(last)[:, None], step, cdf)
 
-    def _edges(self, x: Coordinates, design: Array, last: Array, grid: Array) -> Array:
+    def _unabsorbed_cdf(
+        self, x: Coordinates, design: Array, last: Array, grid: Array
+    ) -> Array:
+        """Return the same table as if no state were absorbing."""
         return self.margin.edges(x[self.margin], design, grid)

@@ -1,10 +1,41 @@
-"""Newton's method for a batch of problems, each in a box with fixed sums."""
+"""Projected Newton ascent for a batch of problems, with bounds and fixed sums.
+
+Each problem maximises ``f(y)`` subject to ``lower <= y <= upper``, while some groups of
+coordinates, such as probabilities, keep their sum. With the score g and the Hessian H,
+one iteration of `maximize` does this:
+
+1. Eliminate each sum, by letting one coordinate make up for changes in the others of
+   its group. The remaining directions are the columns of a matrix Z (`basis`).
+2. Hold the coordinates that are on a bound and would leave the region. This is the
+   active set of the projected Newton method (Bertsekas, 1982).
+3. Solve ``|-Z'HZ + D| s = Z'g`` for the others, and take ``d = Z s``. The bars replace
+   each eigenvalue by its absolute value, so that d leads uphill where f is not concave
+   (Nocedal and Wright, 2006). D is diagonal: the size of each slope over the distance
+   to the bound ahead, much as in Coleman and Li (1996). It vanishes at a maximum.
+4. Shorten d so that it stays in the region. Accept the step if it meets Armijo's
+   condition, and otherwise try a quarter of it in the next iteration.
+
+The *gain* of a step is ``g'd``, the square of the Newton decrement. On a quadratic, f
+rises by half of it. A search has converged when the gain is negligible.
+
+Two kinds of coordinate get special steps. A copula's delta is `transformed` to the
+range from -1 to 1, whose ends are called its *limits*; a step covers only part of the
+way to one. A *log-scale* coordinate, which has a positive `Region.floor`, is multiplied
+by ``exp(d / y)``, so it can cross many orders of magnitude in a few steps.
+
+All b searches advance together, so that each iteration evaluates f once for the whole
+batch. Points have the shape (b, k).
+
+The constants here have no record of being tuned one by one; their comments give the
+reasons for their sizes. `benchmarks/search.py` measures how often the search as a whole
+misses the highest maximum.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,24 +51,40 @@ class Evaluation(NamedTuple):
     hessian: Array
 
 
-# Takes points and the numbers of their problems.
+# The function to maximise. It takes (m, k) points, and for each point the position in
+# the batch of the search that it belongs to.
 Function = Callable[[Array, Array], Evaluation]
 
-# A search ends when a full step would gain less than this.
+# A search has converged when its gain is below this. The gain is about the squared
+# distance to the maximum in standard errors, so that distance is then about 3e-5.
 _TOLERANCE = 1e-9
-# A step covers at most this share of the way to a limit of a copula.
+# A step covers at most this share of the way to a limit of a delta.
 _APPROACH = 0.9
-# Held coordinates are freed once a full step of the others would gain less than this.
+# Coordinates that are held at their start are released once the others' gain is below
+# this, about a hundredth of a standard error from their maximum.
 _RELEASE = 1e-4
-# A step changes the log of a scaled coordinate by at most this.
+# A step changes the log of a log-scale coordinate by at most this, a factor of 160,000.
 _LOG_STEP = 12
-# A regularised step is at most this long.
+# A step of `_regularised_step` is at most this long: the width of a coordinate's range.
 _RADIUS = 2
 
 
 @dataclass
 class SearchState:
-    """Where each of b searches stands: its point y, and the likelihood there."""
+    """The current state of b searches. Indexing it selects or sets some of them.
+
+    Attributes
+    ----------
+    y : ndarray, shape (b, k)
+        The best point so far.
+    value, score, hessian : ndarray, shapes (b,), (b, k) and (b, k, k)
+        The function and its derivatives there.
+    converged : ndarray of bool, shape (b,)
+    iterations : ndarray of int, shape (b,)
+        The number of steps tried, including those that were rejected.
+    start_value : ndarray, shape (b,)
+        The function at the start.
+    """
 
     y: Array
     value: Array
@@ -54,43 +101,76 @@ class SearchState:
         for name, field in vars(self).items():
             field[key] = getattr(other, name)
 
+    def move(self, searches: Array, y: Array, new: Evaluation, accepted: Array) -> None:
+        """Move some searches to the `accepted` ones among their evaluated points y."""
+        self.y[searches], self.value[searches] = y[accepted], new.value[accepted]
+        self.score[searches] = new.score[accepted]
+        self.hessian[searches] = new.hessian[accepted]
 
-class Referee(Protocol):
-    """Cuts searches short. Its methods take their numbers, states and next steps."""
 
-    def lost(self, runs: Array, here: SearchState, step: Array) -> Array:
-        """Flag the searches to leave unfinished."""
+class Pruner(Protocol):
+    """Decides which searches of a batch are not worth finishing.
 
-    def outclassed(self, runs: Array, here: SearchState, step: Array) -> Array:
-        """Flag the searches for which holding any coordinates is of no more use."""
+    Its methods take the positions of some searches in the batch, their states, and the
+    gains of their next steps.
+    """
+
+    def abandons(
+        self, searches: Array, state: SearchState, gain: Array, step: Array
+    ) -> Array:
+        """Flag the searches to leave unfinished, given their next steps too."""
+
+    def releases(self, searches: Array, state: SearchState, gain: Array) -> Array:
+        """Flag the searches whose held coordinates should be released at once."""
+
+
+def group_numbers(group: Array) -> Array:
+    """Return the numbers of the fixed sums that occur in entries of `Region.group`."""
+    return np.flatnonzero(np.bincount(group.ravel() + 1)[1:])
+
+
+def add_to_diagonal(matrices: Array, values: Array | float) -> None:
+    """Add (b, k) values to the diagonals of (b, k, k) matrices, in place."""
+    np.einsum("bii->bi", matrices)[...] += values
 
 
 def basis(y: Array, region: Region) -> tuple[Array, Array]:
-    """Return directions that keep the sums, (b, k, k), and the columns to leave out.
+    """Return directions of change that keep the fixed sums.
 
-    In each sum, the coordinate furthest from its bound makes up for the others, so
-    that the rest are limited by their boxes alone.
+    In each sum, the coordinate that is furthest above its lower bound makes up for
+    changes in the others. Those are then limited by their own bounds alone.
+
+    Returns
+    -------
+    directions : ndarray, shape (b, k, k)
+        Column j raises coordinate j by 1, and lowers the one that makes up for it.
+    unused : ndarray of bool, shape (b, k)
+        Flags the columns to leave out: those of fixed coordinates, and of the
+        coordinates that make up for others.
     """
     batch, size = y.shape
-    idle = region.lower >= region.upper
-    room = np.where(idle, -1.0, y - region.lower)
+    unused = region.lower >= region.upper
+    room = np.where(unused, -1.0, y - region.lower)
     directions = np.zeros((batch, size, size))
-    directions.reshape(batch, -1)[:, :: size + 1] = 1
+    add_to_diagonal(directions, 1)
     rows = np.arange(batch)
-    for group in np.flatnonzero(np.bincount(region.group.ravel() + 1)[1:]):
-        inside = region.group == group
-        partner = np.where(inside & (region.weight == 1), room, -np.inf).argmax(axis=1)
-        directions[rows, partner] -= inside * region.weight
-        idle[rows, partner] |= inside[rows, partner]
-    return directions, idle
+    for group in group_numbers(region.group):
+        members = region.group == group
+        dependent = np.where(members & (region.weight == 1), room, -np.inf).argmax(
+            axis=1
+        )
+        directions[rows, dependent] -= members * region.weight
+        unused[rows, dependent] |= members[rows, dependent]
+    return directions, unused
 
 
 def newton_step(
     y: Array, score: Array, hessian: Array, region: Region, forced: Array | None = None
 ) -> Array:
-    """Return the step to the top of the quadratic model, on the face that y lies on.
+    """Return the (b, k) damped Newton step, with the active bounds held.
 
-    `forced` moves some coordinates by given amounts, and the others follow.
+    Where `forced` is given and not 0, a coordinate moves by that amount. The others
+    then go to the maximum of the quadratic model given those moves, with no damping.
     """
     directions, held = basis(y, region)
     if forced is not None:
@@ -98,13 +178,19 @@ def newton_step(
         held |= forced != 0
     slope = np.einsum("bij,bi->bj", directions, score)
     curvature = -(directions.swapaxes(1, 2) @ hessian @ directions)
-    low, high = y <= region.lower, y >= region.upper
-    held |= (low & (slope <= 0)) | (high & (slope >= 0))
-    # Damping by the room ahead keeps a nearly linear coordinate from leaping.
+    at_lower, at_upper = y <= region.lower, y >= region.upper
+    held |= (at_lower & (slope <= 0)) | (at_upper & (slope >= 0))
+    # Along a coordinate with almost no curvature, the plain Newton step would be huge.
+    # This damping limits it to twice the distance to the bound ahead, which is enough
+    # to reach that bound.
     room = np.maximum(2 * _room(y, slope, region, 2), 1e-3 * _units(y, region))
     damping = np.abs(slope) / room * (forced is None)
     step = _solve(curvature, damping, slope, held)
-    while (blocked := ((low & (step < 0)) | (high & (step > 0))) & ~held).any():
+    # Through the Hessian, the step can push out a coordinate whose own slope points
+    # inwards. Hold those too, and solve again.
+    while (
+        blocked := ((at_lower & (step < 0)) | (at_upper & (step > 0))) & ~held
+    ).any():
         again = blocked.any(axis=1)
         held |= blocked
         step[again] = _solve(
@@ -117,112 +203,140 @@ def newton_step(
 def _regularised_step(y: Array, score: Array, hessian: Array, region: Region) -> Array:
     """Return a step for many coordinates from -1 to 1, such as a factor's loadings.
 
-    Their products make the Hessian indefinite, even where its diagonal is next to 0. So
-    it is not scaled, and all coordinates share a damping that fades with the score.
+    The likelihood depends on products of loadings, so its Hessian is indefinite even
+    where the diagonal is close to 0. Scaling by that diagonal, as `_solve` does, would
+    fail. This is a Levenberg-Marquardt step instead, ``(|H| + D) d = g``, where D is
+    ``norm(g) / _RADIUS`` plus each slope over the distance to the limit ahead.
     """
     outward = np.where(score > 0, y >= region.upper, y <= region.lower)
     free = ~outward & (region.lower < region.upper)
     slope = score * free
-    values, vectors = np.linalg.eigh(hessian * free[:, :, None] * free[:, None, :])
-    matrix = vectors * np.abs(values)[:, None] @ vectors.swapaxes(1, 2)
+    eigenvalues, eigenvectors = np.linalg.eigh(
+        hessian * free[:, :, None] * free[:, None, :]
+    )
+    matrix = eigenvectors * np.abs(eigenvalues)[:, None] @ eigenvectors.swapaxes(1, 2)
     damping = np.linalg.norm(slope, axis=1, keepdims=True) / _RADIUS + 1e-9
     damping = damping + np.abs(slope) / (1 - np.sign(slope) * y).clip(1e-9) + ~free
-    matrix += damping[:, :, None] * np.eye(y.shape[1])
+    add_to_diagonal(matrix, damping)
     step = np.linalg.solve(matrix, slope[:, :, None])[:, :, 0] * free
-    # One coordinate that is close to its limit must not hold back all the others.
-    cut = step * _shares(y, step, region, list(range(y.shape[1])))
-    rises = (cut * slope).sum(axis=1) > 0.1 * (step * slope).sum(axis=1)
-    return np.where(rises[:, None], cut, step)
+    # One coordinate that is close to its limit must not hold back all the others. So
+    # each is shortened separately, provided that a tenth of the gain remains.
+    shortened = step * _feasible_shares(y, step, region, list(range(y.shape[1])))
+    rises = (shortened * slope).sum(axis=1) > 0.1 * (step * slope).sum(axis=1)
+    return np.where(rises[:, None], shortened, step)
 
 
-def _scaled(y: Array, region: Region) -> Array:
-    """Flag the coordinates that steps multiply."""
+def on_log_scale(y: Array, region: Region) -> Array:
+    """Flag the coordinates whose steps multiply them; one at exactly 0 cannot be."""
     assert region.floor is not None
     return (region.floor > 0) & (y > 0)
 
 
 def _units(y: Array, region: Region) -> Array | float:
-    """Return the step that is sizeable for each coordinate."""
-    return 1.0 if region.floor is None else np.where(_scaled(y, region), y, 1)
+    """Return each coordinate's natural step: its own value on a log scale, else 1."""
+    return 1.0 if region.floor is None else np.where(on_log_scale(y, region), y, 1)
 
 
-def _room(y: Array, direction: Array, region: Region, most: float) -> Array:
-    """Return the longest step in a direction; a log changes by at `most` that much."""
+def _room(y: Array, direction: Array, region: Region, max_log_step: float) -> Array:
+    """Return each coordinate's longest step, by the sign of `direction`, to its bound.
+
+    On a log scale the step also changes the log by no more than `max_log_step`.
+    """
     room = np.where(direction > 0, region.upper - y, y - region.lower)
     if region.floor is None:
         return room
     with np.errstate(all="ignore"):
         logs = np.log(np.where(direction > 0, region.upper / y, y / region.lower))
-        return np.where(_scaled(y, region), y * np.fmin(logs, most), room)
+        return np.where(on_log_scale(y, region), y * np.fmin(logs, max_log_step), room)
 
 
 def _solve(curvature: Array, damping: Array, slope: Array, held: Array) -> Array:
-    """Solve for the free coordinates, treating negative curvature as positive."""
-    size = slope.shape[1]
+    """Solve ``|curvature + diag(damping)| step = slope``, with 0 where `held`.
+
+    The matrix is first scaled to a unit diagonal, so that the result does not depend on
+    the coordinates' units. The bars take the absolute value of each eigenvalue.
+    """
     diagonal = np.abs(np.einsum("bii->bi", curvature)) + damping
     scale = ~held / np.sqrt(np.maximum(diagonal, 1e-12))
     matrix = curvature * scale[:, :, None] * scale[:, None, :]
-    matrix.reshape(len(matrix), -1)[:, :: size + 1] += held + damping * scale**2 + 1e-13
+    add_to_diagonal(matrix, held + damping * scale**2 + 1e-13)
     target = slope * scale
-    step, doubtful = np.empty_like(target), np.ones(len(target), dtype=bool)
-    if len(target) >= 12 and size <= 30:
-        step, doubtful = _eliminate(matrix, target)
-    if doubtful.any():
-        values, vectors = np.linalg.eigh(matrix[doubtful])
-        along = np.einsum("bij,bi->bj", vectors, target[doubtful])
-        along /= np.maximum(np.abs(values), 1e-13)
-        step[doubtful] = np.einsum("bij,bj->bi", vectors, along)
+    step, unsolved = np.empty_like(target), np.ones(len(target), dtype=bool)
+    # For many small systems, elimination across the batch is faster than an
+    # eigendecomposition of each. It solves those that are positive definite.
+    if len(target) >= 12 and target.shape[1] <= 30:
+        step, unsolved = _gauss_jordan(matrix, target)
+    if unsolved.any():
+        eigenvalues, eigenvectors = np.linalg.eigh(matrix[unsolved])
+        components = np.einsum("bij,bi->bj", eigenvectors, target[unsolved])
+        components /= np.maximum(np.abs(eigenvalues), 1e-13)
+        step[unsolved] = np.einsum("bij,bj->bi", eigenvectors, components)
     return step * scale
 
 
-def _eliminate(matrix: Array, target: Array) -> tuple[Array, Array]:
-    """Solve many small systems at once, and flag those not positive definite."""
+def _gauss_jordan(matrix: Array, target: Array) -> tuple[Array, Array]:
+    """Solve b symmetric systems at once, by Gauss-Jordan elimination without pivoting.
+
+    The second result flags the matrices with a pivot that is not clearly positive. They
+    are not positive definite, and their solutions must not be used.
+    """
     size = target.shape[1]
     system = np.empty((size, size + 1, len(target)))
     system[:, :size], system[:, size] = matrix.transpose(1, 2, 0), target.T
-    doubtful = np.zeros(len(target), dtype=bool)
+    failed = np.zeros(len(target), dtype=bool)
     for i in range(size):
-        doubtful |= system[i, i] < 1e-11
-        row = system[i, i + 1 :] * (~doubtful / np.maximum(system[i, i], 1e-11))
+        failed |= system[i, i] < 1e-11
+        row = system[i, i + 1 :] * (~failed / np.maximum(system[i, i], 1e-11))
         system[:, i + 1 :] -= system[:, i, None] * row
         system[i, i + 1 :] = row
-    return system[:, size].T.copy(), doubtful
+    return system[:, size].T.copy(), failed
 
 
-def _shares(y: Array, step: Array, region: Region, transformed: list[int]) -> Array:
-    """Return the largest share of each coordinate's step, up to 1, that it can take."""
+def _feasible_shares(
+    y: Array, step: Array, region: Region, transformed: list[int]
+) -> Array:
+    """Return the largest share, up to 1, of its step that each coordinate may take."""
     room = _room(y, step, region, _LOG_STEP)
-    # Near a limit the likelihood can be flat, so a leap there might never return.
+    # Near a limit the likelihood can be flat, so a search that jumped there might never
+    # return. A delta covers only part of the way, and of no more than 0.7 at a time.
     ahead = 1 - np.sign(step[:, transformed]) * y[:, transformed]
     room[:, transformed] = np.minimum(
         room[:, transformed], _APPROACH * np.minimum(ahead, 0.7)
     )
     size = np.abs(step)
-    short = (room < size) & (size > 0)
-    return np.where(short, room / np.where(short, size, 1), 1).clip(0)
+    too_long = (room < size) & (size > 0)
+    return np.where(too_long, room / np.where(too_long, size, 1), 1).clip(0)
 
 
 def advance(y: Array, step: Array, region: Region) -> Array:
-    """Take a step, and land exactly on any bound that it reaches."""
-    moved, slack = y + step, 1e-12 * np.abs(step)
+    """Return the points after a step, exactly on any bound that it reaches."""
+    moved, rounding = y + step, 1e-12 * np.abs(step)
     if region.floor is not None:
-        scaled = _scaled(y, region)
-        factor = np.exp(np.minimum(step / _units(y, region), _LOG_STEP) * scaled)
-        moved = np.where(scaled, y * factor, moved)
-        slack = np.where(scaled, 1e-9 * moved, slack)
-    moved = np.where((step < 0) & (moved <= region.lower + slack), region.lower, moved)
-    moved = np.where((step > 0) & (moved >= region.upper - slack), region.upper, moved)
+        log_scale = on_log_scale(y, region)
+        factor = np.exp(np.minimum(step / _units(y, region), _LOG_STEP) * log_scale)
+        moved = np.where(log_scale, y * factor, moved)
+        rounding = np.where(log_scale, 1e-9 * moved, rounding)
+    moved = np.where(
+        (step < 0) & (moved <= region.lower + rounding), region.lower, moved
+    )
+    moved = np.where(
+        (step > 0) & (moved >= region.upper - rounding), region.upper, moved
+    )
     return moved if region.floor is None else restore_sums(y, moved, region)
 
 
 def restore_sums(y: Array, moved: Array, region: Region) -> Array:
-    """Rescale the scaled coordinates, so that each group keeps its sum in y."""
-    free = _scaled(moved, region) & (moved > region.lower) & (moved < region.upper)
-    for group in np.flatnonzero(np.bincount(region.group[free] + 1)[1:]):
-        inside = region.group == group
-        excess = ((moved - y) * inside).sum(axis=1, keepdims=True)
-        total = (moved * (inside & free)).sum(axis=1, keepdims=True)
-        moved = moved * (1 - (inside & free) * excess / np.maximum(total, 1e-300))
+    """Return `moved`, with the sums that its groups of coordinates had in y.
+
+    Multiplying coordinates keeps a sum only to first order. The log-scale coordinates
+    that are not on a bound absorb the difference, in proportion to their sizes.
+    """
+    free = on_log_scale(moved, region) & (moved > region.lower) & (moved < region.upper)
+    for group in group_numbers(region.group[free]):
+        members = region.group == group
+        excess = ((moved - y) * members).sum(axis=1, keepdims=True)
+        total = (moved * (members & free)).sum(axis=1, keepdims=True)
+        moved = moved * (1 - (members & free) * excess / np.maximum(total, 1e-300))
     return moved
 
 
@@ -235,18 +349,37 @@ def maximize(
     *,
     held: Array | None = None,
     running: Array | None = None,
-    referee: Referee | None = None,
+    pruner: Pruner | None = None,
 ) -> SearchState:
-    """Climb from each row of y to a local maximum.
+    """Search for a local maximum from each of b starts.
 
-    `transformed` lists the deltas, whose limits are -1 and 1. The coordinates flagged
-    in `held` move only once the others have converged. A start stays where it is if the
-    likelihood is 0 there, or if `running` is given and does not flag it.
+    Parameters
+    ----------
+    objective : callable
+        See `Function`. A value of -inf rejects a point; such a start does not move.
+    y : ndarray, shape (b, k)
+        The starts, which must lie in the region.
+    region : Region
+    transformed : list of int
+        The positions of the deltas, whose limits are -1 and 1.
+    maxiter : int
+        The most steps that each search tries. With 0 the starts are only evaluated.
+    held : ndarray of bool, shape (b, k), optional
+        The coordinates that stay at their start until the others have converged.
+    running : ndarray of bool, shape (b,), optional
+        The starts to use. The others are not evaluated, and get the value -inf.
+    pruner : Pruner, optional
+        Ends some searches early.
+
+    Returns
+    -------
+    SearchState
     """
     batch, size = y.shape
     start = Evaluation(
         np.full(batch, -np.inf), np.zeros(y.shape), np.zeros((batch, size, size))
     )
+    # The positions of the searches that are still going on.
     live = np.arange(batch) if running is None else np.flatnonzero(running)
     if len(live):
         for whole_batch, found in zip(start, objective(y[live], live), strict=True):
@@ -254,63 +387,72 @@ def maximize(
     converged, iterations = np.zeros(batch, dtype=bool), np.zeros(batch, dtype=int)
     state = SearchState(y.copy(), *start, converged, iterations, start.value.copy())
     live = np.flatnonzero(np.isfinite(state.value))
-    trust, whole, region = np.ones(batch), region, region[np.arange(batch)]
+    # The factor on each search's next step, which backtracking reduces.
+    step_size = np.ones(batch)
+    # A copy of the region, in which coordinates can be pinned for a while.
+    allowed = region[np.arange(batch)]
     next_step = _regularised_step if len(transformed) == size > 2 else newton_step
-    holding: Any = np.zeros(batch, dtype=bool)
+    holding: Array = np.zeros(batch, dtype=bool)
     if held is not None:
-        region.pin(held, y)
-        holding = held.any(axis=1)
+        allowed.pin(held, y)
+        holding = np.asarray(held.any(axis=1))
     for iteration in range(maxiter + 1):
         if not len(live):
             break
-        if iteration > 5 and (stuck := trust < 1e-4).any():
-            # On a bound a copula's slope may hold for no real distance: stay there.
-            resting = (state.y <= region.lower) | (state.y >= region.upper)
-            resting &= stuck[:, None] & (region.lower < region.upper)
-            region.pin(resting, state.y)
-            trust[resting.any(axis=1)] = 1
-        here, bounds = state[live], region[live]
+        if iteration > 5 and (stuck := step_size < 1e-4).any():
+            # On a bound, a copula's slope may point inwards and yet hold over no usable
+            # distance. After seven rejected steps, such coordinates are left there.
+            on_bound = (state.y <= allowed.lower) | (state.y >= allowed.upper)
+            on_bound &= stuck[:, None] & (allowed.lower < allowed.upper)
+            allowed.pin(on_bound, state.y)
+            step_size[on_bound.any(axis=1)] = 1
+
+        here, bounds = state[live], allowed[live]
         step = next_step(here.y, here.score, here.hessian, bounds)
         gain = np.einsum("bi,bi->b", step, here.score)
-        freed = (gain < _RELEASE) | (trust[live] < 1e-4)
-        if referee and holding.any():
-            freed |= referee.outclassed(live, here, step)
-        if (freed := freed & holding[live]).any():
-            runs = live[freed]
-            holding[runs], trust[runs] = False, 1
-            region.lower[runs], region.upper[runs] = (
-                whole.lower[runs],
-                whole.upper[runs],
+
+        # Release the held coordinates where the others have converged or are stuck.
+        release = (gain < _RELEASE) | (step_size[live] < 1e-4)
+        if pruner and holding.any():
+            release |= pruner.releases(live, here, gain)
+        if (release := release & holding[live]).any():
+            freed = live[release]
+            holding[freed], step_size[freed] = False, 1
+            allowed.lower[freed] = region.lower[freed]
+            allowed.upper[freed] = region.upper[freed]
+            bounds, part = allowed[live], here[release]
+            step[release] = newton_step(
+                part.y, part.score, part.hessian, allowed[freed]
             )
-            bounds, part = region[live], here[freed]
-            step[freed] = newton_step(part.y, part.score, part.hessian, region[runs])
             gain = np.einsum("bi,bi->b", step, here.score)
-        noise = 1e-14 * np.abs(here.value)
-        finished, stalled = gain < _TOLERANCE + noise, trust[live] < 1e-6
+
+        # A search has stalled after ten rejected steps, as at a kink. That counts as
+        # convergence if little is left to gain.
+        rounding = 1e-14 * np.abs(here.value)
+        finished, stalled = gain < _TOLERANCE + rounding, step_size[live] < 1e-6
         state.converged[live] = finished | (stalled & (gain < 1e-4))
         going = ~(finished | stalled)
-        if referee:
-            going &= holding[live] | ~referee.lost(live, here, step)
+        if pruner:
+            going &= holding[live] | ~pruner.abandons(live, here, gain, step)
         if iteration == maxiter or not going.any():
             break
-        stretch = np.maximum(trust[live], 1)
-        share = _shares(here.y, step * stretch[:, None], bounds, transformed)
-        share = share.min(axis=1) * trust[live]
+
+        # Try the `share` of each step that the bounds and the step size allow.
+        stretch = np.maximum(step_size[live], 1)
+        shares = _feasible_shares(here.y, step * stretch[:, None], bounds, transformed)
+        share = shares.min(axis=1) * step_size[live]
         trial = advance(here.y, step * share[:, None], bounds)[going]
         live, gain, share = live[going], gain[going], share[going]
         new = objective(trial, live)
         rise = new.value - state.value[live]
-        better = rise >= 1e-4 * share * gain - noise[going]
-        moved = live[better]
-        state.y[moved], state.value[moved] = trial[better], new.value[better]
-        state.score[moved], state.hessian[moved] = (
-            new.score[better],
-            new.hessian[better],
-        )
+        # Armijo's condition, with its customary constant.
+        accepted = rise >= 1e-4 * share * gain - rounding[going]
+        state.move(live[accepted], trial, new, accepted)
         state.iterations[live] += 1
-        trust[live] = np.minimum(np.where(better, 4, 1 / 4) * trust[live], 1)
-        # A full step gains half of `gain` on a parabola, and more on the way to an
-        # asymptote. There Newton's method crawls, so the next step is stretched.
-        crawling = (share == 1) & (gain < 0.01) & (rise > 0.57 * gain)
-        trust[live[crawling]] = 5
+        step_size[live] = np.minimum(np.where(accepted, 4, 1 / 4) * step_size[live], 1)
+        # A full step rises by half of `gain` on a parabola, but by 1 - 1/e = 0.63 of it
+        # on the way to an exponential asymptote, as with a separated coefficient. There
+        # Newton's method converges only linearly, so the next step is made longer.
+        asymptotic = (share == 1) & (gain < 0.01) & (rise > 0.57 * gain)
+        step_size[live[asymptotic]] = 5
     return state

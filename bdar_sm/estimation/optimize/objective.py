@@ -1,4 +1,4 @@
-"""A function of a batch of samples, as the search for its maximum needs it."""
+"""What a likelihood must provide so that the search can maximise it."""
 
 from __future__ import annotations
 
@@ -16,25 +16,34 @@ from bdar_sm.estimation.optimize.restarts import Restarter
 
 
 class Objective(ABC):
-    """A log-likelihood, or a sum of them, with the penalty of any shrinkage.
+    """A log-likelihood, or a composite one, for a batch of samples.
 
-    Most methods work on a batch: the coordinates `x` have shape (b, k), and `samples`
-    says which of the counted samples each of the b points belongs to. The `counts` are
-    of the subclass's own kind, and have the `lengths` of the samples.
+    Most methods take the same three arguments. `x` holds b points, as (b, k)
+    coordinates. `counts` holds the data of one or more samples, in whatever form the
+    subclass needs; the search reads only their `lengths`, and the `frequencies` of each
+    margin's states. `samples`, shape (b,), says which sample each point is for.
+
+    Attributes
+    ----------
+    layout : Layout
+        The parameters and their coordinates.
+    shrinkage : float
+        The weight of the `penalty`; 0 for maximum likelihood.
+    margins : sequence of Margin
+        The parts of the layout that are margins, in the order of the series.
     """
 
     layout: Layout
     shrinkage: float
-    # The margins among the parts.
     margins: Sequence[Margin] = ()
 
     @abstractmethod
     def loglike(self, x: Array, counts: Any, samples: Array) -> Array:
-        """Return the values alone."""
+        """Return the (b,) log-likelihoods, without the penalty."""
 
     @abstractmethod
     def evaluate(self, x: Array, counts: Any, samples: Array) -> Evaluation:
-        """Return the values with their derivatives."""
+        """Return the log-likelihoods with their scores and Hessians by x."""
 
     @abstractmethod
     def start(self, counts: Any) -> Array:
@@ -42,12 +51,12 @@ class Objective(ABC):
 
     @property
     def restarters(self) -> Sequence[Restarter]:
-        """The sources of further starts, in the order in which to try them."""
+        """The functions that propose further starts, in the order of their use."""
         return ()
 
     @property
     def thin_tails(self) -> bool:
-        """Whether observed values can be too improbable for plain arithmetic."""
+        """Whether an observation's probability can be so small that it needs logs."""
         return any(margin.thin_tails for margin in self.margins)
 
     def plausible(self, x: Array, counts: Any, samples: Array) -> Array:
@@ -55,21 +64,30 @@ class Objective(ABC):
         return np.ones(len(x), dtype=bool)
 
     def covering(self, x: Array, counts: Any, samples: Array) -> tuple[Any, Array]:
-        """Return counts whose gaps list every missing count that is likely at x.
+        """Return counts whose sums over missing values are long enough at x.
 
-        They are the same object if it lists them already. The second result flags the
-        points that they serve; others would need too many values.
+        A missing value of a count series could be any integer, so the likelihood sums
+        over a finite range of them. If the ranges of `counts` already cover the likely
+        values, the same object is returned. The second result, shape (b,), flags the
+        points that are covered; the others would need too long a range.
         """
         return counts, np.ones(len(x), dtype=bool)
 
     def kinks(self, x: Array, counts: Any) -> list[tuple[Array, Array]]:
-        """Return the kinks that each point may lie on; see `Cells.kinks`."""
+        """Return the places where the likelihood may have a kink at x.
+
+        Under perfect dependence a copula is ``min(u, v)`` or ``max(u + v - 1, 0)``,
+        which has a kink where both arguments of the min or max are equal. For each
+        copula the list holds (n, b) flags of the pairs (u, v) that lie on the kink, and
+        the (k, n, b) gradients of the difference between those arguments.
+        """
         return []
 
     def penalty(self, x: Array, pinned: Array | bool = False) -> Evaluation:
         """Return what shrinkage adds to the log-likelihood, with its derivatives.
 
-        A coordinate that is `pinned` to a bound has no penalty.
+        The penalty is -inf on a bound. A coordinate that is `pinned` there, because the
+        user fixed it, is exempt.
         """
         value, score = np.zeros(len(x)), np.zeros(x.shape)
         hessian = np.zeros((*x.shape, x.shape[1]))
@@ -78,11 +96,9 @@ class Objective(ABC):
             if self.shrinkage and part.size:
                 # A phi that two series share counts twice, as two equal ones would.
                 weight = self.shrinkage * self.layout.uses[part]
-                terms, first, second = part.penalty(x[:, place])
-                void = pinned[:, place] & ~np.isfinite(terms)
-                value += weight * np.where(void, 0, terms).sum(axis=1)
-                score[:, place], hessian[:, place, place] = (
-                    weight * first,
-                    weight * second,
-                )
+                penalty = part.penalty(x[:, place])
+                exempt = pinned[:, place] & ~np.isfinite(penalty.terms)
+                value += weight * np.where(exempt, 0, penalty.terms).sum(axis=1)
+                score[:, place] = weight * penalty.score
+                hessian[:, place, place] = weight * penalty.hessian
         return Evaluation(np.where(np.isnan(value), -np.inf, value), score, hessian)

@@ -11,11 +11,22 @@ from bdar_sm.estimation.optimize.newton import SearchState
 
 
 class Progress(NamedTuple):
-    """How far the search of b problems has come.
+    """The state of a search of b problems, from which further starts are proposed.
 
-    `samples` gives each problem's sample among the `counts`. `first` holds its first
-    start and `x` its best point so far, as (b, k) coordinates. `best` describes that
-    point, and `free` flags the coordinates that may move.
+    Attributes
+    ----------
+    counts : TransitionCounts
+        The data of all samples.
+    samples : ndarray, shape (b,)
+        The sample of each problem.
+    first : ndarray, shape (b, k)
+        The coordinates of each problem's moment estimate.
+    x : ndarray, shape (b, k)
+        The coordinates of its best point so far.
+    best : SearchState
+        That point in search coordinates, with the likelihood and its derivatives.
+    free : ndarray of bool, shape (b, k)
+        The coordinates that are not fixed.
     """
 
     counts: TransitionCounts
@@ -27,19 +38,20 @@ class Progress(NamedTuple):
 
 
 class Restarts(NamedTuple):
-    """s further starts for each of b problems.
+    """The s further starts that are proposed for each of b problems.
 
     Attributes
     ----------
     starts : ndarray, shape (s, b, k)
-    held : ndarray, shape (s, k)
-        Flags the coordinates that stay at their start until the others have converged.
-    wanted : ndarray, shape (b,)
-        Flags the problems whose best point may not be the highest maximum.
+    held : ndarray of bool, shape (s, k)
+        The coordinates that stay at their start until the others have converged.
+    wanted : ndarray of bool, shape (b,)
+        The problems whose best point may not be the highest maximum. The starts of the
+        others are ignored.
     allowance : ndarray, shape (b,)
-        A start that is further than this below the best point is not followed.
-    thorough : ndarray, shape (b,), or bool
-        Flags the problems for which every start must be followed to its end.
+        A start is skipped if its log-likelihood is further than this below the best.
+    thorough : ndarray of bool, shape (b,), or bool
+        The problems for which no start may be skipped or abandoned early.
     """
 
     starts: Array
