@@ -23,7 +23,7 @@ _SILENCED = ContextVar("silenced", default=False)
 
 
 class BoundaryWarning(ModelWarning):
-    """Some estimates lie at the edge of their range and have no standard error."""
+    """Some estimates lie on a bound of their range, and have no standard error."""
 
 
 def listing(values: Iterable[object], most: int = 6) -> str:

@@ -175,15 +175,15 @@ def explains_keywords(public: Public) -> Public:
     for name in dir(public):
         method = inspect.getattr_static(public, name)
         is_public = name == "__init__" or not name.startswith("_")
-        if is_public and inspect.isfunction(method) and _needs_check(method):
+        # Skip statsmodels' methods, and those that a base class has wrapped already.
+        if (
+            is_public
+            and inspect.isfunction(method)
+            and method.__module__.startswith("bdar_sm")
+            and not hasattr(method, "explains_keywords")
+        ):
             setattr(public, name, _checked(method))
     return public
-
-
-def _needs_check(method: Callable[..., Any]) -> bool:
-    """Say whether a method is this package's, and was not wrapped in a base class."""
-    is_ours = method.__module__.startswith("bdar_sm")
-    return is_ours and not hasattr(method, "explains_keywords")
 
 
 def _checked(function: Callable[..., Any]) -> Any:

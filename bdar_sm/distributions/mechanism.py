@@ -159,7 +159,7 @@ class LagWeights(Simplex):
         return Nesting(bool(zeros), zeros, aliases)
 
     def alternatives(self) -> list[Callable[[Array], Array]]:
-        """Prefer weight on newer innovations, among weights that give the same law.
+        """Prefer weight on newer innovations, among weights that fit equally well.
 
         The psi weights are not always identified. Much as for an ordinary moving
         average, shifting or reversing them can leave the likelihood the same.

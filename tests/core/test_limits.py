@@ -108,7 +108,7 @@ def test_a_mistyped_time_is_refused_with_its_gap(growth):
     with pytest.raises(ValueError, match="gap from 59 to 5000 has 4,940 periods"):
         model.fit()
     # The same gap is summed over where that is quick.
-    assert DARModel(growth["gdp"][:60].to_numpy(), freq=1, time=times).fit().nobs
+    assert DARModel(growth["gdp"][:60].to_numpy(), freq=1, time=times).fit().nobs == 59
 
 
 def test_memory_that_the_system_withholds_is_refused_in_words(growth_fit, monkeypatch):

@@ -23,7 +23,7 @@ from bdar_sm.distributions.penalty import Penalty, interval_penalty
 
 
 class Coupling(Part, ABC):
-    """The joint law of two variables, given their cdfs u and v.
+    """The joint distribution of two variables, given their cdfs u and v.
 
     Parameters
     ----------

@@ -68,15 +68,22 @@ def log_mean_density(copula: Family, sides: list[Node], delta: Node) -> Node:
         steps += [np.where(thin, base_step, np.minimum(width / 8, base_step))] * 2
         half_widths.append(thin * np.maximum(width, least_width) / 2)
 
+    low, high = copula.bounds
+
     def log_mean(*point: Array) -> Array:
         ends: list[Array] = []
         for start, end, half in zip(
             point[:4:2], point[1:4:2], half_widths, strict=True
         ):
             ends += [start - half, np.where(half > 0, start + half, end)]
-        return _log_mean_at(copula, ends[0], ends[1], ends[2], ends[3], point[4])
+        in_range = np.clip(point[4], low, high)
+        value = _quadrature(copula, ends, in_range)
+        if np.any(in_range != point[4]):
+            # Extend the function past a bound of delta by reflection, so that a central
+            # difference on the bound gives the one-sided slope.
+            value = 2 * value - _quadrature(copula, ends, 2 * in_range - point[4])
+        return value
 
-    low, high = copula.bounds
     step = np.where(sum(half_widths) > 0, base_step, base_step / 10)
     step = step * np.maximum(np.abs(delta.value), 1)
     # The step in delta shrinks near a bound of its range, but not to 0.
@@ -85,26 +92,9 @@ def log_mean_density(copula: Family, sides: list[Node], delta: Node) -> Node:
     return differenced(log_mean, [*parents, delta], steps)
 
 
-def _log_mean_at(
-    copula: Family, a0: Array, a1: Array, b0: Array, b1: Array, delta: Array
-) -> Array:
-    """Return the log mean density, also for a delta just outside its range.
-
-    There it is extended by reflection through the bound, so that a central difference
-    on the bound gives the one-sided slope.
-    """
-    low, high = copula.bounds
-    inside = np.clip(delta, low, high)
-    value = _quadrature(copula, a0, a1, b0, b1, inside)
-    if np.any(inside != delta):
-        value = 2 * value - _quadrature(copula, a0, a1, b0, b1, 2 * inside - delta)
-    return value
-
-
-def _quadrature(
-    copula: Family, a0: Array, a1: Array, b0: Array, b1: Array, delta: Array
-) -> Array:
+def _quadrature(copula: Family, ends: list[Array], delta: Array) -> Array:
     """Return the log mean density, for a delta in its range."""
+    a0, a1, b0, b1 = ends
     if copula.exchangeable:  # integrate over the narrower side
         swap = np.minimum(a1 - a0, 1e3) > np.minimum(b1 - b0, 1e3) * 1.001
         # But integrate over a side that is far out in a tail. As the other side, its

@@ -40,10 +40,6 @@ class _FreeMargin(Margin):
         )
 
     @property
-    def binary(self) -> bool:
-        return len(self.seen) == 2
-
-    @property
     def codes(self) -> Array:
         return self.seen
 

@@ -114,7 +114,7 @@ class Margin(Part, ABC):
     @property
     def binary(self) -> bool:
         """Whether only two values have any probability."""
-        return self.top - self.bottom == 1
+        return self.top < np.inf and len(self.codes) == 2
 
     @property
     def codes(self) -> Array:

@@ -171,7 +171,9 @@ class MultiStart(SearchSpace):
         """Return the searches' results, with the penalty split from the likelihood."""
         llf, penalty = state.value, np.zeros(len(x))
         if self.likelihood.shrinkage:
-            penalty = np.where(np.isfinite(llf), self.penalty(x, self.all), 0)
+            penalty = np.where(
+                np.isfinite(llf), self.likelihood.penalty(x, self.pinned).value, 0
+            )
         return Estimate(
             x,
             llf - penalty,
@@ -187,7 +189,7 @@ class MultiStart(SearchSpace):
         restarters = list(self.likelihood.restarters)
         free = self.region.lower < self.region.upper
         # The number of restarters that have yet to see each problem's best point.
-        unseen = len(restarters) * free.any(axis=1)
+        unseen = np.where(free.any(axis=1), len(restarters), 0)
         for restarter in restarters * _ROUNDS:
             if not (problems := np.flatnonzero(unseen > 0)).size:
                 return
