@@ -198,8 +198,8 @@ class Gumbel(_Archimedean):
         return (1 - (delta - 1) / np.log(t)) / t
 
     def conditional(self, a: Array, b: Array, delta: Array) -> Array:
-        # With s = log(1 + (y / x)**delta), the conditional probability is exp(-x *
-        # (exp(s / delta) - 1) - (1 - 1 / delta) * s).
+        # With s = log(1 + (y / x)**delta), minus the log of the conditional probability
+        # is x * (exp(s / delta) - 1) + (1 - 1 / delta) * s.
         log_x = log_softplus(-a)
         log_s = log_softplus(delta * (log_softplus(-b) - log_x))
         log_second_term = np.log(np.maximum(1 - 1 / delta, 1e-300)) + log_s
