@@ -171,9 +171,7 @@ class MultiStart(SearchSpace):
         """Return the searches' results, with the penalty split from the likelihood."""
         llf, penalty = state.value, np.zeros(len(x))
         if self.likelihood.shrinkage:
-            penalty = np.where(
-                np.isfinite(llf), self.likelihood.penalty(x, self.pinned).value, 0
-            )
+            penalty = np.where(np.isfinite(llf), self.penalty(x, self.all), 0)
         return Estimate(
             x,
             llf - penalty,

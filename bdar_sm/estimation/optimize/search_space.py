@@ -134,6 +134,10 @@ class SearchSpace:
         x = self.layout.transform(lifted.reshape(-1, self.layout.size))[0]
         return self.project(x.reshape(starts.shape), problems)
 
+    def penalty(self, x: Array, problems: Array) -> Array:
+        """Return the penalty's part of `values`, at the coordinates x."""
+        return self.likelihood.penalty(x, self.pinned[problems]).value
+
     def project(self, starts: Array, problems: Array) -> Array:
         """Move (s, b, k) coordinates into the regions of b problems."""
         x = starts.reshape(-1, self.layout.size).copy()
@@ -168,7 +172,7 @@ class SearchSpace:
             x = self.layout.transform(y)[0]
             value = self.likelihood.loglike(x, self.counts, self.samples[problems])
             if self.likelihood.shrinkage:
-                value = value + self.likelihood.penalty(x, self.pinned[problems]).value
+                value = value + self.penalty(x, problems)
         return value
 
     def move_if_no_worse(
