@@ -1,8 +1,9 @@
-"""Module paths that a released manual showed, and where their classes are now."""
+"""Old module paths that must stay importable, because a released manual showed them."""
 
 import importlib
 import sys
 
+# Each old path within the package, with the module that now has its classes.
 _MOVED = {
     "analysis.backtesting": "analysis.backtest.results",
     "distributions.family": "distributions.copulas.family",

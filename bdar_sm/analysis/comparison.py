@@ -1,29 +1,48 @@
-"""Several fits, side by side."""
+"""Several fits side by side: the `Comparison`, with its tables and notes.
+
+The functions that make a comparison are in `selection`. In this module, `fits` maps
+the heading of each column of the table to its fit.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bdar_sm.analysis import comparison_tables as tables
+from bdar_sm.analysis.lr_tests import NestedPair, Results
 from bdar_sm.core.arguments import check_choice
-from bdar_sm.core.notes import Note, advised
+from bdar_sm.core.notes import Note, about, advised, joined
 from bdar_sm.core.unknown_keywords import explains_keywords
+from bdar_sm.fitting import caveats
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.specification import Specification
+from bdar_sm.inference.beside_bound import profiled
 from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.inference.nested_fits import other_data_remedy, same_penalty
 from bdar_sm.inference.wald import Wald
+from bdar_sm.models.parameter_key import key_note
 from bdar_sm.models.results import unwrap
-from bdar_sm.models.summary import WALD_STARS, frame
+from bdar_sm.models.summary import (
+    WALD_STARS,
+    data_notes,
+    delta_notes,
+    digits,
+    error_text,
+    frame,
+)
+from bdar_sm.tables.cells import Placeholder, number
 from bdar_sm.tables.report import Displayed, Report
 from bdar_sm.tables.table import Table
 
 _CRITERIA = ("aic", "bic", "hqic")
-# With more orders than this, a summary lists only their criteria.
+# With more orders than this, columns of estimates would not fit across a page, so the
+# summary lists only the criteria.
 _MOST_ORDERS = 8
+_ABSENT = Placeholder("-")
 
 
 @explains_keywords
@@ -44,16 +63,19 @@ class Comparison(Displayed):
 
     def __init__(
         self,
-        results: Mapping[Any, Any],
-        tests: Mapping[tuple[Any, Any], HypothesisTest],
-        headings: Mapping[Any, str],
+        results: Mapping[Hashable, Results],
+        tests: Mapping[NestedPair, HypothesisTest],
+        headings: Mapping[Hashable, str],
         kind: str,
         preamble: Sequence[str] = (),
         notes: Sequence[str] = (),
     ) -> None:
         self.results, self._preamble, self._notes = dict(results), preamble, notes
         self._fits = {headings[key]: unwrap(value) for key, value in results.items()}
-        self._tests = {(headings[a], headings[b]): z for (a, b), z in tests.items()}
+        self._tests = {
+            (headings[restricted], headings[full]): test
+            for (restricted, full), test in tests.items()
+        }
         self.table = pd.DataFrame(
             list(map(_criteria, self._fits.values())),
             pd.Index(list(results), name=kind, tupleize_cols=False),
@@ -63,12 +85,15 @@ class Comparison(Displayed):
             pd.Index([pair[i] for pair in tests], tupleize_cols=False) for i in range(2)
         ]
         self.lr_tests = pd.DataFrame(
-            [(t.statistic, t.df, t.pvalue, t.on_boundary) for t in tests.values()],
+            [
+                (test.statistic, test.df, test.pvalue, test.on_boundary)
+                for test in tests.values()
+            ],
             pd.MultiIndex.from_arrays(sides, names=["restricted", "full"]),
             ["statistic", "df", "pvalue", "on_boundary"],
         )
 
-    def best(self, criterion: str = "bic") -> Any:
+    def best(self, criterion: str = "bic") -> Results:
         """Return the results of the model with the lowest information criterion.
 
         Criteria of fits to different rows, or with different shrinkage, cannot be
@@ -88,7 +113,8 @@ class Comparison(Displayed):
         return list(self.results.values())[self._lowest(criterion)]
 
     def _lowest(self, criterion: str) -> int:
-        # Of models that tie, the first wins, whatever the last digits say.
+        """Return the position of the model with the lowest value of a criterion."""
+        # Values within the precision of the search count as tied, and the first wins.
         values = self.table[criterion].to_numpy()
         return int(np.argmax(values <= values.min() + 1e-6))
 
@@ -101,17 +127,14 @@ class Comparison(Displayed):
             A row for each parameter. Each model has the columns "coef", "std err" and
             "pvalue", which are NaN where the summary has no figure.
         """
-        fits = list(self._fits.values())
-        names, owns = tables.row_names(fits)
-        parts = [
-            frame(Wald(fit, fit.settings["use_t"]), 0.05).iloc[:, [0, 1, 3]]
-            for fit in fits
-        ]
-        labelled = {
-            heading: pd.DataFrame(z.to_numpy(), own, ["coef", "std err", "pvalue"])
-            for heading, z, own in zip(self._fits, parts, owns, strict=True)
-        }
-        return pd.concat(labelled, axis=1).reindex(names)
+        rows, rows_by_fit = _parameter_rows(self._fits.values())
+        tables = {}
+        for (heading, fit), names in zip(self._fits.items(), rows_by_fit, strict=True):
+            values = frame(Wald(fit, fit.settings["use_t"]), 0.05).iloc[:, [0, 1, 3]]
+            tables[heading] = pd.DataFrame(
+                values.to_numpy(), names, ["coef", "std err", "pvalue"]
+            )
+        return pd.concat(tables, axis=1).reindex(rows)
 
     def summary(self) -> Report:
         """Return the estimates, criteria and tests, laid out as the paper's table.
@@ -122,30 +145,64 @@ class Comparison(Displayed):
         """
         fits, headings = self._fits, list(self._fits)
         reason = _incomparable(list(fits.values()))
-        best = {c: headings[self._lowest(c)] for c in ("bic", "aic") if not reason}
-        verdicts: list[str] = [f"{c.upper()} prefers {z}." for c, z in best.items()]
+        best = {
+            criterion: headings[self._lowest(criterion)]
+            for criterion in ("bic", "aic")
+            if not reason
+        }
+        verdicts = [f"{name.upper()} prefers {model}." for name, model in best.items()]
         if len(fits) > _MOST_ORDERS and self.table.index.name == "order":
-            shown, notes = [Table.of(self.table.set_axis(headings), digits=2)], verdicts
+            tables = [Table.of(self.table.set_axis(headings), digits=2)]
+            notes = verdicts
         else:
-            shown = [tables.estimates(fits, best)]
+            tables = [_estimates_table(fits, best)]
             marks = Note("* marks the lowest BIC and AIC.", " ".join(verdicts))
-            notes = tables.error_notes(fits, reason or marks)
+            notes = _error_notes(fits, reason or marks)
             if self._tests:
-                table, test_notes = tables.tests(fits, self._tests)
-                shown.append(table)
+                table, test_notes = _tests_table(fits, self._tests)
+                tables.append(table)
                 notes += test_notes
-        notes += [*tables.model_notes(fits), *self._notes]
-        notes += tables.by_model(
-            fits, lambda z: z.misfits if not best or z is fits[best["bic"]] else ()
+        notes += [*_model_notes(fits), *self._notes]
+        # Report the failed specification checks of the best model, or else of all.
+        notes += by_model(
+            fits,
+            lambda fit: fit.misfits if not best or fit is fits[best["bic"]] else (),
         )
-        series = dict.fromkeys(z.spec.series_label for z in fits.values())
+        series = dict.fromkeys(fit.spec.series_label for fit in fits.values())
         title = f"Models of {' and of '.join(series)}"
-        if len(sizes := {z.spec.nobs for z in fits.values()}) == 1:
+        if len(sizes := {fit.spec.nobs for fit in fits.values()}) == 1:
             title += f" ({sizes.pop()} observations)"
-        return Report(title, shown, [*self._preamble, *notes], WALD_STARS)
+        return Report(title, tables, [*self._preamble, *notes], WALD_STARS)
+
+
+class ConstrainedModel(NamedTuple):
+    """A model, with the values of any parameters that its fits hold fixed."""
+
+    spec: Specification
+    constraints: Mapping[str, float]
+
+
+def distinct_labels(models: Sequence[ConstrainedModel | Fit]) -> list[str]:
+    """Name some models. Tell equal names apart by the copulas, or else by a number."""
+    labels = [model.spec.label(model.constraints) for model in models]
+    uses = Counter(labels)
+    for i, model in enumerate(models):
+        if uses[labels[i]] > 1:
+            labels[i] = ", ".join([labels[i], *copula_names(model.spec)])
+    uses = Counter(labels)
+    return [
+        f"{label} ({labels[: i + 1].count(label)})" if uses[label] > 1 else label
+        for i, label in enumerate(labels)
+    ]
+
+
+def copula_names(spec: Specification) -> list[str]:
+    """Name a model's distinct copula families, that of the innovations first."""
+    return list(dict.fromkeys(copula.name for copula in spec.layout.copulas.values()))
 
 
 def _criteria(fit: Fit) -> dict[str, float]:
+    """Return a fit's row of `Comparison.table`."""
     if fit.spec.likelihood.staged:
         return {"n_params": fit.df_model}
     return {"llf": fit.llf, "n_params": fit.df_model, **fit.criteria}
@@ -166,3 +223,193 @@ def _incomparable(fits: Sequence[Fit]) -> Note | None:
     else:
         return None
     return advised(f"{cause}, so no criterion can say which is best.", remedy)
+
+
+def _parameter_rows(fits: Collection[Fit]) -> tuple[list[str], list[list[str]]]:
+    """Name the table's rows, and for each fit the row of each of its parameters.
+
+    The rows are ordered so that every fit's parameters keep their order. Starting from
+    the largest fit, each new name goes just before the next one that has a row already.
+    """
+    all_names = {name for fit in fits for name in fit.spec.layout.names}
+    rows_by_fit = [
+        [_row_name(name, all_names) for name in fit.spec.layout.names] for fit in fits
+    ]
+    rows: list[str] = []
+    for names in sorted(rows_by_fit, key=len, reverse=True):
+        positions = {name: i for i, name in enumerate(rows)}
+        # Going backwards, an insertion never shifts a row that is still of interest.
+        position = len(rows)
+        for name in reversed(names):
+            if name in positions:
+                position = min(position, positions[name])
+            else:
+                rows.insert(position, name)
+    return rows, rows_by_fit
+
+
+def _row_name(name: str, all_names: Collection[str]) -> str:
+    """Put "phi[y]" of a model with one lag in the row "phi[y.L1]", if there is one."""
+    first_lag = f"{name[:-1]}.L1]" if name.endswith("]") else f"{name}.L1"
+    return first_lag if name.startswith("phi") and first_lag in all_names else name
+
+
+def _estimates_table(fits: Mapping[str, Fit], best: Mapping[str, str]) -> Table:
+    """Lay out the estimates, each over its standard error, and then the criteria.
+
+    `best` has the heading of the fit with the lowest of each criterion, if any.
+    """
+    names, rows_by_fit = _parameter_rows(fits.values())
+    columns = list(map(_estimate_cells, fits.values(), rows_by_fit))
+    rows: list[Sequence[str]] = []
+    for name in names:
+        cells = [column.get(name, (_ABSENT, "")) for column in columns]
+        estimates, errors = zip(*cells, strict=True)
+        rows += [[name, *estimates], [Placeholder("", "{} std err"), *errors]]
+    footers = [_footer_cells(fit, heading, best) for heading, fit in fits.items()]
+    for key in ("Observations", "Log-likelihood", "Parameters", "BIC", "AIC"):
+        if any(key in footer for footer in footers):
+            rows.append([key, *(footer.get(key, _ABSENT) for footer in footers)])
+    return Table(rows, ["", *fits], rules=[2 * len(names)])
+
+
+def _estimate_cells(fit: Fit, rows: Sequence[str]) -> dict[str, tuple[str, str]]:
+    """Format each estimate and its standard error, by the name of its row.
+
+    Where another estimate's bound spoils the error, a profile interval replaces it.
+    """
+    wald = Wald(fit, fit.settings["use_t"])
+    pvalues, intervals = wald.shown_pvalues, wald.conf_int(0.05)
+    cells: dict[str, tuple[str, str]] = {}
+    for i, row in enumerate(rows):
+        decimals = digits(fit, i)
+        estimate = number(fit.estimates[i], decimals, pvalue=pvalues[i])
+        error = error_text(fit, i, decimals, parentheses=True)
+        if fit.beside_bound[i] and not np.isnan(intervals[i]).any():
+            error = "[{}, {}]".format(*(number(end, decimals) for end in intervals[i]))
+        cells[row] = estimate, error
+    return cells
+
+
+def _footer_cells(fit: Fit, heading: str, best: Mapping[str, str]) -> dict[str, str]:
+    """Format a fit's size, log-likelihood and criteria, by the name of their row."""
+    cells = {"Observations": str(fit.spec.nobs), "Parameters": str(fit.df_model)}
+    if not fit.spec.likelihood.staged:
+        cells["Log-likelihood"] = number(fit.llf, 2, "fixed")
+        for name, value in fit.criteria.items():
+            role = "best" if best.get(name) == heading else "fixed"
+            cells[name.upper()] = number(value, 2, role)
+    return cells
+
+
+def _tests_table(
+    fits: Mapping[str, Fit], tests: Mapping[tuple[str, str], HypothesisTest]
+) -> tuple[Table, list[str]]:
+    """Lay out the likelihood ratio tests, and return their notes too."""
+    rows, notes = [], []
+    for pair, test in tests.items():
+        statistic = number(test.statistic, 2, pvalue=test.pvalue)
+        pvalue = number(test.pvalue, 4, "pvalue")
+        on_boundary = "yes" if test.on_boundary else ""
+        rows.append([*pair, statistic, str(test.df), pvalue, on_boundary])
+        if test.n_failed:  # the test's last note counts its failed refits
+            notes.append(f"{' against '.join(pair)}: {test.notes[-1]}")
+    tested = [fits[heading] for pair in tests for heading in pair]
+    if (simulated := next(iter(tests.values())).simulated) is not None:
+        method = f"bootstrap, {len(simulated):,} samples"
+    else:
+        method = "chi-squared"
+        if any(test.on_boundary for test in tests.values()) or any(
+            fit.at_bound.any() for fit in tested
+        ):
+            fact = (
+                "Where the null is on the boundary or an estimate is at a bound, the "
+                "chi-squared p-value is only an approximation."
+            )
+            notes.append(advised(fact, caveats.bootstrap_advice(tested)))
+    if any(fit.shrinkage for fit in tested):
+        notes.append("With shrinkage, a test compares the penalised likelihoods.")
+    if any(fit.spec.likelihood.staged for fit in tested):
+        notes.append(
+            "A test of many series compares the sums of all pairs' likelihoods."
+        )
+    notes += caveats.robustness_notes(tested, "Each test")
+    header = ["Restricted", "Full", "statistic", "df", "p-value", "on boundary"]
+    return Table(rows, header, f"Likelihood ratio tests ({method})", 2), notes
+
+
+def by_model(
+    fits: Mapping[str, Fit], notes_of: Callable[[Fit], Iterable[str]]
+) -> list[str]:
+    """Give each note once. Unless it holds for all fits, name those it is about."""
+    headings_by_note = defaultdict(list)
+    for heading, fit in fits.items():
+        for note in notes_of(fit):
+            headings_by_note[note].append(heading)
+    return [
+        note if len(headings) == len(fits) else about(" and ".join(headings), note)
+        for note, headings in headings_by_note.items()
+    ]
+
+
+def _error_notes(fits: Mapping[str, Fit], criteria_note: str) -> list[str]:
+    """Explain the standard errors; the note on the criteria joins the first line."""
+    notes: list[str] = [joined("Standard errors are in parentheses.", criteria_note)]
+    notes += by_model(fits, _covariance_notes)
+    if any(fit.at_bound.any() for fit in fits.values()):
+        notes.append(
+            "An estimate at a bound has no standard error, and the other errors take "
+            "it as given."
+        )
+    if any(profiled(fit).any() for fit in fits.values()):
+        notes.append(
+            "Where that would make a standard error far too small, brackets hold the "
+            "95% profile likelihood interval. Any test is then a likelihood ratio test."
+        )
+    if any((fit.beside_bound & ~profiled(fit)).any() for fit in fits.values()):
+        notes.append(
+            "see note: this standard error would be far too small, because it takes "
+            "another estimate's bound as given."
+        )
+    # Where the series move too seldom for several fits, give the full note only for the
+    # one with the most parameters.
+    short = [fit for fit in fits.values() if caveats.few_moves_notes(fit)]
+    if short:
+        largest = max(short, key=lambda fit: fit.df_model)
+        notes += by_model(fits, lambda z: caveats.few_moves_notes(z) * (z is largest))
+        if others := [
+            name for name, fit in fits.items() if fit in short and fit is not largest
+        ]:
+            notes.append(f"The moves are also few for {' and '.join(others)}.")
+    return notes
+
+
+def _covariance_notes(fit: Fit) -> list[str]:
+    """Name a fit's kind of standard errors, unless it is the default."""
+    settings = fit.settings
+    kind = {
+        "HC0": "robust (HC0)",
+        "HAC": f"robust (HAC, {settings['cov_kwds'].get('maxlags')} lags)",
+        "cluster": f"clustered, in {settings.get('clusters', 0):,} clusters",
+    }.get(settings["cov_type"])
+    return [f"The standard errors are {kind}."] * bool(
+        kind
+    ) + caveats.few_clusters_notes(fit)
+
+
+def _model_notes(fits: Mapping[str, Fit]) -> list[str]:
+    """Say what the models' parameters mean, and which data the fits lack."""
+    every = list(fits.values())
+    shared = (
+        note
+        for fit in every
+        for say in (caveats.one_sided_notes, caveats.held_reasons, caveats.local_notes)
+        for note in say(fit)
+    )
+    return [
+        key_note(every),
+        *dict.fromkeys(shared),
+        *by_model(fits, lambda fit: caveats.shrinkage_notes([fit])),
+        *delta_notes(every),
+        *by_model(fits, lambda fit: data_notes(fit.spec)),
+    ]

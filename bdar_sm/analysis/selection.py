@@ -1,15 +1,25 @@
-"""Model selection: fits of several variants, copulas or orders to the same data."""
+"""The public functions that return a `Comparison`.
+
+`compare` takes fits that the user has made. `compare_models`, `compare_copulas` and
+`select_order` each vary one option of a model, and leave the fitting and the testing to
+`_fit_and_compare`.
+"""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
-from bdar_sm.analysis import nested_pairs
-from bdar_sm.analysis.comparison import Comparison
+from bdar_sm.analysis.comparison import (
+    Comparison,
+    by_model,
+    copula_names,
+    distinct_labels,
+)
+from bdar_sm.analysis.lr_tests import Results, nested_pairs, run_tests
 from bdar_sm.core.arguments import check_choice, check_int
 from bdar_sm.core.messages import BoundaryWarning, warn
 from bdar_sm.core.notes import about
@@ -20,68 +30,140 @@ from bdar_sm.core.unknown_keywords import (
     passing_on,
 )
 from bdar_sm.data import intake
+from bdar_sm.data.time.periods import label
+from bdar_sm.data.types import RandomSource, TableLike
 from bdar_sm.distributions.copulas.copula import Copula
 from bdar_sm.distributions.registry import get_copula
 from bdar_sm.estimation.likelihood.pair import VARIANTS
-from bdar_sm.fitting.caveats import caveats
+from bdar_sm.fitting.caveats import caveats, other_data_notes
 from bdar_sm.fitting.estimate import estimate
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.many_caveats import estimate_notes
+from bdar_sm.fitting.outdated import outdated_notes
 from bdar_sm.fitting.specification import Specification
-from bdar_sm.inference.likelihood_ratio import (
-    METHODS,
-    has_chi2_test,
-)
+from bdar_sm.inference.likelihood_ratio import METHODS, has_chi2_test
 from bdar_sm.models.base import specification
 from bdar_sm.models.bdar import BDAR1Model, BDARModel
 from bdar_sm.models.model import DiscreteModel, wrap
 from bdar_sm.models.ndarma import DARModel, NDARMAModel
+from bdar_sm.models.results import is_results, unwrap
 
 Model = TypeVar("Model", bound=DiscreteModel)
 
-# Adding a family to the registry must not change the default comparison.
+# Listed here, so that adding a family to the registry does not change the default.
 _DEFAULT_COPULAS = ("frank", "gumbel", "clayton", "gaussian")
-_ONLY_DAR = ("exog", "exog_persistence", "feedback")
-_FIT_OPTIONS = ("cov_type", "cov_kwds")
-_TEST_OPTIONS = ("method", "repetitions", "rng", "n_jobs", "progress")
+_DAR_ONLY_KEYWORDS = ("exog", "exog_persistence", "feedback")
+_FIT_KEYWORDS = ("cov_type", "cov_kwds")
+_TEST_KEYWORDS = ("method", "repetitions", "rng", "n_jobs", "progress")
+_FIT_AND_TEST_KEYWORDS = (*_FIT_KEYWORDS, *_TEST_KEYWORDS)
+# What to tell a user who gives one value for the option that a function varies.
+_VARIED = {
+    "variant": "compare_models fits several variants. Use variants=(...)",
+    "copula": "compare_copulas fits several families. Use copulas=(...)",
+    "order": "select_order fits several orders. Use max_p=",
+}
 
 
-def _several(values: Any) -> Iterable[Any]:
-    return values if pd.api.types.is_list_like(values) else [values]
+@explains_keywords
+def compare(
+    results: Iterable[Results] | Mapping[Any, Results],
+    *,
+    method: str = "chi2",
+    repetitions: int = 999,
+    rng: RandomSource = None,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+) -> Comparison:
+    """Put fits that you have made side by side, and test the pairs that are nested.
+
+    The fits may differ in any way: variant, copula, order, covariates, options or data.
+    Nothing is fitted again. Where they are not all to the same rows, no criterion is
+    marked as the best, and only pairs with the same rows are tested.
+
+    Parameters
+    ----------
+    results : list or dict of results
+        The keys of a dict head the columns. Those of a list are named for their models.
+    method, repetitions, rng, n_jobs, progress
+        For the likelihood ratio tests; see `lr_test`.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> from bdar_sm import BDAR1Model, compare, datasets, discretize
+    >>> states = discretize(datasets.load_us_growth(), quantiles=5)
+    >>> plain, local = BDAR1Model(states).fit(), BDAR1Model(states, local=True).fit()
+    >>> comparison = compare({"Plain": plain, "Local": local})
+    >>> comparison.lr_tests["statistic"].round(1).to_dict()
+    {('Plain', 'Local'): 92.3}
+    """
+    named = _named_results(results)
+    fits = {key: unwrap(value) for key, value in named.items()}
+    headings = {key: label(key) for key in named}
+    if len(set(headings.values())) < len(headings):
+        raise ValueError(f"Some of the names {list(named)} print alike. Rename them.")
+    pairs = nested_pairs(fits)
+    tests, untested = run_tests(
+        fits, pairs, method, repetitions, rng, n_jobs=n_jobs, progress=progress
+    )
+    by_heading = {headings[key]: fit for key, fit in fits.items()}
+    # A user's heading may not say which model it is, so the preamble does.
+    preamble = [
+        f"{heading}: {fit.label}."
+        for heading, fit in by_heading.items()
+        if not heading.startswith(fit.label)
+    ]
+    preamble += by_model(by_heading, _copula_notes)
+    notes = by_model(by_heading, _problem_notes) + untested
+    return Comparison(named, tests, headings, "model", preamble, notes)
 
 
-def _split(options: dict[str, Any]) -> dict[str, Any]:
-    """Take the options of the fits and tests out of those of the model."""
-    keys = *_FIT_OPTIONS, *_TEST_OPTIONS
-    return {key: options.pop(key) for key in keys if key in options}
-
-
-def _build(model_class: type[Model], endog: Any, **options: Any) -> Model:
-    """Build a model; an unknown keyword may have been meant for the fits or tests."""
-    with passing_on(model_class.__name__, options, [*_FIT_OPTIONS, *_TEST_OPTIONS]):
-        return model_class(endog, **options)
-
-
-def _template(endog: Any, options: dict[str, Any], **chosen: Any) -> BDARModel:
-    if isinstance(endog, DiscreteModel) and not isinstance(endog, BDARModel):
-        specification(endog).require_likelihood("A comparison by AIC or BIC")
-    if not isinstance(endog, BDARModel):
-        lagged = {"order", "hold_back"} & {*options, *chosen}
-        return _build(BDARModel if lagged else BDAR1Model, endog, **chosen, **options)
-    takes = keywords_of(BDARModel)
-    for name in (name for name in options if name not in takes):
-        raise UnknownKeywordError(
-            type(endog).__name__, name, [*_FIT_OPTIONS, *_TEST_OPTIONS]
-        )
-    if options:
+def _named_results(results: Any) -> dict[Hashable, Results]:
+    """Check the argument of `compare`, and name the results if they come as a list."""
+    if is_results(results) or not isinstance(results, Iterable):
         raise TypeError(
-            f"The model has its options already. Leave out {', '.join(options)}."
+            "compare needs a list or a dict of results, such as compare([a, b]), not "
+            f"one {type(results).__name__}."
         )
-    return endog
+    named = dict(results.items()) if hasattr(results, "items") else None
+    values = list(results if named is None else named.values())
+    if not values:
+        raise ValueError("There is nothing to compare. Give at least one fit.")
+    if wrong := [type(value).__name__ for value in values if not is_results(value)]:
+        raise TypeError(
+            f"compare needs results of bdar_sm's models, not {wrong[0]}. "
+            "Give each model's fit(), or use compare_models() on data."
+        )
+    if named is not None:
+        return named
+    return dict(zip(distinct_labels(list(map(unwrap, values))), values, strict=True))
+
+
+def _copula_notes(fit: Fit) -> list[str]:
+    """Name a fit's copula families, if it has any."""
+    families = list(dict.fromkeys(map(str.title, copula_names(fit.spec))))
+    if len(families) < 2:
+        return [f"The copula is {name}." for name in families]
+    return ["The innovations' copula is {}, and the mechanisms' {}.".format(*families)]
+
+
+def _problem_notes(fit: Fit) -> Iterator[str]:
+    """Yield a fit's caveats, except those on bounds, which the table itself shows."""
+    yield from (z for kind, z in caveats(fit).items() if kind is not BoundaryWarning)
+    yield from other_data_notes(fit) + outdated_notes([fit])
+    if fit.spec.likelihood.staged:
+        yield from estimate_notes(fit)
 
 
 @explains_keywords
 def compare_models(
-    endog: Any, *, variants: Iterable[int] = (1, 2, 3, 4, 5), **options: Any
+    endog: TableLike | BDARModel,
+    *,
+    variants: Iterable[int] = (1, 2, 3, 4, 5),
+    **options: Any,
 ) -> Comparison:
     """Fit the paper's Models, and test every nested pair.
 
@@ -105,29 +187,31 @@ def compare_models(
     >>> compare_models(states, variants=(1, 2, 3)).table["n_params"].tolist()
     [6, 6, 7]
     """
-    if "variant" in options:
-        raise TypeError(
-            "compare_models fits several variants. Use variants=(...) in place of "
-            "variant=."
-        )
+    keywords = _sort_keywords(options, varied="variant")
     variants = [
-        check_choice(variant, "variant", VARIANTS) for variant in _several(variants)
+        check_choice(variant, "variant", VARIANTS) for variant in _as_list(variants)
     ]
-    shared = _split(options)
-    model = _template(endog, options, variant=1)
-    specs = {v: specification(model).with_options(variant=v) for v in variants}
+    model = _pair_model(endog, keywords.model, variant=1)
+    specs = {
+        variant: specification(model).with_options(variant=variant)
+        for variant in variants
+    }
     headings = {variant: f"Model {variant}" for variant in specs}
-    preamble = ["; ".join(f"Model {v}: {VARIANTS[v].description}" for v in specs) + "."]
+    descriptions = [f"{headings[key]}: {VARIANTS[key].description}" for key in specs]
+    preamble = ["; ".join(descriptions) + "."]
     if model.order > 1:
         preamble.append(f"Order: {model.order}.")
-    if families := {c.name for s in specs.values() for c in s.layout.copulas.values()}:
+    if families := {name for spec in specs.values() for name in copula_names(spec)}:
         preamble.append(f"Copula: {', '.join(sorted(families)).title()}.")
-    return _compare(type(model), specs, headings, "variant", shared, preamble)
+    return _fit_and_compare(model, specs, headings, keywords, preamble)
 
 
 @explains_keywords
 def compare_copulas(
-    endog: Any, *, copulas: Iterable[str | Copula] = _DEFAULT_COPULAS, **options: Any
+    endog: TableLike | BDARModel,
+    *,
+    copulas: Iterable[str | Copula] = _DEFAULT_COPULAS,
+    **options: Any,
 ) -> Comparison:
     """Fit one variant with each copula family.
 
@@ -152,31 +236,24 @@ def compare_copulas(
     >>> list(compare_copulas(states, variant=2).results)
     ['frank', 'gumbel', 'clayton', 'gaussian']
     """
-    if "copula" in options:
-        raise TypeError(
-            "compare_copulas fits several families. Use copulas=(...) in place of "
-            "copula=."
-        )
-    shared = _split(options)
-    model = _template(endog, options)
+    keywords = _sort_keywords(options, varied="copula")
+    model = _pair_model(endog, keywords.model)
     spec = specification(model)
     if not spec.layout.copulas:
         raise ValueError(
             f"Variant {model.variant} has no copula. Choose another variant."
         )
     specs: dict[str, Specification] = {}
-    for copula in _several(copulas):
+    for copula in _as_list(copulas):
         if (name := get_copula(copula).name) in specs:
             raise ValueError(f"Two copulas are named {name!r}. Give each its own name.")
         specs[name] = spec.with_options(copula=copula)
-    return _compare(
-        type(model), specs, {name: name for name in specs}, "copula", shared
-    )
+    return _fit_and_compare(model, specs, {name: name for name in specs}, keywords)
 
 
 @explains_keywords
 def select_order(
-    endog: Any, max_p: int = 4, max_q: int = 0, **options: Any
+    endog: TableLike, max_p: int = 4, max_q: int = 0, **options: Any
 ) -> Comparison:
     """Fit every order of a model of one series or of a pair, on a common sample.
 
@@ -204,91 +281,147 @@ def select_order(
     >>> int(select_order(series, 2).table["bic"].idxmin())
     2
     """
-    shared = _split(options)
     highest = check_int(max_p, "max_p", 0), check_int(max_q, "max_q", 0)
-    if "order" in options:
-        raise TypeError(
-            "select_order fits several orders. Use max_p= in place of order=."
+    keywords = _sort_keywords(options, varied="order")
+    # The model is built at the highest order. That sets the rows to hold back, which
+    # the lower orders then keep, so that all are fitted to the same observations.
+    model: DiscreteModel
+    if intake.series_table(endog, keywords.model).shape[1] > 1:
+        if max_q:
+            raise ValueError(
+                "A pair has no past innovations. Use max_q=0, or one series."
+            )
+        model = _build(
+            BDARModel, endog, order=check_int(max_p, "max_p"), **keywords.model
         )
-    if intake.series_table(endog, options).shape[1] > 1:
-        return _select_pair_order(endog, *highest, options, shared)
-    if max_q and (taken := [key for key in _ONLY_DAR if key in options]):
-        raise TypeError(f"{taken[0]} goes with DAR models only. Use max_q=0.")
-    model = (
-        _build(NDARMAModel, endog, order=highest, **options)
-        if max_q
-        else _build(DARModel, endog, order=max_p, **options)
-    )
-    lowest = int(options.get("exog_persistence") is not None)
-    orders = itertools.product(range(lowest, max_p + 1), range(max_q + 1))
+        spec = specification(model)
+        by_order = {p: spec.with_options(order=p) for p in range(1, max_p + 1)}
+        names = {p: f"BDAR({p})" for p in by_order}
+        return _fit_and_compare(
+            model, by_order, names, keywords, [*spec.options.notes()]
+        )
+
+    if not max_q:
+        model = _build(DARModel, endog, order=max_p, **keywords.model)
+    elif refused := [key for key in _DAR_ONLY_KEYWORDS if key in options]:
+        raise TypeError(f"{refused[0]} goes with DAR models only. Use max_q=0.")
+    else:
+        model = _build(NDARMAModel, endog, order=highest, **keywords.model)
+    lowest_p = 0 if options.get("exog_persistence") is None else 1
     specs = {
         (p, q) if max_q else p: specification(model).with_options(p=p, q=q)
-        for p, q in orders
+        for p, q in itertools.product(range(lowest_p, max_p + 1), range(max_q + 1))
     }
     headings = {
         key: next(spec.options.labels(spec.data)) for key, spec in specs.items()
     }
-    return _compare(type(model), specs, headings, "order", shared)
+    return _fit_and_compare(model, specs, headings, keywords)
 
 
-def _select_pair_order(
-    endog: Any, max_p: int, max_q: int, options: dict[str, Any], shared: dict[str, Any]
-) -> Comparison:
-    if max_q:
-        raise ValueError("A pair has no past innovations. Use max_q=0, or one series.")
-    order = check_int(max_p, "max_p")
-    spec = specification(_build(BDARModel, endog, order=order, **options))
-    specs = {p: spec.with_options(order=p) for p in range(1, max_p + 1)}
-    headings = {p: f"BDAR({p})" for p in specs}
-    return _compare(
-        BDARModel, specs, headings, "order", shared, [*spec.options.notes()]
+class _Keywords(NamedTuple):
+    """A user's ``**options``, sorted by their use, and the option that is `varied`."""
+
+    varied: str
+    model: dict[str, Any]
+    fit: dict[str, Any]
+    test: dict[str, Any]
+
+
+def _sort_keywords(options: Mapping[str, Any], varied: str) -> _Keywords:
+    """Sort the user's keywords, and refuse a single value for the `varied` one."""
+    if varied in options:
+        raise TypeError(f"{_VARIED[varied]} in place of {varied}=.")
+    return _Keywords(
+        varied,
+        {key: options[key] for key in options if key not in _FIT_AND_TEST_KEYWORDS},
+        {key: options[key] for key in _FIT_KEYWORDS if key in options},
+        {key: options[key] for key in _TEST_KEYWORDS if key in options},
     )
 
 
-def _compare(
-    model_class: type[DiscreteModel],
+def _as_list(values: Any) -> Iterable[Any]:
+    """Accept a single value in place of a list of them."""
+    return values if pd.api.types.is_list_like(values) else [values]
+
+
+def _build(
+    model_class: Callable[..., Model], endog: TableLike, **options: Any
+) -> Model:
+    """Build a model. An error for an unknown keyword also offers those of the fits."""
+    with passing_on(model_class.__name__, options, _FIT_AND_TEST_KEYWORDS):
+        return model_class(endog, **options)
+
+
+def _pair_model(
+    endog: TableLike | BDARModel, options: dict[str, Any], **fixed: Any
+) -> BDARModel:
+    """Return the user's model of a pair, or build one from data and the options."""
+    if not isinstance(endog, BDARModel):
+        if isinstance(endog, DiscreteModel):
+            specification(endog).require_likelihood("A comparison by AIC or BIC")
+        has_lags = "order" in options or "hold_back" in options
+        return _build(BDARModel if has_lags else BDAR1Model, endog, **fixed, **options)
+    if unknown := [name for name in options if name not in keywords_of(BDARModel)]:
+        raise UnknownKeywordError(
+            type(endog).__name__, unknown[0], _FIT_AND_TEST_KEYWORDS
+        )
+    if options:
+        raise TypeError(
+            f"The model has its options already. Leave out {', '.join(options)}."
+        )
+    return endog
+
+
+def _fit_and_compare(
+    model: DiscreteModel,
     specs: Mapping[Any, Specification],
     headings: Mapping[Any, str],
-    kind: str,
-    options: Mapping[str, Any],
+    keywords: _Keywords,
     preamble: Sequence[str] = (),
 ) -> Comparison:
-    """Fit the specifications, which differ in their `kind`, and test nested pairs."""
+    """Fit some variations of a model, and test the pairs that are nested."""
     if not specs:
-        raise ValueError(f"There is nothing to compare. Give at least one {kind}.")
-    check_choice(options.get("method", "chi2"), "method", METHODS)
-    fitting = {key: options[key] for key in _FIT_OPTIONS if key in options}
-    fits = {key: estimate(spec, **fitting) for key, spec in specs.items()}
-    nested = nested_pairs.find(fits)
-    for small, large in sorted(nested, key=lambda pair: fits[pair[1]].df_model):
-        # No search is sure of the highest maximum, but it can be sure of this much.
-        worse = fits[small].objective > fits[large].objective + 1e-5
-        if worse and has_chi2_test(fits[small], fits[large]):
+        raise ValueError(
+            f"There is nothing to compare. Give at least one {keywords.varied}."
+        )
+    check_choice(keywords.test.get("method", "chi2"), "method", METHODS)  # before a fit
+    fits = {key: estimate(spec, **keywords.fit) for key, spec in specs.items()}
+    pairs = nested_pairs(fits)
+    # A model that ends below one nested in it has found only a local maximum. Restart
+    # it from the smaller model's estimates. Small models go first, so that a gain is
+    # passed on to the larger ones.
+    for small, large in sorted(pairs, key=lambda pair: fits[pair[1]].df_model):
+        ends_lower = fits[small].objective > fits[large].objective + 1e-5
+        if ends_lower and has_chi2_test(fits[small], fits[large]):
             start = specs[large].likelihood.embed(
                 specs[small].likelihood, fits[small].params
             )
-            fits[large] = estimate(specs[large], None, start, **fitting)
-    notes = _warn({headings[key]: fit for key, fit in fits.items()})
-    testing = {key: options[key] for key in _TEST_OPTIONS if key in options}
-    tests, untested = nested_pairs.run_tests(fits, nested, **testing)
-    results = {key: wrap(model_class, fit) for key, fit in fits.items()}
-    return Comparison(results, tests, headings, kind, preamble, notes + untested)
+            fits[large] = estimate(specs[large], None, start, **keywords.fit)
+    notes = _warn_of_caveats({headings[key]: fit for key, fit in fits.items()})
+    tests, untested = run_tests(fits, pairs, **keywords.test)
+    results = {key: wrap(type(model), fit) for key, fit in fits.items()}
+    return Comparison(
+        results, tests, headings, keywords.varied, preamble, notes + untested
+    )
 
 
-def _warn(fits: Mapping[str, Fit]) -> list[str]:
-    """Warn once of all bounds, and of each other problem; return the latter."""
-    bounded: list[str] = []
+def _warn_of_caveats(fits: Mapping[str, Fit]) -> list[str]:
+    """Give one warning for all estimates at a bound, and one for each other caveat.
+
+    Those other caveats are also returned, as notes for the summary.
+    """
+    at_bound: list[str] = []
     notes: list[str] = []
     for heading, fit in fits.items():
         for category, message in caveats(fit).items():
             if category is BoundaryWarning:
-                bounded.append(f"{heading} ({', '.join(fit.names(fit.at_bound))})")
+                at_bound.append(f"{heading} ({', '.join(fit.names(fit.at_bound))})")
             else:
                 notes.append(about(heading, message))
                 warn(notes[-1], category)
-    if bounded:
+    if at_bound:
         warn(
-            f"At a bound, with no standard error: {'; '.join(bounded)}.",
+            f"At a bound, with no standard error: {'; '.join(at_bound)}.",
             BoundaryWarning,
         )
     return notes

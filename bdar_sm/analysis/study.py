@@ -1,9 +1,14 @@
-"""Simulation studies of the estimator."""
+"""Monte Carlo studies of the maximum likelihood estimator.
+
+Samples are drawn from the stationary distribution of a process with known parameters,
+and its model is fitted to each. The estimates' bias, their root mean squared and mean
+absolute errors, and the coverage of Wald intervals are then tabulated by sample size.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +17,7 @@ from scipy import stats
 from bdar_sm.core.arguments import check_alpha, check_int
 from bdar_sm.core.limits import check_memory
 from bdar_sm.core.unknown_keywords import explains_keywords
+from bdar_sm.data.types import RandomSource
 from bdar_sm.distributions.copulas.family import LIMIT
 from bdar_sm.estimation.resampling import monte_carlo
 from bdar_sm.estimation.resampling.replicates import Replicates
@@ -53,7 +59,7 @@ class SimulationStudy(Displayed):
     ) -> None:
         layout = known.likelihood.layout
         self._deltas = [layout.names[i] for i in layout.deltas]
-        self.true, self._alpha, self._notes = _as_reported(known), alpha, []
+        self.true, self._alpha, self._notes = _true_parameters(known), alpha, []
         if not np.array_equal(self.true, layout.to_params(known.x)):
             self._notes.append(
                 "The true weights are those that a fit reports for this process; "
@@ -68,11 +74,13 @@ class SimulationStudy(Displayed):
         index = pd.MultiIndex.from_product(
             [fits, range(len(pooled.x) // len(fits))], names=["nobs", "repetition"]
         )
-        # Deltas keep their stand-in for infinity here, as they do in any params.
-        infinite, unknown = (
-            z * layout.coefficients for z in (pooled.infinite, pooled.unknown)
+        # Only coefficients are shown as infinite or NaN. An infinite delta stays at
+        # `LIMIT`, as it does in a fit's params.
+        values = as_estimates(
+            layout.to_params(pooled.x),
+            pooled.infinite * layout.coefficients,
+            pooled.unknown * layout.coefficients,
         )
-        values = as_estimates(layout.to_params(pooled.x), infinite, unknown)
         values[~pooled.converged] = np.nan
         self.estimates, self.bse, self.at_bound = (
             pd.DataFrame(table, index, layout.names)
@@ -81,22 +89,26 @@ class SimulationStudy(Displayed):
         self.n_failed = int((~pooled.converged).sum())
 
         def by_size(table: pd.DataFrame, how: str = "mean") -> pd.Series:
-            summed = table[pooled.converged].groupby(level=0, sort=False).agg(how)
+            """Aggregate the converged fits, to a value for each (nobs, parameter)."""
+            aggregated = table[pooled.converged].groupby(level=0, sort=False).agg(how)
             return pd.concat(
-                {nobs: summed.loc[nobs] for nobs in fits}, names=["nobs", "parameter"]
+                {nobs: aggregated.loc[nobs] for nobs in fits},
+                names=["nobs", "parameter"],
             )
 
         errors = self.estimates - self.true
-        columns = {
-            "true": by_size(self.at_bound * 0 + self.true, "first"),
-            "median": by_size(self.estimates, "median"),
-            "bias": by_size(errors),
-            "rmse": np.sqrt(by_size(errors**2)),
-            "mae": by_size(errors.abs()),
-            "coverage": by_size(errors.abs() <= stats.norm.isf(alpha / 2) * self.bse),
-            "at_bound": by_size(self.at_bound),
-        }
-        self.table = pd.DataFrame(columns)
+        half_widths = stats.norm.isf(alpha / 2) * self.bse
+        self.table = pd.DataFrame(
+            {
+                "true": np.tile(self.true, len(fits)),
+                "median": by_size(self.estimates, "median"),
+                "bias": by_size(errors),
+                "rmse": np.sqrt(by_size(errors**2)),
+                "mae": by_size(errors.abs()),
+                "coverage": by_size(errors.abs() <= half_widths),
+                "at_bound": by_size(self.at_bound),
+            }
+        )
 
     @property
     def mae(self) -> pd.Series:
@@ -106,12 +118,12 @@ class SimulationStudy(Displayed):
     def summary_frame(self) -> pd.DataFrame:
         """Return `table`, with infinity in place of the numbers that stand for it."""
         table = self.table.copy()
-        limited = (self.estimates.abs() == LIMIT).groupby(level=0).any()
-        infinite = [limited.loc[key] for key in table.index]
+        reaches_limit = (self.estimates.abs() == LIMIT).groupby(level=0).any()
+        infinite = [reaches_limit.loc[key] for key in table.index]
         errors = table.loc[infinite, ["bias", "rmse", "mae"]]
         table.loc[infinite, errors.columns] = errors.mask(errors != 0, errors * np.inf)
         for column in ("true", "median"):
-            # A median can lie halfway between a finite estimate and an infinite one.
+            # A median halfway between a finite and an infinite estimate is LIMIT / 2.
             table.loc[table[column].abs() > LIMIT / 3, column] *= np.inf
         return table
 
@@ -169,33 +181,35 @@ class SimulationStudy(Displayed):
         -------
         Figure
         """
-        return figures.errors(self.mae, ax)
+        return figures.mean_absolute_errors(self.mae, ax)
 
 
-def _as_reported(known: KnownModel) -> pd.Series:
-    """Return the parameters that a fit prefers, among those with the process's law."""
+def _true_parameters(known: KnownModel) -> pd.Series:
+    """Return the process's parameters in the form that a fit would report.
+
+    Different parameters can give the same process, as some weights of an NDARMA model
+    do. A fit then moves to an alternative with the same likelihood. The same moves are
+    made here, judged on one simulated sample, or the study would show a false bias.
+    """
     likelihood, rows, x = known.likelihood, Rows.single(200), known.x[None]
-    counts = likelihood.count_transitions(
-        known.kernel.stationary_paths(rows, 1, np.random.default_rng(0)), rows
-    )
-    for propose in likelihood.layout.alternatives():
-        both = np.vstack([x, propose(x)])
-        if (
-            abs(np.subtract(*likelihood.loglike(both, counts, np.zeros(2, dtype=int))))
-            < 1e-10
-        ):
-            x = both[1:]
+    sample = known.kernel.stationary_paths(rows, 1, np.random.default_rng(0))
+    counts = likelihood.count_transitions(sample, rows)
+    for alternative in likelihood.layout.alternatives():
+        candidates = np.vstack([x, alternative(x)])
+        before, after = likelihood.loglike(candidates, counts, np.zeros(2, dtype=int))
+        if abs(before - after) < 1e-10:
+            x = candidates[1:]
     return pd.Series(likelihood.layout.to_params(x[0]), likelihood.layout.names)
 
 
 @explains_keywords
 def simulation_study(
     process: Process,
-    nobs: Any = (100, 500, 1000),
+    nobs: int | Sequence[int] = (100, 500, 1000),
     repetitions: int = 500,
     *,
     alpha: float = 0.05,
-    rng: Any = None,
+    rng: RandomSource = None,
     n_jobs: int | None = 1,
     progress: bool | None = None,
 ) -> SimulationStudy:
@@ -240,19 +254,17 @@ def simulation_study(
             "A study is for one series or a pair. For an MDARModel, the results' "
             "bootstrap() refits samples from the fit."
         )
-    size, alpha = len(process.params), check_alpha(alpha)
+    n_params, alpha = len(process.params), check_alpha(alpha)
     sizes = [
-        check_int(check_sample_size(n), "nobs", size + known.likelihood.order + 1)
+        check_int(check_sample_size(n), "nobs", n_params + known.likelihood.order + 1)
         for n in np.atleast_1d(nobs).tolist()
     ]
     if not sizes or len(set(sizes)) < len(sizes):
         raise ValueError(f"nobs must list different sample sizes, not {nobs!r}.")
-    repetitions, generator = (
-        check_int(repetitions, "repetitions"),
-        np.random.default_rng(rng),
-    )
+    repetitions = check_int(repetitions, "repetitions")
+    generator = np.random.default_rng(rng)
     check_memory(
-        100.0 * size * repetitions * len(sizes),
+        100.0 * n_params * repetitions * len(sizes),
         f"A study of {repetitions:,} repetitions",
         "Ask for fewer.",
     )

@@ -1,11 +1,17 @@
 """Dispersion and serial dependence of ordinal series.
 
-Pairs of rows count only if both values are there and belong to the same unit.
+The dispersion, the skewness and ordinal Cohen's kappa are those of Weiß (2020),
+"Distance-based analysis of ordinal data and ordinal time series". They measure the
+distance between two states by the difference of their ranks. For ranks y(t),
+
+    kappa(h) = 1 - E|y(t) - y(t - h)| / E|y - y'|,
+
+where y and y' are independent draws from the series' marginal distribution.
+
+A pair of rows counts only if both have a value and belong to the same unit.
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,56 +22,68 @@ from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.types import (
+    Frequency,
+    MissingValues,
+    NameOrColumn,
+    PerSeries,
+    States,
+    TableLike,
+)
 from bdar_sm.kernels.rows import Rows
 
 
-def _lagged(
+def _lagged_pairs(
     now: Array, earlier: Array, rows: Rows, lag: int
 ) -> tuple[Array, Array, Array]:
-    """Pair (..., rows) codes with earlier ones, and flag the pairs that count."""
+    """Align (..., rows) codes with others `lag` rows before; flag the valid pairs."""
     now, earlier = now[..., lag:], earlier[..., : len(rows) - lag]
-    return (
-        now,
-        earlier,
-        (now != MISSING) & (earlier != MISSING) & (rows.depth[lag:] >= lag),
-    )
+    valid = (now != MISSING) & (earlier != MISSING) & (rows.depth[lag:] >= lag)
+    return now, earlier, valid
 
 
-def _mean(values: Array, counted: Array) -> Array:
-    total = counted.sum(axis=-1)
-    return np.sum(values * counted, axis=-1) / np.where(total > 0, total, np.nan)
+def _mean(values: Array, valid: Array) -> Array:
+    """Average the valid values along the last axis; NaN if there is none."""
+    return _ratio(np.sum(values * valid, axis=-1), valid.sum(axis=-1))
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    """Divide, with NaN and no warning where the denominator is not positive."""
+    return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
 def kappas(codes: Array, rows: Rows, nlags: int) -> Array:
-    """Return ordinal Cohen's kappa at lags 1 to `nlags` for (b, rows) codes."""
+    """Return ordinal Cohen's kappa of (samples, rows) codes, shape (samples, nlags)."""
     codes = codes.astype(float)
-    # The dispersion is the mean distance between two values, found by sorting.
+    # For n sorted values y(0), ..., y(n - 1), the mean distance between any two is
+    # 2 sum((2 i - n + 1) y(i)) / n^2. Missing values sort first, and get a negative i.
     n = (codes != MISSING).sum(axis=1, keepdims=True)
-    rank = np.arange(len(rows)) - (len(rows) - n)
-    spread = (
-        2
-        * np.sum(np.sort(codes) * (2 * rank - n + 1) * (rank >= 0), axis=1)
-        / n[:, 0] ** 2
-    )
-    pairs = (_lagged(codes, codes, rows, lag) for lag in range(1, nlags + 1))
-    distances = np.transpose([_mean(np.abs(a - b), counted) for a, b, counted in pairs])
-    return 1 - distances / np.where(spread > 0, spread, np.nan)[:, None]
+    i = np.arange(len(rows)) - (len(rows) - n)
+    terms = np.sort(codes) * (2 * i - n + 1) * (i >= 0)
+    dispersion = 2 * np.sum(terms, axis=1) / n[:, 0] ** 2
+    pairs = (_lagged_pairs(codes, codes, rows, lag) for lag in range(1, nlags + 1))
+    distances = [_mean(np.abs(now - earlier), valid) for now, earlier, valid in pairs]
+    return 1 - _ratio(np.transpose(distances), dispersion[:, None])
 
 
 def cross_correlations(first: Array, second: Array, rows: Rows, nlags: int) -> Array:
-    """Correlate (b, rows) codes with those of a second series -nlags..nlags before."""
-    columns = []
+    """Return Pearson's correlation of first(t) with second(t - h), for |h| <= nlags.
+
+    Both are (samples, rows) codes. The result has shape (samples, 2 nlags + 1), and
+    starts at h = -nlags.
+    """
+    by_lag = []
     for lag in range(-nlags, nlags + 1):
-        a, b, counted = _lagged(
-            *((first, second) if lag >= 0 else (second, first)), rows, abs(lag)
-        )
-        a, b = (z - _mean(z, counted)[:, None] for z in (a, b))
-        spread = np.sqrt(_mean(a * a, counted) * _mean(b * b, counted))
-        columns.append(_mean(a * b, counted) / np.where(spread > 0, spread, np.nan))
-    return np.transpose(columns)
+        now, earlier = (first, second) if lag >= 0 else (second, first)
+        now, earlier, valid = _lagged_pairs(now, earlier, rows, abs(lag))
+        now = now - _mean(now, valid)[:, None]
+        earlier = earlier - _mean(earlier, valid)[:, None]
+        deviations = np.sqrt(_mean(now * now, valid) * _mean(earlier * earlier, valid))
+        by_lag.append(_ratio(_mean(now * earlier, valid), deviations))
+    return np.transpose(by_lag)
 
 
-def check_lags(nlags: Any, rows: Rows, least: int) -> int:
+def check_lags(nlags: int, rows: Rows, least: int) -> int:
     """Check a number of lags against the length of the data."""
     if check_int(nlags, "nlags", least) >= rows.lengths.max():
         raise ValueError(
@@ -75,37 +93,30 @@ def check_lags(nlags: Any, rows: Rows, least: int) -> int:
     return int(nlags)
 
 
-def _read(data: Any, *, some_constant: bool = False, **options: Any) -> Dataset:
-    read = intake.read(data, **options)
-    varying = (len(read.seen(i)) > 1 for i in range(len(read.names)))
-    read.supports(constant=some_constant and any(varying))
-    return read
-
-
-def _cumulative(data: Dataset, series: int) -> Array:
+def _empirical_cdf(data: Dataset, series: int) -> Array:
     """Return the cumulative frequencies of all states but the last."""
-    counts = np.bincount(
-        data.codes[:, series] + 1, minlength=len(data.scales[series].labels) + 1
-    )[1:]
+    codes, n_states = data.codes[:, series], len(data.scales[series].labels)
+    counts = np.bincount(codes[codes != MISSING], minlength=n_states)
     return np.cumsum(counts)[:-1] / counts.sum()
 
 
 @explains_keywords
 def ordinal_kappa(
-    data: Any,
+    data: TableLike,
     nlags: int = 10,
     *,
     alpha: float = 0.05,
-    states: Any = None,
-    groups: Any = None,
-    time: Any = None,
-    freq: Any = None,
-    na_values: Any = None,
+    states: PerSeries[States] | None = None,
+    groups: NameOrColumn | None = None,
+    time: NameOrColumn | None = None,
+    freq: Frequency | None = None,
+    na_values: MissingValues | None = None,
 ) -> pd.DataFrame:
     """Measure each series' serial dependence by ordinal Cohen's kappa.
 
-    Kappa is 1 less the mean distance between states a lag apart, over that between two
-    independent draws. Under DAR(1) it is ``phi**lag``.
+    Kappa is ``1 - d(lag) / d``, where ``d(lag)`` is the mean distance between states
+    that many periods apart, and ``d`` that between two independent draws. Under DAR(1)
+    it is ``phi**lag``.
 
     Parameters
     ----------
@@ -130,53 +141,42 @@ def ordinal_kappa(
     >>> ordinal_kappa(states, 2)["gdp", "kappa"].round(2).tolist()
     [0.66, 0.48]
     """
-    read = _read(
-        data,
-        states=states,
-        groups=groups,
-        time=time,
-        freq=freq,
-        na_values=na_values,
-        some_constant=True,
+    dataset = intake.read(
+        data, states=states, groups=groups, time=time, freq=freq, na_values=na_values
     )
-    nlags, reach = (
-        check_lags(nlags, read.rows, 1),
-        stats.norm.isf(check_alpha(alpha) / 2),
-    )
+    # Refuse a constant series only if no series varies.
+    any_varies = any(len(dataset.seen(i)) > 1 for i in range(len(dataset.names)))
+    dataset.supports(constant=any_varies)
+    rows, nlags = dataset.rows, check_lags(nlags, dataset.rows, 1)
+    quantile = stats.norm.isf(check_alpha(alpha) / 2)
     columns = {}
-    for i, name in enumerate(read.names):
-        codes, f = read.codes[:, i], _cumulative(read, i)
-        size = np.sum(codes != MISSING)
-        terms = size
-        if (
-            size < len(codes) or len(read.rows.lengths) > 1
-        ):  # far fewer pairs than values
-            terms = np.array(
-                [
-                    _lagged(codes, codes, read.rows, lag + 1)[2].sum()
-                    for lag in range(nlags)
-                ]
-            ).clip(1)
+    for i, name in enumerate(dataset.names):
+        codes, f = dataset.codes[:, i], _empirical_cdf(dataset, i)
+        n_pairs = n = np.sum(codes != MISSING)
+        if n < len(codes) or len(rows.lengths) > 1:
+            # With gaps or in a panel, the pairs can be far fewer than the values.
+            pairs = (_lagged_pairs(codes, codes, rows, lag + 1) for lag in range(nlags))
+            n_pairs = np.array([valid.sum() for _, _, valid in pairs]).clip(1)
+        # For an i.i.d. series with cdf f, kappa is about normal. Its mean is -1 / n,
+        # and its variance sum((min(f_j, f_k) - f_j f_k)^2) / (n sum(f (1 - f))^2).
         covariances = np.minimum.outer(f, f) - np.outer(f, f)
-        spread = np.sqrt(np.sum(covariances**2) / terms) / (
-            np.sum(f * (1 - f)) or np.nan
-        )
-        columns[name, "kappa"] = kappas(codes[None], read.rows, nlags)[0]
-        columns[name, "lower"] = -1 / size - reach * spread
-        columns[name, "upper"] = -1 / size + reach * spread
+        error = _ratio(np.sqrt(np.sum(covariances**2) / n_pairs), np.sum(f * (1 - f)))
+        columns[name, "kappa"] = kappas(codes[None], rows, nlags)[0]
+        columns[name, "lower"] = -1 / n - quantile * error
+        columns[name, "upper"] = -1 / n + quantile * error
     return pd.DataFrame(columns, pd.RangeIndex(1, nlags + 1, name="lag"))
 
 
 @explains_keywords
 def kendall_tau(
-    data: Any,
+    data: TableLike,
     nlags: int = 1,
     *,
-    states: Any = None,
-    groups: Any = None,
-    time: Any = None,
-    freq: Any = None,
-    na_values: Any = None,
+    states: PerSeries[States] | None = None,
+    groups: NameOrColumn | None = None,
+    time: NameOrColumn | None = None,
+    freq: Frequency | None = None,
+    na_values: MissingValues | None = None,
 ) -> pd.DataFrame:
     """Measure dependence within and across series by Kendall's tau-b.
 
@@ -201,35 +201,36 @@ def kendall_tau(
     >>> kendall_tau(states)["gdp", "consumption"].round(2).tolist()
     [0.68, 0.66]
     """
-    read = _read(
+    dataset = intake.read(
         data, states=states, groups=groups, time=time, freq=freq, na_values=na_values
     )
-    lags = pd.RangeIndex(check_lags(nlags, read.rows, 0) + 1, name="lag")
+    dataset.supports()  # refuses a constant series
+    codes, rows = dataset.codes, dataset.rows
+    lags = pd.RangeIndex(check_lags(nlags, rows, 0) + 1, name="lag")
 
     def tau(i: int, j: int, lag: int) -> float:
-        a, b, counted = _lagged(read.codes[:, i], read.codes[:, j], read.rows, lag)
-        return (
-            float(stats.kendalltau(a[counted], b[counted]).statistic)
-            if counted.sum() > 2
-            else np.nan
-        )
+        now, earlier, valid = _lagged_pairs(codes[:, i], codes[:, j], rows, lag)
+        if valid.sum() <= 2:
+            return np.nan
+        return float(stats.kendalltau(now[valid], earlier[valid]).statistic)
 
-    names = list(enumerate(read.names))
     columns = {
-        (a, b): [tau(i, j, lag) for lag in lags] for i, a in names for j, b in names
+        (name, lagged_name): [tau(i, j, lag) for lag in lags]
+        for i, name in enumerate(dataset.names)
+        for j, lagged_name in enumerate(dataset.names)
     }
     return pd.DataFrame(columns, lags).rename_axis(columns=["series", "lagged"])
 
 
 @explains_keywords
 def ordinal_moments(
-    data: Any,
+    data: TableLike,
     *,
-    states: Any = None,
-    groups: Any = None,
-    time: Any = None,
-    freq: Any = None,
-    na_values: Any = None,
+    states: PerSeries[States] | None = None,
+    groups: NameOrColumn | None = None,
+    time: NameOrColumn | None = None,
+    freq: Frequency | None = None,
+    na_values: MissingValues | None = None,
 ) -> pd.DataFrame:
     """Describe each series' location, dispersion and skewness.
 
@@ -256,21 +257,16 @@ def ordinal_moments(
     >>> ordinal_moments([1, 1, 1, 2, 3]).loc["y"].round(2).to_dict()
     {'median': 1.0, 'dispersion': 0.8, 'skewness': 0.4}
     """
-    read = intake.read(
+    dataset = intake.read(
         data, states=states, groups=groups, time=time, freq=freq, na_values=na_values
     )
     rows = []
-    for i, scale in enumerate(read.scales):
+    for i, scale in enumerate(dataset.scales):
         if len(scale.labels) < 2:
             raise ValueError(
                 f"Column {scale.name!r} is constant. Give its scale with states=[...]."
             )
-        f = _cumulative(read, i)
-        rows.append(
-            (
-                scale.labels[int(np.sum(f < 0.5))],
-                4 * np.mean(f * (1 - f)),
-                2 * f.mean() - 1,
-            )
-        )
-    return pd.DataFrame(rows, read.names, ["median", "dispersion", "skewness"])
+        f = _empirical_cdf(dataset, i)
+        median = scale.labels[int(np.sum(f < 0.5))]
+        rows.append((median, 4 * np.mean(f * (1 - f)), 2 * f.mean() - 1))
+    return pd.DataFrame(rows, dataset.names, ["median", "dispersion", "skewness"])

@@ -1,4 +1,8 @@
-"""Runs and transitions in a batch of samples."""
+"""Counts of runs and of transitions, for checking a model's goodness of fit.
+
+Several functions take a batch of samples that share their rows, such as the data and
+simulations from a fit.
+"""
 
 from __future__ import annotations
 
@@ -12,61 +16,75 @@ from bdar_sm.kernels.rows import Rows
 
 
 def run_counts(codes: Array, rows: Rows, longest: int) -> Array:
-    """Count the runs of each length in (b, rows) codes; longer ones count as `longest`.
+    """Count the runs of equal states in (samples, rows) codes, by their length.
 
-    A gap or the end of a unit ends a run.
+    The result has shape (samples, longest), and its last column includes all longer
+    runs. A gap or the end of a unit ends a run.
     """
-    begins = (codes != np.roll(codes, 1, axis=1)) | (rows.depth == 0)
-    first = np.flatnonzero(begins)
-    lengths = np.diff(first, append=codes.size).clip(None, longest)
-    real = codes.ravel()[first] != MISSING
-    place = (first // len(rows) * longest + lengths - 1)[real]
-    return np.bincount(place, minlength=len(codes) * longest).reshape(-1, longest)
+    begins_run = (codes != np.roll(codes, 1, axis=1)) | (rows.depth == 0)
+    starts = np.flatnonzero(begins_run)  # positions in the flattened codes
+    lengths = np.diff(starts, append=codes.size).clip(None, longest)
+    not_gap = codes.ravel()[starts] != MISSING
+    cell = (starts // len(rows) * longest + lengths - 1)[not_gap]
+    return np.bincount(cell, minlength=len(codes) * longest).reshape(-1, longest)
 
 
 def complete_windows(codes: Array, rows: Rows, order: int) -> Array:
-    """Flag the complete rows that follow `order` complete rows of their unit."""
+    """Flag the complete rows that follow `order` complete rows of their unit.
+
+    `codes` has shape (rows, series), and a row is complete if no value is missing.
+    """
     complete = (codes != MISSING).all(axis=1)
     windows = [np.roll(complete, lag) for lag in range(order + 1)]
     return np.logical_and.reduce(windows) & (rows.depth >= order)
 
 
 def markov_loglike(codes: Array, flagged: Array, order: int) -> Array:
-    """Return the maximum for an unrestricted Markov chain on the flagged rows.
+    """Return each sample's maximum log-likelihood as an unrestricted Markov chain.
 
-    `codes` has shape (b, rows, series).
+    With n(h, s) transitions from the history h of `order` joint states to the state s,
+    and n(h) from h in all, the maximum is (Anderson and Goodman, 1957)
+
+        sum of n(h, s) log n(h, s) - sum of n(h) log n(h).
+
+    `codes` has shape (samples, rows, series). Only the transitions into the `flagged`
+    rows count, and those must be `complete_windows`.
     """
-    at = np.flatnonzero(flagged)
-    member = np.repeat(np.arange(len(codes)), len(at))
+    rows = np.flatnonzero(flagged)
+    sample = np.repeat(np.arange(len(codes)), len(rows))
 
-    def entropy(lags: range) -> Array:
+    def sum_n_log_n(lags: range) -> Array:
         columns = [
-            side[:, at - lag].ravel()
+            series[:, rows - lag].ravel()
             for lag in lags
-            for side in np.moveaxis(codes, 2, 0)
+            for series in np.moveaxis(codes, 2, 0)
         ]
-        (owner, *_), place = unique_rows([member, *columns])
-        counts = np.bincount(place)
-        return np.bincount(owner, special.xlogy(counts, counts))
+        (sample_of_cell, *_), cell = unique_rows([sample, *columns])
+        counts = np.bincount(cell)
+        return np.bincount(sample_of_cell, special.xlogy(counts, counts))
 
-    return entropy(range(order + 1)) - entropy(range(1, order + 1))
+    return sum_n_log_n(range(order + 1)) - sum_n_log_n(range(1, order + 1))
 
 
 def expected_deviance(means: Array) -> float:
-    """Approximate the mean deviance of a sparse table with these expected counts.
+    """Approximate the mean deviance of a table of (histories, states) expected counts.
 
-    Each cell counts as a Poisson variable, except the largest of each row, which the
-    row's total determines.
+    In a sparse table that is far from the usual degrees of freedom. Each cell adds the
+    mean deviance of a Poisson count, which tends to 1 as the mean grows. The largest
+    cell of each row is left out, since the row's total determines it.
     """
     free = np.sort(means, axis=1)[:, :-1]
-    logs, values = _poisson_deviances()
-    return float(np.interp(np.log(free[free > 0]), logs, values).sum())
+    log_means, deviances = _poisson_deviances()
+    return float(np.interp(np.log(free[free > 0]), log_means, deviances).sum())
 
 
 @cache
 def _poisson_deviances() -> tuple[Array, Array]:
-    """Tabulate the mean deviance of a Poisson count by its log mean; it tends to 1."""
-    logs, counts = np.linspace(-30, 5, 700), np.arange(300)[:, None]
-    mean = np.exp(logs)
+    """Tabulate E 2 (N log(N / m) - N + m) for N ~ Poisson(m), on a grid of log m.
+
+    Beyond the grid, the value is close to 0 at one end, and to 1 at the other.
+    """
+    log_means, counts = np.linspace(-30, 5, 700), np.arange(300)[:, None]
+    mean = np.exp(log_means)
     deviance = 2 * special.kl_div(counts, mean)
-    return logs, (stats.poisson.pmf(counts, mean) * deviance).sum(axis=0)
+    return log_means, (stats.poisson.pmf(counts, mean) * deviance).sum(axis=0)

@@ -1,17 +1,19 @@
-"""The figure that sets a fit beside its data."""
+"""The figure of `plot_diagnostics`, which compares a fit with its data."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bdar_sm.graphics import canvas, labels, shades
+from bdar_sm.graphics import canvas, heatmaps, labels
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -19,40 +21,46 @@ if TYPE_CHECKING:
 def diagnostics(
     names: Sequence[Hashable], tables: Mapping[str, pd.DataFrame], fig: Figure | None
 ) -> Figure:
-    """Draw the tables of `results.plot_diagnostics`, with a column for each series."""
+    """Draw the checks of one series or of a pair.
+
+    A pair has a column of panels for each series, above their cross-correlations. One
+    series spreads its panels over two columns.
+
+    `tables` always has "calibration" and "runs". For ordered states, it also has
+    "dependence", "pit" and "residuals".
+    """
     ordered, pair = "pit" in tables, len(names) == 2
-    rows = 2 + 3 * ordered
-    # One series spreads its panels over two columns.
-    height = rows + 1 if pair else -(-rows // 2)
-    fig = canvas.new_figure(fig, canvas.WIDTH, 1.9 * height + 0.6)
-    inches = canvas.size(fig)[0] / 2 - 0.7
-    grid = fig.add_gridspec(height, 2)
+    n_panels = 5 if ordered else 2
+    n_rows = n_panels + 1 if pair else math.ceil(n_panels / 2)
+    fig = canvas.new_figure(fig, canvas.WIDTH, 1.9 * n_rows + 0.6)
+    panel_width = canvas.size(fig)[0] / 2 - 0.7
+    grid = fig.add_gridspec(n_rows, 2)
     for column, name in enumerate(names):
-        places = [(row, column) if pair else divmod(row, 2) for row in range(rows)]
+        places = [(i, column) if pair else divmod(i, 2) for i in range(n_panels)]
         axes = [canvas.add_axes(fig, grid[place]) for place in places]
         if ordered:
-            _against_model(
+            _sample_and_model(
                 axes[0],
-                _part(tables["dependence"], f"kappa[{name}]"),
+                _rows_of(tables["dependence"], f"kappa[{name}]"),
                 "Lag",
                 "Ordinal kappa",
             )
-            _pit(axes[1], tables["pit"][name])
-            _residuals(axes[2], tables["residuals"][name].dropna())
-        _calibration(axes[-2], _part(tables["calibration"], name), inches)
-        runs = _part(tables["runs"], name)
-        entries = _against_model(
+            _pit_histogram(axes[1], tables["pit"][name])
+            _normal_qq_plot(axes[2], tables["residuals"][name].dropna())
+        _state_frequencies(axes[-2], _rows_of(tables["calibration"], name), panel_width)
+        runs = _rows_of(tables["runs"], name)
+        entries = _sample_and_model(
             axes[-1], runs, f"Length of run, up to {len(runs)} or more", "Runs"
         )
         if pair:
-            labels.title(axes[0], name, inches)
+            labels.title(axes[0], name, panel_width)
         else:
             fig.suptitle(labels.text(name, 70), fontsize="medium")
     if pair:
         lagged = f"Lag of {labels.text(names[1], 70, 1)}"
-        _against_model(
+        _sample_and_model(
             canvas.add_axes(fig, grid[-1, :]),
-            _part(tables["dependence"], "cross-correlation"),
+            _rows_of(tables["dependence"], "cross-correlation"),
             lagged,
             "Correlation",
         )
@@ -60,13 +68,15 @@ def diagnostics(
     return fig
 
 
-def _part(table: pd.DataFrame, key: Hashable) -> pd.DataFrame:
+def _rows_of(table: pd.DataFrame, key: Hashable) -> pd.DataFrame:
+    """Select the rows with one key in the first level of the index."""
     return table[table.index.get_level_values(0) == key].droplevel(0)
 
 
-def _against_model(
+def _sample_and_model(
     ax: Axes, table: pd.DataFrame, xlabel: str, ylabel: str
-) -> dict[str, Any]:
+) -> dict[str, Artist]:
+    """Draw a statistic of the sample, the model's, and its band. Return the legend."""
     band = ax.fill_between(
         table.index,
         table["lower"],
@@ -82,13 +92,15 @@ def _against_model(
     return {"Sample": sample, "Model": model, "95% of samples from the model": band}
 
 
-def _pit(ax: Axes, heights: pd.Series) -> None:
+def _pit_histogram(ax: Axes, heights: pd.Series) -> None:
+    """Draw the probability integral transform's histogram, which should be flat."""
     ax.bar(heights.index.mid, heights, 0.92 / len(heights), color="0.7")
     ax.axhline(1, color=canvas.BLUE)
     ax.set(xlabel="Probability integral transform", ylabel="Density", xlim=(0, 1))
 
 
-def _residuals(ax: Axes, residuals: pd.Series) -> None:
+def _normal_qq_plot(ax: Axes, residuals: pd.Series) -> None:
+    """Draw the sorted quantile residuals against normal quantiles."""
     normal = special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
     ax.plot(
         normal,
@@ -96,22 +108,23 @@ def _residuals(ax: Axes, residuals: pd.Series) -> None:
         ".",
         color="black",
         markersize=2.5,
-        rasterized=len(normal) > 5000,
+        rasterized=len(normal) > 5000,  # keeps a vector file small
     )
     ax.axline((0, 0), slope=1, color=canvas.BLUE)
     ax.set(xlabel="Normal quantile", ylabel="Residual")
 
 
-def _calibration(ax: Axes, table: pd.DataFrame, inches: float) -> None:
-    table = table.iloc[shades.likely(table[["observed", "predicted"]].to_numpy().T)]
-    observed, predicted = (
-        shades.in_blocks(table[name].to_numpy()) for name in ("observed", "predicted")
-    )
-    size = shades.block_size(len(table))
+def _state_frequencies(ax: Axes, table: pd.DataFrame, width: float) -> None:
+    """Draw each state's observed frequency, and its mean predicted probability."""
+    frequencies = table[["observed", "predicted"]].to_numpy().T
+    shown = heatmaps.likely_states(frequencies)
+    observed, predicted = map(heatmaps.in_blocks, frequencies[:, shown])
+    states = table.index[shown]
+    size = heatmaps.block_size(len(states))
     edges = size * np.arange(len(observed) + 1) - 0.5
     ax.stairs(predicted, edges, color=canvas.BLUE, linewidth=1.5)
     ax.plot(edges[1:] - size / 2, observed, "o", color="black", markersize=3)
-    labels.across(ax, table.index, inches)
-    blocks = f", in blocks of {size:,}" * (size > 1)
-    ax.set(xlabel=f"State{blocks}", ylabel="Frequency")
+    labels.states_on_x(ax, states, width)
+    xlabel = f"State, in blocks of {size:,}" if size > 1 else "State"
+    ax.set(xlabel=xlabel, ylabel="Frequency")
     ax.set_ylim(top=1.15 * max(observed.max(), predicted.max()))

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
-from bdar_sm.graphics import canvas, labels, shades
+from bdar_sm.graphics import canvas, heatmaps, labels
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# With more numbers than this on its axis, single states are too thin to shade.
-_SHADED = 40
+# With more counts than this on its axis, single states are too thin to shade, and a
+# forecast is drawn as a fan of intervals.
+_MOST_SHADED = 40
+# The coverage of each interval of the fan, with its opacity.
 _BANDS = {0.95: 0.2, 0.8: 0.4, 0.5: 0.7}
 
 
@@ -25,15 +29,22 @@ def forecast(
     history: pd.DataFrame | None,
     fig: Figure | None,
 ) -> Figure:
-    """Draw each series' past states, and then its probabilities as shades or bands."""
+    """Draw each series' past states, and then its forecast as a heat map or a fan.
+
+    `marginals` has a (steps, states) table of probabilities for each series, and
+    `history` a column of past states.
+    """
     past = pd.DataFrame(columns=list(marginals)) if history is None else history
-    tables = {name: _window(table, past[name]) for name, table in marginals.items()}
+    tables = {
+        name: _states_to_show(table, past[name]) for name, table in marginals.items()
+    }
     shaded = [
         name
         for name, table in tables.items()
-        if table.shape[1] <= _SHADED or not labels.is_range(table.columns)
+        if table.shape[1] <= _MOST_SHADED or not labels.is_range(table.columns)
     ]
-    norm = shades.scale(
+    # All heat maps share one colour scale.
+    norm = heatmaps.colour_scale(
         max((marginals[name].to_numpy().max() for name in shaded), default=1),
         max((marginals[name].shape[1] for name in shaded), default=0),
     )
@@ -41,31 +52,36 @@ def forecast(
     grid = canvas.panels(
         fig, heights, canvas.columns_for(len(heights)), spare=0.5, sharex=True
     )
-    letters = 22 // grid.columns + 2
-    inches = grid.width - 0.9 / grid.columns
-    inches -= max(labels.margin(table.columns, letters) for table in tables.values())
-    entries: dict[str, Any] = {}
+    label_length = 22 // grid.columns + 2
+    width = grid.width - 0.9 / grid.columns
+    width -= max(
+        labels.space_beside(table.columns, label_length) for table in tables.values()
+    )
+    entries: dict[str, Artist] = {}
     for ax, height, (name, table) in zip(
         grid.axes, grid.heights, tables.items(), strict=True
     ):
-        entries |= _history(ax, labels.positions(past[name], table.columns))
-        box = len(past) - 0.5, len(past) + len(table) - 0.5, -0.5, table.shape[1] - 0.5
+        entries |= _draw_history(ax, labels.positions(past[name], table.columns))
+        extent = (
+            len(past) - 0.5,
+            len(past) + len(table) - 0.5,
+            -0.5,
+            table.shape[1] - 0.5,
+        )
         if name in shaded:
-            image = shades.image(ax, table.to_numpy().T, norm, box)
+            image = heatmaps.shade(ax, table.to_numpy().T, norm, extent)
         else:
-            entries |= _bands(ax, marginals[name], table.columns, len(past))
-        entries |= _modes(ax, table, len(past), inches)
-        ax.set_xlim(-0.5, box[1])
-        labels.title(ax, name, inches, loc="left")
-        labels.upwards(ax, table.columns, height - 0.45, letters)
+            entries |= _draw_fan(ax, marginals[name], table.columns, len(past))
+        entries |= _draw_modes(ax, table, len(past), width)
+        ax.set_xlim(-0.5, extent[1])
+        labels.title(ax, name, width, loc="left")
+        labels.states_on_y(ax, table.columns, height - 0.45, label_length)
     numbered = table.index.name == "step"
     ahead = [f"+{step}" if numbered else step for step in table.index]
-    labels.times(grid.axes[-1], [*past.index, *ahead], inches)
+    labels.periods_on_x(grid.axes[-1], [*past.index, *ahead], width)
     if shaded:
-        share = min(3 / sum(grid.heights[:: grid.columns]), 1)
-        canvas.colorbar(
-            grid.figure, image, grid.axes, "Probability", aspect=25, shrink=share
-        )
+        total_height = sum(grid.heights[:: grid.columns])
+        canvas.shared_colorbar(grid, image, "Probability", total_height)
     canvas.legend(
         grid.figure, entries, loc="outside lower center", ncols=5, handlelength=1.3
     )
@@ -73,14 +89,17 @@ def forecast(
 
 
 def name_unit(fig: Figure, kind: Hashable, unit: Hashable) -> None:
-    """Put a panel's unit above a figure."""
+    """Name the unit of panel data that a figure shows, such as "firm: 12"."""
     fig.suptitle(
         f"{labels.text(kind, 20, 1)}: {labels.text(unit, 50, 1)}", fontsize="medium"
     )
 
 
-def _window(table: pd.DataFrame, past: pd.Series) -> pd.DataFrame:
-    """Keep the states that were seen or are likely; counts may need more of them."""
+def _states_to_show(table: pd.DataFrame, past: pd.Series) -> pd.DataFrame:
+    """Keep the states that occurred in the past or are likely in the forecast.
+
+    A past count may lie outside the forecast's table, which is then widened with zeros.
+    """
     seen = past.dropna()
     if not seen.isin(table.columns).all():
         ends = [*table.columns[[0, -1]], seen.min(), seen.max()]
@@ -92,10 +111,11 @@ def _window(table: pd.DataFrame, past: pd.Series) -> pd.DataFrame:
         counts = pd.RangeIndex(min(ends), max(ends) + 1, name=table.columns.name)
         table = table.reindex(columns=counts, fill_value=0.0)
     places = labels.positions(seen, table.columns)
-    return table.iloc[:, shades.likely(table.to_numpy(), places)]
+    return table.iloc[:, heatmaps.likely_states(table.to_numpy(), places)]
 
 
-def _history(ax: Axes, places: Any) -> dict[str, Any]:
+def _draw_history(ax: Axes, places: Array) -> dict[str, Artist]:
+    """Draw the past states as a step line, and return its legend entry."""
     if not len(places):
         return {}
     ax.axvline(len(places) - 0.5, color=canvas.GREY, linewidth=0.8, linestyle=":")
@@ -103,36 +123,46 @@ def _history(ax: Axes, places: Any) -> dict[str, Any]:
     return {"Observed": ax.stairs(places, edges, baseline=None, color="black", lw=1.2)}
 
 
-def _bands(ax: Axes, table: pd.DataFrame, shown: pd.Index, past: int) -> dict[str, Any]:
-    """Draw central intervals, each of which holds at least its share."""
-    below, entries = table.to_numpy().cumsum(axis=1), {}
-    edges = past + np.arange(len(table) + 1) - 0.5
-    for share, darkness in _BANDS.items():
+def _draw_fan(
+    ax: Axes, table: pd.DataFrame, shown: pd.Index, n_past: int
+) -> dict[str, Artist]:
+    """Draw equal-tailed intervals, and return their legend entries.
+
+    `table` has all states, and `shown` those on the axis. As the states are discrete,
+    each interval has at least its nominal coverage.
+    """
+    entries: dict[str, Artist] = {}
+    cdf = table.to_numpy().cumsum(axis=1)
+    edges = n_past + np.arange(len(table) + 1) - 0.5
+    for coverage, opacity in _BANDS.items():
         lower, upper = (
-            shown.get_indexer(table.columns[(below >= level).argmax(axis=1)])
-            for level in ((1 - share) / 2, (1 + share) / 2)
+            shown.get_indexer(table.columns[(cdf >= level).argmax(axis=1)])
+            for level in ((1 - coverage) / 2, (1 + coverage) / 2)
         )
-        entries[f"{share:.0%} interval"] = ax.stairs(
+        entries[f"{coverage:.0%} interval"] = ax.stairs(
             upper + 0.5,
             edges,
             baseline=lower - 0.5,
             fill=True,
             color=canvas.BLUE,
-            alpha=darkness,
+            alpha=opacity,
             linewidth=0,
         )
     return entries
 
 
-def _modes(ax: Axes, table: pd.DataFrame, past: int, inches: float) -> dict[str, Any]:
+def _draw_modes(
+    ax: Axes, table: pd.DataFrame, n_past: int, width: float
+) -> dict[str, Artist]:
+    """Mark each step's most probable state, skipping marks that would overlap."""
     (dots,) = ax.plot(
-        past + np.arange(len(table)),
+        n_past + np.arange(len(table)),
         table.to_numpy().argmax(axis=1),
         "o",
         color="white",
         markeredgecolor="black",
         markeredgewidth=0.7,
         markersize=3.5,
-        markevery=int(0.055 * (past + len(table)) / max(inches, 0.5)) + 1,
+        markevery=int(0.055 * (n_past + len(table)) / max(width, 0.5)) + 1,
     )
     return {"Most probable": dots}

@@ -1,30 +1,40 @@
-"""Users' labels on axes: as typed, and as many and as long as there is room for."""
+"""Titles and tick labels from the user's names, states and times.
+
+States and periods are drawn at the positions 0, 1, ... of an axis. Their labels are
+wrapped, shortened, turned or thinned out to fit. The room is estimated from the number
+of characters, so that the figure need not be rendered first.
+"""
 
 from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bdar_sm.core.arrays import Array
 from bdar_sm.data.time.periods import label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
-# The inches that a character and a line of small type take.
+# The width of a character and the height of a line of small type, in inches.
 CHARACTER, LINE = 0.075, 0.128
-# A scale with more states is shown as an axis of numbers, where its states are such.
+# With more states than this, a panel is not made tall enough to name each of them.
 LONG = 25
 # The round numbers of months between the labels of a time axis.
 _MONTHS = (1, 3, 6, *(12 * years for years in (1, 2, 5, 10, 20, 50, 100)))
 
 
-def text(value: Any, width: int = 30, lines: int = 2) -> str:
-    """Write a user's label so that it fits, and is not read as mathematics."""
+def text(value: Hashable, width: int = 30, lines: int = 2) -> str:
+    """Wrap a label to `width` characters and `lines` lines, and escape its dollars.
+
+    Matplotlib would read text between two dollar signs as mathematics.
+    """
     wrapped = textwrap.wrap(label(value), width)
     if len(wrapped) > lines:
         # Keep the end, which often is what tells long labels apart.
@@ -33,62 +43,57 @@ def text(value: Any, width: int = 30, lines: int = 2) -> str:
     return "\n".join(wrapped).replace("$", r"\$")
 
 
-def title(ax: Axes, value: Any, inches: float, **options: Any) -> None:
-    """Name a panel that is so wide."""
+def title(ax: Axes, value: Hashable, inches: float, **options: Any) -> None:
+    """Set the title of a panel that is `inches` wide."""
     font, width = ("medium", 0.085) if inches > 3.5 else ("small", CHARACTER)
     ax.set_title(text(value, max(int(inches / width), 8), 3), fontsize=font, **options)
 
 
-def longest(states: Sequence[Any] | pd.Index) -> int:
-    """Return the length of the longest label."""
-    ends = states if len(states) <= 100 else [states[0], states[-1]]
-    return max(len(label(state)) for state in ends)
+def longest_label(states: pd.Index) -> int:
+    """Return the length of the longest label; of a long range, check only the ends."""
+    checked = states if len(states) <= 100 else [states[0], states[-1]]
+    return max(len(label(state)) for state in checked)
 
 
-def _ticks(
-    axis: Any, states: Sequence[Any] | pd.Index, most: int, width: int, lines: int
-) -> None:
-    """Name the positions 0, 1, ..., or evenly spread ones that reach the last."""
+def _ticks(axis: Axis, states: pd.Index, most: int, width: int, lines: int) -> None:
+    """Label up to `most` states, each wrapped to `width` characters and `lines`.
+
+    If there are more, label round numbers, or else evenly spaced states up to the last.
+    """
     most, count = max(most, 2), len(states)
-    places = range(count - 1, -1, count // -most)[::-1]
+    places = range(count - 1, -1, -math.ceil(count / most))[::-1]
     if count > most and is_range(states):
         from matplotlib.ticker import MaxNLocator
 
         locator = MaxNLocator(min(most - 1, 7), steps=[1, 2, 5, 10], integer=True)
         rounded = locator.tick_values(states[0], states[-1]) - states[0]
-        if len(inside := [int(z) for z in rounded if 0 <= z < count]) > 1:
+        if len(inside := [int(tick) for tick in rounded if 0 <= tick < count]) > 1:
             places = range(inside[0], inside[-1] + 1, inside[1] - inside[0])
     axis.set_ticks(places, [text(states[i], width, lines) for i in places])
 
 
-def is_range(states: Sequence[Any] | pd.Index) -> bool:
+def is_range(states: pd.Index) -> bool:
     """Say whether the labels are consecutive whole numbers."""
     if isinstance(states, pd.RangeIndex):
-        return states.step == 1
-    values = pd.Index(states, tupleize_cols=False)
-    return values.dtype.kind in "iu" and bool((np.diff(values) == 1).all())
+        return bool(states.step == 1)
+    return states.dtype.kind in "iu" and bool((np.diff(states) == 1).all())
 
 
-def upwards(ax: Axes, states: pd.Index, inches: float, width: int = 22) -> None:
+def states_on_y(ax: Axes, states: pd.Index, inches: float, width: int = 22) -> None:
     """Name states on a vertical axis of that length, lowest at the bottom."""
     room = int(inches / LINE)
     lines = min(max(room // len(states), 1), 3)
-    _ticks(
-        ax.yaxis,
-        states,
-        room // 2 if len(states) > LONG and is_range(states) else room,
-        width,
-        lines,
-    )
+    most = room // 2 if len(states) > LONG and is_range(states) else room
+    _ticks(ax.yaxis, states, most, width, lines)
     ax.set_ylim(-0.5, len(states) - 0.5)
 
 
-def across(ax: Axes, states: pd.Index, inches: float) -> None:
-    """Name states on a horizontal axis: level if their words fit, or else upright."""
-    length, room = longest(states), int(inches / CHARACTER)
+def states_on_x(ax: Axes, states: pd.Index, inches: float) -> None:
+    """Name states on a horizontal axis, turned upright if they would not fit."""
+    length, room = longest_label(states), int(inches / CHARACTER)
     if is_range(states):
         _ticks(ax.xaxis, states, room // (length + 1), length, 1)
-    elif _fits_level(states, width := room // len(states) - 1):
+    elif _fit_unturned(states, width := room // len(states) - 1):
         _ticks(ax.xaxis, states, len(states), width, 4)
     else:
         most = int(inches / LINE)
@@ -97,53 +102,53 @@ def across(ax: Axes, states: pd.Index, inches: float) -> None:
     ax.set_xlim(-0.5, len(states) - 0.5)
 
 
-def _fits_level(states: pd.Index, width: int) -> bool:
+def _fit_unturned(states: pd.Index, width: int) -> bool:
+    """Say whether each label wraps to four lines of `width`, with no broken word."""
     wrapped = (
         textwrap.wrap(label(state), max(width, 1), break_long_words=False)
         for state in states
     )
-    return all(len(z) <= 4 and max(map(len, z), default=0) <= width for z in wrapped)
+    return all(
+        len(lines) <= 4 and max(map(len, lines), default=0) <= width
+        for lines in wrapped
+    )
 
 
-def times(ax: Axes, index: Sequence[Any] | pd.Index, inches: float) -> None:
+def periods_on_x(ax: Axes, periods: list[Hashable] | pd.Index, inches: float) -> None:
     """Name the positions 0, 1, ... on a horizontal axis by their periods.
 
     A long run of dates is named where its years or its months begin.
     """
-    index, room = pd.Index(index, tupleize_cols=False), inches / CHARACTER
+    index, room = pd.Index(periods, tupleize_cols=False), inches / CHARACTER
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         months = np.asarray(12 * index.year + index.month - 1)
         for step in _MONTHS:
-            length, places = (
-                7 if step < 12 else 4,
-                np.flatnonzero(np.diff(months // step)),
-            )
-            if (
-                1 < len(places) <= min(room / (length + 3), 8)
-                and len(places) < len(index) / 2
-            ):
-                starts = months[places + 1]
-                names = [f"{z // 12}-{z % 12 + 1:02}"[:length] for z in starts]
-                ax.set_xticks(places + 1, names)
+            length = len("2000-01") if step < 12 else len("2000")
+            places = np.flatnonzero(np.diff(months // step)) + 1
+            fits = len(places) <= min(room / (length + 3), 8)
+            if fits and 1 < len(places) < len(index) / 2:
+                names = [
+                    f"{month // 12}-{month % 12 + 1:02}" for month in months[places]
+                ]
+                ax.set_xticks(places, [name[:length] for name in names])
                 return
     length = min(max(len(label(index[i])) for i in (0, -1)), 26)
     _ticks(ax.xaxis, index, min(int(room / (length + 3)), 10), length, 1)
 
 
-def margin(states: pd.Index, width: int = 22) -> float:
+def space_beside(states: pd.Index, width: int = 22) -> float:
     """Return the inches that the states' names take beside a vertical axis."""
-    return 0.2 + CHARACTER * min(longest(states), width)
+    return 0.2 + CHARACTER * min(longest_label(states), width)
 
 
 def panel_height(states: pd.Index) -> float:
-    """Return the inches that a titled panel would like, to name each state."""
-    lines = min(math.ceil(longest(states) / 20), 3) if len(states) <= 10 else 1
-    return max(
-        1.6, 0.6 + LINE * 1.1 * lines * (len(states) if len(states) <= LONG else 10)
-    )
+    """Return the inches that a titled panel needs, to name its states."""
+    lines = min(math.ceil(longest_label(states) / 20), 3) if len(states) <= 10 else 1
+    n_labels = len(states) if len(states) <= LONG else 10
+    return max(1.6, 0.6 + LINE * 1.1 * lines * n_labels)
 
 
-def positions(column: pd.Series, states: pd.Index) -> Any:
+def positions(column: pd.Series, states: pd.Index) -> Array:
     """Return the place of each label among the states, and NaN where it is missing."""
     places = states.get_indexer(column.astype(object))
     return np.where(places < 0, np.nan, places)

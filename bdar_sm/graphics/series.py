@@ -15,6 +15,14 @@ from bdar_sm.data import intake
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.errors import ContinuousError
 from bdar_sm.data.states.scale import Scale
+from bdar_sm.data.types import (
+    Frequency,
+    MissingValues,
+    NameOrColumn,
+    PerSeries,
+    States,
+    TableLike,
+)
 from bdar_sm.diagnostics.dependence import ordinal_kappa
 from bdar_sm.distributions.registry import get_margin
 from bdar_sm.graphics import canvas, labels
@@ -25,12 +33,12 @@ if TYPE_CHECKING:
 
 @explains_keywords
 def plot_states(
-    data: Any,
+    data: TableLike,
     *,
-    states: Any = None,
-    time: Any = None,
-    freq: Any = None,
-    na_values: Any = None,
+    states: PerSeries[States] | None = None,
+    time: NameOrColumn | None = None,
+    freq: Frequency | None = None,
+    na_values: MissingValues | None = None,
     fig: Figure | None = None,
 ) -> Figure:
     """Plot each series' states over time.
@@ -48,59 +56,63 @@ def plot_states(
     -------
     Figure
     """
-    read = _read(data, states=states, time=time, freq=freq, na_values=na_values)
-    if len(read.rows.lengths) > 1:
+    dataset = _read_states_or_counts(
+        data, states=states, time=time, freq=freq, na_values=na_values
+    )
+    if len(dataset.rows.lengths) > 1:
         raise ValueError("The data are a panel. Plot one unit, such as data.loc[unit].")
-    shown = [_axis(*pair) for pair in zip(read.scales, read.codes.T, strict=True)]
-    heights = [labels.panel_height(states) for states, _ in shown]
+    shown = list(map(_vertical_axis, dataset.scales, dataset.codes.T))
+    heights = [labels.panel_height(index) for index, _ in shown]
     grid = canvas.panels(fig, heights, canvas.columns_for(len(shown)), sharex=True)
-    letters = 22 // grid.columns + 2
-    inches = grid.width - max(labels.margin(states, letters) for states, _ in shown)
-    edges = np.arange(len(read.codes) + 1) - 0.5
-    stroke = float(np.clip(60 * inches / len(edges), 0.4, 1.2))
-    for ax, height, (states, places) in zip(
-        grid.axes, grid.heights, shown, strict=True
-    ):
-        ax.stairs(places, edges, baseline=None, color=canvas.BLUE, linewidth=stroke)
+    label_length = 22 // grid.columns + 2
+    width = grid.width - max(
+        labels.space_beside(index, label_length) for index, _ in shown
+    )
+    edges = np.arange(len(dataset.codes) + 1) - 0.5
+    # The more periods there are to an inch, the thinner the line.
+    linewidth = float(np.clip(60 * width / len(edges), 0.4, 1.2))
+    for ax, height, (index, places) in zip(grid.axes, grid.heights, shown, strict=True):
+        ax.stairs(places, edges, baseline=None, color=canvas.BLUE, linewidth=linewidth)
         ax.grid(axis="y", alpha=0.3)
-        labels.title(ax, states.name, inches, loc="left")
-        labels.upwards(ax, states, height - 0.4, letters)
-    labels.times(grid.axes[-1], read.timeline.times, inches)
+        labels.title(ax, index.name, width, loc="left")
+        labels.states_on_y(ax, index, height - 0.4, label_length)
+    labels.periods_on_x(grid.axes[-1], dataset.timeline.times, width)
     return grid.figure
 
 
-def _read(data: Any, **options: Any) -> Dataset:
+def _read_states_or_counts(data: TableLike, **options: Any) -> Dataset:
     """Read the data as states, or as counts if they have too many values for that."""
     try:
         return intake.read(data, nominal=True, **options)
     except ContinuousError:
+        # If they do not parse as counts either, the first error has the better advice.
         with contextlib.suppress(ValueError):
             return intake.read(data, margins=[get_margin("poisson")], **options)
         raise
 
 
-def _axis(scale: Scale, codes: Array) -> tuple[pd.Index, Array]:
+def _vertical_axis(scale: Scale, codes: Array) -> tuple[pd.Index, Array]:
     """Return the states to show, and the place of each row among them."""
     places = np.where(codes == MISSING, np.nan, codes)
     if scale.labels:
         return scale.index(np.arange(len(scale.labels))), places
     low, high = int(np.nanmin(places)), int(np.nanmax(places))
-    spare = (high - low) // 20
-    counts = pd.RangeIndex(max(low - spare, 0), high + spare + 1, name=scale.name)
+    padding = (high - low) // 20
+    counts = pd.RangeIndex(max(low - padding, 0), high + padding + 1, name=scale.name)
     return counts, places - counts[0]
 
 
 @explains_keywords
 def plot_kappa(
-    data: Any,
+    data: TableLike,
     nlags: int = 10,
     *,
     alpha: float = 0.05,
-    states: Any = None,
-    groups: Any = None,
-    time: Any = None,
-    freq: Any = None,
-    na_values: Any = None,
+    states: PerSeries[States] | None = None,
+    groups: NameOrColumn | None = None,
+    time: NameOrColumn | None = None,
+    freq: Frequency | None = None,
+    na_values: MissingValues | None = None,
     fig: Figure | None = None,
 ) -> Figure:
     """Plot ordinal Cohen's kappa by lag, with the band of an i.i.d. series.
@@ -127,10 +139,11 @@ def plot_kappa(
         na_values=na_values,
     )
     names = table.columns.unique(0)
-    columns = max(min(len(names), 3 - (len(names) == 4)), math.isqrt(len(names)))
-    tall = [2.4 if len(names) <= 2 else 1.7] * len(names)
+    # Up to three columns, or a square for four series and for sixteen or more.
+    columns = 2 if len(names) == 4 else max(min(len(names), 3), math.isqrt(len(names)))
+    heights = [2.4 if len(names) <= 2 else 1.7] * len(names)
     grid = canvas.panels(
-        fig, tall, columns, width=0.6 + 3 * columns, sharex=True, sharey=True
+        fig, heights, columns, width=0.6 + 3 * columns, sharex=True, sharey=True
     )
     for i, (ax, name) in enumerate(zip(grid.axes, names, strict=True)):
         kappas = table.iloc[:, 3 * i : 3 * i + 3].droplevel(0, axis=1)
@@ -143,12 +156,15 @@ def plot_kappa(
             linewidth=0,
         )
         ax.vlines(kappas.index, 0, kappas["kappa"], color=canvas.BLUE)
-        size = float(np.clip(20 * grid.width / len(kappas), 1, 4))
-        ax.plot(kappas.index, kappas["kappa"], "o", color=canvas.BLUE, markersize=size)
+        markersize = float(np.clip(20 * grid.width / len(kappas), 1, 4))
+        ax.plot(
+            kappas.index, kappas["kappa"], "o", color=canvas.BLUE, markersize=markersize
+        )
         ax.axhline(0, color=canvas.GREY, linewidth=0.8)
-        still = " (constant)" * bool(kappas["lower"].isna().all())
-        labels.title(ax, f"{name}{still}", grid.width - 0.4)
-        ax.set_xlabel("Lag" * (i + columns >= len(names)))
+        is_constant = kappas["lower"].isna().all()
+        title = f"{name} (constant)" if is_constant else str(name)
+        labels.title(ax, title, grid.width - 0.4)
+        ax.set_xlabel("Lag" if i + columns >= len(names) else "")
         ax.locator_params(axis="x", integer=True)
     grid.figure.supylabel("Ordinal kappa", fontsize="small")
     entries = {f"{100 * (1 - alpha):g}% band if independent": band}

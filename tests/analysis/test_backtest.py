@@ -51,19 +51,20 @@ def test_scores_are_those_of_a_fit_that_ends_at_the_origin(build, exog):
 
 
 def test_the_rivals_by_hand():
-    z = DATA["y1"]
-    details = backtest(DARModel(z), 80, steps=2, refit_every=None).details.xs(
+    series = DATA["y1"]
+    details = backtest(DARModel(series), 80, steps=2, refit_every=None).details.xs(
         (84, 2, "y1"), level=(1, 2, 3)
     )
-    shares = z.iloc[:80].value_counts(normalize=True).sort_index()
-    counts = pd.crosstab(z.to_numpy()[:79], z.to_numpy()[1:80])
+    shares = series.iloc[:80].value_counts(normalize=True).sort_index()
+    counts = pd.crosstab(series.to_numpy()[:79], series.to_numpy()[1:80])
     chain = (counts + shares).div(counts.sum(axis=1) + 1, axis=0)
     assert_allclose(
-        details.loc["persistence"], scores(0 * shares + (shares.index == z[84]), z[86])
+        details.loc["persistence"],
+        scores(0 * shares + (shares.index == series[84]), series[86]),
     )
-    assert_allclose(details.loc["frequencies"], scores(shares, z[86]))
+    assert_allclose(details.loc["frequencies"], scores(shares, series[86]))
     assert_allclose(
-        details.loc["markov_chain"], scores((chain @ chain).loc[z[84]], z[86])
+        details.loc["markov_chain"], scores((chain @ chain).loc[series[84]], series[86])
     )
 
 

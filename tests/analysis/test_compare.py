@@ -51,7 +51,7 @@ def test_only_the_nested_pairs_are_tested(fits):
         comparison.lr_tests.loc[("Tied", "With x"), ["statistic", "pvalue"]].tolist(),
         [gain, stats.chi2.sf(gain, 2)],
     )
-    assert comparison.best("aic") is min(fits.values(), key=lambda z: z.aic)
+    assert comparison.best("aic") is min(fits.values(), key=lambda results: results.aic)
     for said in [
         "Gumbel: The copula is Gumbel",
         "With x: Model 3, 1 covariate",
@@ -63,9 +63,9 @@ def test_only_the_nested_pairs_are_tested(fits):
 def test_the_frame_has_each_fits_own_numbers(fits):
     table = compare(fits).summary_frame()
     for name, results in fits.items():
-        own = table[name].dropna(how="all")
-        assert own.index.tolist() == results.params.index.tolist()
-        assert_allclose(own[["coef", "std err"]].T, [results.params, results.bse])
+        column = table[name].dropna(how="all")
+        assert column.index.tolist() == results.params.index.tolist()
+        assert_allclose(column[["coef", "std err"]].T, [results.params, results.bse])
 
 
 def test_a_list_is_named_for_its_models(fits):

@@ -106,25 +106,27 @@ def test_in_a_panel_with_gaps_all_are_scored_on_the_same_rows():
 
 
 def test_the_ordered_logit_is_that_of_statsmodels(contest):
-    z = DATA.to_numpy()
-    logit = OrderedModel(z[1:100, 0], z[:99], distr="logit")
+    values = DATA.to_numpy()
+    logit = OrderedModel(values[1:100, 0], values[:99], distr="logit")
     logit = logit.fit(method="newton", disp=False)
     found = contest.details.loc["ordered_logit"].xs((1, "y1"), level=(1, 2))["rps"]
-    assert_allclose(found, rps(logit.predict(z[99:-1]), z[100:, 0]), atol=1e-4)
+    assert_allclose(
+        found, rps(logit.predict(values[99:-1]), values[100:, 0]), atol=1e-4
+    )
 
 
 def test_the_var_is_that_of_statsmodels(contest):
-    z = DATA.to_numpy()
-    var = VAR(z[:100]).fit(1)
-    means = np.array([var.forecast(row[None], 2)[-1, 1] for row in z[99:-2]])
+    values = DATA.to_numpy()
+    var = VAR(values[:100]).fit(1)
+    means = np.array([var.forecast(row[None], 2)[-1, 1] for row in values[99:-2]])
     cdf = stats.norm.cdf([1.5, 2.5, np.inf], means[:, None], var.mse(2)[1, 1, 1] ** 0.5)
     found = contest.details.loc["var"].xs((2, "y2"), level=(1, 2))["rps"]
-    assert_allclose(found, rps(np.diff(cdf, prepend=0), z[101:, 1]))
+    assert_allclose(found, rps(np.diff(cdf, prepend=0), values[101:, 1]))
 
 
 def test_differences_that_alternate_still_have_a_variance():
-    z = pd.Series([*DATA["y1"][:60], *[1, 1, 1, 2] * 10])
-    result = backtest(DARModel(z), 60, steps=2, **ONCE)
+    values = pd.Series([*DATA["y1"][:60], *[1, 1, 1, 2] * 10])
+    result = backtest(DARModel(values), 60, steps=2, **ONCE)
     scores = result.details["brier"].xs(2, level="step")
     d = (scores["persistence"] - scores["frequencies"]).to_numpy()
     assert np.corrcoef(d[1:], d[:-1])[0, 1] < -0.5
@@ -153,13 +155,15 @@ def test_refusals(contest):
 
 def test_the_order_of_the_models_does_not_change_the_rivals():
     models = [DARModel(DATA["y1"], 2), BDAR1Model(DATA, variant=1)]
-    one, other = (backtest(z, 130, **ONCE).scores for z in (models, models[::-1]))
+    one, other = (
+        backtest(order, 130, **ONCE).scores for order in (models, models[::-1])
+    )
     assert_allclose(one, other.loc[one.index])
 
 
 def test_a_series_that_never_moves_gives_no_p_value_however_often_it_is_refitted():
-    z = pd.Series([*DATA["y1"][:60], *[2] * 40])
-    test = backtest(DARModel(z), 62).test("model", "persistence")
+    values = pd.Series([*DATA["y1"][:60], *[2] * 40])
+    test = backtest(DARModel(values), 62).test("model", "persistence")
     assert np.isnan(test.pvalue)
     assert "never moves" in str(test)
 

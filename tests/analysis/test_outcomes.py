@@ -11,6 +11,8 @@ from statsmodels.duration.survfunc import SurvfuncRight
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bdar_sm import BDAR1Model, DARModel, MDARModel, backtest
+from bdar_sm.analysis.backtest.outcomes import Outcomes, shared_series
+from bdar_sm.data.absorption import still_followed
 
 OPTIONS = {"steps": 3, "refit_every": None}
 MOVES = np.array([[0.75, 0.15, 0.1], [0.15, 0.7, 0.15], [0, 0, 1]])
@@ -190,3 +192,13 @@ def test_a_default_that_ends_both_series_still_counts_for_the_event():
     alone = backtest(DARModel(table(codes, live)["a"], absorbing=[2]), 4, **OPTIONS)
     key = "markov_chain", "a"
     assert_allclose(contest.by_series.loc[key], alone.by_series.loc[key])
+
+
+def test_in_the_plainest_panel_the_weights_are_the_bootstraps_chances_of_follow_up():
+    codes = histories(200)
+    keep = observed("withdrawals", 200) & ~after_default(codes)[..., 0]
+    spec = DARModel(table(codes, keep), absorbing=[2])._spec
+    outcomes = Outcomes(spec, shared_series([spec])[0], {"a": [2]}, None)
+    chances = still_followed(spec.sample, [np.array([2])], spec.periods)
+    assert chances.min() < 0.5
+    assert_allclose(outcomes.weights[:, 0], chances)

@@ -47,7 +47,9 @@ def fitted(kind):
     elif kind == "long labels":
         data = design().simulate(150, rng=0).replace(dict(enumerate(WORDS, 1)))
         data = data.astype(pd.CategoricalDtype(WORDS, ordered=True))
-        data.columns = [f"Growth of real {z} per head, year on year" for z in "$x"]
+        data.columns = [
+            f"Growth of real {sign} per head, year on year" for sign in "$x"
+        ]
         model = BDAR1Model(data, variant=3)
     elif kind == "counts":
         data = pd.DataFrame(rng.poisson([25_000, 900], (150, 2)), DAYS)
@@ -70,14 +72,19 @@ def check(fig):
     fig.draw_without_rendering()
     assert (fig.get_size_inches() <= [6.5, 8.6]).all()
     assert min(text.get_fontsize() for text in fig.findobj(Text)) > 6.9
-    texts = [*fig.texts, *(text for z in fig.legends for text in z.texts)]
+    texts = [*fig.texts, *(text for legend in fig.legends for text in legend.texts)]
     for ax in fig.axes:
         texts += [ax.title, ax._left_title, ax.xaxis.label, ax.yaxis.label, *ax.texts]
         texts += ax.get_legend().texts if ax.get_legend() else []
         for axis in (ax.xaxis, ax.yaxis):
             low, high = sorted(axis.get_view_interval())
-            ticks = [z for z in axis.get_major_ticks() if low <= z.get_loc() <= high]
-            texts += [z.label2 if z.label2.get_visible() else z.label1 for z in ticks]
+            ticks = [
+                tick for tick in axis.get_major_ticks() if low <= tick.get_loc() <= high
+            ]
+            texts += [
+                tick.label2 if tick.label2.get_visible() else tick.label1
+                for tick in ticks
+            ]
     found = boxes(texts)
     page = fig.bbox.padded(1)
     for words, box in found:
@@ -135,7 +142,7 @@ def test_large_counts_get_the_forecasts_own_intervals():
     forecast = fitted("counts")[1].get_forecast(3)
     ax = forecast.plot().axes[0]
     lowest = int(ax.get_yticklabels()[0].get_text()) - ax.get_yticks()[0]
-    widest = next(z for z in ax.findobj(StepPatch) if z.get_fill()).get_data()
+    widest = next(step for step in ax.findobj(StepPatch) if step.get_fill()).get_data()
     drawn = np.transpose([widest.baseline + 0.5, widest.values - 0.5]) + lowest
     assert_allclose(drawn, forecast.interval(0.05).iloc[:, :2])
 

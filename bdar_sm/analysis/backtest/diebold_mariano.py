@@ -1,9 +1,12 @@
-"""The Diebold-Mariano test of two forecasters' mean scores.
+"""The test of Diebold and Mariano (1995) that two forecasters have one mean score.
+
+The statistic is the sum of the score differences, over the root of its long-run
+variance. In a panel, the differences are first summed over the units at each origin.
 
 The long-run variance is the equal-weighted cosine (EWC) estimate of Lazarus, Lewis,
 Stock and Watson (2018), "HAR Inference: Recommendations for Practice". It is the mean
 square of the B lowest cosine transforms of the T origins' score differences, and the
-statistic then has Student's t law with B degrees of freedom.
+statistic then has Student's t distribution with B degrees of freedom.
 
 Their rule B = 0.4 T^(2/3) is for an AR(1) with rho = 0.7. Here rho is estimated, and
 B = 1.27 (T / tau)^(2/3) with tau = (1 + rho) / (1 - rho), which is their rule at 0.7.
@@ -25,24 +28,34 @@ from bdar_sm.inference.hypothesis import HypothesisTest
 
 # Scores that differ by less than this are equal but for rounding.
 _EQUAL = 1e-10
-# The t law is a poor guide if fewer units, origins or moves carry the difference.
+# With fewer units, origins or moves than this, the t distribution is a poor
+# approximation. It is a rule of thumb, and was not tuned.
 _FEW = 10
 # The range of rho. The top is that of Andrews and Monahan (1992); without it, a series
 # that drifts would get one cosine however long it is. The bottom guards against a slow
-# component that a short sample hides.
+# component that a short sample hides, and was not tuned.
 _LOWEST_RHO, _HIGHEST_RHO = 0.5, 0.97
 # On random walks of 5 and 9 states, the size exceeded 8% only below this T / tau.
-_FEW_STRETCHES = 6
+_FEW_EFFECTIVE_ORIGINS = 6
 # Common shocks that persist gave a size above 8% with 30 origins, and not with 60.
 _SHORT_PANEL = 50
 
 
 class Differences(NamedTuple):
-    """One forecaster's scores less another's, with an entry for each forecast.
+    """One forecaster's scores less another's. Each array has an entry per forecast.
 
-    `period` numbers the origins in time and `unit` the units from 0. `moved` flags the
-    forecasts after which the series was in another state. `horizon` is the highest
-    step, and `persistence` the states' first autocorrelation.
+    Attributes
+    ----------
+    values, weights : ndarray
+        The differences, and their weights in the mean.
+    period, unit : ndarray of int
+        The period of the forecast's origin, and its unit, numbered from 0.
+    moved : ndarray of bool
+        Flags the forecasts whose outcome differs from the state at the origin.
+    horizon : int
+        The highest step among the forecasts.
+    persistence : float
+        The first autocorrelation of the states.
     """
 
     values: Array
@@ -65,7 +78,8 @@ class _Variance(NamedTuple):
 def autocorrelation(codes: Array, unit: Array, ordered: bool) -> float:
     """Return the codes' first autocorrelation within units; if nominal, Cohen's kappa.
 
-    Either is 1 less the mean distance between neighbours over that between any two.
+    Both are 1 - E d(y(t), y(t - 1)) / E d(y, y'), where y and y' are independent. The
+    distance d is the squared difference, or for nominal states 1 if they differ.
     """
     moves = np.diff(codes.astype(float))[np.diff(unit) == 0]
     if not len(moves) or np.ptp(codes) == 0:
@@ -81,11 +95,12 @@ def test(differences: Differences, null: str) -> HypothesisTest:
     values, weights, period, unit, moved, horizon, _ = differences
     origin = np.unique(period, return_inverse=True)[1]
     mean = np.average(values, weights=weights)
+    # The weighted, centred differences, summed by unit and origin.
     table = sparse.csr_array((weights * (values - mean), (unit, origin)))
     units, origins = table.shape
     if origins > 2 * horizon:
         clusters, totals = "origins", table.sum(axis=0)
-        estimate = _of_panel if units >= _FEW else _of_series
+        estimate = _panel_variance if units >= _FEW else _series_variance
         variance = estimate(table, differences)
     elif units > 2:
         clusters, totals = "units", table.sum(axis=1)
@@ -94,7 +109,7 @@ def test(differences: Differences, null: str) -> HypothesisTest:
             "variance is clustered by unit, and the p-value is too low if there are "
             "any."
         )
-        variance = _Variance(_clustered(totals), units - 1, [note])
+        variance = _Variance(_clustered_variance(totals), units - 1, [note])
     else:
         raise ValueError(
             f"The test needs more than {2 * horizon} origins, and the backtest has "
@@ -118,6 +133,8 @@ def test(differences: Differences, null: str) -> HypothesisTest:
         pvalue = 2 * stats.t.sf(abs(statistic), variance.df)
         notes += variance.notes
         squares = totals**2
+        # The squared sum of the squares, over their sum of squares, is the effective
+        # number of terms in the variance. For n normal totals it is about n / 3.
         if moved.sum() < _FEW or squares.sum() ** 2 < _FEW / 3 * (squares @ squares):
             notes.append(
                 f"A few moves, or a few {clusters}, carry nearly all of the variance, "
@@ -129,45 +146,50 @@ def test(differences: Differences, null: str) -> HypothesisTest:
     )
 
 
-def _of_series(table: sparse.csr_array, differences: Differences) -> _Variance:
+def _series_variance(table: sparse.csr_array, differences: Differences) -> _Variance:
     """Return the EWC variance of the sum of a (units, origins) table."""
     totals, rho = table.sum(axis=0), max(differences.persistence, _LOWEST_RHO)
-    count = _cosine_count(totals, differences.horizon, rho)
-    notes = [_method_note(count)]
+    n_cosines = _choose_cosines(totals, differences.horizon, rho)
+    notes = [_method_note(n_cosines)]
     if table.shape[0] > 1:
         notes.append(
             "The units' scores are pooled by origin, so they may be dependent. With so "
             "few units, the test is of just these. For a population of units that "
             "differ, the p-value is too low."
         )
-    if _stretches(totals, differences.horizon, rho) < _FEW_STRETCHES:
+    if _effective_origins(totals, differences.horizon, rho) < _FEW_EFFECTIVE_ORIGINS:
         notes.append(
             f"The {len(totals):,} origins are too few for states or scores that are "
             "this persistent. The test has little power and its size may not hold, so "
             "the p-value is only a rough guide."
         )
-    return _Variance(_cosine_variance(totals, count), count, notes)
+    return _Variance(_cosine_variance(totals, n_cosines), n_cosines, notes)
 
 
-def _of_panel(table: sparse.csr_array, differences: Differences) -> _Variance:
+def _panel_variance(table: sparse.csr_array, differences: Differences) -> _Variance:
     """Return the EWC variance, scaled up for persistence within the units.
 
-    If the units were independent, the sum of their separate EWC variances and the
-    variance clustered by unit would estimate the same. The first misses what persists
-    for longer than the cosines, such as a unit's fixed effect, so their ratio corrects
-    it. The states' persistence then matters only for shocks that the units share.
+    For independent units, the variance clustered by unit and the sum of the units'
+    separate EWC variances estimate the same quantity. But the EWC estimate misses any
+    dependence that lasts longer than its cosines, such as a unit's fixed effect. So the
+    pooled EWC variance is multiplied by the ratio of the two. The persistence of the
+    states then needs to lower the number of cosines only if the units share shocks.
     """
     (units, origins), totals = table.shape, table.sum(axis=0)
-    count = _cosine_count(totals, differences.horizon, 0)
-    shared = count * _cosine_variance(totals, count) > (
-        stats.chi2.isf(0.05, count) * _separate_variances(table, count)
+    n_cosines = _choose_cosines(totals, differences.horizon, 0)
+    # Test at 5% whether the pooled variance exceeds that of independent units.
+    common_shocks = n_cosines * _cosine_variance(totals, n_cosines) > (
+        stats.chi2.isf(0.05, n_cosines) * _separate_variances(table, n_cosines)
     )
-    if shared:
+    if common_shocks:
         rho = max(differences.persistence, _LOWEST_RHO)
-        count = _cosine_count(totals, differences.horizon, rho)
-    pooled, clustered = _cosine_variance(totals, count), _clustered(table.sum(axis=1))
+        n_cosines = _choose_cosines(totals, differences.horizon, rho)
+    pooled, clustered = (
+        _cosine_variance(totals, n_cosines),
+        _clustered_variance(table.sum(axis=1)),
+    )
     notes = [
-        _method_note(count),
+        _method_note(n_cosines),
         "The units' scores are pooled by origin, so they may be dependent. The "
         "variance is scaled up where clustering by unit shows more persistence.",
     ]
@@ -176,52 +198,56 @@ def _of_panel(table: sparse.csr_array, differences: Differences) -> _Variance:
             f"With {origins} origins, the test's size does not hold if the units share "
             "shocks that are rare or that persist: the p-value is then too low."
         )
-    separate = _separate_variances(table, count)
+    separate = _separate_variances(table, n_cosines)
     if min(pooled, separate) < _EQUAL**2:  # the scores differ only between units
         return _Variance(clustered, units - 1, ["The variance is clustered by unit."])
     ratio = max(clustered / separate, 1)
     # Satterthwaite's approximation, for the noise that the ratio adds.
-    df = 1 / (1 / count + (1 - 1 / ratio) ** 2 / (units - 1))
+    df = 1 / (1 / n_cosines + (1 - 1 / ratio) ** 2 / (units - 1))
     return _Variance(pooled * ratio, round(df), notes)
 
 
-def _stretches(totals: Array, horizon: int, rho: float) -> float:
-    """Return T / tau: the number of independent origins that these are worth."""
+def _effective_origins(totals: Array, horizon: int, rho: float) -> float:
+    """Return T / tau, the effective number of independent origins.
+
+    It uses the higher of `rho` and the first autocorrelation of the centred `totals`.
+    """
     rho = max(rho, totals[1:] @ totals[:-1] / max(totals @ totals, _EQUAL**2))
     # Forecasts h steps ahead overlap, which alone makes tau about h.
     return float(len(totals) * min((1 - rho) / (1 + rho), 1 / horizon))
 
 
-def _cosine_count(totals: Array, horizon: int, rho: float) -> int:
-    """Return B, for an autocorrelation of at least `rho`."""
+def _choose_cosines(totals: Array, horizon: int, rho: float) -> int:
+    """Return the number of cosines B, for an autocorrelation of at least `rho`."""
     least = len(totals) * min((1 - _HIGHEST_RHO) / (1 + _HIGHEST_RHO), 1 / horizon)
-    stretches = max(_stretches(totals, horizon, rho), least)
-    return int(np.clip(1.27 * stretches ** (2 / 3), 1, len(totals) - 1))
+    effective = max(_effective_origins(totals, horizon, rho), least)
+    return int(np.clip(1.27 * effective ** (2 / 3), 1, len(totals) - 1))
 
 
-def _cosine_variance(series: Array, count: int) -> float:
-    """Return the EWC variance of a series' sum; for several, the total of those."""
-    transforms = fft.dct(series, norm="ortho")[..., 1 : count + 1]
-    return float(series.shape[-1] * np.sum(transforms**2) / count)
+def _cosine_variance(series: Array, n_cosines: int) -> float:
+    """Return the EWC variance of the sum over the last axis, added up over any rows."""
+    transforms = fft.dct(series, norm="ortho")[..., 1 : n_cosines + 1]
+    return float(series.shape[-1] * np.sum(transforms**2) / n_cosines)
 
 
-def _separate_variances(table: sparse.csr_array, count: int) -> float:
+def _separate_variances(table: sparse.csr_array, n_cosines: int) -> float:
     """Add up the units' EWC variances, a few million entries at a time."""
     size = max(2_000_000 // table.shape[1], 1)
     return sum(
-        _cosine_variance(table[begin : begin + size].toarray(), count)
+        _cosine_variance(table[begin : begin + size].toarray(), n_cosines)
         for begin in range(0, table.shape[0], size)
     )
 
 
-def _clustered(totals: Array) -> float:
+def _clustered_variance(totals: Array) -> float:
     """Return the variance of a sum of independent, centred totals."""
     return float(totals @ totals * len(totals) / (len(totals) - 1))
 
 
-def _method_note(count: int) -> str:
+def _method_note(n_cosines: int) -> str:
+    """Name the estimator of the variance."""
     return (
         "The long-run variance is the equal-weighted cosine estimate (Lazarus, Lewis, "
         "Stock and Watson, 2018). Its number of cosines, chosen from the persistence "
-        f"of the data, is {count:,}."
+        f"of the data, is {n_cosines:,}."
     )

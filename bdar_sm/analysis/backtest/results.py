@@ -1,26 +1,35 @@
-"""The backtest that users ask for, and its tables."""
+"""The public `backtest` function, and the tables, test and plot of its result."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bdar_sm.analysis.backtest import diebold_mariano, forecasters, rolling_origin
+from bdar_sm.analysis.backtest import diebold_mariano, rolling_origin
+from bdar_sm.analysis.backtest.rivals import RIVALS
+from bdar_sm.analysis.comparison import ConstrainedModel, distinct_labels
+from bdar_sm.analysis.lr_tests import Results
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.data.states.events import read_event
+from bdar_sm.data.types import EventLike, RandomSource, TimeLike
 from bdar_sm.diagnostics import scoring
 from bdar_sm.graphics import inference as figures
 from bdar_sm.inference.hypothesis import HypothesisTest
+from bdar_sm.models.base import SpecifiedModel, specification
+from bdar_sm.models.results import is_results, unwrap
 from bdar_sm.tables.report import Displayed, Report
 from bdar_sm.tables.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+#: A model, or the results of its fit.
+ModelOrResults: TypeAlias = SpecifiedModel | Results
 
 
 @explains_keywords
@@ -43,20 +52,20 @@ class Backtest(Displayed):
         The number of refits that did not converge; their forecasts are scored too.
     """
 
-    def __init__(self, scores: rolling_origin.Scores) -> None:
-        details = self.details = scores.details
-        self.n_failed, self._notes = scores.n_failed, scores.notes
-        self._period, self._ordered = scores.period, scores.ordered
-        self._persistence, self._assumptions = scores.persistence, scores.assumptions
+    def __init__(self, evaluation: rolling_origin.Evaluation) -> None:
+        self.details, self.n_failed = evaluation.details, evaluation.n_failed
+        self._period, self._persistence = evaluation.period, evaluation.persistence
+        self._ordered = evaluation.ordered
+        self._notes, self._assumptions = evaluation.notes, evaluation.assumptions
         self.scores = self._means(["forecaster"])
-        self.by_step = self._means(["forecaster", "step"])
         self.by_series = self._means(["forecaster", "series"])
-        steps = details.index.unique("step").sort_values()
-        self.by_step = self.by_step.reindex(
+        steps = self.details.index.unique("step").sort_values()
+        self.by_step = self._means(["forecaster", "step"]).reindex(
             pd.MultiIndex.from_product([self.scores.index, steps])
         )
 
     def _weights(self) -> pd.Series:
+        """Return the weight of each row of `details`."""
         if "weight" in self.details:
             return self.details["weight"]
         return pd.Series(1.0, self.details.index)
@@ -70,12 +79,13 @@ class Backtest(Displayed):
         return sums.div(totals.to_numpy(), axis=0)
 
     def _by_step(self, score: str) -> pd.DataFrame:
+        """Return one score's means, as a table of steps by forecasters."""
         values = self.by_step[score].to_numpy().reshape(len(self.scores), -1)
         steps = self.by_step.index.unique("step")
         return pd.DataFrame(values.T, steps, self.scores.index.rename(None))
 
-    def _score(self, score: str | None) -> str:
-        """Check the name of a score; by default, take the best that the series have."""
+    def _check_score(self, score: str | None) -> str:
+        """Check a score's name. The default is "rps", or "brier" without an order."""
         default = "rps" if self._ordered else "brier"
         score = check_choice(score or default, "score", scoring.SCORES)
         if score == "rps" and not self._ordered:
@@ -87,12 +97,12 @@ class Backtest(Displayed):
 
     def test(
         self,
-        a: Any,
-        b: Any,
+        a: Hashable,
+        b: Hashable,
         score: str | None = None,
         *,
         step: int | None = None,
-        series: Any = None,
+        series: Hashable | None = None,
     ) -> HypothesisTest:
         """Test that two forecasters have the same mean score (Diebold and Mariano).
 
@@ -118,31 +128,41 @@ class Backtest(Displayed):
         HypothesisTest
             If the scores are equal throughout, its statistic is 0 and its p-value 1.
         """
-        names, score = list(self.scores.index), self._score(score)
-        rows = [
+        names, score = list(self.scores.index), self._check_score(score)
+        first, second = (
             names.index(
                 name if name in names else check_choice(name, "forecaster", names)
             )
             for name in (a, b)
-        ]
-        values = self.details[score].to_numpy().reshape(len(names), -1)[rows]
+        )
+        # Every forecaster has the same forecasts in the same order, so a column of
+        # `details` can be reshaped to (forecasters, forecasts).
+        values, hits, weights = (
+            column.to_numpy().reshape(len(names), -1)
+            for column in (
+                self.details[score],
+                self.details["hit_rate"],
+                self._weights(),
+            )
+        )
         index = self.details.index[: values.shape[1]].droplevel(0)
-        chosen, null = self._period >= 0, f"{a} and {b} have the same mean {score}"
+        chosen = np.ones(len(index), dtype=bool)
+        null = f"{a} and {b} have the same mean {score}"
         for level, wanted in [("step", step), ("series", series)]:
             if wanted is not None:
                 labels = index.get_level_values(level)
                 offered = labels[chosen].unique()
                 chosen &= labels.isin([check_choice(wanted, level, offered)])
                 null += f", {level} {wanted}"
-        hits = self.details["hit_rate"].to_numpy().reshape(len(names), -1)
         index, unit = index[chosen], np.zeros(chosen.sum(), dtype=int)
-        if index.nlevels > 3:
+        if index.nlevels > 3:  # a panel: the unit precedes origin, step and series
             unit = pd.factorize(index.codes[0])[0]
         differences = diebold_mariano.Differences(
-            values=(values[0] - values[1])[chosen],
-            weights=self._weights().to_numpy()[: len(chosen)][chosen],
+            values=(values[first] - values[second])[chosen],
+            weights=weights[0, chosen],
             period=self._period[chosen],
             unit=unit,
+            # The series has moved wherever repeating its last state was wrong.
             moved=hits[names.index("persistence"), chosen] == 0,
             horizon=int(index.unique("step").max()),
             persistence=max(self._persistence[name] for name in index.unique("series")),
@@ -162,7 +182,7 @@ class Backtest(Displayed):
         Summary
         """
         tables = [Table.of(self.scores.dropna(axis=1))]
-        score = self._score(None)
+        score = self._check_score(None)
         if len(steps := self._by_step(score)) > 1:
             tables.append(Table.of(steps, f"{score} by step"))
         notes = [
@@ -196,30 +216,32 @@ class Backtest(Displayed):
         -------
         Figure
         """
-        score = self._score(score)
-        return figures.backtest(self._by_step(score), score, ax)
+        score = self._check_score(score)
+        titles = {name: rival.title for name, rival in RIVALS.items()}
+        return figures.backtest(self._by_step(score), score, titles, ax)
 
 
 @explains_keywords
 def backtest(
-    model: Any,
-    start: Any,
+    model: ModelOrResults | Sequence[ModelOrResults] | Mapping[Any, ModelOrResults],
+    start: int | TimeLike,
     *,
     start_is: str | None = None,
     steps: int = 1,
     refit_every: int | None = 1,
-    event: Any = None,
+    event: EventLike | None = None,
     how: str = "any",
     check_leaks: bool = True,
-    rng: Any = None,
+    rng: RandomSource = None,
     n_jobs: int | None = 1,
     progress: bool | None = None,
 ) -> Backtest:
     """Forecast from every origin after the first rows, and score the forecasts.
 
-    Nothing after an origin reaches its fit, but for the list of states, so declare that
-    with ``states=``. Without shrinkage, a state that the training rows lack gets
-    probability 0; if it then occurs, the log score counts that as 1e-6.
+    Each fit uses only the rows up to its origin. The exception is the list of states,
+    which comes from all rows unless you declare it with ``states=``. Without shrinkage,
+    a state that the training rows lack gets probability 0; if it then occurs, the log
+    score counts that as 1e-6.
 
     Covariates take their actual later values, so one that is a function of the series'
     last `steps` periods is refused, where the data show that it is. That check is a
@@ -242,9 +264,9 @@ def backtest(
     Parameters
     ----------
     model : model or results, or a list or dict of them
-        Models of the same whole data; the keys of a dict name them. Results lend their
-        model and their fixed parameters. All are scored on the series that they share,
-        and on the rows that each of them can forecast.
+        Models of the same whole data; the keys of a dict name them. Of results, only
+        the model and any fixed parameters are used. All are scored on the series that
+        they share, and on the rows that each of them can forecast.
     start : int or date
         The number of periods in the first training sample, or the first period to
         forecast, such as "1995Q1" or "150". A number that could be either is read as
@@ -257,7 +279,7 @@ def backtest(
         The number of origins between fits, of the rivals too. None fits once.
     event : dict, optional
         Lists of states by series. The scores are then of the chance that this event
-        holds in each period, so they show what the ties between the series are worth.
+        holds in each period, so they also judge the dependence between the series.
     how : {"any", "all"}
         Whether any of the event's series must be in its states, or all.
     check_leaks : bool, default True
@@ -280,10 +302,41 @@ def backtest(
     >>> float(result.scores.loc["model", "rps"].round(2))
     0.25
     """
-    models, workers = forecasters.read(model), {"n_jobs": n_jobs, "progress": progress}
-    events = None
-    if event is not None:
-        scales = (contestant.spec.data.scales for contestant in models.values())
-        events = [read_event(event, how, series) for series in scales]
-    plan = rolling_origin.Plan(start, start_is, steps, refit_every, check_leaks)
-    return Backtest(rolling_origin.evaluate(models, plan, events, rng, **workers))
+    plan = rolling_origin.Plan(
+        start, start_is, steps, refit_every, event, how, check_leaks
+    )
+    return Backtest(
+        rolling_origin.evaluate(
+            _named_models(model), plan, rng, n_jobs=n_jobs, progress=progress
+        )
+    )
+
+
+def _named_models(given: object) -> dict[Hashable, ConstrainedModel]:
+    """Read one model, a list of them, or a dict by name."""
+    if isinstance(given, Mapping):
+        models = {name: _read_model(model) for name, model in given.items()}
+    elif isinstance(given, list | tuple):
+        listed = list(map(_read_model, given))
+        models = dict(zip(distinct_labels(listed), listed, strict=True))
+    else:
+        models = {"model": _read_model(given)}
+    if not models:
+        raise ValueError("There is nothing to backtest. Give at least one model.")
+    if taken := [name for name in models if name in RIVALS]:
+        raise ValueError(f"{taken[0]!r} is the name of a rival. Choose another name.")
+    return models
+
+
+def _read_model(model: object) -> ConstrainedModel:
+    """Read a model, or results with the parameters that they hold fixed."""
+    if is_results(model):
+        fit = unwrap(model)
+        fit.spec.require_data()
+        return ConstrainedModel(fit.spec, fit.constraints)
+    if isinstance(model, SpecifiedModel):
+        return ConstrainedModel(specification(model), {})
+    raise TypeError(
+        "backtest needs a model, such as BDAR1Model(data), or a list or a dict of "
+        f"models, not {type(model).__name__}."
+    )
