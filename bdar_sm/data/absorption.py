@@ -1,9 +1,18 @@
-"""Units whose rows stop on arrival in an absorbing state, carried on as if followed.
+"""Panels in which a unit's rows stop when it reaches an absorbing state.
 
-How long such a unit is observed depends on what it does. A simulation that kept those
-lengths, or a score of only the rows that exist, would select on the outcome. But had it
-not been absorbed, the unit might have been withdrawn as others were. So its follow-up
-time is censored, and Kaplan and Meier's (1958) estimate gives the law of the rest.
+A bond that defaults usually leaves the data. How long such a unit is observed then
+depends on what it does. A simulation that kept those lengths, or a score of only the
+rows that exist, would select on the outcome. So `continued` carries each absorbed unit
+on to the end of the panel.
+
+Had it not been absorbed, though, the unit might have been withdrawn as others were. Its
+follow-up time is censored, and the product-limit estimate of Kaplan and Meier (1958)
+gives the probability that it would still be followed at an age a (periods since entry),
+given that it was followed at the age s:
+
+    S(a | s) = product over u = s, ..., a - 1 of (1 - h_u)
+
+Here h_u is the share of the unabsorbed units at age u whose rows stop there.
 """
 
 from __future__ import annotations
@@ -20,13 +29,26 @@ from bdar_sm.kernels.rows import Rows
 
 # Its multiples, modulo 1, spread evenly from 0 to 1 over any run of units.
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
+# An allowance, not a measurement: twenty 8-byte numbers for each row of the longer
+# panel.
+_BYTES_PER_ROW = 160.0
+# Keeps divisors and the arguments of logarithms off 0.
+_TINY = 1e-300
 
 
 class Continued(NamedTuple):
-    """Longer rows with their codes, and the `place` of each original row among them.
+    """A panel with rows added after each absorbed unit's last.
 
-    `frozen` names the covariates that are not known in the added rows, once
-    `carried_covariates` has looked.
+    Attributes
+    ----------
+    rows : Rows
+        The spells and covariates of the longer panel.
+    codes : ndarray, shape (longer rows, series)
+    place : ndarray, shape (original rows,)
+        The position of each original row in the longer panel.
+    frozen : tuple of str
+        The covariates whose values in the added rows are not known, and stay as they
+        last were. `with_covariates` sets it.
     """
 
     rows: Rows
@@ -36,97 +58,112 @@ class Continued(NamedTuple):
 
     @property
     def added(self) -> int:
-        """The number of rows that the data lack."""
+        """The number of rows that were added."""
         return len(self.codes) - len(self.place)
 
     @property
     def source(self) -> Array:
-        """The original row that each row is, or else the last one before it."""
+        """Each row's original row; for an added row, its unit's last original row."""
         return np.searchsorted(self.place, np.arange(len(self.codes)), "right") - 1
+
+    @property
+    def periods_beyond(self) -> Array:
+        """How many periods each row lies after its `source`; 0 for an original row."""
+        return np.arange(len(self.codes)) - self.place[self.source]
 
 
 def continued(sample: Dataset, absorbing: Sequence[Array], period: Array) -> Continued:
-    """Repeat each series' `absorbing` codes up to the last `period` of any unit.
+    """Carry each absorbed unit on to the last period of the panel.
 
-    In the rows that this adds, other series are missing, and covariates stay as they
-    last were.
+    `absorbing` holds each series' absorbing codes, and `period` numbers the period of
+    each row. In the added rows an absorbed series keeps its state, other series are
+    missing, and covariates stay as they last were.
     """
     rows, codes = sample.rows, sample.codes
-    everything = np.arange(len(codes))
+    position = np.arange(len(codes))
     if not any(map(len, absorbing)):
-        return Continued(rows, codes, everything)
-    stuck = np.full(codes.shape, MISSING, dtype=codes.dtype)
+        return Continued(rows, codes, position)
+    # The absorbing state that each series has reached by each row, or else MISSING.
+    reached = np.full(codes.shape, MISSING, dtype=codes.dtype)
     for i, states in enumerate(absorbing):
         latest = np.maximum.accumulate(
-            np.where(np.isin(codes[:, i], states), everything, -1)
+            np.where(np.isin(codes[:, i], states), position, -1)
         )
-        stuck[:, i] = np.where(
-            latest >= rows.offsets[rows.unit], codes[latest, i], MISSING
-        )
-    times = np.ones(len(codes), dtype=int)
+        in_same_spell = latest >= rows.offsets[rows.unit]
+        reached[:, i] = np.where(in_same_spell, codes[latest, i], MISSING)
+    repeats = np.ones(len(codes), dtype=int)
     ends = sample.timeline.last_rows
-    times[ends] += (period.max() - period[ends]) * (stuck[ends] != MISSING).any(axis=1)
+    absorbed_ends = ends[(reached[ends] != MISSING).any(axis=1)]
+    repeats[absorbed_ends] += period.max() - period[absorbed_ends]
     check_memory(
-        160.0 * times.sum(),
+        _BYTES_PER_ROW * repeats.sum(),
         "The panel, with absorbed units carried on to its end,",
         "Use fewer periods.",
     )
-    source, firsts = everything.repeat(times), np.append(0, times.cumsum())
-    longer = stuck[source]
-    longer[firsts[:-1]] = np.maximum(codes, stuck)
+    source, place = position.repeat(repeats), np.append(0, repeats.cumsum())
+    longer = reached[source]
+    longer[place[:-1]] = np.maximum(codes, reached)
     return Continued(
-        Rows(firsts[rows.offsets], rows.covariates.at(source)), longer, firsts[:-1]
+        Rows(place[rows.offsets], rows.covariates.at(source)), longer, place[:-1]
     )
 
 
 def still_followed(sample: Dataset, absorbing: Sequence[Array], period: Array) -> Array:
-    """Return the chance that each row of `continued` would have been observed.
+    """Return the probability that each row of `continued` would have been observed.
 
     It is below 1 only after the last value of an absorbed unit, in a panel that other
     units leave early. Withdrawal is taken to depend only on the time since entry.
     """
     longer = continued(sample, absorbing, period)
-    chances = np.ones(len(longer.codes))
+    probabilities = np.ones(len(longer.codes))
     if not any(map(len, absorbing)):
-        return chances
-    source = longer.source
-    unit, added = sample.unit[source], np.arange(len(source)) - longer.place[source]
-    period = period[source] + added
-    seen = (sample.codes != MISSING).any(axis=1)[source] & (added == 0)
+        return probabilities
+    # All arrays in this block have an entry for each row of the longer panel.
+    source, beyond = longer.source, longer.periods_beyond
+    unit, period = sample.unit[source], period[source] + beyond
+    seen = (sample.codes != MISSING).any(axis=1)[source] & (beyond == 0)
     absorbed = np.any(
         [np.isin(longer.codes[:, i], states) for i, states in enumerate(absorbing)],
         axis=0,
     )
     starts = np.flatnonzero(np.diff(unit, prepend=-1))
-    age, never = period - period[starts][unit], period.max() + 1
-    last_age = np.maximum.reduceat(age * seen, starts)[unit]
-    arrival = np.minimum.reduceat(np.where(absorbed, age, never), starts)[unit]
+    age, age_count = period - period[starts][unit], period.max() + 1
+    last_age = np.maximum.reduceat(np.where(seen, age, 0), starts)[unit]
+    absorption_age = np.minimum.reduceat(np.where(absorbed, age, age_count), starts)[
+        unit
+    ]
     # The end of the whole panel is no withdrawal.
     at_risk, stops = (age <= last_age) & (period < period[seen].max()), age == last_age
 
+    # The hazard of withdrawal at each age, from the units that are not yet absorbed.
     live = at_risk & ~absorbed
-    hazard = _ratio(age[live], stops[live], live[live], never)
+    hazard = _ratio_of_sums(age[live], stops[live], live[live], age_count)
     # Some panels go on recording absorbed units, so that their rows stop only when they
-    # are withdrawn. `dropped` is the chance of a stop for absorption alone, by the time
-    # since arrival: it is 1 at 0 in a panel that records no later row.
-    kept = at_risk & absorbed
-    since = age[kept] - arrival[kept]
-    dropped = (1 - _ratio(since, ~stops[kept], 1 - hazard[age[kept]], never)).clip(0)
+    # are withdrawn. `dropped` is the probability of a stop for absorption alone, by the
+    # time since absorption. In a panel that records no later row, it is 1 at time 0.
+    recorded = at_risk & absorbed
+    since = age[recorded] - absorption_age[recorded]
+    kept = _ratio_of_sums(since, ~stops[recorded], 1 - hazard[age[recorded]], age_count)
+    dropped = (1 - kept).clip(0)
 
+    # By Bayes' rule, the probability that a unit's rows stopped for absorption, and not
+    # by a withdrawal in that very period. From then on it meets the usual hazard.
     later = absorbed & (age > last_age)
-    age, last_age, arrival = age[later], last_age[later], arrival[later]
+    age, last_age, absorption_age = age[later], last_age[later], absorption_age[later]
     withdrawn = hazard[last_age]
-    stopped = withdrawn + (1 - withdrawn) * dropped[last_age - arrival]
-    goes_on = 1 - withdrawn / np.maximum(stopped, 1e-300)
-    log_survival = np.log(np.maximum(1 - hazard, 1e-300)).cumsum()
-    chances[later] = goes_on * np.exp(log_survival[age - 1] - log_survival[last_age])
-    return chances
+    stopped = withdrawn + (1 - withdrawn) * dropped[last_age - absorption_age]
+    not_withdrawn = 1 - withdrawn / np.maximum(stopped, _TINY)
+    log_survival = np.log(np.maximum(1 - hazard, _TINY)).cumsum()
+    probabilities[later] = not_withdrawn * np.exp(
+        log_survival[age - 1] - log_survival[last_age]
+    )
+    return probabilities
 
 
-def _ratio(group: Array, top: Array, bottom: Array, groups: int) -> Array:
+def _ratio_of_sums(group: Array, top: Array, bottom: Array, groups: int) -> Array:
     """Divide two sums within each group; an empty group gives 0."""
-    sums = [np.bincount(group, values, groups) for values in (top, bottom)]
-    return sums[0] / np.maximum(sums[1], 1e-300)
+    divisors = np.maximum(np.bincount(group, bottom, groups), _TINY)
+    return np.bincount(group, top, groups) / divisors
 
 
 def as_followed(
@@ -134,8 +171,9 @@ def as_followed(
 ) -> Continued:
     """Return `continued`, with no values after each absorbed unit's follow-up ends.
 
-    The ends are quantiles of `still_followed`, at levels that spread evenly over the
-    units. So all samples of a bootstrap share one design, as they share the covariates.
+    Each unit's end is a quantile of the distribution that `still_followed` gives. The
+    quantiles' levels are not random, but spread evenly over the units. So all samples
+    of a bootstrap have the same rows, just as they have the same covariates.
     """
     longer = continued(sample, absorbing, period)
     if not any(map(len, absorbing)):

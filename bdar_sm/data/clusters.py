@@ -1,4 +1,10 @@
-"""Cluster labels: matched to a model's rows, and carried over to new rows."""
+"""The labels for clustered standard errors, ``cov_kwds={"groups": labels}``.
+
+They are given at the fit, when the model has already sorted its rows and filled in
+skipped periods. So `read` matches them to the rows of the user's original table. For
+new data, `pattern` notes whether the unit or the time decides the cluster, and
+`of_new_rows` labels the new rows in the same way.
+"""
 
 from __future__ import annotations
 
@@ -10,32 +16,37 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import warn
-from bdar_sm.data import frames, keys
-from bdar_sm.data.covariates import matching
+from bdar_sm.data import frames, keys, matching
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.keys import Keys
 from bdar_sm.data.time.periods import label
 from bdar_sm.data.time.time_labels import comparable
+from bdar_sm.data.types import ColumnLike
 
-_WHAT = "cov_kwds['groups']"
-_BY_KEYS = "a Series whose index has the rows' times, and in a panel (unit, time)"
+_OPTION = "cov_kwds['groups']"
+_SERIES_WITH_KEYS = (
+    "a Series whose index has the rows' times, and in a panel (unit, time)"
+)
 
 
-def read(given: Any, data: Dataset, observed: Array) -> Array:
+def read(given: ColumnLike, data: Dataset, observed: Array) -> Array:
     """Return a copy of the labels, with one for each row of the user's table.
 
-    `observed` has the observations' places in that table, in the model's order. Other
-    rows need no label, and get None if they have none.
+    The user may give a label for each row of the table, or for each observation, or a
+    Series that is indexed by the rows' keys.
+
+    `observed` has the observations' positions in that table, in the model's order.
+    Other rows need no label, and get None if they have none.
     """
-    values = _as_series(given)
-    labelled = frames.has_labels(given)
-    rows = np.flatnonzero(_places(data) >= 0)
+    converted, labelled = frames.convert(given)
+    values = _as_series(converted)
+    rows = np.flatnonzero(_dataset_rows(data) >= 0)
     if _rows_are_forgotten(values.index, labelled, data):
         labelled &= not frames.is_default(values.index)
         warn(
-            f"{_WHAT} may be matched to the wrong rows: after load, append or extend, "
-            "a model no longer knows its rows' places in your table. Give "
-            f"{_BY_KEYS}, or build the model from the whole table.",
+            f"{_OPTION} may be matched to the wrong rows: after load, append or "
+            "extend, a model no longer knows its rows' places in your table. Give "
+            f"{_SERIES_WITH_KEYS}, or build the model from the whole table.",
             ValueWarning,
         )
     if len(values) == len(observed) < len(rows):
@@ -44,51 +55,55 @@ def read(given: Any, data: Dataset, observed: Array) -> Array:
             return _by_observation(values, observed, data)
     elif not labelled and len(values) != len(rows):
         raise ValueError(
-            f"{_WHAT} needs a label for each row of the data, or for each of the "
+            f"{_OPTION} needs a label for each row of the data, or for each of the "
             f"{len(observed)} observations. It has {len(values)}, for {len(rows)} rows."
         )
     if labelled:
         index, wanted = _keys_of(rows, data)
-        table = values.to_frame(_WHAT)
-        step = data.timeline.step
-        values = matching.beside(table, index, wanted, _WHAT, wanted.labelled, step)[
-            _WHAT
-        ]
-    return _placed(values, rows, data)
+        table = matching.rows_for_series(
+            values.to_frame(_OPTION),
+            index,
+            wanted,
+            _OPTION,
+            wanted.labelled,
+            data.timeline.step,
+        )
+        values = table[_OPTION]
+    return _in_table_order(values, rows, data)
 
 
-def _as_series(given: Any) -> pd.Series:
-    values = frames.to_pandas(given)
+def _as_series(values: Any) -> pd.Series:
+    """Check that the labels are one column, and return it."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.MultiIndex):
         values = values.to_flat_index()
     if isinstance(values, str):
         raise ValueError(
-            f"{_WHAT} takes the labels themselves, such as data[{values!r}], and not "
+            f"{_OPTION} takes the labels themselves, such as data[{values!r}], and not "
             "the name of a column."
         )
     if frames.dimensions(values) != 1:
         raise ValueError(
-            f"{_WHAT} needs a label for each row of the data, as one column. Two-way "
+            f"{_OPTION} needs a label for each row of the data, as one column. Two-way "
             "clustering is not offered."
         )
     return pd.Series(values)
 
 
-def _places(data: Dataset) -> Array:
-    """Return each row of the user's table as a row of the data, or -1 if it is none."""
+def _dataset_rows(data: Dataset) -> Array:
+    """Return the dataset's row for each row of the user's table, or -1 for none."""
     sources = data.sources()
     places = np.full(sources.max() + 1, -1)
     places[sources[sources >= 0]] = np.flatnonzero(sources >= 0)
     return places
 
 
-def _placed(values: pd.Series, rows: Array, data: Dataset) -> Array:
-    """Return labels at their rows of the user's table, with None in the others."""
-    plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+def _in_table_order(values: pd.Series, rows: Array, data: Dataset) -> Array:
+    """Put labels at their `rows` of the user's table, and None in the other rows."""
+    are_numbers = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
     count = data.sources().max() + 1
-    if plain and len(rows) == count:
+    if are_numbers and len(rows) == count:
         labels = np.empty(count, dtype=values.dtype)
     else:
         labels, values = np.full(count, None), values.astype(object)
@@ -97,14 +112,17 @@ def _placed(values: pd.Series, rows: Array, data: Dataset) -> Array:
 
 
 def _by_observation(values: pd.Series, observed: Array, data: Dataset) -> Array:
-    """Read unlabelled values that leave out the rows which are no observations."""
-    labels = _placed(values, observed, data)
-    other_reading = _placed(values, np.sort(observed), data)
+    """Read unlabelled values, one for each observation, in the model's order.
+
+    They might also be in the table's order, so warn if that gives other clusters.
+    """
+    labels = _in_table_order(values, observed, data)
+    other_reading = _in_table_order(values, np.sort(observed), data)
     if not keys.same_groups(labels[observed], other_reading[observed]):
         warn(
-            f"{_WHAT} has a label for each observation, so it is read in the model's "
+            f"{_OPTION} has a label for each observation, so it is read in the model's "
             "order, by unit and time. The rows of the data are in another order. To be "
-            f"sure, give a label for each row of the data, or {_BY_KEYS}.",
+            f"sure, give a label for each row of the data, or {_SERIES_WITH_KEYS}.",
             ValueWarning,
         )
     return labels
@@ -113,7 +131,7 @@ def _by_observation(values: pd.Series, observed: Array, data: Dataset) -> Array:
 def _keys_of(rows: Array, data: Dataset) -> tuple[pd.Index, Keys]:
     """Return the index that some rows had in the user's table, and their keys."""
     timeline, given = data.timeline, data.timeline.given
-    places = _places(data)[rows]
+    places = _dataset_rows(data)[rows]
     times = timeline.times[places]
     wanted = Keys(times, times if timeline.timed else None, _units(data, places))
     if given is None or given.table_index is None:
@@ -133,18 +151,21 @@ def _units(data: Dataset, rows: Array | slice) -> pd.Index | None:
 
 
 def _rows_are_forgotten(index: pd.Index, labelled: bool, data: Dataset) -> bool:
-    """Say whether labels go by places in a table that the model no longer knows."""
+    """Say whether the labels go by position in a table that is no longer known.
+
+    A model forgets its table when it is saved, and when rows are appended.
+    """
     timeline, given = data.timeline, data.timeline.given
-    if not keys.are_row_numbers(index):
+    if not frames.are_row_numbers(index):
         return False
     if given is not None:
         return given.table_index is None
-    # Without times, the timeline itself has kept the table's index.
+    # If the data have no times, the timeline holds the table's index in their place.
     has_keys = timeline.units is not None or bool(timeline.describe())
     return labelled and timeline.timed and has_keys
 
 
-def _candidates(data: Dataset) -> dict[str, pd.Index]:
+def _named_keys(data: Dataset) -> dict[str, pd.Index]:
     """Return the unit and the time of every row, if the data name them."""
     found = {"unit": _units(data, slice(None))}
     if data.timeline.describe():
@@ -153,16 +174,19 @@ def _candidates(data: Dataset) -> dict[str, pd.Index]:
 
 
 def pattern(labels: Array, data: Dataset) -> tuple[str, pd.Series] | None:
-    """Return "unit" or "time", with the cluster of each, if either decides it."""
+    """Find whether the unit, or else the time, decides each row's cluster.
+
+    Return "unit" or "time" with the cluster of each unit or time; or None if neither.
+    """
     rows = np.flatnonzero(data.sources() >= 0)
     rows = rows[pd.notna(labels[data.sources()[rows]])]
     labels = labels[data.sources()[rows]]
     clusters = pd.factorize(labels)[0]
-    for kind, key in _candidates(data).items():
-        place = pd.factorize(key[rows])[0]
+    for kind, key in _named_keys(data).items():
+        key_codes = pd.factorize(key[rows])[0]
         # factorize numbers the keys in the order in which they first occur.
-        first = np.flatnonzero(np.diff(np.maximum.accumulate(place), prepend=-1))
-        if np.array_equal(clusters, clusters[first][place]):
+        first = np.flatnonzero(np.diff(np.maximum.accumulate(key_codes), prepend=-1))
+        if np.array_equal(clusters, clusters[first][key_codes]):
             return kind, pd.Series(labels[first], key[rows[first]])
     return None
 
@@ -170,25 +194,27 @@ def pattern(labels: Array, data: Dataset) -> tuple[str, pd.Series] | None:
 def of_new_rows(
     known: tuple[str, pd.Series] | None, data: Dataset, observed: Array
 ) -> Array:
-    """Return what `read` would, for other data and from the old labels' `pattern`."""
+    """Return what `read` would for new data, from the `pattern` of the old labels."""
     reason = "neither the units nor the times are known to decide them"
-    if known is not None and known[0] in (candidates := _candidates(data)):
+    if known is not None and known[0] in (candidates := _named_keys(data)):
         kind, cluster_of = known
         rows = np.flatnonzero(data.sources() >= 0)
         key, sources = candidates[kind][rows], data.sources()[rows]
         if cluster_of.is_unique:  # each unit, or each period, is a cluster
-            return _placed(pd.Series(key), sources, data)
+            return _in_table_order(pd.Series(key), sources, data)
         old = cluster_of.index
-        place = (comparable(old, key) if kind == "time" else old).get_indexer(key)
-        unknown = key[(place < 0) & np.isin(sources, observed)]
+        positions = (comparable(old, key) if kind == "time" else old).get_indexer(key)
+        unknown = key[(positions < 0) & np.isin(sources, observed)]
         if not len(unknown):
-            return _placed(
-                cluster_of.iloc[place[place >= 0]], sources[place >= 0], data
+            return _in_table_order(
+                cluster_of.iloc[positions[positions >= 0]],
+                sources[positions >= 0],
+                data,
             )
         reason = f"the cluster of the {kind} {label(unknown[0])} is not known"
     elif known is not None:
         reason = f"the new rows have no {known[0]}s"
     raise ValueError(
-        f"{_WHAT} labels the old rows only, and {reason}. Build a model of the new "
+        f"{_OPTION} labels the old rows only, and {reason}. Build a model of the new "
         "data, and fit it with labels for those."
     )

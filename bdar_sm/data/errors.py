@@ -1,23 +1,34 @@
-"""The errors for a column that cannot be read as states."""
+"""The errors of reading data that other code catches by their class.
+
+All are ValueErrors, so a user need not know them.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 
 class ColumnError(ValueError):
-    """A column cannot be read as states; `values` holds examples."""
+    """A column cannot be read as states.
+
+    Attributes
+    ----------
+    column : label
+        The name of the column.
+    values : list
+        Some of the values that are at fault.
+    """
 
     def __init__(
-        self, message: str, column: Any = None, values: Sequence[Any] = ()
+        self, message: str, column: Hashable = None, values: Sequence[Any] = ()
     ) -> None:
         super().__init__(message)
         self.column, self.values = column, list(values)
 
 
 class ContinuousError(ColumnError):
-    """A column holds measurements."""
+    """A column holds measurements, or more states than a model can have."""
 
 
 class UnorderedError(ColumnError):
@@ -26,3 +37,11 @@ class UnorderedError(ColumnError):
 
 class OutsideError(ColumnError):
     """A column holds values that are not among its states."""
+
+
+class FormulaError(ValueError):
+    """A formula cannot be parsed, or cannot be evaluated on some rows."""
+
+
+class NewLevelError(FormulaError):
+    """A factor of a formula has a level that did not occur in the fit."""

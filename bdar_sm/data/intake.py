@@ -1,91 +1,238 @@
-"""A user's series in any usual form, checked, copied and turned into a dataset."""
+"""From a user's series, in any usual form, to a `Dataset`.
+
+`read` takes the data once through each of these steps:
+
+====================  =================================================================
+to pandas             `as_frame`, after `frames.convert`
+keys                  `keys.split` finds each row's time and unit
+states                `scale.encode` turns each series' labels into codes from 0
+covariates            `design.read` matches their rows to those of the series
+order and gaps        `timeline.arrange` sorts the rows and puts skipped periods back
+dataset               `assemble` puts every column in that order
+====================  =================================================================
+
+The rows are sorted last, when all columns are arrays. Formulas (`formula.reading`) come
+before these steps. New rows for a fitted model (`new_rows`) and `discretize` call the
+same steps with settings of their own.
+"""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import MissingDataError, ValueWarning
+from statsmodels.tools.sm_exceptions import MissingDataError
 
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.limits import LIMITS
-from bdar_sm.core.messages import listing, silenced, warn
-from bdar_sm.data import frames, keys
-from bdar_sm.data.covariates import design, matching
+from bdar_sm.core.messages import listing, silenced
+from bdar_sm.data import frames, keys, per_row
+from bdar_sm.data.covariates import design
 from bdar_sm.data.covariates.design import Design, Evaluated
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.formula.terms import Formula
 from bdar_sm.data.keys import Keys
+from bdar_sm.data.per_row import RowColumns
 from bdar_sm.data.per_series import per_series
 from bdar_sm.data.states import missing_codes
 from bdar_sm.data.states.scale import Scale, encode, states_by_series
 from bdar_sm.data.time.periods import label
-from bdar_sm.data.time.time_labels import holds_dates, is_dated, is_time_name
+from bdar_sm.data.time.time_labels import is_dated, time_like_columns
 from bdar_sm.data.time.timeline import Clock, arrange
+from bdar_sm.data.types import (
+    Frequency,
+    MissingValues,
+    NameOrColumn,
+    PerSeries,
+    States,
+    TableLike,
+)
 from bdar_sm.distributions.margins.categorical import Categorical
 from bdar_sm.distributions.margins.margin import Margin
 from bdar_sm.kernels.rows import Covariates
 
-# Where a table of series from a formula keeps, in its attrs, the terms that made them.
+#: The key in ``endog.attrs`` under which `from_formula` passes on, by the series' name,
+#: the formulas that computed series such as ``I(x > 0)``.
 FORMULAS = "bdar_sm.formulas"
-_SIDES = ("exog", "exog_persistence")
-_STACK = (
+_COVARIATE_OPTIONS = ("exog", "exog_persistence")
+_PANEL_ADVICE = (
     "If they are several units' series, join them end to end and name each row's "
     "unit with groups=."
 )
 
 
+class MissingValueError(MissingDataError, ValueError):
+    """A gap under ``missing="raise"``; statsmodels' own error is no ValueError."""
+
+
+class KeyedTable(NamedTuple):
+    """A user's series after the first two steps: in pandas, and with their keys.
+
+    `series` has only the columns that are modelled, in the user's order of rows.
+    """
+
+    series: pd.DataFrame
+    keys: Keys
+    clock: Clock
+    row_columns: RowColumns
+    formulas: Mapping[Hashable, Formula]
+
+
+def read(
+    endog: TableLike | KeyedTable,
+    *,
+    count: int | None = None,
+    states: PerSeries[States | None] = None,
+    margins: Sequence[type[Margin]] | None = None,
+    groups: NameOrColumn = None,
+    time: NameOrColumn = None,
+    freq: Frequency | None = None,
+    na_values: MissingValues = None,
+    missing: str = "none",
+    covariates: Sequence[TableLike | Evaluated | None] = (None, None),
+    row_columns: Mapping[str, NameOrColumn] | None = None,
+    nominal: bool = False,
+) -> Dataset:
+    """Check and copy a user's data, and return them as codes in order of unit and time.
+
+    Parameters
+    ----------
+    endog : table or KeyedTable
+        The series. A caller that needed their names first passes its `keyed_table`.
+    count : int, optional
+        The number of series that the model takes. By default, any.
+    states, groups, time, freq, na_values, missing
+        As for `BDAR1Model`.
+    margins : sequence of Margin classes, optional
+        One for each series, or one for all. They tell counts from states.
+    covariates : pair
+        The user's `exog` and `exog_persistence`.
+    row_columns : dict, optional
+        Further arguments with a value for each row, by keyword. See `per_row`.
+    nominal : bool, default False
+        Whether a series may be text with no order.
+    """
+    # To pandas, and keys.
+    table = keyed_table(endog, time, groups, freq, row_columns)
+    if not table.keys.labelled:
+        by_position = {"groups": groups, "time": time, **(row_columns or {})}
+        by_position.update(zip(_COVARIATE_OPTIONS, covariates, strict=True))
+        per_row.check_same_order(by_position)
+    names = series_names(table.series, count)
+    if not len(table.series):
+        raise ValueError(f"There are too few rows: {listing(names)} have none.")
+
+    # States.
+    scales, codes = _encode_series(table, names, states, margins, na_values, nominal)
+
+    # Covariates.
+    sides = [
+        design.read(exog, option, table.series.index, table.keys, table.clock.step)
+        for exog, option in zip(covariates, _COVARIATE_OPTIONS, strict=True)
+    ]
+    missing_codes.warn_of_covariates(design.variables_of(sides))
+    is_subset = any(side.subset for side in sides)
+
+    # Order and gaps, and the dataset.
+    return assemble(
+        scales,
+        codes,
+        table.keys,
+        table.clock,
+        Covariates(*(side.values for side in sides)),
+        tuple(side.design for side in sides),
+        table.row_columns,
+        missing,
+        np.zeros(len(codes), dtype=bool) if is_subset else None,
+    )
+
+
+def keyed_table(
+    endog: TableLike | KeyedTable,
+    time: NameOrColumn = None,
+    groups: NameOrColumn = None,
+    freq: Frequency | None = None,
+    row_columns: Mapping[str, NameOrColumn] | None = None,
+) -> KeyedTable:
+    """Take the first two steps of `read`, unless `endog` has been through them."""
+    if isinstance(endog, KeyedTable):
+        return endog
+    clock, row_columns = Clock.read(freq), row_columns or {}
+    data, labelled = frames.convert(endog)
+    whole = as_frame(data)
+    rest, row_keys = keys.split(whole, time, groups, labelled=labelled, step=clock.step)
+    return KeyedTable(
+        per_row.without_named(rest, *row_columns.values()),
+        row_keys,
+        clock,
+        RowColumns.read(whole, row_columns, labelled),
+        getattr(endog, "attrs", {}).get(FORMULAS, {}),
+    )
+
+
 def as_frame(endog: Any) -> pd.DataFrame:
-    """Return series in any usual form as the columns of a table."""
-    endog = frames.to_pandas(endog)
+    """Return series that have been through `frames.convert` as columns of a table."""
     if isinstance(endog, pd.DataFrame):
         return endog
     if isinstance(endog, pd.Series):
         return endog.to_frame(0 if endog.name is None else endog.name)
     if isinstance(endog, Mapping):
-        if not any(isinstance(z, pd.Series) for z in endog.values()):
+        if not any(isinstance(column, pd.Series) for column in endog.values()):
             return frames.from_mapping(endog)
-        return _side_by_side(list(endog.values()), list(endog))
-    if isinstance(endog, list | tuple) and 0 < len(endog) <= 2:
-        columns = [frames.to_pandas(z) for z in endog]
-        if all(frames.dimensions(z) == 1 for z in columns):
-            return _side_by_side(endog, [getattr(z, "name", None) for z in columns])
-    if isinstance(endog, list | tuple) and all(
-        isinstance(z, pd.Series) and len(z) > len(endog) for z in endog or [None]
+        columns = list(map(frames.to_pandas, endog.values()))
+        return _side_by_side(endog.values(), columns, list(endog))
+    # A list holds rows, unless it is one or two columns, or several long Series.
+    if isinstance(endog, list | tuple) and (
+        0 < len(endog) <= 2
+        or all(
+            isinstance(entry, pd.Series) and len(entry) > len(endog) for entry in endog
+        )
     ):
-        return _side_by_side(endog, [z.name for z in endog])
+        columns = list(map(frames.to_pandas, endog))
+        if columns and all(frames.dimensions(column) == 1 for column in columns):
+            names = [getattr(column, "name", None) for column in columns]
+            return _side_by_side(endog, columns, names)
     if isinstance(endog, np.ma.MaskedArray):
         return pd.DataFrame(np.ma.filled(endog.astype(object), np.nan))
     if (axes := frames.dimensions(endog)) is None:
-        raise ValueError(f"The rows of endog have different lengths. {_STACK}")
+        raise ValueError(f"The rows of endog have different lengths. {_PANEL_ADVICE}")
     if not pd.api.types.is_list_like(endog) or axes > 2:
+        is_path = isinstance(endog, str | os.PathLike)
         raise ValueError(
             "endog must be a table with a row for each period, not "
             f"{type(endog).__name__} of shape {np.shape(endog)}."
-            + " To read a file, use read_series()."
-            * isinstance(endog, str | os.PathLike)
+            + (" To read a file, use read_series()." if is_path else "")
         )
     return frames.with_gaps(pd.DataFrame(endog))
 
 
-def _side_by_side(series: Sequence[Any], names: Sequence[Hashable]) -> pd.DataFrame:
-    columns = [frames.to_pandas(pd.Series(frames.to_pandas(z))) for z in series]
+def _side_by_side(
+    given: Iterable[Any], converted: Sequence[Any], names: Sequence[Hashable]
+) -> pd.DataFrame:
+    """Join separate columns, as `given` and as `converted` to pandas, into a table.
+
+    Rows are matched by label if all were given as Series, and otherwise by position.
+    """
+    columns = list(map(frames.as_series, converted))
+    is_series = [isinstance(column, pd.Series) for column in given]
     names = [i if name is None else name for i, name in enumerate(names)]
-    # The plain numbering gives way to other labels, but not to a shuffle of itself.
-    index, other = columns[0].index, columns[-1].index
-    if frames.is_default(index) and not (
-        other.nlevels == 1 and other.isin(index).all()
-    ):
-        index = other
-    elif frames.is_default(other) and index.nlevels == 1 and index.isin(other).all():
-        index = index if not isinstance(series[-1], pd.Series) else other
+    # The table takes the index of the first or the last column. Labels are preferred to
+    # the numbers 0, 1, 2, ..., unless they are only those numbers in another order.
+    index, last = columns[0].index, columns[-1].index
+    if frames.is_default(index) and not (last.nlevels == 1 and last.isin(index).all()):
+        index = last
+    elif frames.is_default(last) and index.nlevels == 1 and index.isin(last).all():
+        index = last if is_series[-1] else index
     if all(
-        is_dated(c.index) and c.index.is_unique and c.index.dtype == index.dtype
-        for c in columns
+        is_dated(column.index)
+        and column.index.is_unique
+        and column.index.dtype == index.dtype
+        for column in columns
     ):
         # Series that cover different dates leave gaps in each other.
         for column in columns:
@@ -94,15 +241,10 @@ def _side_by_side(series: Sequence[Any], names: Sequence[Hashable]) -> pd.DataFr
     if len({len(column) for column in columns}) > 1:
         raise ValueError(
             f"The series {listing(names)} have {listing(map(len, columns))} rows. "
-            f"Give them the same length, or dates to match them by. {_STACK}"
+            f"Give them the same length, or dates to match them by. {_PANEL_ADVICE}"
         )
     values = {
-        i: keys.aligned(
-            column,
-            index,
-            f"series {names[i]!r}",
-            all(isinstance(z, pd.Series) for z in series),
-        ).array
+        i: per_row.aligned(column, index, f"series {names[i]!r}", all(is_series)).array
         for i, column in enumerate(columns)
     }
     return pd.DataFrame(values, index=index).set_axis(
@@ -110,24 +252,14 @@ def _side_by_side(series: Sequence[Any], names: Sequence[Hashable]) -> pd.DataFr
     )
 
 
-def series_names(frame: pd.DataFrame, count: int | None) -> list[Hashable]:
-    """Check the number of columns, and name those that have no name of their own."""
-    names = list(frame.columns)
-    if len(names) != (count or len(names) or 1):
-        wanted = {
-            1: "one column, such as data['a']",
-            2: "two columns, such as data[['a', 'b']]",
-        }.get(count or 1, f"{count} columns")
-        times = [n for n, z in frame.items() if holds_dates(z) or is_time_name(n)]
-        raise ValueError(
-            f"The model takes {wanted}, with a row for each period. It was given "
-            f"{len(names)}: {listing(names)}."
-            + "".join(f" Name the time with time={name!r}." for name in times[:1])
-            + " Name a panel's units with groups=."
-            * (len(names) - len(times) > (count or 1))
-            + " For three or more series, use MDARModel."
-            * (len(names) - len(times) > 2 >= (count or 1))
-        )
+def series_names(series: pd.DataFrame, count: int | None) -> list[Hashable]:
+    """Check that a table has `count` columns, and return a distinct name for each.
+
+    Numbered columns become "y", or "y1", "y2" and so on.
+    """
+    names = list(series.columns)
+    if not names or len(names) != (count or len(names)):
+        raise _wrong_number_of_series(series, count or 1)
     for i, name in enumerate(names):
         if isinstance(name, int) and name == i:
             names[i] = "y" if len(names) == 1 else f"y{i + 1}"
@@ -136,193 +268,96 @@ def series_names(frame: pd.DataFrame, count: int | None) -> list[Hashable]:
     return names
 
 
-def _split(
-    endog: Any, time: Any, groups: Any, clock: Clock
-) -> tuple[pd.DataFrame, Keys]:
-    """Return the series as a table, apart from their times and units."""
-    labelled = frames.has_labels(endog)
-    return keys.split(as_frame(endog), time, groups, labelled=labelled, step=clock.step)
+def _wrong_number_of_series(series: pd.DataFrame, count: int) -> ValueError:
+    """Return the error, with advice on what any further columns may be."""
+    wanted = {
+        1: "one column, such as data['a']",
+        2: "two columns, such as data[['a', 'b']]",
+    }.get(count, f"{count} columns")
+    message = (
+        f"The model takes {wanted}, with a row for each period. It was given "
+        f"{series.shape[1]}: {listing(series)}."
+    )
+    if times := [column.name for column in time_like_columns(series)]:
+        message += f" Name the time with time={times[0]!r}."
+    if (others := series.shape[1] - len(times)) > count:
+        message += " Name a panel's units with groups=."
+    if others > 2 >= count:
+        message += " For three or more series, use MDARModel."
+    return ValueError(message)
 
 
-def series_table(endog: Any, options: Mapping[str, Any]) -> pd.DataFrame:
-    """Return the columns that a model with these keywords would read as series."""
-    with silenced():  # reading them will warn
-        clock = Clock.read(options.get("freq"))
-        return _split(endog, options.get("time"), options.get("groups"), clock)[0]
-
-
-def many_series(endog: Any, options: Mapping[str, Any]) -> list[Hashable]:
-    """Name the series of a model that takes any number, so that no count guards it."""
-    frame = series_table(endog, options)
-    if frame.shape[1] > LIMITS["series"]:
-        return list(frame)
-    for name in (n for n, z in frame.items() if holds_dates(z) or is_time_name(n)):
-        raise ValueError(
-            f"Column {name!r} seems to tell the time, and would be modelled as a "
-            f"series. Name it with time={name!r}, drop it, or rename it."
-        )
-    return series_names(frame, None) if frame.shape[1] else []
-
-
-for_each_series = per_series
-
-
-def read_margins(
-    given: Any, endog: Any, count: int, options: Mapping[str, Any]
-) -> tuple[Any, ...]:
-    """Read the `margins` of a model of `count` series, with these other keywords."""
-    if not isinstance(given := frames.by_name(given), Mapping):
-        return tuple(given) if pd.api.types.is_list_like(given) else (given,) * count
-    names = series_names(series_table(endog, options), count)
-    return per_series(given, names, "margins", Categorical.name)
-
-
-def read(
-    endog: Any,
-    *,
-    count: int | None = None,
-    states: Any = None,
-    margins: Sequence[type[Margin]] | None = None,
-    groups: Any = None,
-    time: Any = None,
-    freq: Any = None,
-    na_values: Any = None,
-    missing: str = "none",
-    covariates: Sequence[Any] = (None, None),
-    nominal: bool = False,
-) -> Dataset:
-    """Check and encode a user's data; `count` is the number of series wanted."""
-    clock, labelled = Clock.read(freq), frames.has_labels(endog)
-    formulas = getattr(endog, "attrs", {}).get(FORMULAS, {})
-    frame, found = _split(endog, time, groups, clock)
-    if not labelled:
-        beside = zip(
-            ("groups", "time", *_SIDES), (groups, time, *covariates), strict=True
-        )
-        keys.check_same_order(dict(beside))
-    names = series_names(frame, count)
-    if not len(frame):
-        raise ValueError(f"There are too few rows: {listing(names)} have none.")
+def _encode_series(
+    table: KeyedTable,
+    names: list[Hashable],
+    states: PerSeries[States | None],
+    margins: Sequence[type[Margin]] | None,
+    na_values: MissingValues,
+    nominal: bool,
+) -> tuple[tuple[Scale, ...], Array]:
+    """Return the scale of each series, and the codes with shape (rows, series)."""
     declared = states_by_series(states, names)
     margins = list(margins or [Categorical])
-    margins *= len(names) if len(margins) == 1 else 1
+    if len(margins) == 1:
+        margins *= len(names)
     if (
         isinstance(states, list | tuple)
         and len(set(declared)) == 1
         and not all(margin.parametric for margin in margins)
     ):
-        # One list of states is not meant for a series of counts beside it.
+        # One list of states for all series is not meant for those that are counts.
         declared = [
-            None if m.for_counts else s for s, m in zip(declared, margins, strict=True)
+            None if margin.for_counts else labels
+            for labels, margin in zip(declared, margins, strict=True)
         ]
+    columns = [column for _, column in table.series.items()]
+    missing = missing_codes.by_series(na_values, names)
     encoded = [
-        encode(column, name, labels, margin, nominal, codes)
-        for (_, column), name, labels, margin, codes in zip(
-            frame.items(),
-            names,
-            declared,
-            margins,
-            missing_codes.by_series(na_values, names),
-            strict=True,
-        )
+        encode(columns[i], name, declared[i], margins[i], nominal, missing[i])
+        for i, name in enumerate(names)
     ]
-    values = ([column] for _, column in frame.items())
-    missing_codes.warn_of_unmatched(na_values, dict(zip(names, values, strict=True)))
-    sides = [
-        _covariates(exog, what, frame.index, found, labelled, clock)
-        for exog, what in zip(covariates, _SIDES, strict=True)
-    ]
-    missing_codes.warn_of_covariates(_variables(sides))
-    return assemble(
-        tuple(replace(z, formula=formulas.get(z.name)) for z, _ in encoded),
-        np.array([codes for _, codes in encoded]).T,
-        found,
-        clock,
-        Covariates(*(side.values for side in sides)),
-        tuple(side.design for side in sides),
-        missing,
-        np.zeros(len(frame), dtype=bool)
-        if any(side.subset for side in sides)
-        else None,
+    missing_codes.warn_of_unmatched(
+        na_values, {name: [columns[i]] for i, name in enumerate(names)}
     )
-
-
-def _covariates(
-    exog: Any, what: str, index: pd.Index, found: Keys, labelled: bool, clock: Clock
-) -> Evaluated:
-    """Return covariates with a row for each row of the series."""
-    if isinstance(exog, Evaluated):
-        return exog
-    if exog is None:
-        return Evaluated(Design(), np.empty((len(index), 0)), False)
-    if (
-        isinstance(exog, list | tuple)
-        and len(exog) != len(index)
-        and exog
-        and all(isinstance(column, pd.Series) for column in exog)
-    ):
-        exog = pd.concat(exog, axis=1)
-    table = design.as_table(exog, "x" if what == "exog" else "z")
-    time, unit = matching.key_columns(table, found, clock.step)
-    table = matching.beside(
-        table, index, found, what, labelled and frames.has_labels(exog), clock.step
+    scales = tuple(
+        replace(scale, formula=table.formulas.get(scale.name)) for scale, _ in encoded
     )
-    numeric = [name for name in [*time, *unit] if table[name].dtype.kind in "iuf"]
-    # Alone, a column of years can only be meant as a trend.
-    kept = numeric if not time or table.shape[1] == len(time) else []
-    if trends := [
-        name
-        for name in time
-        if name in numeric and name not in kept and not is_dated(found.times)
-    ]:
-        warn(
-            f"The column {trends[0]!r} of {what} tells the time, so it is no "
-            "covariate. For a trend, add a copy under another name.",
-            ValueWarning,
-        )
-    table = table.drop(columns=[name for name in [*time, *unit] if name not in kept])
-    return Evaluated(Design(tuple(map(str, table))), design.numbers(table), False)
-
-
-def _variables(sides: Sequence[Evaluated]) -> pd.DataFrame:
-    """Return the columns that the user gave for the covariates, each once."""
-    columns: dict[Hashable, pd.Series] = {}
-    for side in sides:
-        table = side.design.variables
-        if table is None:
-            table = pd.DataFrame(side.values, columns=side.design.names, copy=False)
-        columns |= dict(table.items())
-    return pd.DataFrame(columns, copy=False)
+    return scales, np.array([codes for _, codes in encoded]).T
 
 
 def assemble(
     scales: tuple[Scale, ...],
     codes: Array,
-    found: Keys,
+    row_keys: Keys,
     clock: Clock,
     covariates: Covariates,
     designs: tuple[Design, ...],
+    row_columns: RowColumns,
     missing: str,
-    dropped: Array | None = None,
+    droppable: Array | None = None,
 ) -> Dataset:
-    """Put encoded rows in order, and apply the rule for missing values.
+    """Sort all columns by unit and time, insert skipped periods, and apply `missing`.
 
-    If `dropped` is given, the rows that it flags and all skipped periods may lack
-    covariates. With ``missing="drop"``, any row may.
+    `codes` has the shape (rows, series), and all arguments have the user's order of
+    rows. A row that lacks a covariate is an error later on, unless it becomes one of
+    the dataset's `breaks`. With ``missing="drop"`` any row can. Otherwise only the rows
+    that `droppable` flags and the skipped periods can, and none if that is None.
     """
     check_choice(missing, "missing", ("none", "drop", "raise"))
-    timeline, source = arrange(found, clock)
+    timeline, source = arrange(row_keys, clock)
     if source is not None:
+        skipped = source < 0
         codes, covariates = codes[source], covariates.at(source)
-        codes[source < 0] = MISSING
+        codes[skipped] = MISSING
         for values in covariates:
-            values[source < 0] = np.nan
-        dropped = None if dropped is None else dropped[source] | (source < 0)
+            values[skipped] = np.nan
+        row_columns = row_columns.at(source)
+        droppable = None if droppable is None else droppable[source] | skipped
     breaks = None
-    if covariates.varying and (missing == "drop" or dropped is not None):
+    if covariates.varying and (missing == "drop" or droppable is not None):
         lacking = np.isnan(np.hstack(covariates)).any(axis=1)
-        lacking[timeline.offsets[:-1]] = False
-        rows = np.flatnonzero(lacking if missing == "drop" else lacking & dropped)
+        lacking[timeline.offsets[:-1]] = False  # a unit's first row needs no covariates
+        rows = np.flatnonzero(lacking if missing == "drop" else lacking & droppable)
         breaks = rows if len(rows) else None
     if missing != "none" and codes.min() == MISSING:
         if missing == "raise":
@@ -333,8 +368,61 @@ def assemble(
                 "for the exact likelihood with gaps."
             )
         codes[(codes == MISSING).any(axis=1)] = MISSING
-    return Dataset(scales, codes, timeline, covariates, designs, source, breaks)
+    return Dataset(
+        scales,
+        codes,
+        timeline,
+        covariates,
+        designs,
+        source,
+        breaks,
+        row_columns=row_columns,
+    )
 
 
-class MissingValueError(MissingDataError, ValueError):
-    """A gap under ``missing="raise"``; statsmodels' own error is no ValueError."""
+def series_table(
+    endog: TableLike | KeyedTable, options: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Return the columns that a model with these keywords would read as series."""
+    with silenced():  # building the model will warn
+        return keyed_table(endog, *map(options.get, ("time", "groups", "freq"))).series
+
+
+def many_series(
+    endog: TableLike | KeyedTable, options: Mapping[str, Any]
+) -> list[Hashable]:
+    """Return the names of the series, for a model that takes any number of them.
+
+    Such a model would not notice one column too many, so one of times is refused here.
+    The model itself refuses too few series, or too many.
+    """
+    series = series_table(endog, options)
+    if not 0 < series.shape[1] <= LIMITS["series"]:
+        return list(series)
+    if times := [column.name for column in time_like_columns(series)]:
+        raise ValueError(
+            f"Column {times[0]!r} seems to tell the time, and would be modelled as a "
+            f"series. Name it with time={times[0]!r}, drop it, or rename it."
+        )
+    return series_names(series, None)
+
+
+for_each_series = per_series
+
+
+def read_margins(
+    given: PerSeries[str],
+    endog: TableLike | KeyedTable,
+    count: int,
+    options: Mapping[str, Any],
+) -> tuple[Any, ...]:
+    """Return the name of each series' margin, for a model with these other keywords.
+
+    The caller checks that there are `count` of them.
+    """
+    if not pd.api.types.is_list_like(given):
+        return (given,) * count
+    if not isinstance(named := frames.by_name(given), Mapping):
+        return tuple(named)
+    names = series_names(series_table(endog, options), count)
+    return per_series(named, names, "margins", Categorical.name)

@@ -250,7 +250,9 @@ def test_an_outside_table_is_not_replaced_by_a_column_of_the_same_name():
 
 def test_new_values_of_another_type():
     results = fit(model("k", DATA.assign(k=DATA["calm"] * 1)))
-    assert_allclose(*(ahead(results, pd.DataFrame({"k": z})) for z in ([True], [1])))
+    assert_allclose(
+        *(ahead(results, pd.DataFrame({"k": flag})) for flag in ([True], [1]))
+    )
     with pytest.raises(
         ValueError, match="'k' holds 'n/a', and in the fit it held numbers"
     ):

@@ -19,30 +19,35 @@ from bdar_sm.kernels.rows import Covariates, Rows
 def with_covariates(
     longer: Continued, sample: Dataset, period: Array, order: int
 ) -> Continued:
-    """Fill in the covariates of the added rows, and name those that stay `frozen`.
+    """Fill in the covariates of the rows that `continued` added to a sample.
 
-    `period` numbers the sample's rows. A unit's first `order` rows need no covariates,
-    so theirs are not relied on.
+    The result names as `frozen` those that could only stay as they last were. `period`
+    numbers the period of each of the sample's rows. A unit's first `order` rows need no
+    covariates, so whatever they hold is not relied on.
     """
     if not longer.added or not sample.covariates.varying:
         return longer
-    rows, source = sample.rows, longer.source
-    beyond = np.arange(len(source)) - longer.place[source]
+    rows, source, beyond = sample.rows, longer.source, longer.periods_beyond
     added, modelled = beyond > 0, rows.depth >= order
+    # For each added row: its unit's last original row, and the periods since then.
     last, beyond = source[added], beyond[added]
     age = period - period[np.searchsorted(sample.unit, sample.unit)]
-    changing = rows.depth > order
+    has_previous = rows.depth > order
 
     def carried(column: Array) -> Array | None:
+        """Return a covariate's values in the added rows, or None if nothing tells."""
         for clock in (period, age):
             levels = shared_values(column[modelled], clock[modelled])
             if levels is not None:
-                return _latest(levels)[
+                return _filled_forward(levels)[
                     np.minimum(clock[last] + beyond, len(levels) - 1)
                 ]
-        changes = shared_values(np.diff(column, prepend=0)[changing], period[changing])
+        changes = shared_values(
+            np.diff(column, prepend=0)[has_previous], period[has_previous]
+        )
         if changes is None:
             return None
+        # After the last period in which any unit shows a change, there is none.
         total = np.pad(np.nan_to_num(changes), (0, period.max() + 1)).cumsum()
         return column[last] + total[period[last] + beyond] - total[period[last]]
 
@@ -63,7 +68,8 @@ def with_covariates(
 def shared_values(values: Array, clock: Array) -> Array | None:
     """Return the value that all rows have at each time, or None if they differ.
 
-    It is NaN at a time with no row.
+    `clock` numbers each row's time from 0. The result is NaN at a time with no row.
+    Values count as equal to nine digits, which allows for rounding and was not tuned.
     """
     if not len(values):
         return None
@@ -73,7 +79,7 @@ def shared_values(values: Array, clock: Array) -> Array | None:
     return levels if same.all() else None
 
 
-def _latest(levels: Array) -> Array:
+def _filled_forward(levels: Array) -> Array:
     """Give each time that has no value the one before, or else the first."""
     known = np.flatnonzero(~np.isnan(levels))
     before = np.searchsorted(known, np.arange(len(levels)), "right") - 1

@@ -1,8 +1,8 @@
-"""Levels of a formula's factors that occur only in rows which are conditioned on.
+"""Levels of a formula's factors that occur only in rows which the model conditions on.
 
-A panel's first year is one. It adds nothing to the likelihood, so it can have no
-coefficient and cannot be the reference. The factor is coded without it, as in a
-regression on the later rows alone.
+The first year of a panel in ``C(year)`` is one. It adds nothing to the likelihood, so
+it can have no coefficient and cannot be the reference. The factor is coded without it,
+as in a regression on the later rows alone.
 """
 
 from __future__ import annotations
@@ -18,7 +18,10 @@ from bdar_sm.kernels.rows import Covariates
 
 
 def with_modelled_levels(data: Dataset, hold_back: int, ragged: bool) -> Dataset:
-    """Code the factors with only the levels of the rows after those held back."""
+    """Code the factors with only the levels that occur in modelled rows.
+
+    `hold_back` and `ragged` choose those rows, as for `Dataset.usable`.
+    """
     if all(design.variables is None for design in data.designs):
         return data
     rows = _modelled_rows(data, data.usable(hold_back, hold_back, ragged), hold_back)
@@ -35,7 +38,11 @@ def with_modelled_levels(data: Dataset, hold_back: int, ragged: bool) -> Dataset
 
 
 def check_levels(data: Dataset, sample: Dataset, order: int) -> None:
-    """Refuse new data whose likelihood would need a level that has no coefficient."""
+    """Refuse new data whose likelihood would need a level that has no coefficient.
+
+    `sample` holds the usable rows of `data`, of which each spell's first `order` are
+    conditioned on.
+    """
     sources = data.sources()[_modelled_rows(data, sample, order)]
     for design in data.designs:
         if design.formula is not None and design.variables is not None:
@@ -43,11 +50,11 @@ def check_levels(data: Dataset, sample: Dataset, order: int) -> None:
 
 
 def _modelled_rows(data: Dataset, sample: Dataset, conditioned: int) -> Array:
-    """Return the places in the data of the sample's rows after each spell's first."""
-    places = np.arange(len(data.codes))
+    """Return where in `data` the sample's rows lie that are not conditioned on."""
+    positions = np.arange(len(data.codes))
     if sample is not data:
-        places = places[sample.place]
-    return places[sample.rows.depth >= conditioned]
+        positions = positions[sample.place]
+    return positions[sample.rows.depth >= conditioned]
 
 
 def _recoded(
@@ -58,7 +65,7 @@ def _recoded(
     if formula is None or variables is None:
         return design, values
     if not len(rows) or not np.isfinite(values[rows]).all():
-        return design, values  # which the model refuses
+        return design, values  # the model refuses such data later
     # A coding that can be estimated stays, such as one that drop_cols has mended.
     if not formula.unused_levels and not redundant(values[rows]).any():
         return design, values

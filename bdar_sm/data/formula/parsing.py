@@ -1,13 +1,18 @@
-"""What the text of a formula says: its two sides, and the names that it uses."""
+"""What the text of a formula says: its two sides, its factors and the names it uses.
+
+In patsy's words, a side is a sum of terms such as ``a:b``, a term is a product of
+factors, and a factor is a piece of Python code such as ``np.log(x)``.
+"""
 
 from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import patsy
+
+from bdar_sm.data.errors import FormulaError
 
 
 class Names(NamedTuple):
@@ -32,12 +37,12 @@ def sides(text: Any) -> tuple[str | None, str]:
     return None, text.strip()
 
 
-def terms(side: str) -> list[Any]:
+def terms(side: str) -> list[patsy.Term]:
     """Return patsy's terms of one side of a formula."""
     try:
         return list(patsy.ModelDesc.from_formula(side).rhs_termlist)
     except patsy.PatsyError as error:
-        raise ValueError(
+        raise FormulaError(
             f"Cannot read {side!r} in the formula: {error.message}. Write a name with "
             "spaces as Q('a name')."
         ) from None
@@ -45,7 +50,9 @@ def terms(side: str) -> list[Any]:
 
 def factor_codes(side: str) -> list[str]:
     """Return the code of each factor on one side of a formula."""
-    return list(dict.fromkeys(f.code for term in terms(side) for f in term.factors))
+    return list(
+        dict.fromkeys(factor.code for term in terms(side) for factor in term.factors)
+    )
 
 
 def parse(code: str) -> ast.expr:
@@ -53,7 +60,7 @@ def parse(code: str) -> ast.expr:
     try:
         return ast.parse(code, mode="eval").body
     except SyntaxError:
-        raise ValueError(
+        raise FormulaError(
             f"Cannot read {code!r} in the formula. Write a name with spaces as Q('a "
             "name')."
         ) from None
@@ -64,12 +71,14 @@ def names(*trees: ast.AST) -> Names:
     nodes = [node for tree in trees for node in ast.walk(tree)]
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     functions = [call.func for call in calls if isinstance(call.func, ast.Name)]
-    own = set(_bound(nodes))
+    variables = [node for node in nodes if isinstance(node, ast.Name)]
+    # The variables of lambdas and comprehensions belong to the code itself.
+    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    local |= {node.id for node in variables if isinstance(node.ctx, ast.Store)}
     read: list[Any] = [
-        node.id
-        for node in nodes
-        if isinstance(node, ast.Name) and node not in functions and node.id not in own
+        node.id for node in variables if node not in functions and node.id not in local
     ]
+    # Q("a name") reads a column whose name is no Python name.
     read += [
         call.args[0].value
         for call in calls
@@ -78,19 +87,16 @@ def names(*trees: ast.AST) -> Names:
         and isinstance(call.args[0], ast.Constant)
     ]
     return Names(
-        list(dict.fromkeys(read)), list(dict.fromkeys(f.id for f in functions))
+        list(dict.fromkeys(read)),
+        list(dict.fromkeys(function.id for function in functions)),
     )
 
 
-def _bound(nodes: list[ast.AST]) -> Iterator[str]:
-    """Yield the variables of lambdas and comprehensions."""
-    for node in nodes:
-        if isinstance(node, ast.arg):
-            yield node.arg
-        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-            yield node.id
+def names_in_factors(*codes: str) -> Names:
+    """Return the `names` in the code of some factors."""
+    return names(*map(parse, codes))
 
 
 def names_in(side: str) -> Names:
-    """Return the `names` of one side of a formula."""
-    return names(*map(parse, factor_codes(side)))
+    """Return the `names` on one side of a formula."""
+    return names_in_factors(*factor_codes(side))

@@ -1,11 +1,16 @@
-"""A formula and its data, turned into the arguments of a model."""
+"""A formula and its data, turned into the arguments of a model.
+
+`read` evaluates the formula in the order of the user's table. The model then reads the
+series as it reads any others (`intake.read`), and takes the finished covariates as they
+are. Only after that is the order of the rows known, for `Arguments.check_order`.
+"""
 
 from __future__ import annotations
 
 import copy
 import re
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -16,7 +21,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing, silenced, warn
-from bdar_sm.data import frames, keys
+from bdar_sm.data import frames, keys, per_row
 from bdar_sm.data.covariates import design
 from bdar_sm.data.covariates.design import Design, Evaluated
 from bdar_sm.data.dataset import Dataset
@@ -26,13 +31,34 @@ from bdar_sm.data.formula.terms import Formula, Matrices
 from bdar_sm.data.intake import FORMULAS
 from bdar_sm.data.time.periods import IRREGULAR, label
 from bdar_sm.data.time.timeline import warn_of_ignored_time
+from bdar_sm.data.types import ColumnLike, TableLike
+
+# The types of the caller's variables that may have a value for each row.
+_ARRAYS = (
+    pd.DataFrame,
+    pd.Series,
+    pd.Index,
+    pd.Categorical,
+    np.ndarray,
+    list,
+    tuple,
+    range,
+)
 
 
 class Arguments(NamedTuple):
-    """A model's series, covariates and other keywords, and what checks their order.
+    """What a model is built from, and what it takes to check the order of its rows.
 
-    `table` holds the model's rows. If they are a subset, `ranks` has each one's place
-    in time among all rows. The `order_dependent` series read their neighbouring rows.
+    Attributes
+    ----------
+    endog, exog, exog_persistence, options
+        The model's arguments. In `options`, names of columns are replaced by values.
+    table : DataFrame
+        The user's data, in the rows of any subset.
+    ranks : ndarray or None
+        With a subset, each row's rank in time among all of its unit's rows.
+    order_dependent : list of str
+        The series that read neighbouring rows of the table.
     """
 
     endog: pd.DataFrame
@@ -44,12 +70,15 @@ class Arguments(NamedTuple):
     order_dependent: list[str]
 
     def check_order(self, data: Dataset) -> None:
-        """Warn or refuse if the model's neighbours are not those that the table has."""
+        """Warn or refuse if rows are neighbours in the model, but not in the table."""
         warn_of_ignored_time(self.table, data.timeline, data.source)
-        source, within = data.sources(), data.rows.depth[1:] > 0
-        real = (source[1:] >= 0) & (source[:-1] >= 0) & within
+        source, same_unit = data.sources(), data.rows.depth[1:] > 0
+        # The steps from one of the user's rows to another, with no gap between.
+        adjacent = (source[1:] >= 0) & (source[:-1] >= 0) & same_unit
         if self.ranks is not None and not data.timeline.stated:
-            for row in np.flatnonzero(real & (np.diff(self.ranks[source]) > 1))[:1]:
+            skips = adjacent & (np.diff(self.ranks[source]) > 1)
+            if skips.any():
+                row = skips.argmax()
                 first, second = map(label, data.timeline.index(slice(row, row + 2)))
                 warn(
                     f"subset leaves out rows between {first} and {second}, and these "
@@ -59,8 +88,8 @@ class Arguments(NamedTuple):
                     ValueWarning,
                 )
         for code in self.order_dependent:
-            alone = "groupby" in code or real.all()
-            if (np.diff(source)[real] < 0).any() or not alone:
+            stays_in_unit = "groupby" in code or adjacent.all()
+            if (np.diff(source)[adjacent] < 0).any() or not stays_in_unit:
                 raise ValueError(
                     f"The series {code!r} depends on the order of the rows, and these "
                     "are not one unit's consecutive periods. Make it a column of the "
@@ -68,136 +97,164 @@ class Arguments(NamedTuple):
                 )
 
 
-def environment(eval_env: Any) -> Mapping[str, Any]:
-    """Return the names that `eval_env` offers, for the function that calls this one."""
+def environment(
+    eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment | None,
+) -> Mapping[str, Any]:
+    """Return the names that a formula may use besides the columns of its data.
+
+    This must be called directly from ``from_formula``, since a number in `eval_env`
+    counts stack frames from that method's caller.
+    """
     if isinstance(eval_env, Mapping):
         return eval_env
     if isinstance(eval_env, patsy.EvalEnvironment):
         return eval_env.namespace
     depth = check_int(0 if eval_env is None else eval_env, "eval_env", -1)
-    found = []
+    namespaces = []
     # statsmodels counts from one frame nearer than it documents, so both are searched.
     for level in range(depth, max(depth - 2, -1), -1):
         try:
-            found.append(patsy.EvalEnvironment.capture(level + 2).namespace)
-        except ValueError:
+            namespaces.append(patsy.EvalEnvironment.capture(level + 2).namespace)
+        except ValueError:  # the stack is not that deep
             continue
-    return ChainMap(*found)
+    return ChainMap(*namespaces)
 
 
 def read(
     formula: str,
     persistence_formula: str | None,
-    data: Any,
+    data: TableLike,
     namespace: Mapping[str, Any],
-    subset: Any,
-    drop_cols: Any,
+    subset: ColumnLike | None,
+    drop_cols: str | Iterable[str] | None,
     options: Mapping[str, Any],
 ) -> Arguments:
-    """Evaluate a model's formulas; `options` holds its other keywords."""
+    """Evaluate a model's formulas.
+
+    `namespace` comes from `environment`, and `options` holds the model's keywords. The
+    other arguments are those of ``from_formula``.
+    """
     left, right = parsing.sides(formula)
     if not left or not right:
         raise ValueError(
             f"The formula {formula!r} must look like 'a + b ~ x', or 'a + b ~ 1'."
         )
-    texts = [
-        left,
-        right,
-        parsing.sides("1" if persistence_formula is None else persistence_formula)[1]
-        or "1",
-    ]
+    persistence = (
+        "" if persistence_formula is None else parsing.sides(persistence_formula)[1]
+    )
+    right_sides = [right, persistence or "1"]
     if taken := [name for name in ("exog", "exog_persistence") if name in options]:
         raise TypeError(
             f"from_formula takes no {taken[0]}. Put the covariates in a formula."
         )
-    table, labelled = _as_table(data), frames.has_labels(data)
-    for text in texts[1:]:
+    table, labelled = _as_table(data)
+    for text in right_sides:
         factors.refuse_random_effects(
             text, ChainMap(dict(table.items()), cast(Any, namespace))
         )
-    read, called = parsing.names_in(" + ".join(f"({text})" for text in texts))
+
+    # Each name is a column, or else the caller's variable, or else an index level.
+    whole_text = " + ".join(f"({text})" for text in [left, *right_sides])
+    read, called = parsing.names_in(whole_text)
     # A variable that happens to be called C, say, does not hide patsy's function.
     names = {
-        n: namespace[n] for n in called if n in namespace and callable(namespace[n])
+        name: namespace[name]
+        for name in called
+        if name in namespace and callable(namespace[name])
     }
-    names |= {n: namespace[n] for n in read if n not in table and n in namespace}
+    names |= {
+        name: namespace[name]
+        for name in read
+        if name not in table and name in namespace
+    }
     for level in table.index.names:
         if level in read and level not in names and level not in table:
             table = table.assign(**{level: table.index.get_level_values(level)})
 
-    options = dict(options)
-    labels = {
-        key: keys.column(table, options[key], key, labelled)
-        for key in ("time", "groups")
-        if options.get(key) is not None
+    row_values = {
+        option: keys.read_key(table, options[option], option, labelled)
+        for option in per_row.ROW_OPTIONS
+        if options.get(option) is not None
     }
     matrices = _matrices_in(table, read)
-    table = _with_rows_of(names, table, matrices, " ".join(texts), labelled)
+    table = _move_into_table(names, table, matrices, whole_text, labelled)
     names = {name: wide_numbers(value) for name, value in names.items()}
     ranks = None
     if subset is not None:
-        rows = _chosen(table, subset, labelled)
-        ranks = _ranks(table, labels)[rows]
-        table = _with_rows_of(
-            names, table.iloc[rows], matrices, " ".join(texts), labelled
+        rows = _subset_rows(table, subset, labelled)
+        ranks = _time_ranks(table, row_values)[rows]
+        # The caller's variables may have a value for each row of the subset alone.
+        table = _move_into_table(
+            names, table.iloc[rows], matrices, whole_text, labelled
         )
-        labels = {key: values[rows] for key, values in labels.items()}
-    endog, formulas, dependent, options["na_values"] = responses.read(
+        row_values = {option: values[rows] for option, values in row_values.items()}
+
+    endog, formulas, order_dependent, na_values = responses.read(
         left, _widened_for(left, table), names, options.get("na_values")
     )
     sides = [
-        Formula.read(text, table, names, matrices, exact=True) for text in texts[1:]
+        Formula.read(text, table, names, matrices, exact=True) for text in right_sides
     ]
-    _drop(sides, drop_cols)
-    exog, persistence = (_evaluated(side, table, subset is not None) for side in sides)
-    unit = labels.get("groups")
-    if unit is not None and unit.name is not None and table.index.names == [unit.name]:
+    _drop_covariates(sides, drop_cols)
+    exog, exog_persistence = (
+        _evaluated(side, table, subset is not None) for side in sides
+    )
+    # An index that holds the units must not be taken for the time as well.
+    units = row_values.get("groups")
+    if (
+        units is not None
+        and units.name is not None
+        and table.index.names == [units.name]
+    ):
         endog = endog.reset_index(drop=True)
     endog.attrs[FORMULAS] = formulas
+    options = {**options, "na_values": na_values, **row_values}
     return Arguments(
-        endog, exog, persistence, options | labels, table, ranks, dependent
+        endog, exog, exog_persistence, options, table, ranks, order_dependent
     )
 
 
 def _widened_for(left: str, table: pd.DataFrame) -> pd.DataFrame:
     """Widen the columns from which the left side computes a series."""
     computed = [code for code in parsing.factor_codes(left) if code not in table]
-    read = parsing.names(*map(parsing.parse, computed)).read
+    read = parsing.names_in_factors(*computed).read
     table = table.copy(deep=False)
     for i in np.flatnonzero(table.columns.isin(read)).tolist():
         table.isetitem(i, widened(table.iloc[:, i]).array)
     return table
 
 
-def _ranks(table: pd.DataFrame, labels: Mapping[str, pd.Index]) -> Array:
-    """Number the distinct times within each unit, or else its rows."""
+def _time_ranks(table: pd.DataFrame, row_values: Mapping[str, pd.Index]) -> Array:
+    """Return each row's rank within its unit: by time if it has one, or by position."""
     try:
         with silenced():
-            found = keys.split(table, labels.get("time"), labels.get("groups"))[1]
-    except ValueError:  # the rows that are left out may lack a time
+            _, row_keys = keys.split(
+                table, row_values.get("time"), row_values.get("groups")
+            )
+    except ValueError:  # the rows outside the subset need not have readable times
         return np.zeros(len(table))
     times = (
         np.arange(len(table))
-        if found.times is None
-        else pd.factorize(found.times, sort=True)[0]
+        if row_keys.times is None
+        else pd.factorize(row_keys.times, sort=True)[0]
     )
-    units = (
-        np.zeros(len(table)) if found.units is None else pd.factorize(found.units)[0]
+    return np.asarray(
+        pd.Series(times).groupby(row_keys.unit_codes()).rank(method="dense")
     )
-    return np.asarray(pd.Series(times).groupby(units).rank(method="dense"))
 
 
-def _as_table(data: Any) -> pd.DataFrame:
-    table = frames.to_pandas(data)
+def _as_table(data: TableLike) -> tuple[pd.DataFrame, bool]:
+    """Return a formula's data in pandas, and whether the user labelled its rows."""
+    table, labelled = frames.convert(data)
     if isinstance(table, Mapping):
-        return frames.from_mapping(table)
-    if isinstance(table, pd.Series):
-        return table.to_frame()
-    if not isinstance(table, pd.DataFrame):
+        table = frames.from_mapping(table)
+    elif isinstance(table, pd.Series):
+        table = table.to_frame()
+    elif not isinstance(table, pd.DataFrame):
         raise ValueError(
             f"data must be a table with named columns, not {type(data).__name__}."
         )
-    return table
+    return table, labelled
 
 
 def _matrices_in(table: pd.DataFrame, read: list[Any]) -> Matrices:
@@ -210,14 +267,18 @@ def _matrices_in(table: pd.DataFrame, read: list[Any]) -> Matrices:
     return {name: list(range(count)) for name, count in counts.items()}
 
 
-def _with_rows_of(
+def _move_into_table(
     names: dict[str, Any],
     table: pd.DataFrame,
     matrices: Matrices,
     text: str,
     labelled: bool,
 ) -> pd.DataFrame:
-    """Move the caller's variables that have a value for each row into the table."""
+    """Return the table with those of the caller's variables that have a value a row.
+
+    They are removed from `names`, and any with several columns are added to `matrices`.
+    Of a DataFrame, only the columns that the formula's `text` mentions are taken.
+    """
     columns: dict[str, Any] = {}
     for name, given in list(names.items()):
         if (
@@ -227,18 +288,8 @@ def _with_rows_of(
             or isinstance(given, Mapping)
         ):
             continue
-        value = frames.to_pandas(given)
-        if not isinstance(
-            value,
-            pd.DataFrame
-            | pd.Series
-            | pd.Index
-            | pd.Categorical
-            | np.ndarray
-            | list
-            | tuple
-            | range,
-        ):
+        value, has_labels = frames.convert(given)
+        if not isinstance(value, _ARRAYS):
             continue
         if frames.dimensions(value) not in (1, 2) or len(value) != len(table):
             # What the caller does to it later must not change a forecast.
@@ -246,13 +297,15 @@ def _with_rows_of(
             continue
         del names[name]
         if isinstance(value, pd.DataFrame | pd.Series):
-            value = keys.beside(
-                value, table, repr(name), labelled and frames.has_labels(given)
+            value = per_row.aligned_with_table(
+                value, table, repr(name), labelled and has_labels
             )
             value = value.set_axis(table.index)
         if isinstance(value, pd.DataFrame):
             used = [
-                c for c in value if re.search(rf"[.'\"]{re.escape(str(c))}\b", text)
+                column
+                for column in value
+                if re.search(rf"[.'\"]{re.escape(str(column))}\b", text)
             ]
             value = value[used] if used else value
             matrices[name] = list(value)
@@ -264,20 +317,17 @@ def _with_rows_of(
     return table.assign(**columns)
 
 
-def _chosen(table: pd.DataFrame, subset: Any, labelled: bool) -> Any:
+def _subset_rows(table: pd.DataFrame, subset: ColumnLike, labelled: bool) -> Array:
     """Return the positions of the rows that `subset` flags or names."""
     positions = pd.Series(np.arange(len(table)), table.index)
-    given = frames.to_pandas(subset)
+    given, has_labels = frames.convert(subset)
     try:
         if (
             pd.api.types.is_list_like(given)
             and pd.api.types.infer_dtype(given) == "boolean"
         ):
-            flags = keys.beside(
-                pd.Series(given),
-                table,
-                "subset",
-                labelled and frames.has_labels(subset),
+            flags = per_row.aligned_with_table(
+                pd.Series(given), table, "subset", labelled and has_labels
             )
             rows = np.flatnonzero(flags.astype("boolean").fillna(False))
         else:
@@ -293,7 +343,10 @@ def _chosen(table: pd.DataFrame, subset: Any, labelled: bool) -> Any:
     return rows
 
 
-def _drop(sides: list[Formula], drop_cols: Any) -> None:
+def _drop_covariates(
+    sides: list[Formula], drop_cols: str | Iterable[str] | None
+) -> None:
+    """Mark the covariates that `drop_cols` names as dropped, in either formula."""
     wanted = (
         [drop_cols]
         if isinstance(drop_cols, str)
@@ -310,6 +363,7 @@ def _drop(sides: list[Formula], drop_cols: Any) -> None:
 
 
 def _evaluated(formula: Formula, table: pd.DataFrame, subset: bool) -> Evaluated | None:
+    """Return a formula's covariates, or None if it has only a constant."""
     covariates = formula.evaluate(table)
     if not covariates.shape[1]:
         return None

@@ -1,4 +1,8 @@
-"""A formula's left side: the series, as columns or as terms such as ``I(x > 0)``."""
+"""A formula's left side: the series, as columns or as terms such as ``I(x > 0)``.
+
+patsy would turn a left side into dummies, so its terms are evaluated here as plain
+Python.
+"""
 
 from __future__ import annotations
 
@@ -14,86 +18,107 @@ import pandas as pd
 import patsy
 
 from bdar_sm.core.messages import listing
+from bdar_sm.data.errors import FormulaError
 from bdar_sm.data.formula import parsing
 from bdar_sm.data.formula.terms import FILLS, Formula
 from bdar_sm.data.states import missing_codes
+from bdar_sm.data.types import MissingValues
 
 
 class Responses(NamedTuple):
-    """The series, the `formulas` that compute any, and terms that read other rows."""
+    """The series that a formula's left side gives.
+
+    Attributes
+    ----------
+    series : DataFrame
+    formulas : dict
+        For each term that can be computed for new rows, its `Formula`.
+    order_dependent : list of str
+        The terms that read neighbouring rows, such as ``I(x.diff() > 0)``.
+    na_values : Checked
+        The user's argument, with a term's name in place of its variables' names.
+    """
 
     series: pd.DataFrame
     formulas: dict[str, Formula]
     order_dependent: list[str]
-    # The user's argument, with a term's name in place of its variables'.
     na_values: missing_codes.Checked
 
 
 def read(
-    left: str, table: pd.DataFrame, names: Mapping[str, Any], na_values: Any
+    left: str, table: pd.DataFrame, names: Mapping[str, Any], na_values: MissingValues
 ) -> Responses:
-    """Evaluate a formula's left side; a term is missing where its variables are."""
+    """Evaluate a formula's left side; `names` holds the caller's values and functions.
+
+    The codes in `na_values` are taken out of a term's variables before it is computed,
+    and the term is missing where one of its variables is.
+    """
     terms = [term for term in parsing.terms(left) if term.factors]
     if any(len(term.factors) > 1 for term in terms):
         raise ValueError(
             f"The left side {left!r} must list the series, as in 'a + b ~ x'."
         )
-    columns, formulas, dependent = {}, {}, []
     codes = [term.factors[0].code for term in terms]
-    bare = [code for code in codes if code in table]
-    na_values = missing_codes.keyed_by_name(
-        na_values, [_series_name(code, table) for code in codes]
+    variables = {
+        code: [name for name in parsing.names_in_factors(code).read if name in table]
+        for code in codes
+    }
+    # A series that is just a column, perhaps within C() or Q(), has that column's name.
+    plain = {
+        code: next(iter(variables[code]), code)
+        for code in codes
+        if _is_variable(parsing.parse(code))
+    }
+    stated = missing_codes.keyed_by_name(
+        na_values, [plain.get(code, code) for code in codes]
     )
-    by_series = dict(na_values) if isinstance(na_values, Mapping) else na_values
+    is_by_name = isinstance(stated, Mapping)
+    for_series = dict(stated) if is_by_name else stated
+
+    columns, formulas, order_dependent = {}, {}, []
     # The columns in which the codes of each series, or of each variable, may occur.
     searched: dict[Any, list[pd.Series]] = {}
-    for code in codes:
-        tree = parsing.parse(code)
-        used = [name for name in parsing.names(tree).read if name in table]
+    for code, used in variables.items():
         searched |= {name: [table[name]] for name in used}
-        if _is_bare(tree):
-            columns[_series_name(code, table)] = _evaluate(code, table, names).array
+        if code in plain:
+            columns[plain[code]] = _evaluate(code, table, names).array
             continue
-        own = na_values
-        if isinstance(na_values, Mapping):
-            stated = [missing_codes.read_codes(na_values.get(n)) for n in [code, *used]]
-            own = by_series[code] = [z for some in stated for z in some]
-            by_series = {
-                n: z for n, z in by_series.items() if n not in used or n in bare
-            }
-        rows = without_codes(table, used, missing_codes.read_codes(own))
+        if is_by_name:
+            # The term takes over its variables' codes. A variable that is itself a
+            # series keeps them too.
+            for_series[code] = [
+                value
+                for name in [code, *used]
+                for value in missing_codes.read_codes(stated.get(name))
+            ]
+            for name in set(used) - set(codes):
+                for_series.pop(name, None)
+        missing = missing_codes.read_codes(for_series[code] if is_by_name else stated)
+        rows = without_codes(table, used, missing)
         for name in used:
-            if rows[name].dtype.kind in "iuf" and len(rows) >= 20:
-                numbers = rows[name].dropna().unique()
-                missing_codes.warn_of_usual(numbers, name, len(numbers) <= 12)
-            elif rows[name].dtype.kind == "O":
-                seen = missing_codes.distinct_values(rows[name].astype(object))
-                missing_codes.warn_of_variable(seen, name)
-        values, backwards = (_evaluate(code, z, names) for z in (rows, rows[::-1]))
-        if not values.equals(backwards[::-1]):
-            dependent.append(code)
+            missing_codes.warn_of_variable(rows[name])
+        values = _evaluate(code, rows, names)
+        if not values.equals(_evaluate(code, rows[::-1], names)[::-1]):
+            order_dependent.append(code)
         else:
-            with contextlib.suppress(ValueError):  # new data must then have the series
+            with contextlib.suppress(
+                FormulaError
+            ):  # new data must then hold the series
                 formulas[code] = Formula.read(code, rows, names, {})
-            if (
-                not FILLS.search(code)
-                and (lacking := rows[used].isna().any(axis=1)).any()
-            ):
-                values = values.astype(object if values.dtype == bool else values.dtype)
-                values = values.mask(lacking.to_numpy())
+            # A comparison with NaN is False, which would pass for a state.
+            lacking = rows[used].isna().any(axis=1).to_numpy()
+            if lacking.any() and not FILLS.search(code):
+                values = values.astype(
+                    object if values.dtype == bool else values.dtype
+                ).mask(lacking)
         columns[code] = values.array
-        if isinstance(na_values, Mapping) or not used:
+        if is_by_name or not used:
             searched[code] = [values, *(table[name] for name in used)]
-    missing_codes.warn_of_unmatched(na_values, searched)
+    missing_codes.warn_of_unmatched(stated, searched)
     series = pd.DataFrame(columns, index=table.index)
-    return Responses(series, formulas, dependent, missing_codes.Checked(by_series))
-
-
-def _series_name(code: str, table: pd.DataFrame) -> Any:
-    """Name a series after its column if it is a plain variable, or else its term."""
-    tree = parsing.parse(code)
-    variables = [name for name in parsing.names(tree).read if name in table]
-    return variables[0] if variables and _is_bare(tree) else code
+    return Responses(
+        series, formulas, order_dependent, missing_codes.Checked(for_series)
+    )
 
 
 def without_codes(
@@ -102,7 +127,11 @@ def without_codes(
     """Return the table with NaN for the codes in some of its columns."""
     table = table.copy(deep=False)
     for name in [name for name in names if codes and name in table]:
-        found = [z for z in table[name].unique() if missing_codes.is_code(z, codes)]
+        found = [
+            value
+            for value in table[name].unique()
+            if missing_codes.is_code(value, codes)
+        ]
         table[name] = table[name].mask(table[name].isin(found))
     return table
 
@@ -113,15 +142,16 @@ def is_term(name: Any) -> bool:
 
 
 def _evaluate(code: str, table: pd.DataFrame, names: Mapping[str, Any]) -> pd.Series:
+    """Return the values of one term in each row of a table."""
     known = {
         "np": np,
         "pd": pd,
-        "I": lambda z: z,
+        "I": lambda values: values,
         "C": _ordered,
         "Q": table.get,
         **names,
     }
-    read = parsing.names(parsing.parse(code)).read
+    read = parsing.names_in_factors(code).read
     for name in read:
         if name not in table and name not in known and not hasattr(builtins, str(name)):
             raise ValueError(
@@ -146,12 +176,12 @@ def _ordered(values: Any, contrast: Any = None, levels: Any = None) -> Any:
     return pd.Categorical(np.asarray(values, dtype=object), levels, ordered=True)
 
 
-def _is_bare(tree: ast.expr) -> bool:
+def _is_variable(tree: ast.expr) -> bool:
     """Say whether an expression is a variable, perhaps within C() or Q()."""
     if (
         isinstance(tree, ast.Call)
         and ast.unparse(tree.func) in ("C", "Q")
         and tree.args
     ):
-        return _is_bare(tree.args[0])
+        return _is_variable(tree.args[0])
     return isinstance(tree, ast.Name | ast.Constant)

@@ -1,4 +1,10 @@
-"""A formula's right side as covariates, for the model's data and for new data."""
+"""One right side of a formula, evaluated for the model's data and for new rows.
+
+New rows must get the covariates that they would have got in the fit. So a `Formula`
+keeps its training rows, and tests its terms on them. It refuses a term that depends on
+the order of the rows, and for new rows also one that depends on which other rows are
+present, or whose function has changed since the fit.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +12,7 @@ import contextlib
 import importlib
 import re
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
@@ -18,38 +24,61 @@ import patsy
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing, silenced
-from bdar_sm.data.formula import arithmetic, parsing
-from bdar_sm.data.formula import checksums as formula_checksums
-from bdar_sm.data.formula import factors as formula_factors
+from bdar_sm.data.errors import FormulaError, NewLevelError
+from bdar_sm.data.formula import checksums, factors, parsing, patsy_internals
 from bdar_sm.data.formula.columns import (
+    exact_terms,
     for_patsy,
     in_training_types,
     wide_numbers,
     with_new_categories,
 )
-from bdar_sm.data.formula.factors import Levels, NewLevelError
+from bdar_sm.data.formula.factors import Levels
 
+#: Functions with which a term deals with missing values itself.
 FILLS = re.compile(
-    r"\b(fillna|(is|not)(na|null)|isnan|isfinite|nan_to_num|[fb]fill|interpolate|combine_first)\b"
+    r"\b(fillna|(is|not)(na|null)|isnan|isfinite|nan_to_num"
+    r"|[fb]fill|interpolate|combine_first)\b"
 )
 
-# The labels of the columns of each matrix or table that a formula reads as a whole.
+#: For each matrix or table Z that a formula reads as a whole, the labels of its
+#: columns. The data hold those columns under the names "Z[label]".
 Matrices = dict[str, list[Any]]
 
 
 @dataclass
 class Formula:
-    """A formula's right side, with what it takes to apply it to new data.
+    """A formula's right side, with all that it takes to apply it to new data.
 
-    patsy's own record cannot be saved, so it is rebuilt from the `training` columns.
-    The terms fill in missing values of the `optional` columns themselves. `dropped`
-    names covariates to leave out. New data may give a column of an outside table by its
-    plain label, unless that is `shadowed` by another in the data. `names` holds the
-    outside values that the formula uses, and `imports` says where to find those that
-    were modules or functions when it was saved. `checksums` shows whether they still
-    give the same covariates. The `unused_levels` have no coefficient, since they occur
-    only in rows that the model conditions on. `exact` says that the operators are those
-    of `formula_arithmetic`, and not NumPy's, as they are in files of formats 1 and 2.
+    patsy's ``DesignInfo`` cannot be saved, so `info` learns it again from `training`.
+
+    Attributes
+    ----------
+    text : str
+    training : DataFrame
+        The variables that the formula reads, in the rows that have all required ones.
+    names : dict
+        The values and functions that it takes from the caller's namespace.
+    imports : dict
+        In a saved formula, where to find those that were modules or functions: the
+        module's name, followed by any attribute's.
+    checksums : ndarray or None
+        Sums of the covariates in the fit, to notice if a function has changed.
+    matrices : dict
+        See `Matrices`.
+    optional : list
+        The variables whose missing values the terms fill in themselves.
+    dropped : list of str
+        The covariates that `drop_cols` leaves out.
+    shadowed : list
+        New data may give "Z[a]" as just "a", except for these labels, which were also
+        the names of other columns in the data.
+    unused_levels : dict
+        The levels that have no coefficient, since they occur only in rows that the
+        model conditions on.
+    exact : bool
+        Whether the operators are those of `columns.exact_terms`. Files of the formats 1
+        and 2 used NumPy's.
     """
 
     text: str
@@ -74,14 +103,14 @@ class Formula:
         *,
         exact: bool = False,
     ) -> Formula:
-        """Return the formula with only the columns and names that it uses."""
+        """Train a formula on a table; keep only the columns and `names` it uses."""
         read, called = parsing.names_in(text)
         matrices = {name: labels for name, labels in matrices.items() if name in read}
-        used = [c for c in data if c in _columns(read, matrices)]
+        used = [column for column in data if column in _columns(read, matrices)]
         outside = {
-            n: v
-            for n, v in names.items()
-            if n in called or (n in read and n not in [*used, *matrices])
+            name: value
+            for name, value in names.items()
+            if name in called or (name in read and name not in [*used, *matrices])
         }
         formula = cls(text, data[used], outside, matrices=matrices, exact=exact)
         formula.shadowed = [
@@ -90,15 +119,20 @@ class Formula:
             for label in labels
             if label in data and not data[label].equals(data[f"{name}[{label}]"])
         ]
+        # Train on incomplete rows too, if the terms do turn them into finite values.
         trained = None
-        if optional := formula._filled_by_terms():
-            with contextlib.suppress(ValueError):
+        if optional := formula._optional_columns():
+            with contextlib.suppress(FormulaError):
                 trained = formula._trained(optional)
-                trained = trained if np.isfinite(trained._values).all() else None
+                trained = (
+                    trained if np.isfinite(trained._training_values).all() else None
+                )
         formula = trained or formula._trained([])
         backwards = replace(formula, training=formula.training[::-1])
-        if term := formula._differing(backwards._values[::-1], formula._values):
-            raise ValueError(
+        if term := formula._first_difference(
+            backwards._training_values[::-1], formula._training_values
+        ):
+            raise FormulaError(
                 f"The covariate {term!r} depends on the order of the rows, so it "
                 "cannot follow units, gaps or forecasts. Make it a column of the "
                 "data."
@@ -106,7 +140,8 @@ class Formula:
         return formula._with_checksums()
 
     def _with_checksums(self) -> Formula:
-        self.checksums = formula_checksums.checksums(self._values)
+        """Record the checksums of the training covariates, and return the formula."""
+        self.checksums = checksums.checksums(self._training_values)
         return self
 
     def without_levels(self, unused: Levels) -> Formula:
@@ -115,24 +150,22 @@ class Formula:
 
     def with_levels_of(self, data: pd.DataFrame) -> Formula:
         """Return the formula trained anew, on rows in which its factors gain levels."""
-        training = in_training_types(self.training, data[self._complete(data)])
+        training = in_training_types(self.training, data[self._is_complete(data)])
         for name, known in self.training.items():
             if known.dtype == "category" and training[name].dtype != "category":
                 training[name] = with_new_categories(training[name], known.dtype)
         formula = replace(self, training=training, unused_levels={}, exact=True)
         return formula._trained(self.optional)._with_checksums()
 
-    def _complete(self, data: pd.DataFrame) -> Array:
+    def _is_complete(self, data: pd.DataFrame) -> Array:
         """Flag the rows that have every variable which the terms do not fill in."""
         return data.drop(columns=self.optional).notna().all(axis=1).to_numpy()
 
     def _levels_in(self, data: pd.DataFrame) -> Levels:
         """Return the levels of each factor that occur in some rows."""
-        complete = self._complete(data)
+        complete = self._is_complete(data)
         found = self.factor_values(data[complete]) if complete.any() else {}
-        return {
-            name: formula_factors.distinct(values)[1] for name, values in found.items()
-        }
+        return {name: factors.distinct(values)[1] for name, values in found.items()}
 
     def levels_absent_from(self, data: pd.DataFrame) -> Levels:
         """Return the levels that the training rows have, and these rows lack.
@@ -154,7 +187,7 @@ class Formula:
         for name, levels in self._levels_in(data).items():
             unused = self.unused_levels.get(name, [])
             if found := [level for level in levels if level in unused]:
-                raise ValueError(
+                raise FormulaError(
                     f"{name} is {listing(found)} in a new row that the model must "
                     "predict. The fit has no coefficient for that, since it met it in "
                     "no row after those that it conditions on. Use one of "
@@ -163,52 +196,54 @@ class Formula:
 
     @cached_property
     def miscomputed(self) -> bool:
-        """Whether an earlier release got other terms, by computing in narrow types."""
+        """Whether narrow number types gave a formula from an old file wrong terms."""
         if self.exact:
             return False
         wide = self.training.apply(wide_numbers)
         try:
             with silenced():
-                found, right = (
-                    self._values,
-                    replace(self, training=wide, exact=True)._values,
-                )
-        except ValueError:  # a function is lost, so only the types can tell
+                found = self._training_values
+                right = replace(self, training=wide, exact=True)._training_values
+        except FormulaError:  # a function is lost, so only the types can tell
             return not wide.dtypes.equals(self.training.dtypes)
         if found.shape != right.shape:
             return True
-        # The usual rounding of float32 changes no printed digit.
+        # Allow 1e-5 standard deviations: the usual rounding of float32 changes no
+        # printed digit.
         spread = np.where(np.isfinite(right), right, 0).std(axis=0)
         unit = np.where(spread > 0, spread, 1)
         return not np.allclose(found / unit, right / unit, 0, 1e-5, equal_nan=True)
 
-    def _filled_by_terms(self) -> list[Any]:
-        """Return the incomplete columns that only terms like ``x.fillna(0)`` read."""
-        strict = set()
+    def _optional_columns(self) -> list[Any]:
+        """Return the incomplete columns that every term reading them may fill in.
+
+        Those are terms such as ``x.fillna(0)``, and calls of the user's own functions.
+        """
+        required = set()
         for code in parsing.factor_codes(self.text):
-            read, called = parsing.names(parsing.parse(code))
+            read, called = parsing.names_in_factors(code)
             if not (FILLS.search(code) or any(name in self.names for name in called)):
-                strict.update(_columns(read, self.matrices))
+                required.update(_columns(read, self.matrices))
         return [
-            c
-            for c, column in self.training.items()
-            if column.hasnans and c not in strict
+            name
+            for name, column in self.training.items()
+            if column.hasnans and name not in required
         ]
 
     def _trained(self, optional: list[Any]) -> Formula:
-        """Return the formula with the rows that it can use as its training rows."""
+        """Return the formula trained on rows that lack only `optional` columns."""
         required = self.training.drop(columns=optional)
         complete = self.training[required.notna().all(axis=1).to_numpy()].reset_index(
             drop=True
         )
         if not len(complete):
-            raise ValueError(
+            raise FormulaError(
                 f"No row has values of all of {listing(required)}, which '~ "
                 f"{self.text}' needs. Fill them in, or leave one out."
             )
         columns = {name: for_patsy(column) for name, column in complete.items()}
         training = pd.DataFrame(columns, complete.index)
-        formula_factors.check_levels(self.text, training)
+        factors.check_level_counts(self.text, training)
         return replace(self, training=training, optional=optional)
 
     def _namespace(self, rows: pd.DataFrame) -> dict[Any, Any]:
@@ -223,8 +258,8 @@ class Formula:
         return variables
 
     @cached_property
-    def info(self) -> Any:
-        """Patsy's record of the terms, levels and stateful transforms."""
+    def info(self) -> patsy.DesignInfo:
+        """What patsy learns from the training rows: columns, levels and transforms."""
         names = {"np": np, "pd": pd}
         for name, (module, *attribute) in self.imports.items():
             with contextlib.suppress(ImportError, AttributeError):
@@ -232,19 +267,20 @@ class Formula:
                 names[name] = getattr(found, attribute[0]) if attribute else found
         environment = patsy.EvalEnvironment([names | self.names])
         variables = self._namespace(self.training)
-        with self._own_words():
-            terms = arithmetic.description(self.text) if self.exact else self.text
+        with self._explaining_errors():
+            terms = exact_terms(self.text) if self.exact else self.text
             info = patsy.incr_dbuilder(terms, lambda: iter([variables]), environment)
-        formula_factors.check_count(len(info.column_names) - 1)
-        formula_factors.hold_statistics(info, variables, len(self.training))
+        factors.check_count(len(info.column_names) - 1)
+        factors.hold_statistics(info, variables, len(self.training))
         if self.unused_levels:
-            return formula_factors.without_levels(
+            return factors.without_levels(
                 info, variables, environment, self.unused_levels
             )
         return info
 
     @contextlib.contextmanager
-    def _own_words(self) -> Any:
+    def _explaining_errors(self) -> Iterator[None]:
+        """Turn the errors of patsy's work into a `FormulaError`, with any remedy."""
         try:
             with np.errstate(all="ignore"):
                 yield
@@ -254,36 +290,47 @@ class Formula:
                 for name, (module, *_) in self.imports.items()
                 if module == "__main__" and name not in self.names
             ]
-            remedy = (
-                f". The saved results keep only the names of {listing(lost)}: define "
-                "them as they were, or give exog the finished columns, named as in the "
-                "parameters."
-            )
-            raise ValueError(
+            message = (
                 f"Cannot evaluate '~ {self.text}': {getattr(error, 'message', error)}"
-                + remedy * bool(lost)
-            ) from None
+            )
+            if lost:
+                message += (
+                    f". The saved results keep only the names of {listing(lost)}: "
+                    "define them as they were, or give exog the finished columns, "
+                    "named as in the parameters."
+                )
+            raise FormulaError(message) from None
+        except FormulaError:
+            raise
+        except ValueError as error:  # as from a spline whose knots do not fit the rows
+            raise FormulaError(str(error)) from error
 
     def _build(
         self, rows: pd.DataFrame, given: Mapping[str, Any] | None = None
     ) -> Array:
+        """Return the design matrix and its constant, for rows in training types."""
         info = self.info
         if not any(term.factors for term in info.terms) or not len(rows):
             return np.ones((len(rows), len(info.column_names)))
-        with self._own_words():
-            return formula_factors.build(
+        with self._explaining_errors():
+            return factors.build(
                 info, self._namespace(rows), len(rows), given or {}, self.unused_levels
             )
 
     @cached_property
-    def _values(self) -> Array:
+    def _training_values(self) -> Array:
         return self._build(self.training)
 
-    def _differing(self, values: Array, expected: Array) -> str | None:
-        """Return the first covariate whose values are not the expected ones."""
+    def _first_difference(self, values: Array, expected: Array) -> str | None:
+        """Return the first covariate whose values are not the expected ones, or None.
+
+        Values may differ by 1e-9 of the covariate's size, which allows for rounding.
+        """
         if values.shape != expected.shape:
             return self.text
-        size = np.abs(np.nan_to_num(self._values, posinf=0, neginf=0)).max(axis=0)
+        size = np.abs(np.nan_to_num(self._training_values, posinf=0, neginf=0)).max(
+            axis=0
+        )
         unit = np.where(size > 0, size, 1)
         same = np.isclose(
             values / unit, expected / unit, 1e-9, 1e-9, equal_nan=True
@@ -294,115 +341,141 @@ class Formula:
     def factors(self) -> dict[str, tuple[Any, ...]]:
         """The levels of each categorical factor, such as ``C(season)``, by its text."""
         return {
-            factor.name(): about.categories
-            for factor, about in self.info.factor_infos.items()
-            if about.categories is not None
+            factor.name(): factor_info.categories
+            for factor, factor_info in self.info.factor_infos.items()
+            if factor_info.categories is not None
         }
 
     def factor_values(self, data: pd.DataFrame) -> dict[str, Any]:
         """Return the values of the `factors` in rows that have every variable."""
         variables = self._namespace(in_training_types(self.training, data))
         return {
-            factor.name(): factor.eval(about.state, variables)
-            for factor, about in self.info.factor_infos.items()
-            if about.categories is not None
+            factor.name(): factor.eval(factor_info.state, variables)
+            for factor, factor_info in self.info.factor_infos.items()
+            if factor_info.categories is not None
         }
 
     def variables_of(self, text: str) -> list[Any]:
         """Return the variables of a factor, a term or a covariate."""
-        codes = [text] if text in [f.name() for f in self.info.factor_infos] else []
-        for term, place in self.info.term_slices.items():
-            if not codes and text in (term.name(), *self.info.column_names[place]):
+        codes = (
+            [text]
+            if text in [factor.name() for factor in self.info.factor_infos]
+            else []
+        )
+        for term, columns in self.info.term_slices.items():
+            if not codes and text in (term.name(), *self.info.column_names[columns]):
                 codes = [factor.code for factor in term.factors]
-        read = parsing.names(*map(parsing.parse, codes)).read
-        return [c for c in self.training if c in _columns(read, self.matrices)]
+        read = parsing.names_in_factors(*codes).read
+        return [name for name in self.training if name in _columns(read, self.matrices)]
 
     def learned_from_sample(self) -> str | None:
-        """Return a covariate whose shape, and not just its unit, depends on other rows.
+        """Return a covariate whose shape depends on the sample, or None.
 
-        A spline with knots at quantiles is one; a centred variable is not.
+        A spline with knots at quantiles is one. A standardised variable is not, since
+        only its origin and unit do. The test trains the formula on the first half of
+        its rows, and asks whether the covariates of those rows still span the same
+        space.
         """
         if self.unused_levels:
             return replace(self, unused_levels={}).learned_from_sample()
-        alone = replace(self, training=self.training.iloc[: len(self.training) // 2])
+        half = replace(self, training=self.training.iloc[: len(self.training) // 2])
         try:
-            designs = [self._values[: len(alone.training)], alone._values]
-        except ValueError:  # a saved formula has lost a function, or half is too little
+            designs = [
+                self._training_values[: len(half.training)],
+                half._training_values,
+            ]
+        except (
+            FormulaError
+        ):  # a saved formula has lost a function, or half is too little
             return None
         finite = np.isfinite(np.hstack(designs)).all(axis=1)
-        sides = []
-        for formula, values in zip((self, alone), designs, strict=True):
+        bases = []
+        for formula, values in zip((self, half), designs, strict=True):
             centred = values[finite] - values[finite].mean(axis=0)
             sizes = np.linalg.norm(centred, axis=0)
             varies = sizes > 1e-12 * np.linalg.norm(values[finite], axis=0)
             names = np.array(formula.info.column_names)[varies]
-            sides.append((names, centred[:, varies] / sizes[varies]))
-        for (names, columns), (_, others) in (sides, sides[::-1]):
-            left = columns - others @ np.linalg.lstsq(others, columns, rcond=None)[0]
-            if (changed := np.linalg.norm(left, axis=0) > 1e-5).any():
+            bases.append((names, centred[:, varies] / sizes[varies]))
+        for (names, columns), (_, others) in (bases, bases[::-1]):
+            residuals = (
+                columns - others @ np.linalg.lstsq(others, columns, rcond=None)[0]
+            )
+            if (changed := np.linalg.norm(residuals, axis=0) > 1e-5).any():
                 return str(names[changed][0])
         return None
 
     @cached_property
     def _reads_other_rows(self) -> str | None:
-        """A covariate whose value in one row depends on which others come with it."""
+        """A covariate that depends on which other rows are present, or None.
+
+        The test builds the covariates of some parts of the training rows alone: the
+        first half, the last row, and the lower and upper half by each covariate. The
+        last would change a rank or a median split. Only 20 covariates are used, to
+        bound the time.
+        """
         rows = np.arange(len(self.training))
         parts = [rows[: len(rows) // 2], rows[-1:]]
-        for column in self._values.T[:20]:
+        for column in self._training_values.T[:20]:
             parts += np.array_split(np.argsort(column), 2)
         for part in parts:
             try:
                 with silenced():
                     values = self._build(self.training.iloc[part])
-            except ValueError:
+            except FormulaError:
                 if len(part) > 1:
                     return self.text
             else:
-                if term := self._differing(values, self._values[part]):
+                if term := self._first_difference(values, self._training_values[part]):
                     return term
         return None
 
     def find_variables(self, data: pd.DataFrame) -> pd.DataFrame:
         """Return those of the formula's variables that a table has."""
-        others = {
+        plain_labels = {
             f"{name}[{label}]": label
             for name, labels in self.matrices.items()
             for label in labels
             if label not in self.shadowed
         }
-        found = {c: c if c in data else others.get(c) for c in self.training}
+        found = {
+            name: name if name in data else plain_labels.get(name)
+            for name in self.training
+        }
         found = {name: column for name, column in found.items() if column in data}
-        if twice := [c for c in found.values() if list(data).count(c) > 1]:
-            raise ValueError(f"Two columns are named {twice[0]!r}. Drop or rename one.")
+        if twice := [name for name in found.values() if list(data).count(name) > 1]:
+            raise FormulaError(
+                f"Two columns are named {twice[0]!r}. Drop or rename one."
+            )
         return data[list(found.values())].set_axis(list(found), axis=1)
 
     def evaluate(
         self, data: pd.DataFrame, factors: Mapping[str, Any] | None = None
     ) -> pd.DataFrame:
-        """Return the covariates without the constant; NaN where a column is missing.
+        """Return the covariates without the constant; NaN where a variable is missing.
 
-        `factors` gives some factors other values than the data would.
+        `factors` gives some categorical factors other values than the data would.
         """
         self._require_same_functions()
         return self._covariates(data, factors)
 
     def _covariates(
-        self, data: pd.DataFrame, factors: Mapping[str, Any] | None = None
+        self, data: pd.DataFrame, given: Mapping[str, Any] | None = None
     ) -> pd.DataFrame:
+        """Do the work of `evaluate`. In an incomplete row, the other terms are 0."""
         data = self.find_variables(data)
         if absent := [column for column in self.training if column not in data]:
-            raise ValueError(
+            raise FormulaError(
                 f"exog lacks {listing(absent)}, which '~ {self.text}' needs."
             )
         missing = data.drop(columns=self.optional).isna()
         complete = ~missing.any(axis=1).to_numpy()
-        built = self._build(in_training_types(self.training, data[complete]), factors)
+        built = self._build(in_training_types(self.training, data[complete]), given)
         values = np.zeros((len(data), built.shape[1]))
         values[complete] = built
         if not complete.all():
-            for term, place in self.info.term_name_slices.items():
+            for term, columns in self.info.term_name_slices.items():
                 lacks = missing.filter(self.variables_of(term)).any(axis=1)
-                values[lacks.to_numpy(), place] = np.nan
+                values[lacks.to_numpy(), columns] = np.nan
         table = pd.DataFrame(values, index=data.index, columns=self.info.column_names)
         return table.drop(columns=["Intercept", *self.dropped], errors="ignore")
 
@@ -412,24 +485,24 @@ class Formula:
         return self._covariates(data)
 
     def response(self, data: pd.DataFrame) -> Array:
-        """Return the values of the formula's one factor in new rows, as states."""
+        """Return a left side's term in new rows; None where a variable is missing."""
         self._require_repeatable()
         found = self.find_variables(data)
         if absent := [column for column in self.training if column not in found]:
-            raise ValueError(
+            raise FormulaError(
                 f"The new data lack {listing(absent)}, which {self.text!r} needs."
             )
-        complete = self._complete(found)
+        complete = self._is_complete(found)
         values = np.full(len(data), None, dtype=object)
-        for factor, about in self.info.factor_infos.items() if complete.any() else ():
-            with self._own_words():
+        if not complete.any():
+            return values
+        for factor, factor_info in self.info.factor_infos.items():
+            with self._explaining_errors():
                 result = factor.eval(
-                    about.state,
+                    factor_info.state,
                     self._namespace(in_training_types(self.training, found[complete])),
                 )
-            values[complete] = list(
-                result.data if hasattr(result, "contrast") else result
-            )
+            values[complete] = list(patsy_internals.unboxed(result).data)
         return values
 
     def _require_same_functions(self) -> None:
@@ -441,25 +514,26 @@ class Formula:
             values = self._build(self.training)
         except NewLevelError:
             values = np.empty((0, 0))
-        if not formula_checksums.match(values, self.checksums):
-            raise ValueError(
+        if not checksums.match(values, self.checksums):
+            raise FormulaError(
                 f"'~ {self.text}' no longer gives the covariates of the fit. Restore "
                 f"{listing(outside)} and what they read, or fit again."
             )
 
     def _require_repeatable(self) -> None:
+        """Refuse to evaluate new rows if they would not be treated as the old were."""
         self._require_same_functions()
         if term := self._reads_other_rows:
-            raise ValueError(
+            raise FormulaError(
                 f"The term {term!r} depends on the whole sample, so new rows cannot go "
                 "through it as the model's data did. Use center(), standardize() or "
                 "fixed numbers in it, or make it a column of the data."
             )
 
     def portable(self, functions: bool = False) -> Formula:
-        """Return a copy that holds only plain values, and imports the rest again.
+        """Return a copy for saving, with `imports` for its modules and functions.
 
-        With `functions`, it also holds those that no module has.
+        With `functions`, it still holds those that cannot be imported from any module.
         """
         values, imports = {}, dict(self.imports)
         for name, value in self.names.items():
@@ -470,7 +544,7 @@ class Formula:
             ):
                 values[name] = value
             else:
-                imports[name] = _home(value, name)
+                imports[name] = _import_path(value, name)
                 if functions and imports[name][0] == "__main__":
                     cached = hasattr(value, "cache_info")  # pickled by its name alone
                     values[name] = value.__wrapped__ if cached else value
@@ -484,7 +558,7 @@ class Formula:
 
 
 def _columns(names: Collection[Any], matrices: Matrices) -> list[Any]:
-    """Return the columns that hold some variables."""
+    """Return the columns that hold some variables; a matrix has several."""
     return [
         column
         for name in names
@@ -496,8 +570,11 @@ def _columns(names: Collection[Any], matrices: Matrices) -> list[Any]:
     ]
 
 
-def _home(value: Any, name: str) -> list[str]:
-    """Return the module and name of an object, or else the user's name for it."""
+def _import_path(value: Any, name: str) -> list[str]:
+    """Return the module and the name from which an object can be imported again.
+
+    If there is none, return "__main__" and the user's `name` for it.
+    """
     attribute = getattr(value, "__name__", name)
     for module in (getattr(value, "__module__", ""), "numpy", "scipy.special"):
         if getattr(sys.modules.get(module), attribute, None) is value:

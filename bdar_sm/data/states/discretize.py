@@ -1,8 +1,13 @@
-"""Measurements into ordered states."""
+"""Measurements into ordered states, at given cut points or at quantiles.
+
+With the cuts c_1 < ... < c_m, a value x gets the state k for which c_(k-1) < x <= c_k,
+where c_0 and c_(m+1) are infinite. Quantiles are NumPy's default, which interpolates
+linearly between the sorted values.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,22 +23,26 @@ from bdar_sm.data.intake import as_frame
 from bdar_sm.data.per_series import per_series
 from bdar_sm.data.states import missing_codes
 from bdar_sm.data.states.scale import states_by_series
+from bdar_sm.data.types import MissingValues, NameOrColumn, PerSeries, States, TableLike
 
-# A difference of two levels keeps their rounding, which can be 10^5 times its own.
+# The relative error by which a value may miss a cut, in double and in single precision.
+# A difference of two levels keeps their rounding error, which can be far larger than
+# its own. So these are about 10^5 and 10^2 times the machine epsilon. They were not
+# tuned.
 _ROUNDING, _SINGLE_ROUNDING = 1e-10, 1e-5
 
 
 @explains_keywords
 def discretize(
-    data: Any,
+    data: TableLike,
     *,
-    cuts: Any = None,
-    quantiles: Any = None,
+    cuts: PerSeries[float | Sequence[float] | Array] | None = None,
+    quantiles: int | Sequence[float] | None = None,
     pooled: bool = False,
-    labels: Any = None,
-    time: Any = None,
-    groups: Any = None,
-    na_values: Any = None,
+    labels: PerSeries[States | None] = None,
+    time: NameOrColumn = None,
+    groups: NameOrColumn = None,
+    na_values: MissingValues = None,
 ) -> pd.DataFrame | pd.Series:
     """Turn measurements into ordered states.
 
@@ -46,7 +55,8 @@ def discretize(
     data : DataFrame, Series or array_like
         Numbers. Missing values stay missing.
     cuts : sequence of float or dict, optional
-        Increasing cut points for all columns, or a dict of them by column.
+        Increasing cut points for all columns, a list of them for each, or a dict of
+        them by column.
     quantiles : int or sequence of float, optional
         The number of equally filled states, or the probabilities to cut at. Give
         either this or `cuts`. Where equal values would leave a state empty, the cuts
@@ -79,19 +89,19 @@ def discretize(
     """
     if (cuts is None) == (quantiles is None):
         raise ValueError("Give either cuts=[...] or quantiles=N, such as quantiles=3.")
-    frame = _indexed(as_frame(data), time, groups, frames.has_labels(data))
+    converted, labelled = frames.convert(data)
+    frame = _indexed(as_frame(converted), time, groups, labelled)
     names = list(frame.columns)
     if not frame.columns.is_unique:
         raise ValueError(f"The columns {listing(names)} must have different names.")
     codes = missing_codes.by_series(na_values, names)
-    columns = dict(
-        zip(
-            names,
-            map(_measurements, (z for _, z in frame.items()), names, codes),
-            strict=True,
-        )
+    columns = {
+        name: _measurements(frame.iloc[:, i], name, codes[i])
+        for i, name in enumerate(names)
+    }
+    missing_codes.warn_of_unmatched(
+        na_values, {name: [column] for name, column in frame.items()}
     )
-    missing_codes.warn_of_unmatched(na_values, {name: [z] for name, z in frame.items()})
     errors = {name: _relative_error(column) for name, column in frame.items()}
     if check_bool(pooled, "pooled") and cuts is not None:
         raise ValueError(
@@ -100,10 +110,12 @@ def discretize(
     if quantiles is not None:
         together = np.concatenate(list(columns.values())) if pooled else None
         cuts = {
-            n: _quantiles(v if together is None else together, quantiles, n, errors[n])
-            for n, v in columns.items()
+            name: _quantiles(
+                values if together is None else together, quantiles, name, errors[name]
+            )
+            for name, values in columns.items()
         }
-    states, used = {}, {}
+    states, cuts_used = {}, {}
     for name, given, edges in zip(
         names,
         states_by_series(labels, names),
@@ -116,35 +128,43 @@ def discretize(
                 "Give one label more than there are cuts."
             )
         values = columns[name]
-        places = np.where(np.isnan(values), -1, _states(values, edges, errors[name]))
+        positions = np.where(
+            np.isnan(values), -1, _interval_of(values, edges, errors[name])
+        )
         categories = list(given or range(1, len(edges) + 2))
-        states[name] = pd.Categorical.from_codes(places, categories, ordered=True)
-        used[name] = edges.tolist()
+        states[name] = pd.Categorical.from_codes(positions, categories, ordered=True)
+        cuts_used[name] = edges.tolist()
     result = pd.DataFrame(states, index=frame.index)
-    data = frames.to_pandas(data)
-    if len(names) == 1 and not isinstance(data, Mapping) and np.ndim(data) == 1:
-        result = result[names[0]].rename(getattr(data, "name", None))
-    result.attrs["cuts"] = used
+    if (
+        len(names) == 1
+        and not isinstance(converted, Mapping)
+        and np.ndim(converted) == 1
+    ):
+        result = result[names[0]].rename(getattr(converted, "name", None))
+    result.attrs["cuts"] = cuts_used
     return result
 
 
 def _indexed(
-    frame: pd.DataFrame, time: Any, groups: Any, labelled: bool
+    frame: pd.DataFrame, time: NameOrColumn, groups: NameOrColumn, labelled: bool
 ) -> pd.DataFrame:
     """Move any columns of times and units into the index."""
     if time is None and groups is None:
         return frame
-    frame, found = keys.split(frame, time, groups, labelled=labelled, read=False)
-    if found.units is None:
-        return frame.set_axis(found.labels.rename(found.labels.name or "time"))
-    if time is None and frames.is_default(found.labels):
-        return frame.set_axis(found.units)
-    return frame.set_axis(pd.MultiIndex.from_arrays([found.units, found.labels]))
+    frame, row_keys = keys.split(
+        frame, time, groups, labelled=labelled, read_times=False
+    )
+    if row_keys.units is None:
+        return frame.set_axis(row_keys.labels.rename(row_keys.labels.name or "time"))
+    if time is None and frames.is_default(row_keys.labels):
+        return frame.set_axis(row_keys.units)
+    return frame.set_axis(pd.MultiIndex.from_arrays([row_keys.units, row_keys.labels]))
 
 
 def _measurements(
     column: pd.Series, name: Hashable, na_values: tuple[Any, ...]
 ) -> Array:
+    """Return a column as floats, with NaN for missing values, or refuse it."""
     if _relative_error(column) > _ROUNDING:
         # As a float32, 5.9 lies above the cut 5.9; its printed value does not.
         column = column.astype(str).where(column.notna(), "nan").astype(float)
@@ -158,7 +178,9 @@ def _measurements(
         column = column.mask(column.isin(map(missing_codes.as_number, na_values)))
     if (values := frames.floats(column)) is None:
         seen = missing_codes.distinct_values(column.astype(object))
-        texts = [z for z in seen if isinstance(missing_codes.as_number(z), str)]
+        texts = [
+            value for value in seen if isinstance(missing_codes.as_number(value), str)
+        ]
         raise ValueError(
             f"Column {name!r} holds {listing(texts or seen, 3)}, not "
             "numbers. "
@@ -171,7 +193,7 @@ def _measurements(
         raise ValueError(
             f"Column {name!r} holds an infinite value. Correct it, or make it missing."
         )
-    if len(values) >= 20:  # fewer do not show what lies far off
+    if len(values) >= missing_codes.FEWEST_ROWS:
         missing_codes.warn_of_usual(values, name, missing_codes.looks_ordinal(values))
     return values
 
@@ -182,19 +204,26 @@ def _relative_error(column: pd.Series) -> float:
     return _SINGLE_ROUNDING if single else _ROUNDING
 
 
-def _slack(values: Array, edges: Array, error: float) -> Array:
-    """Return how far above each cut a value may lie by rounding alone."""
+def _tolerance(values: Array, edges: Array, error: float) -> Array:
+    """Return how far above each cut a value may lie by rounding alone.
+
+    It is `error` times the size of the cut or of the larger values, and 0 for whole
+    numbers, which are exact.
+    """
     known = values[~np.isnan(values)]
     if not (known % 1).any():
         return np.zeros(len(edges))
     size = np.maximum(np.abs(edges), np.quantile(np.abs(known), 0.9))
-    # Far from 0, the values' own spread shows that small differences are real.
+    # Values that are large and close together, such as timestamps, differ for real by
+    # small amounts. So stay below 1e-4 of their range, as far as rounding itself
+    # allows.
     spread = np.ptp(np.append(known, edges))
     return np.minimum(error * size, np.maximum(1e-4 * spread, error / 100 * size))
 
 
-def _states(values: Array, edges: Array, error: float) -> Array:
-    return np.searchsorted(edges + _slack(values, edges, error), values)
+def _interval_of(values: Array, edges: Array, error: float) -> Array:
+    """Return the number of the interval, from 0, in which each value lies."""
+    return np.searchsorted(edges + _tolerance(values, edges, error), values)
 
 
 def _check_length(given: Any, what: str) -> None:
@@ -203,6 +232,7 @@ def _check_length(given: Any, what: str) -> None:
 
 
 def _quantiles(values: Array, quantiles: Any, name: Hashable, error: float) -> Array:
+    """Return the cuts at some quantiles, moved if ties would leave a state empty."""
     if not pd.api.types.is_list_like(quantiles):
         count = check_int(quantiles, "quantiles", 2)
         shares = np.arange(1, count) / count
@@ -218,26 +248,35 @@ def _quantiles(values: Array, quantiles: Any, name: Hashable, error: float) -> A
     if not len(values):
         raise ValueError(f"Column {name!r} has no values. Choose another column.")
     edges = np.quantile(values, shares)
-    if np.bincount(_states(values, edges, error), minlength=len(edges) + 1).all():
+    if np.bincount(_interval_of(values, edges, error), minlength=len(edges) + 1).all():
         return edges
     return _between_ties(np.sort(values), shares, name, error)
 
 
 def _between_ties(values: Array, shares: Array, name: Hashable, error: float) -> Array:
-    """Return the cuts nearest to some shares that leave no state empty."""
-    ends = np.flatnonzero(np.diff(values) > _slack(values, values[:-1], error))
+    """Return the cuts that leave no state empty and come nearest to some quantiles.
+
+    `values` is sorted, and `shares` holds the quantiles' probabilities. A cut can lie
+    only at the end of a run of equal values. Warn if a state's share of the values is
+    then off by more than a quarter of what was asked for.
+    """
+    run_ends = np.flatnonzero(np.diff(values) > _tolerance(values, values[:-1], error))
     count = len(shares)
-    if len(ends) < count:
+    if len(run_ends) < count:
         raise ValueError(
             f"Column {name!r} has too many equal values for {count + 1} states: only "
-            f"{len(ends) + 1} different ones. Ask for fewer quantiles, or give cuts."
+            f"{len(run_ends) + 1} different ones. Ask for fewer quantiles, or give "
+            "cuts."
         )
-    below, order = (ends + 1) / len(values), np.arange(count)
+    below, order = (run_ends + 1) / len(values), np.arange(count)
     nearest = np.searchsorted((below[1:] + below[:-1]) / 2, shares)
+    # Move cuts that chose the same run apart: upwards, and back where runs run out.
     chosen = (
-        np.minimum(np.maximum.accumulate(nearest - order), len(ends) - count) + order
+        np.minimum(np.maximum.accumulate(nearest - order), len(run_ends) - count)
+        + order
     )
-    filled, wanted = (np.diff(z, prepend=0, append=1) for z in (below[chosen], shares))
+    filled = np.diff(below[chosen], prepend=0, append=1)
+    wanted = np.diff(shares, prepend=0, append=1)
     if (np.abs(filled - wanted) > wanted / 4).any():
         warn(
             f"Column {name!r} has many equal values, so its states hold "
@@ -246,7 +285,7 @@ def _between_ties(values: Array, shares: Array, name: Hashable, error: float) ->
             f"{option('cuts')}.",
             ValueWarning,
         )
-    return values[ends[chosen]]
+    return values[run_ends[chosen]]
 
 
 def _cuts_by_column(cuts: Any, names: list[Hashable]) -> list[Array]:

@@ -1,4 +1,7 @@
-"""What users say of each series' states: local moves, absorbing states, and events."""
+"""Arguments that name series or their states: `event`, `series`, `local`, `absorbing`.
+
+They can be read only once the scales are known, since their labels become codes.
+"""
 
 from __future__ import annotations
 
@@ -17,21 +20,27 @@ from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.per_series import check_series_names, is_list_of_lists, per_series
 from bdar_sm.data.states.scale import Scale
 from bdar_sm.data.time.periods import label
+from bdar_sm.data.types import EventLike, PerSeries, State, States
 from bdar_sm.kernels.event import Event
 
-# A range of counts is cut to this length; no table of counts is as long.
+# An event such as range(10, 10**12) is cut to this many counts. Not tuned: it only has
+# to exceed the number of counts that a forecast can list.
 _LONGEST_RANGE = 10**7
 
 
 def _listed(states: Any) -> Sequence[Any]:
+    """Return one state, or several, as a sequence; a range is not expanded."""
     if isinstance(states, range):
         return states[:_LONGEST_RANGE]
     states = frames.to_pandas(states)
     return list(states) if pd.api.types.is_list_like(states) else [states]
 
 
-def _has(scale: Scale, state: Any) -> bool:
-    if isinstance(state, bool | np.bool_) and not set(scale.labels or [2]) <= {0, 1}:
+def _is_state(scale: Scale, state: Any) -> bool:
+    """Say whether a value is on a scale. True and False fit only the scale 0, 1."""
+    if isinstance(state, bool | np.bool_) and not (
+        scale.labels and set(scale.labels) <= {0, 1}
+    ):
         return False
     if scale.labels:
         return not pd.api.types.is_list_like(state) and state in scale.labels
@@ -40,18 +49,19 @@ def _has(scale: Scale, state: Any) -> bool:
     )
 
 
-def _refuse(state: Any, scales: Sequence[Scale], what: str) -> None:
+def _refuse_state(state: State, scales: Sequence[Scale], what: str) -> None:
+    """Refuse a value of the argument `what` that is on none of the scales."""
     known = "; ".join(
-        f"{s.name!r} has " + (listing(s.labels, 25) or "counts from 0") for s in scales
+        f"{scale.name!r} has " + (listing(scale.labels, 25) or "counts from 0")
+        for scale in scales
     )
-    declare = any(s.labels and not s.declared for s in scales)
-    raise ValueError(
-        f"{what} has {state!r}, which is no state: {known}. Correct it"
-        f"{', or declare the whole scale with states=' * declare}."
-    )
+    remedy = "Correct it"
+    if any(scale.labels and not scale.declared for scale in scales):
+        remedy += ", or declare the whole scale with states="
+    raise ValueError(f"{what} has {state!r}, which is no state: {known}. {remedy}.")
 
 
-def codes_of(scale: Scale, states: Any, what: str) -> Array:
+def codes_of(scale: Scale, states: State | States, what: str) -> Array:
     """Return the codes of one state, or of a list of them."""
     states = _listed(states)
     if (
@@ -61,14 +71,14 @@ def codes_of(scale: Scale, states: Any, what: str) -> Array:
     ):
         return np.arange(states.start, states.stop, states.step).clip(0)
     for state in states:
-        if not _has(scale, state):
-            _refuse(state, [scale], what)
+        if not _is_state(scale, state):
+            _refuse_state(state, [scale], what)
     codes = map(scale.labels.index if scale.labels else int, states)
     return np.unique(np.array(list(codes), dtype=int))
 
 
 def read_series_names(given: Any, scales: Sequence[Scale]) -> list[int]:
-    """Return the numbers of one named series, or of a list of different ones."""
+    """Return the position of one named series, or of each in a list of them."""
     names = [scale.name for scale in scales]
     listed = [given] if isinstance(given, tuple) and given in names else _listed(given)
     check_series_names(dict.fromkeys(listed), names, "series")
@@ -82,11 +92,13 @@ def for_each(given: Any, scales: Sequence[Scale], what: str, default: Any) -> li
     return list(per_series(given, [scale.name for scale in scales], what, default))
 
 
-def read_local(given: Any, scales: Sequence[Scale]) -> tuple[bool, ...]:
+def read_local(given: PerSeries[bool], scales: Sequence[Scale]) -> tuple[bool, ...]:
     """Return whether each series has local moves."""
     names = [scale.name for scale in scales]
-    if not isinstance(given, Mapping) and (
-        named := [z for z in _listed(given) if isinstance(z, str) and z in names]
+    if not isinstance(given, bool | Mapping) and (
+        named := [
+            name for name in _listed(given) if isinstance(name, str) and name in names
+        ]
     ):
         raise ValueError(
             f"local takes True or False. For some series alone, write "
@@ -96,8 +108,11 @@ def read_local(given: Any, scales: Sequence[Scale]) -> tuple[bool, ...]:
     return tuple(check_bool(flag, "local") for flag in flags)
 
 
-def read_event(event: Any, how: str, scales: Sequence[Scale]) -> Event:
-    """Read an event: states by series, or for one series just its states."""
+def read_event(event: EventLike, how: str, scales: Sequence[Scale]) -> Event:
+    """Read an event: a dict of states by series, or for one series just its states.
+
+    `how` says whether "any" or "all" of the named series must be in their states.
+    """
     every = check_choice(how, "how", ("any", "all")) == "all"
     if not isinstance(event, Mapping) and len(scales) == 1:
         event = {scales[0].name: event}
@@ -116,15 +131,19 @@ def read_event(event: Any, how: str, scales: Sequence[Scale]) -> Event:
     return Event(codes, every)
 
 
-def read_absorbing(given: Any, scales: Sequence[Scale]) -> tuple[tuple[Any, ...], ...]:
+def read_absorbing(
+    given: PerSeries[State | States], scales: Sequence[Scale]
+) -> tuple[tuple[Any, ...], ...]:
     """Return the labels of each series' absorbing states.
 
     One list for all series gives each series those of the states that it has.
     """
+    if given is None:
+        return ((),) * len(scales)
     if isinstance(given, Mapping):
         given = {name: states for name, states in given.items() if states is not None}
     elif not is_list_of_lists(given):
-        given = _shared_absorbing([] if given is None else _listed(given), scales)
+        given = _shared_absorbing(_listed(given), scales)
     names = [scale.name for scale in scales]
     by_series = per_series(given, names, "absorbing", lists=True)
     return tuple(
@@ -145,17 +164,18 @@ def _shared_absorbing(
             raise ValueError(
                 f"absorbing lists states, such as ['default'], and not {state!r}."
             )
-        if not any(_has(scale, state) for scale in scales):
-            _refuse(state, scales, "absorbing")
-    return [[state for state in states if _has(scale, state)] for scale in scales]
+        if not any(_is_state(scale, state) for scale in scales):
+            _refuse_state(state, scales, "absorbing")
+    return [[state for state in states if _is_state(scale, state)] for scale in scales]
 
 
 def check_absorbed(data: Dataset, series: int, absorbing: Array) -> None:
-    """Refuse data in which a series leaves an absorbing state."""
+    """Refuse data in which a series leaves an `absorbing` code, even after a gap."""
     known = np.flatnonzero(data.codes[:, series] != MISSING)
     codes, scale = data.codes[known, series], data.scales[series]
     leaves = np.isin(codes[:-1], absorbing) & (np.diff(codes) != 0)
-    for i in np.flatnonzero(leaves & (np.diff(data.unit[known]) == 0))[:1]:
+    if (leaves := leaves & (np.diff(data.unit[known]) == 0)).any():
+        i = leaves.argmax()
         old, new = scale.index(codes[i : i + 2]).tolist()
         when = data.timeline.index(known[i + 1 : i + 2])[0]
         raise ValueError(

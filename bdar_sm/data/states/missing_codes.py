@@ -1,4 +1,11 @@
-"""Codes that stand for missing values: those that users state, and the usual ones."""
+"""Values that stand for "missing": those that the user lists, and the usual ones.
+
+The codes in `na_values` become gaps. Codes and labels that only look like those of
+surveys, such as 99 or "Don't know", stay data, and give a warning that names them.
+
+The distances at which a usual code counts as far from the data are rules of thumb, with
+no record of tuning. They decide only whether there is a warning, and change no number.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +13,7 @@ import difflib
 import functools
 import itertools
 import numbers
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +28,12 @@ from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import listing, option, warn
 from bdar_sm.data import frames
 from bdar_sm.data.per_series import is_list_of_lists, per_series
-from bdar_sm.data.states import missing_labels
+from bdar_sm.data.types import MissingValues
+
+#: Fewer rows than this do not show which values lie far from the rest.
+FEWEST_ROWS = 20
+#: More distinct whole numbers than this are not taken for a rating scale.
+MOST_SCALE_POINTS = 12
 
 # Codes that are usual on an ordinal scale, and too common elsewhere to suspect.
 _ORDINAL = (-1, -7, -8, 7, 8, 9, 66, -66, 96, -96)
@@ -39,20 +52,46 @@ _STATA_BYTE = range(101, 128)
 _STATA_WIDER = (*range(32_741, 32_768), *range(2_147_483_621, 2_147_483_648))
 _ANYWHERE = (-9, *_SURVEY, *_STATA_WIDER)
 
+# Stata's and SAS's missing values, as they are written in text.
+_STATA_TEXT = re.compile(r"\.[a-z]?", re.IGNORECASE)
+# The code before a label, as in "99. DK", "[-1] no answer" or ".r:Refused".
+_LEADING_CODE = re.compile(r"^[\[(]?(?:-?\d+|\.[a-z])\b[\])]?[\s.:=-]*")
+# What ends the first phrase of a label, as in "Refused (vol.)".
+_SEPARATOR = re.compile(r"\s*(?:[/,;:(\[]|\s-\s|\sor\s)\s*")
+_NO_ANSWER = re.compile(
+    r"(?:dont|do not|doesnt|does not) know.*|(?:cant|cannot) (?:choose|say|remember)"
+    r"|refus(?:ed?|al)|(?:refused?|declined?|prefers? not|rather not) (?:to )?"
+    r"(?:answer|say|respond|state).*|(?:not |in)applicable.*|does not apply"
+    r"|not (?:asked.*|answered|ascertained|stated|reported|available|in universe)"
+    r"|no (?:answer|response|reply|data)|(?:item )?non[- ]?response"
+    r"|(?:system[- ]|user[- ])?missing(?: data| value)?|sysmis"
+    r"|(?:(?:in)?valid|legitimate) skip|skipped on web"
+    r"|wei(?:ss|ß) nicht|keine angabe|verweigert"
+    r"|ne sait pas|sans réponse|no sabe|no contesta"
+)
+# Some of these are also codes of countries, such as DK and NA.
+_ABBREVIATION = re.compile(r"dk|rf|na|dkna|nap|iap|inap|niu|nsp|nsnc")
+# In the middle of an ordered scale, these are its neutral point.
+_UNDECIDED = re.compile(r"no opinion|not sure|unsure|unknown")
+_DECISION = re.compile(r"approved|accepted|granted")
+
 
 @dataclass(frozen=True)
 class Checked:
-    """A user's `na_values`, which `warn_of_unmatched` has seen already."""
+    """A user's `na_values` that `from_formula` has already warned of, if need be."""
 
-    na_values: Any
+    na_values: MissingValues
 
 
-def by_series(na_values: Any, names: Sequence[Hashable]) -> list[tuple[Any, ...]]:
+def by_series(
+    na_values: MissingValues | Checked, names: Sequence[Hashable]
+) -> list[tuple[Any, ...]]:
     """Return the codes that `na_values` gives for each series."""
     if isinstance(na_values, Checked):
         na_values = na_values.na_values
-    given = per_series(frames.by_name(na_values), names, "na_values", lists=True)
-    return list(map(read_codes, given))
+    if isinstance(na_values, pd.Series):  # by name even if each series has one code
+        na_values = frames.by_name(na_values)
+    return list(map(read_codes, per_series(na_values, names, "na_values", lists=True)))
 
 
 def read_codes(given: Any) -> tuple[Any, ...]:
@@ -93,22 +132,23 @@ def as_number(value: Any) -> Any:
 
 def is_code(value: Any, codes: tuple[Any, ...]) -> bool:
     """Say whether a value is one of the codes; "99" is 99, as in a file."""
-    return bool(codes) and as_number(value) in _read(codes)
+    return bool(codes) and as_number(value) in _code_set(codes)
 
 
 @functools.lru_cache(maxsize=8)
-def _read(codes: tuple[Any, ...]) -> frozenset[Any]:
+def _code_set(codes: tuple[Any, ...]) -> frozenset[Any]:
+    """Return codes in the forms in which `as_number` may return them from a column."""
     read = set(map(as_number, codes))
     # In a column of float32, -99.9 is a slightly different number.
-    single = {float(np.float32(z)) for z in read if isinstance(z, float) and z % 1}
+    single = {
+        float(np.float32(code)) for code in read if isinstance(code, float) and code % 1
+    }
     return frozenset(read | single)
 
 
 def is_stata_text(value: Any) -> bool:
-    """Say whether a value is one of ".", ".a", ..., ".z"."""
-    return isinstance(value, str) and bool(
-        missing_labels.STATA_TEXT.fullmatch(value.strip())
-    )
+    """Say whether a value is one of Stata's missing values ".", ".a", ..., ".z"."""
+    return isinstance(value, str) and bool(_STATA_TEXT.fullmatch(value.strip()))
 
 
 def distinct_values(column: pd.Series) -> list[Any]:
@@ -121,7 +161,7 @@ def distinct_values(column: pd.Series) -> list[Any]:
 def warn_of_unmatched(na_values: Any, columns: Mapping[Any, list[pd.Series]]) -> None:
     """Warn of codes that occur in none of the columns that they are meant for.
 
-    `columns` has, under each name, the columns in which its codes count.
+    `columns` has, under each name that `na_values` may use, the columns to search.
     """
     if na_values is None or isinstance(na_values, Checked):
         return
@@ -130,20 +170,20 @@ def warn_of_unmatched(na_values: Any, columns: Mapping[Any, list[pd.Series]]) ->
             warn_of_unmatched(na_values[name], {name: columns[name]})
         return
     codes = read_codes(na_values)
-    every = itertools.chain.from_iterable(columns.values())
-    values = [value for column in every for value in distinct_values(column)]
+    searched = itertools.chain.from_iterable(columns.values())
+    values = [value for column in searched for value in distinct_values(column)]
     present = set(map(as_number, values))
     unmatched = [
         code
         for code in codes
-        if present.isdisjoint(_read((code,))) and not _is_always_missing(code)
+        if present.isdisjoint(_code_set((code,))) and not _is_always_missing(code)
     ]
     # A range of codes is not meant to occur in full.
     if not unmatched or (isinstance(na_values, range) and len(unmatched) < len(codes)):
         return
     texts = [value for value in dict.fromkeys(values) if isinstance(value, str)]
     texts = [text for text in texts if not is_code(text, codes)]
-    meant = missing_labels.find(texts, ordered=False) or [
+    suggestions = missing_answers(texts, ordered=False) or [
         text
         for code in unmatched[:6]
         if isinstance(code, str)
@@ -153,8 +193,8 @@ def warn_of_unmatched(na_values: Any, columns: Mapping[Any, list[pd.Series]]) ->
         f"{option('na_values')} has {listing(unmatched)}, which matches no value of "
         f"{listing(columns)}. "
         + (
-            f"Write the labels as the data have them, such as {listing(meant)}."
-            if meant
+            f"Write the labels as the data have them, such as {listing(suggestions)}."
+            if suggestions
             else "Correct it, or leave it out."
         ),
         ValueWarning,
@@ -162,41 +202,92 @@ def warn_of_unmatched(na_values: Any, columns: Mapping[Any, list[pd.Series]]) ->
 
 
 def _is_always_missing(code: Any) -> bool:
+    """Say whether a value is a gap even if `na_values` does not list it."""
     if isinstance(code, str):
         return not code.strip() or is_stata_text(code)
-    return isinstance(code, float) and bool(np.isnan(code) or frames.is_filler(code))
+    return isinstance(code, float) and bool(
+        np.isnan(code) or frames.is_stored_missing(code)
+    )
+
+
+# Values that look as if they stood for a missing one
+
+
+def _first_phrase(text: str) -> str:
+    """Return a label in lower case, without its code, apostrophes and additions."""
+    text = re.sub(r"['\u2019`\u00b4]", "", " ".join(text.lower().split()))
+    text = re.sub(r"\bn[/.]a\b", "na", _LEADING_CODE.sub("", text)).replace(
+        "ns/nc", "nsnc"
+    )
+    return _SEPARATOR.split(text.lstrip("(["))[0].replace("_", " ").strip(" .*)]")
+
+
+def missing_answers(labels: Sequence[Any], ordered: bool) -> list[str]:
+    """Return the labels that seem to mark a missing answer, such as "Don't know".
+
+    `labels` holds all of a column's labels, in their order if they are `ordered`, since
+    the others tell how to read one such as "Refused" or "Not sure".
+    """
+    phrases = {text: _first_phrase(text) for text in labels if isinstance(text, str)}
+    are_country_codes = (
+        not ordered
+        and len(phrases) == len(labels)
+        and all(len(text) <= 3 and text.isupper() for text in phrases)
+    )
+    # Beside "Approved", "Refused" is what became of an application.
+    decisions = any(map(_DECISION.fullmatch, phrases.values()))
+    found = {
+        text
+        for text, phrase in phrases.items()
+        if _STATA_TEXT.fullmatch(text.strip())
+        or (_NO_ANSWER.fullmatch(phrase) and not (decisions and phrase == "refused"))
+        or (_ABBREVIATION.fullmatch(phrase) and not are_country_codes)
+    }
+    if ordered and (others := [label for label in labels if label not in found]):
+        ends = others[0], others[-1]
+        found |= {end for end in ends if _UNDECIDED.fullmatch(phrases.get(end, ""))}
+    return [text for text in phrases if text in found]
 
 
 def _far_codes(values: Any, ordinal: bool) -> tuple[list[Any], str]:
-    """Return the usual codes that lie far from the other values, and those' range."""
+    """Return the usual codes that lie far from the rest, and the range of the rest.
+
+    The range is text for a message. Codes are judged from the nearest outwards, and one
+    that is near enough to be data widens the range for the next.
+    """
     values = np.asarray(values, dtype=float)
     values = values[np.isfinite(values)]
     codes = [*_ANYWHERE, *(_ORDINAL if ordinal else ())]
+    # A far code is the lowest or highest value, so most long columns need no sorting.
     ends = [values.min(initial=np.inf), values.max(initial=-np.inf)]
     if not (ordinal or np.isin(np.round(ends, 4), [*codes, *_STATA_BYTE]).any()):
         return [], ""
     distinct = np.unique(values)
     if not (distinct % 1).any() and (np.abs(distinct) <= 127).all():
         codes += _STATA_BYTE
-    if ordinal and _has_negative_codes(distinct[~np.isin(distinct, _ANYWHERE[1:])]):
+    if ordinal and _has_negative_codes(
+        distinct[~np.isin(distinct, [*_SURVEY, *_STATA_WIDER])]
+    ):
         codes += range(-9, 0)
-    usual = np.isin(distinct.round(4), codes)
-    scale, far = distinct[~usual], []
-    if len(scale) < 2 or not usual.any():
+    is_usual = np.isin(distinct.round(4), codes)
+    others, far = distinct[~is_usual], []
+    if len(others) < 2 or not is_usual.any():
         return [], ""
-    low, high, stride = scale[0], scale[-1], np.diff(scale).max()
-    for code in sorted(distinct[usual], key=lambda code: max(low - code, code - high)):
+    low, high, widest_step = others[0], others[-1], np.diff(others).max()
+    for code in sorted(
+        distinct[is_usual], key=lambda code: max(low - code, code - high)
+    ):
         distance = max(low - code, code - high)
-        if ordinal and -7 < code < 0:
-            off = low >= 1 and stride <= 1
+        if ordinal and -7 < code < 0:  # below a scale 1, 2, 3, ...
+            is_far = low >= 1 and widest_step <= 1
         elif ordinal and abs(code) < 10:
-            off = distance > 2 * stride
+            is_far = distance > 2 * widest_step
         elif abs(code) in (66, 96) or 103 < code <= 127:
             # These are rare as codes, and less so as data.
-            off = distance > 5 * (high - low)
+            is_far = distance > 5 * (high - low)
         else:
-            off = distance > max((high - low) / (2 if code % 1 else 1), 2)
-        if off:
+            is_far = distance > max((high - low) / (2 if code % 1 else 1), 2)
+        if is_far:
             far.append(int(code) if code % 1 == 0 else round(float(code), 4))
         else:
             low, high = min(low, code), max(high, code)
@@ -208,11 +299,14 @@ def looks_ordinal(values: Array) -> bool:
 
     A single 8 or 9 beyond the others is more often the tail of a count than a code.
     """
+    # The first rows settle it for most measurements, and save a sort.
     if (values[:100] > np.floor(values[:100])).any():
         return False
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     return bool(
-        0 < len(distinct) <= 12 and not (distinct % 1).any() and counts.min() >= 3
+        0 < len(distinct) <= MOST_SCALE_POINTS
+        and not (distinct % 1).any()
+        and counts.min() >= 3
     )
 
 
@@ -240,8 +334,8 @@ def warn_of_usual(values: Iterable[Any], name: Hashable, ordinal: bool) -> None:
 
 
 def warn_of_states(states: Sequence[Any], name: Hashable, ordered: bool) -> None:
-    """Warn of codes and labels for missing values among a column's own categories."""
-    if found := missing_labels.find(states, ordered):
+    """Warn of codes and labels for missing values among undeclared states."""
+    if found := missing_answers(states, ordered):
         warn(
             f"Column {name!r} has {listing(found)} among its states. If that stands "
             f"for a missing answer, use {option('na_values', found)}. To keep it as a "
@@ -252,27 +346,35 @@ def warn_of_states(states: Sequence[Any], name: Hashable, ordered: bool) -> None
     warn_of_usual(numeric, name, ordinal=True)
 
 
-def warn_of_variable(values: Sequence[Any], name: Hashable) -> None:
-    """Warn of labels for missing answers in a variable that a series is made from."""
-    if found := missing_labels.find(values, ordered=False):
+def warn_of_variable(column: pd.Series) -> None:
+    """Warn of codes and labels for missing values in a variable of a left side."""
+    if column.dtype.kind in "iuf" and len(column) >= FEWEST_ROWS:
+        distinct = column.dropna().unique()
+        warn_of_usual(distinct, column.name, len(distinct) <= MOST_SCALE_POINTS)
+    elif found := _missing_answers_in(column):
         warn(
-            f"Column {name!r} holds {listing(found)}, and that is read as data. If it "
-            f"stands for a missing answer, use {option('na_values', found)}.",
+            f"Column {column.name!r} holds {listing(found)}, and that is read as data. "
+            f"If it stands for a missing answer, use {option('na_values', found)}.",
             ValueWarning,
         )
 
 
-def warn_of_covariates(table: pd.DataFrame) -> None:
-    """Warn of codes and labels for missing values, which `na_values` does not reach."""
-    if len(table) < 20:  # fewer do not show what lies far off
-        return
-    for name, column in table.items():
-        found: list[Any] = []
+def _missing_answers_in(column: pd.Series) -> list[str]:
+    """Return the `missing_answers` among the values that occur in a column of text."""
+    if column.dtype.kind != "O":
+        return []
+    return missing_answers(distinct_values(column.astype(object)), ordered=False)
+
+
+def warn_of_covariates(columns: Mapping[Hashable, pd.Series]) -> None:
+    """Warn of codes and labels for missing values among the covariates."""
+    for name, column in columns.items():
+        if len(column) < FEWEST_ROWS:
+            return
         if (values := frames.floats(column)) is not None:
             found = _far_codes(values, looks_ordinal(values))[0]
-        elif column.dtype.kind == "O":
-            seen = distinct_values(column.astype(object))
-            found = missing_labels.find(seen, ordered=False)
+        else:
+            found = _missing_answers_in(column)
         if found:
             warn(
                 f"The covariate {name!r} holds {listing(found)}, which is read as "

@@ -1,4 +1,9 @@
-"""Text labels read as years, half-years, quarters, months, weeks or dates."""
+"""Text labels read as years, half-years, quarters, months, weeks or dates.
+
+A column is read as a whole, and not label by label. So "03/04/1998" gets the order of
+day and month that suits all the labels, and "59" the century that keeps the series in
+one piece. `_SPELLINGS` lists the spellings that are known for each kind of period.
+"""
 
 import re
 from collections.abc import Sequence
@@ -8,22 +13,19 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm.core.messages import option, warn
-from bdar_sm.data.time.periods import Step
+from bdar_sm.data.time.periods import MONTH_NAMES, Step, periods_from_1970
 
-_MONTH_NAMES = (
-    "january february march april may june july august september october november "
-    "december"
-)
 # Any start of a name from three letters on: "sep", "sept", "september".
 _MONTH_NUMBERS = {
     name[:length]: str(number)
-    for number, name in enumerate(_MONTH_NAMES.split(), start=1)
+    for number, name in enumerate(MONTH_NAMES, start=1)
     for length in range(3, len(name) + 1)
 }
 
+# All patterns are for labels in lower case with single spaces; see `_tidy`.
 _WEEK = r"[12]\d{3}(?:-[0-5]\d|[- ]?w[0-5]?\d)"
 _FINANCIAL_YEAR = re.compile(r"(?:fy ?)?([12]\d{3}) ?[-/\u2013] ?((?:[12]\d)?\d\d)")
-_SEP = r"[-/.,:_' ]*"
+_GAP = r"[-/.,:_' ]*"
 _YEAR = r"(?P<year>[12]\d{3})"
 _ANY_YEAR = r"(?P<year>[12]\d{3}|\d\d)"
 _QUARTER = r"(?P<quarter>[1-4])"
@@ -31,10 +33,10 @@ _QUARTER = r"(?P<quarter>[1-4])"
 _QUARTER_WORD = r"(?:quarter|quartal|qtr|q|k|t)"
 _MONTH = r"(?P<month>1[0-2]|0?[1-9])"
 _PADDED_MONTH = r"(?P<month>1[0-2]|0[1-9])"
-_NAME = rf"(?P<month>{'|'.join(_MONTH_NUMBERS)})"
+_MONTH_NAME = rf"(?P<month>{'|'.join(_MONTH_NUMBERS)})"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?"
-_CLOCK = (
+_TIME_OF_DAY = (
     r"(?:(?:t|,? +)(?P<hour>[01]?\d|2[0-4]):(?P<minute>[0-5]\d)"
     r"(?::(?P<second>[0-5]\d(?:\.\d+)?))? ?(?P<half>[ap]m)?"
     r" ?(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone>\d\d):?(?P<zone_minute>\d\d)?)?)?"
@@ -42,33 +44,33 @@ _CLOCK = (
 _SPELLINGS = {
     "year": [rf"(?:fy|yr|y|x)? ?{_YEAR}(?: \[yr\d{{4}}\])?", r"fy ?'?(?P<year>\d\d)"],
     "half-year": [
-        rf"{_YEAR}{_SEP}[hs]0?(?P<semester>[12])",
-        rf"[hs](?P<semester>[12]){_SEP}{_YEAR}",
-        rf"(?P<semester>[12])h{_SEP}{_ANY_YEAR}",
+        rf"{_YEAR}{_GAP}[hs]0?(?P<semester>[12])",
+        rf"[hs](?P<semester>[12]){_GAP}{_YEAR}",
+        rf"(?P<semester>[12])h{_GAP}{_ANY_YEAR}",
     ],
     "quarter": [
-        rf"{_ANY_YEAR}{_SEP}{_QUARTER_WORD} ?0?{_QUARTER}",
+        rf"{_ANY_YEAR}{_GAP}{_QUARTER_WORD} ?0?{_QUARTER}",
         rf"{_QUARTER_WORD} ?{_QUARTER}[-/.,:_' ]+{_ANY_YEAR}",
         rf"q{_QUARTER}{_YEAR}",
-        rf"{_QUARTER}(?:st|nd|rd|th|\.)? ?{_QUARTER_WORD}{_SEP}{_ANY_YEAR}",
+        rf"{_QUARTER}(?:st|nd|rd|th|\.)? ?{_QUARTER_WORD}{_GAP}{_ANY_YEAR}",
         rf"{_YEAR}[-/ ]{_QUARTER}q",
     ],
     "month": [
         rf"{_YEAR}(?:[-/:_ ]|[- ]?m){_MONTH}",
         rf"{_YEAR}\.?{_PADDED_MONTH}",
         rf"m?{_MONTH}[-/. ]{_YEAR}",
-        rf"{_NAME}{_SEP}{_ANY_YEAR}",
-        rf"{_YEAR}{_SEP}{_NAME}\.?",
+        rf"{_MONTH_NAME}{_GAP}{_ANY_YEAR}",
+        rf"{_YEAR}{_GAP}{_MONTH_NAME}\.?",
     ],
     "date": [
-        _WEEKDAY + spelling + _CLOCK
+        _WEEKDAY + spelling + _TIME_OF_DAY
         for spelling in (
             rf"{_YEAR}[-/.] ?{_MONTH}[-/.] ?{_DAY}\.?",
             rf"{_YEAR}{_PADDED_MONTH}(?P<day>\d\d)",
             rf"(?P<left>\d\d?)[-/.] ?(?P<middle>\d\d?)[-/.] ?{_ANY_YEAR}",
-            rf"{_DAY}{_SEP}{_NAME}{_SEP}{_ANY_YEAR}",
-            rf"{_NAME}{_SEP}{_DAY}[-/., ]+{_ANY_YEAR}",
-            rf"{_YEAR}{_SEP}{_NAME}{_SEP}{_DAY}",
+            rf"{_DAY}{_GAP}{_MONTH_NAME}{_GAP}{_ANY_YEAR}",
+            rf"{_MONTH_NAME}{_GAP}{_DAY}[-/., ]+{_ANY_YEAR}",
+            rf"{_YEAR}{_GAP}{_MONTH_NAME}{_GAP}{_DAY}",
         )
     ],
 }
@@ -77,7 +79,12 @@ _PATTERNS = {
     for kind, spellings in _SPELLINGS.items()
 }
 _FIELDS = sorted(
-    {name for group in _PATTERNS.values() for one in group for name in one.groupindex}
+    {
+        name
+        for group in _PATTERNS.values()
+        for pattern in group
+        for name in pattern.groupindex
+    }
 )
 _EXAMPLES = {
     "year": "1998",
@@ -86,6 +93,8 @@ _EXAMPLES = {
     "month": "1998-01",
     "date": "1998-01-31",
 }
+# About this many labels, spread over the column, decide its kind of period before all
+# are read. The number was not tuned: it keeps the test of a column of other text cheap.
 _SAMPLE_SIZE = 25
 
 
@@ -120,6 +129,7 @@ def parse_dates(labels: Sequence[str], step: Step | None = None) -> pd.Index | N
     """
     given = np.asarray(labels, dtype=object)
     sample = _tidy(given[:: max(1, len(given) // _SAMPLE_SIZE)])
+    # These spellings resemble months or dates, and count only if all labels have them.
     for pattern, read in (
         (_FINANCIAL_YEAR.pattern, _financial_years),
         (_WEEK, _weeks),
@@ -131,7 +141,8 @@ def parse_dates(labels: Sequence[str], step: Step | None = None) -> pd.Index | N
             text = _tidy(given)
             if text.str.fullmatch(pattern).all() and (times := read(text)) is not None:
                 return times
-    hits = {kind: sum(_is(kind, label) for label in sample) for kind in _PATTERNS}
+    # Otherwise more than half of the sample must be times, and the commonest kind wins.
+    hits = {kind: sum(_spells(kind, label) for label in sample) for kind in _PATTERNS}
     kind = max(hits, key=hits.__getitem__)
     if 2 * sum(hits.values()) <= len(sample):
         return None
@@ -139,7 +150,7 @@ def parse_dates(labels: Sequence[str], step: Step | None = None) -> pd.Index | N
     text = _tidy(given)
     if kind == "date" and (dates := _plain_iso(text)) is not None:
         return dates
-    fields = _extract(text, kind)
+    fields = _extract_fields(text, kind)
     unread = fields["year"].isna().to_numpy()
     if unread.any():
         # Counters and measurements can look like years for a stretch.
@@ -157,30 +168,35 @@ def parse_dates(labels: Sequence[str], step: Step | None = None) -> pd.Index | N
         return _periods(_full_years(fields["year"]), fields["quarter"], "Q")
     if kind == "month":
         return _months(fields, text, step)
-    return _dates(fields, given) + _clock(fields)
+    return _dates(fields, given) + _time_of_day(fields)
 
 
 def _financial_years(text: pd.Series) -> pd.Index | None:
     """Return the first years of labels such as 2000/01, unless one may be a month."""
     first, last = text.str.extract(_FINANCIAL_YEAR).astype("int64").to_numpy().T
     follows = np.where(last < 100, (first + 1) % 100, first + 1) == last
-    alone = len(set(first)) == 1 and 1 <= last[0] <= 12
-    return pd.Index(first) if follows.all() and not alone else None
+    may_be_month = len(set(first)) == 1 and 1 <= last[0] <= 12
+    return pd.Index(first) if follows.all() and not may_be_month else None
 
 
 def _days_of_year(text: pd.Series) -> pd.Index | None:
+    """Read labels such as 1998-031, or return None if one is no day of its year."""
     days = pd.DatetimeIndex(pd.to_datetime(text, format="%Y-%j", errors="coerce"))
     return days if (days.strftime("%Y-%j") == text).all() else None
 
 
 def _weeks(text: pd.Series) -> pd.Index | None:
-    """Return the first days of weeks; without a W, only numbers above 12 tell.
+    """Return the first days of weeks such as 1998-W05, or None if these are no weeks.
+
+    Without a W, labels are weeks only if over a quarter of the numbers exceed 12. In a
+    full year three quarters do, so a few mistyped months are not taken for weeks.
 
     ISO weeks start on Monday and epidemiological ones on Sunday, so they give a week
-    53 to different years. In both, week 1 holds the 4th of January.
+    53 to different years. In both, week 1 holds the 4th of January. If both fit, the
+    one that spans the shorter time is taken, since the other would add a gap.
     """
-    marked = text.str.contains("w").all()
-    if not (marked or (text.str[-2:] > "12").mean() > 0.25):
+    has_w = text.str.contains("w").all()
+    if not (has_w or (text.str[-2:] > "12").mean() > 0.25):
         return None
     year, week = text.str.extract(r"(\d{4})\D+(\d+)").astype("int64").to_numpy().T
 
@@ -189,18 +205,22 @@ def _weeks(text: pd.Series) -> pd.Index | None:
         return np.busday_offset(fourth, 0, "backward", weekday)
 
     starts = [first_week(year, day) + 7 * (week - 1) for day in ("Mon", "Sun")]
-    wrong = [
+    outside_year = [
         (week < 1) | (days >= first_week(year + 1, day))
         for days, day in zip(starts, ("Mon", "Sun"), strict=True)
     ]
-    valid = [days for days, flags in zip(starts, wrong, strict=True) if not flags.any()]
+    valid = [
+        days
+        for days, flags in zip(starts, outside_year, strict=True)
+        if not flags.any()
+    ]
     if valid:
         return pd.DatetimeIndex(min(valid, key=np.ptp).astype("datetime64[us]"))
-    if marked:
+    if has_w:
         raise ValueError(
-            f"{text[min(wrong, key=np.sum)].iloc[0].upper()!r} is not a week, if the "
-            "others are ISO or epidemiological weeks. Give each week's first day "
-            "instead."
+            f"{text[min(outside_year, key=np.sum)].iloc[0].upper()!r} is not a week, "
+            "if the others are ISO or epidemiological weeks. Give each week's first "
+            "day instead."
         )
     return None
 
@@ -208,7 +228,7 @@ def _weeks(text: pd.Series) -> pd.Index | None:
 def kind_of(label: str) -> str | None:
     """Return the kind of period that one label spells, such as "quarter", if any."""
     text = " ".join(label.lower().split())
-    if found := next((kind for kind in _PATTERNS if _is(kind, text)), None):
+    if found := next((kind for kind in _PATTERNS if _spells(kind, text)), None):
         return found
     if (
         _FINANCIAL_YEAR.fullmatch(text)
@@ -224,10 +244,14 @@ def looks_like_date(label: str) -> bool:
 
 
 def _tidy(labels: np.ndarray) -> pd.Series:
-    return pd.Series([" ".join(str(x).lower().split()) for x in labels], dtype=object)
+    """Return labels as text in lower case, with single spaces."""
+    return pd.Series(
+        [" ".join(str(label).lower().split()) for label in labels], dtype=object
+    )
 
 
-def _is(kind: str, label: str) -> bool:
+def _spells(kind: str, label: str) -> bool:
+    """Say whether a tidy label is a spelling of this kind of period."""
     return any(pattern.match(label) for pattern in _PATTERNS[kind])
 
 
@@ -239,7 +263,7 @@ def _unreadable(label: object, kind: str) -> ValueError:
 
 
 def _plain_iso(text: pd.Series) -> pd.DatetimeIndex | None:
-    """Read the two spellings that very long series come in, without a regex."""
+    """Read YYYY-MM-DD, with or without a time, much faster than the patterns can."""
     for layout in ("%Y-%m-%d", "%Y-%m-%d %H:%M:%S"):
         try:
             dates = pd.DatetimeIndex(pd.to_datetime(text, format=layout))
@@ -250,7 +274,7 @@ def _plain_iso(text: pd.Series) -> pd.DatetimeIndex | None:
     return None
 
 
-def _extract(text: pd.Series, kind: str) -> pd.DataFrame:
+def _extract_fields(text: pd.Series, kind: str) -> pd.DataFrame:
     """Split each label into numbers; a label that fits no spelling has no year."""
     parts = []
     rest = text
@@ -263,6 +287,7 @@ def _extract(text: pd.Series, kind: str) -> pd.DataFrame:
 
 
 def _numbers(field: pd.Series) -> pd.Series:
+    """Return one field as numbers: a month's name, "pm" and a zone's sign too."""
     words = _MONTH_NUMBERS | {"am": "0", "pm": "12", "+": "1", "-": "-1"}
     values = {text: float(words.get(text, text)) for text in field.dropna().unique()}
     return field.map(values).astype(float)
@@ -273,7 +298,8 @@ def _full_years(years: pd.Series) -> pd.Series:
     short = years < 100
     if not short.any():
         return years
-    # A fixed pivot would put the start of 59, 60, ..., 09 after its end.
+    # A fixed pivot would put the start of 59, 60, ..., 09 after its end. So the series
+    # ends before its longest run of absent years, and that end lies in 1950 to 2049.
     seen = np.unique(years[short])
     last = seen[np.diff(seen, append=seen[0] + 100).argmax()]
     end = last + (2000 if last < 50 else 1900)
@@ -281,21 +307,25 @@ def _full_years(years: pd.Series) -> pd.Series:
 
 
 def _periods(years: pd.Series, within: pd.Series, freq: str) -> pd.PeriodIndex:
+    """Return quarters or months from their years and their numbers `within` those."""
     per_year = {"Q": 4, "M": 12}[freq]
     ordinals = ((years - 1970) * per_year + within - 1).to_numpy(dtype="int64")
-    return pd.PeriodIndex(pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(freq)))
+    return periods_from_1970(ordinals, freq)
 
 
 def _months(
     fields: pd.DataFrame, text: pd.Series, step: Step | None
 ) -> pd.PeriodIndex | None:
+    """Read labels that are spelled as months, which may turn out to be quarters."""
     years, months = fields["year"], fields["month"]
     # "Jan 01", "Jan 02", ... are days with no year.
     if years.max() <= 31 and (months.diff() == 0).mean() > 0.5:
         return None
-    bare = not text.str.contains("[a-z]").any()
-    doubtful = bare and set(months) == {1, 2, 3, 4} and years.nunique() > 1
-    if doubtful and _are_quarters(text, step):
+    only_digits = not text.str.contains("[a-z]").any()
+    may_be_quarters = (
+        only_digits and set(months) == {1, 2, 3, 4} and years.nunique() > 1
+    )
+    if may_be_quarters and _are_quarters(text, step):
         return _periods(years, months, "Q")
     return _periods(_full_years(years), months, "M")
 
@@ -317,7 +347,11 @@ def _are_quarters(text: pd.Series, step: Step | None) -> bool:
 
 
 def _dates(fields: pd.DataFrame, given: np.ndarray) -> pd.DatetimeIndex:
-    """Choose the one order of day, month and year that suits the whole column."""
+    """Choose the one order of day, month and year that suits the whole column.
+
+    If several orders give valid dates, one of them must fill more than half of an even
+    grid, and the others no more than half. Otherwise the dates are refused.
+    """
     year, month, day = fields["year"], fields["month"], fields["day"]
     left, middle = fields["left"], fields["middle"]
     orders = [(year, month.fillna(middle), day.fillna(left))]
@@ -325,7 +359,7 @@ def _dates(fields: pd.DataFrame, given: np.ndarray) -> pd.DatetimeIndex:
         orders.append((year, month.fillna(left), day.fillna(middle)))
     if left.notna().all() and (year <= 31).all():
         orders.append((left, middle, year))
-    readings = [_assemble(*order) for order in orders]
+    readings = [_dates_from_fields(*order) for order in orders]
 
     valid = [dates for dates in readings if not dates.hasnans]
     if not valid:
@@ -333,8 +367,8 @@ def _dates(fields: pd.DataFrame, given: np.ndarray) -> pd.DatetimeIndex:
         raise _unreadable(given[closest.isna()][0], "date")
     if all(dates.equals(valid[0]) for dates in valid):
         return valid[0]
-    best, second, *_ = sorted(valid, key=_regularity, reverse=True)
-    if _regularity(best) > 0.5 >= _regularity(second) or best.equals(second):
+    best, second, *_ = sorted(valid, key=_share_of_grid, reverse=True)
+    if _share_of_grid(best) > 0.5 >= _share_of_grid(second) or best.equals(second):
         return best
     row = (best != second).argmax()
     raise ValueError(
@@ -344,13 +378,16 @@ def _dates(fields: pd.DataFrame, given: np.ndarray) -> pd.DatetimeIndex:
     )
 
 
-def _assemble(year: pd.Series, month: pd.Series, day: pd.Series) -> pd.DatetimeIndex:
+def _dates_from_fields(
+    year: pd.Series, month: pd.Series, day: pd.Series
+) -> pd.DatetimeIndex:
+    """Return dates from their fields, with NaT for any that does not exist."""
     digits = (_full_years(year) * 10_000 + month * 100 + day).astype("int64")
     dates = pd.to_datetime(digits.astype(str), format="%Y%m%d", errors="coerce")
     return pd.DatetimeIndex(dates)
 
 
-def _regularity(dates: pd.DatetimeIndex) -> float:
+def _share_of_grid(dates: pd.DatetimeIndex) -> float:
     """Return the share of an even grid of months or days that the dates fill."""
     if dates.day.nunique() == 1 or dates.is_month_end.all():
         ticks = np.unique(dates.year * 12 + dates.month)
@@ -362,7 +399,7 @@ def _regularity(dates: pd.DatetimeIndex) -> float:
     return float(len(ticks) / ((ticks[-1] - ticks[0]) / step + 1))
 
 
-def _clock(fields: pd.DataFrame) -> np.ndarray:
+def _time_of_day(fields: pd.DataFrame) -> np.ndarray:
     """Return each label's time of day."""
     hours = (fields["hour"] % 12 + fields["half"]).fillna(fields["hour"]).fillna(0)
     fields = fields.fillna(0)

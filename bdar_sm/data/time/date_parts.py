@@ -1,17 +1,31 @@
-"""Time that is given in several columns, such as a year and a week."""
+"""The names of columns that hold time, and times that are given in several columns.
+
+Every rule that takes a column or an index level for time because of its name is here.
+`is_time_name` knows the names of a whole time, such as "date". `find_parts` knows those
+of its parts, such as "year" and "week", and `join_parts` makes one label of such parts.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import pandas as pd
 
 from bdar_sm.core.messages import listing
 
+# A capital T is not among these: it often names something else, such as a temperature.
+_TIME_NAME = re.compile(
+    r"(observation[ _]|time[ _])?(date|period)|date[ _]?time|time(stamp)?|datum"
+    r"|year|quarter|qtr|month|week|day|hour|minute|(?-i:t)|wave",
+    re.IGNORECASE,
+)
+# Numbers with these names start again, in each year or on each day.
+_CYCLES = ("quarter", "month", "week", "day", "hour")
 YEARS = ("year", "yr", "jahr", "année", "annee", "año", "anno", "rok", "år")
-# What each part is called, in lower case.
-_NAMES = {
+# The names of each part of a time, in lower case. The first that a table has is used.
+_PART_NAMES = {
     "year": YEARS,
     "fiscal": ("fiscal_year", "fiscal year", "financial year", "financial_year", "fy"),
     "half": ("half", "semester", "halfyear"),
@@ -44,18 +58,38 @@ _LAYOUTS = {
 }
 
 
+def is_time_name(name: Hashable) -> bool:
+    """Say whether the name of a column or an index level says that it holds time."""
+    return _TIME_NAME.fullmatch(str(name)) is not None
+
+
+def is_cycle_name(name: Hashable, minutes: bool = False) -> bool:
+    """Say whether numbers of this name start again each year or day, as months do.
+
+    The name "minute" counts only with `minutes`.
+    """
+    word = str(name).lower()
+    return word in _CYCLES or (minutes and word == "minute")
+
+
+def is_year_and_cycle(first: Hashable, second: Hashable) -> bool:
+    """Say whether two index levels are named as one time, such as (year, quarter)."""
+    return str(first).lower() == "year" and is_cycle_name(second)
+
+
 def find_parts(names: Iterable[Any]) -> list[list[Any]]:
     """Return each set of these columns whose names make a time, the finest first."""
     return [columns for _, columns in _layouts(list(names))]
 
 
 def _layouts(names: list[Any]) -> list[tuple[tuple[str, ...], list[Any]]]:
-    words = {str(name).strip().lower(): name for name in names}
+    """Return the parts and the column names of each layout that some columns fill."""
+    by_word = {str(name).strip().lower(): name for name in names}
     found = {
-        part: words[word]
-        for part, own in _NAMES.items()
-        for word in own[::-1]
-        if word in words
+        part: by_word[word]
+        for part, spellings in _PART_NAMES.items()
+        for word in spellings[::-1]
+        if word in by_word
     }
     return [
         (parts, [found[part] for part in parts])
@@ -65,9 +99,16 @@ def _layouts(names: list[Any]) -> list[tuple[tuple[str, ...], list[Any]]]:
 
 
 def join_parts(columns: Sequence[pd.Index]) -> pd.Index:
-    """Return one text label a row, named after all of the columns."""
+    """Join columns such as a year and a quarter into text labels such as "1998 Q1".
+
+    `date_labels.parse_dates` reads those. The result is named "year/quarter", say.
+    """
     by_name = {column.name: column for column in columns}
-    layouts = [z for z in _layouts(list(by_name)) if len(z[1]) == len(columns)]
+    layouts = [
+        (parts, names)
+        for parts, names in _layouts(list(by_name))
+        if len(names) == len(columns)
+    ]
     if not layouts:
         raise ValueError(
             f"Cannot make one time of the columns {listing(by_name)}. Name them year "
@@ -81,13 +122,12 @@ def join_parts(columns: Sequence[pd.Index]) -> pd.Index:
     }
     if parts == ("year", "month"):  # or months 1 to 4 alone would be read as quarters
         texts["month"] = texts["month"].str.replace(r"^(?=\d)", "M", regex=True)
-    if (
-        "year" in texts and texts["year"][0]
-    ):  # it may stand only on each year's first row
+    if "year" in texts and texts["year"][0]:
+        # A printed table may give each year on its first row only.
         texts["year"] = pd.Index(
             pd.Series(texts["year"]).where(texts["year"] != "").ffill()
         )
-    if parts[1] == "quarter":  # a financial year is labelled by its first
+    if parts[1] == "quarter":  # the financial year "FY 1998/99" becomes 1998
         texts[parts[0]] = texts[parts[0]].str.replace(
             r"(?i)^fy ?|[-/]\d+$", "", regex=True
         )
@@ -98,7 +138,8 @@ def join_parts(columns: Sequence[pd.Index]) -> pd.Index:
 
 
 def _text(column: pd.Index, part: str) -> pd.Index:
-    place, values = pd.factorize(column, use_na_sentinel=False)
+    """Return one part of each time as text, without a prefix or trailing zeros."""
+    codes, values = pd.factorize(column, use_na_sentinel=False)
     text = pd.Index([str(value) for value in values], dtype=object)
     # "1998.0" is the year 1998, and "Q1" and "M01" are the first of their kind.
     text = text.str.replace(r"\.0$| 00:00:00$", "", regex=True)
@@ -106,11 +147,15 @@ def _text(column: pd.Index, part: str) -> pd.Index:
         text = text.str.replace(r"(?i)^(?:[qmwhs]|week ?)(?=\d)", "", regex=True)
     if part == "hour":
         text = text.str.replace(r":00(?::00)?$", "", regex=True)
-    return text[place]
+    return text[codes]
 
 
 def _subperiods(text: pd.Index) -> pd.Index:
-    """Spell periods within a year; the US Bureau of Labor Statistics' M13 is a year."""
+    """Return a column "period" as half-years, quarters or months within a year.
+
+    Plain numbers are told apart by the largest. The codes of annual averages, such as
+    the US Bureau of Labor Statistics' M13, become blank, which leaves the year alone.
+    """
     if text.str.fullmatch(r"\d+").all():
         mark = {2: "H", 4: "Q", 12: "M"}.get(int(text.astype(int).max()), "period ")
         return mark + text

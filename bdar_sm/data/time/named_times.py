@@ -1,4 +1,7 @@
-"""Points in time that a user names, as places in the data or beyond their end."""
+"""Times that a user names in an argument, such as ``start="2011Q1"``.
+
+Each is turned into a number of periods: within the data, or beyond their end.
+"""
 
 from __future__ import annotations
 
@@ -16,23 +19,24 @@ from bdar_sm.data.time import periods
 from bdar_sm.data.time.periods import label
 from bdar_sm.data.time.time_labels import as_time, comparable, is_dated
 from bdar_sm.data.time.timeline import Timeline
+from bdar_sm.data.types import TimeLike
 
 
-def is_time(value: Any) -> bool:
+def is_time(value: TimeLike) -> bool:
     """Say whether an argument names a time, and does not count periods."""
     return isinstance(
         value, str | datetime.date | datetime.timedelta | np.datetime64 | pd.Period
     )
 
 
-def locate(time: Any, times: pd.Index, name: str) -> tuple[int, int]:
-    """Count the sorted times before a time, and those up to its end.
+def locate(time: TimeLike, times: pd.Index, name: str) -> tuple[int, int]:
+    """Count the sorted `times` that lie before a time, and those up to its end.
 
     As in pandas, "2011" or "2011Q1" spans all the periods within it. `name` is that of
     the user's argument.
     """
     try:
-        first, last = _span(time, times)
+        first, last = _start_and_end(time, times)
         return int((times < first).sum()), int((times <= last).sum())
     except (TypeError, ValueError, OverflowError):
         raise ValueError(
@@ -41,8 +45,8 @@ def locate(time: Any, times: pd.Index, name: str) -> tuple[int, int]:
         ) from None
 
 
-def _span(time: Any, times: pd.Index) -> tuple[Any, Any]:
-    """Return the start and the end of a time, to be compared with other times."""
+def _start_and_end(time: Any, times: pd.Index) -> tuple[Any, Any]:
+    """Return the first and last moment of a time, to be compared with `times`."""
     if pd.isna(time):
         raise ValueError(time)
     if isinstance(times, pd.CategoricalIndex | pd.TimedeltaIndex):
@@ -51,25 +55,31 @@ def _span(time: Any, times: pd.Index) -> tuple[Any, Any]:
         return float(time), float(time)
     if isinstance(time, str) and len(time) == 4:
         time = pd.Period(year=int(time), freq="Y")
-    read = as_time(pd.Index([time]), sure=True)
-    if read is None or not is_dated(read):
+    parsed = as_time(pd.Index([time]), sure=True)
+    if parsed is None or not is_dated(parsed):
         raise ValueError(time)
-    if isinstance(time, str) and isinstance(read, pd.DatetimeIndex) and ":" not in time:
-        read = read.to_period("D")
-    if isinstance(read, pd.PeriodIndex):
-        period = read[0]
+    if (
+        isinstance(time, str)
+        and isinstance(parsed, pd.DatetimeIndex)
+        and ":" not in time
+    ):
+        parsed = parsed.to_period("D")
+    if isinstance(parsed, pd.PeriodIndex):
+        period = parsed[0]
         if isinstance(time, str) and isinstance(times, pd.PeriodIndex):
             # Text names a fiscal quarter or year as the data's own labels do.
-            alike = times.freqstr[0] == read.freqstr[0] in "QYA"
-            period = pd.Period(str(period), times.freq) if alike else period
-        read = pd.DatetimeIndex([period.start_time, period.end_time.floor("s")])
-    if read.tz is None and getattr(times, "tz", None):
-        read = read.tz_localize(times.tz, ambiguous=True, nonexistent="shift_forward")
-    ends = comparable(read, times)
+            same_length = times.freqstr[0] == parsed.freqstr[0] in "QYA"
+            period = pd.Period(str(period), times.freq) if same_length else period
+        parsed = pd.DatetimeIndex([period.start_time, period.end_time.floor("s")])
+    if parsed.tz is None and getattr(times, "tz", None):
+        parsed = parsed.tz_localize(
+            times.tz, ambiguous=True, nonexistent="shift_forward"
+        )
+    ends = comparable(parsed, times)
     return ends[0], ends[-1]
 
 
-def require_times(timeline: Timeline, value: Any, name: str) -> None:
+def require_times(timeline: Timeline, value: TimeLike, name: str) -> None:
     """Refuse a time as an argument if the data have none."""
     if not timeline.timed:
         raise ValueError(
@@ -79,7 +89,7 @@ def require_times(timeline: Timeline, value: Any, name: str) -> None:
 
 
 def periods_before(start: Any, timeline: Timeline) -> int:
-    """Read a number of periods, or else count the periods before a time.
+    """Return the number of periods before `start`, which is that number or a time.
 
     A whole number is a time only if the data have fewer periods, as with a year.
     """
@@ -96,26 +106,29 @@ def periods_before(start: Any, timeline: Timeline) -> int:
     return locate(start, times, "start")[0]
 
 
-def steps_until(time: Any, timeline: Timeline, name: str) -> Array:
-    """Count the periods after each unit's last, up to the end of a time."""
+def steps_until(time: TimeLike, timeline: Timeline, name: str) -> Array:
+    """Return for each unit the periods from its last row to the end of a time."""
     require_times(timeline, time, name)
     if not timeline.continues:
         raise ValueError(
             f"The data's times do not tell which come next, so {time!r} cannot be "
             "found among those. Give a number of periods."
         )
-    place, ends = pd.factorize(timeline.ends)
+    end_codes, ends = pd.factorize(timeline.ends)
     counts = []
     for i in range(len(ends)):
-        size = count = 8
-        while count == size:
-            if size > LIMITS["steps"]:
+        # List twice as many future times until one of them lies beyond the time.
+        listed = count = 8
+        while count == listed:
+            if listed > LIMITS["steps"]:
                 raise ValueError(
                     f"{time!r} is too far ahead: the limit is {LIMITS['steps']:,} "
                     "periods."
                 )
-            size *= 2
-            run = periods.onward(ends[i : i + 1], np.array([size]), timeline.period, 1)
+            listed *= 2
+            run = periods.consecutive_times(
+                ends[i : i + 1], np.array([listed]), timeline.period, 1
+            )
             count = locate(time, run, name)[1]
         counts.append(count)
-    return np.array(counts)[place]
+    return np.array(counts)[end_codes]

@@ -1,4 +1,8 @@
-"""The length of a period: as users spell it, in words, and as a step between labels."""
+"""The length of a period: reading `freq`, naming it, and stepping from time to time.
+
+pandas has changed its spellings of frequencies between releases ("M" and "ME", "H" and
+"h"). `read_step` takes all of them under every release.
+"""
 
 from __future__ import annotations
 
@@ -14,19 +18,25 @@ from pandas.tseries.frequencies import to_offset
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import option, silenced
+from bdar_sm.data.types import Frequency
 
+#: The value of `freq` with which the rows count as consecutive, whatever their times.
 IRREGULAR = "irregular"
-# The days of a month on which monthly and longer periods are usually dated.
+#: The days on which monthly and longer periods are usually dated: the start or the end
+#: of the month, and its first or last business day.
 ANCHORS = {
     "S": offsets.MonthBegin(),
     "E": offsets.MonthEnd(),
     "BS": offsets.BMonthBegin(),
     "BE": offsets.BMonthEnd(),
 }
-_MONTHS = {"M": 1, "Q": 3, "Y": 12, "A": 12}
-_MONTH_NAMES = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
-_WORDS = {1: "monthly", 3: "quarterly", 6: "half-yearly", 12: "yearly"}
-_SPELLED = {word: f"{months}M" for months, word in _WORDS.items()} | {
+_MONTHS_BY_LETTER = {"M": 1, "Q": 3, "Y": 12, "A": 12}
+MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june", "july", "august"),
+    *("september", "october", "november", "december"),
+)
+_WORDS_BY_MONTHS = {1: "monthly", 3: "quarterly", 6: "half-yearly", 12: "yearly"}
+_ALIASES_BY_WORD = {word: f"{months}M" for months, word in _WORDS_BY_MONTHS.items()} | {
     "quarterly": "Q",
     "yearly": "Y",
     "annual": "Y",
@@ -41,13 +51,23 @@ _SEMI_MONTHLY = {
     "SME": offsets.SemiMonthEnd(),
     "SMS": offsets.SemiMonthBegin(),
 }
+_HOUR = pd.Timedelta(hours=1)
 
 
 class Step(NamedTuple):
-    """The length of a period: a `number`, some `months`, or any other pandas `offset`.
+    """The length of a period: a number, some months, or any other pandas offset.
 
-    With months, `offset` is the usual day in the month, if that was stated. `span` is
-    the pandas period in which a date may lie anywhere, if one was named, such as "Q".
+    Attributes
+    ----------
+    number : float
+        The step between numbered times, or 0.
+    months : int
+        The length in months of a month, a quarter or a year, say; or 0.
+    offset : DateOffset or None
+        Any other length. With `months`, it is the one of the `ANCHORS` that was stated.
+    span : DateOffset or None
+        If `freq` named a period such as "Q" and no day in it, that period. A date may
+        then lie anywhere within it.
     """
 
     number: float = 0
@@ -59,13 +79,13 @@ class Step(NamedTuple):
     def days(self) -> int:
         """The length in calendar days, or 0 if it is not a fixed number of them."""
         size = {offsets.Day: 1, offsets.Week: 7}.get(type(self.offset), 0)
-        return size and size * self.offset.n
+        return size * self.offset.n if size else 0
 
     def __str__(self) -> str:
         if self.months % 12 == 0 and self.months > 12:
             return f"every {self.months // 12} years"
         if self.months:
-            return _WORDS.get(self.months, f"every {self.months} months")
+            return _WORDS_BY_MONTHS.get(self.months, f"every {self.months} months")
         if self.days:
             return {1: "daily", 7: "weekly"}.get(self.days, f"every {self.days} days")
         if isinstance(self.offset, offsets.Tick):
@@ -76,13 +96,10 @@ class Step(NamedTuple):
         return "working days" if self.offset == offsets.BDay() else self.offset.freqstr
 
 
-_HOUR = pd.Timedelta(hours=1)
-
-
-def read_step(freq: Any) -> Step:
-    """Read the `freq` argument."""
+def read_step(freq: Frequency) -> Step:
+    """Return the length of the period that a `freq` argument gives, or refuse it."""
     try:
-        step = _step(freq)
+        step = _parse_step(freq)
     except (ValueError, TypeError, OverflowError):
         step = Step()
     if not (
@@ -96,7 +113,8 @@ def read_step(freq: Any) -> Step:
     return step
 
 
-def _step(freq: Any) -> Step:
+def _parse_step(freq: Any) -> Step:
+    """Read any spelling of a frequency; an empty `Step` means that there is none."""
     if isinstance(freq, timedelta | np.timedelta64):
         days, rest = divmod(pd.Timedelta(freq), 24 * _HOUR)
         return Step(offset=to_offset(pd.Timedelta(freq)) if rest else offsets.Day(days))
@@ -104,21 +122,24 @@ def _step(freq: Any) -> Step:
         number = 0.0 if isinstance(freq, bool) else float(freq)
         return Step(int(number) if number.is_integer() else number)
     if isinstance(freq, offsets.BaseOffset):
-        return _of_offset(freq)
+        return _step_of_offset(freq)
     if not isinstance(freq, str):
         return Step()
-    text = _SPELLED.get(freq.strip().lower(), freq.strip())
+    text = _ALIASES_BY_WORD.get(freq.strip().lower(), freq.strip())
+    # Months, quarters and years, such as "2Q", "BMS" or "Y-MAR". But "ms" is a
+    # millisecond.
     pattern = r"(\d*)(B?)([MQYA])([SE]?)(?:-([A-Z]{3}))?"
     if (parts := re.fullmatch(pattern, text.upper())) and not text.endswith("ms"):
-        count, working, letter, side, last = parts.groups()
-        months = int(count or 1) * _MONTHS[letter]
-        if side or working:
-            return Step(
-                0, months, (months and ANCHORS[working + (side or "E")]) or None
-            )
-        month = _MONTH_NAMES.index(last or "DEC") + 1
+        count, business, letter, side, last_month = parts.groups()
+        months = int(count or 1) * _MONTHS_BY_LETTER[letter]
+        if side or business:
+            anchor = ANCHORS[business + (side or "E")] if months else None
+            return Step(months=months, offset=anchor)
+        month = [name[:3].upper() for name in MONTH_NAMES].index(
+            last_month or "DEC"
+        ) + 1
         spans = {"M": offsets.MonthEnd(), "Q": offsets.QuarterEnd(startingMonth=month)}
-        return Step(0, months, None, spans.get(letter, offsets.YearEnd(month=month)))
+        return Step(months=months, span=spans.get(letter, offsets.YearEnd(month=month)))
     unit = text.lstrip("0123456789")
     count = text.removesuffix(unit)
     if unit in _SEMI_MONTHLY:
@@ -128,18 +149,20 @@ def _step(freq: Any) -> Step:
     return step._replace(span=step.offset.base) if step.days else step
 
 
-def _of_offset(offset: Any) -> Step:
+def _step_of_offset(offset: pd.DateOffset) -> Step:
+    """Return a pandas offset as a `Step`, in months if it is some number of them."""
     kind = re.fullmatch(
         r"(B?)(?:usiness)?(Month|Quarter|Year)(Begin|End)", type(offset).__name__
     )
     if offset.n <= 0:
         return Step()
     if kind:
-        anchor = ANCHORS[kind[1] + "SE"[kind[3] == "End"]]
-        return Step(0, offset.n * _MONTHS[kind[2][0]], anchor)
+        business, length, side = kind.groups()
+        anchor = ANCHORS[business + ("E" if side == "End" else "S")]
+        return Step(months=offset.n * _MONTHS_BY_LETTER[length[0]], offset=anchor)
     if type(offset) is offsets.DateOffset and {*offset.kwds} in ({"months"}, {"years"}):
         months = offset.kwds.get("months") or 12 * offset.kwds["years"]
-        return Step(0, offset.n * months)
+        return Step(months=offset.n * months)
     return Step(offset=offset)
 
 
@@ -149,47 +172,66 @@ def is_clock_time(period: Any) -> bool:
 
 
 def wall_clock(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """Return local times; a day whose midnight summer time skips starts at midnight."""
+    """Return the times that a local clock shows, without their zone.
+
+    Where summer time starts at midnight, that day starts at 01:00. Such a time is
+    returned as midnight, so that daily data stay evenly spaced.
+    """
     if times.tz is None:
         return times
     second = np.timedelta64(1, "s")
-    wall, unshifted = (
-        times.tz_localize(None),
-        (times - second).tz_localize(None) + second,
-    )
-    return wall.where(
-        (unshifted >= wall) | (unshifted != unshifted.normalize()), unshifted
-    )
+    shown = times.tz_localize(None)
+    before_shift = (times - second).tz_localize(None) + second
+    skips_midnight = (before_shift < shown) & (before_shift == before_shift.normalize())
+    return shown.where(~skips_midnight, before_shift)
 
 
-def onward(starts: pd.Index, counts: Array, period: Any, skip: int = 0) -> pd.Index:
-    """Return consecutive labels from each start, less the first `skip`, end to end."""
-    depth = (
+def periods_from_1970(ordinals: Array, freq: str) -> pd.PeriodIndex:
+    """Return the quarters ("Q") or months ("M") that lie so many after 1970's first."""
+    return pd.PeriodIndex(pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(freq)))
+
+
+def consecutive_times(
+    starts: pd.Index, counts: Array, period: Any, skip: int = 0
+) -> pd.Index:
+    """Return ``counts[i]`` consecutive times from each ``starts[i]``, end to end.
+
+    `period` is what leads from one time to the next: a number or an offset. Each run
+    begins `skip` periods after its start.
+    """
+    periods_on = (
         np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts) + skip
     )
     if isinstance(starts, pd.CategoricalIndex):
-        codes = starts.codes.repeat(counts) + depth * period
+        codes = starts.codes.repeat(counts) + periods_on * period
         return pd.Index(
             pd.Categorical.from_codes(codes, dtype=starts.dtype), name=starts.name
         )
     if not isinstance(starts, pd.DatetimeIndex):
-        labels = (starts.repeat(counts) + depth * period).rename(starts.name)
+        labels = (starts.repeat(counts) + periods_on * period).rename(starts.name)
         return pd.Index(np.round(labels, 9)) if labels.dtype.kind == "f" else labels
-    place, distinct = pd.factorize(starts)
+    # Calendar offsets are slow, so units that start on one date share one run of dates.
+    start_codes, distinct = pd.factorize(starts)
     lengths = np.zeros(len(distinct), dtype=int)
-    np.maximum.at(lengths, place, counts + skip)
-    runs = list(map(_run, distinct, lengths, [period] * len(distinct)))
+    np.maximum.at(lengths, start_codes, counts + skip)
+    runs = [
+        _date_run(start, length, period)
+        for start, length in zip(distinct, lengths, strict=True)
+    ]
     if len(starts) == 1:
         return runs[0][skip:].rename(starts.name)
-    first = (np.cumsum(lengths) - lengths)[place]
+    first = (np.cumsum(lengths) - lengths)[start_codes]
     return (
-        runs[0].append(runs[1:])[np.repeat(first, counts) + depth].rename(starts.name)
+        runs[0]
+        .append(runs[1:])[np.repeat(first, counts) + periods_on]
+        .rename(starts.name)
     )
 
 
-def _run(start: pd.Timestamp, length: int, period: Any) -> pd.DatetimeIndex:
-    by_wall = start.tz is not None and not is_clock_time(period)
-    first = wall_clock(pd.DatetimeIndex([start]))[0] if by_wall else start
+def _date_run(start: pd.Timestamp, length: int, period: Any) -> pd.DatetimeIndex:
+    """Return consecutive dates; days and longer periods follow the local clock."""
+    by_local_clock = start.tz is not None and not is_clock_time(period)
+    first = wall_clock(pd.DatetimeIndex([start]))[0] if by_local_clock else start
     try:
         run = pd.date_range(first, periods=length, freq=period).as_unit(start.unit)
     except (ValueError, OverflowError, NotImplementedError):
@@ -197,14 +239,17 @@ def _run(start: pd.Timestamp, length: int, period: Any) -> pd.DatetimeIndex:
             f"{length:,} periods from {first} pass the last date that pandas can hold. "
             "Ask for fewer steps."
         ) from None
-    if not by_wall:
+    if not by_local_clock:
         return run
-    earlier = np.ones(length, dtype=bool)
-    return run.tz_localize(start.tz, ambiguous=earlier, nonexistent="shift_forward")
+    # Of a time that occurs twice when summer time ends, take the first.
+    in_summer_time = np.ones(length, dtype=bool)
+    return run.tz_localize(
+        start.tz, ambiguous=in_summer_time, nonexistent="shift_forward"
+    )
 
 
 def label(time: Any) -> str:
-    """Write a row's label briefly: a date at midnight has no clock time."""
+    """Write a row's label for a message; a date at midnight has no time of day."""
     if isinstance(time, tuple):
         return " ".join(map(label, time))
     if isinstance(time, pd.Timestamp):

@@ -1,9 +1,12 @@
-"""Row labels read as time: dates, periods, numbers or ordered labels."""
+"""Row labels read as time: as dates, periods, numbers or ordered labels.
+
+`as_time` decides whether labels are times, and converts them. It also reads dates that
+are written as numbers, such as 199801 or 1998.25. Text is left to `date_labels`.
+"""
 
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,21 +14,15 @@ import pandas as pd
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import advice
 from bdar_sm.data.time.date_labels import parse_dates
-from bdar_sm.data.time.periods import Step, label, wall_clock
+from bdar_sm.data.time.date_parts import is_time_name
+from bdar_sm.data.time.periods import Step, label, periods_from_1970, wall_clock
 
-# Numbers with these names start again, in each year or on each day.
-CYCLES = ("quarter", "month", "week", "day", "hour")
-_TIME_NAME = re.compile(
-    r"(observation[ _]|time[ _])?(date|period)|date[ _]?time|time(stamp)?|datum"
-    r"|year|quarter|qtr|month|week|day|hour|minute|(?-i:t)|wave",
-    re.IGNORECASE,
-)
+# Numbers in this range may be calendar years. The bounds were not tuned: they take in
+# historical series and projections, and leave out the small numbers that count rows.
+_FIRST_YEAR, _LAST_YEAR = 1700, 2200
+#: Unnamed consecutive numbers that start below this are row numbers, and not years.
+ROW_NUMBERS_BELOW = 1000
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})(\D*)")
-
-
-def is_time_name(name: Any) -> bool:
-    """Say whether the name of a column or a level says that it holds time."""
-    return _TIME_NAME.fullmatch(str(name)) is not None
 
 
 def is_dated(index: pd.Index) -> bool:
@@ -38,15 +35,25 @@ def holds_dates(column: pd.Series) -> bool:
     return column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
 
 
-def are_years(numbers: pd.Index) -> bool:
+def time_like_columns(table: pd.DataFrame) -> list[pd.Series]:
+    """Return the columns that seem to hold time, by their type or their name."""
+    return [
+        column
+        for name, column in table.items()
+        if holds_dates(column) or is_time_name(name)
+    ]
+
+
+def are_years(numbers: pd.Index | Array) -> bool:
     """Say whether all labels are numbers in the range of calendar years."""
     return bool(
-        numbers.dtype.kind in "iuf" and 1700 <= numbers.min() <= numbers.max() <= 2200
+        numbers.dtype.kind in "iuf"
+        and _FIRST_YEAR <= numbers.min() <= numbers.max() <= _LAST_YEAR
     )
 
 
 def subject(times: pd.Index) -> str:
-    """Name a row's time, to start a sentence."""
+    """Return the words with which a message names the times, such as "The index"."""
     if times.name is None:
         return advice("The index", "The time")
     return f"The time {times.name!r}"
@@ -61,29 +68,43 @@ def as_time(
 ) -> pd.Index | None:
     """Return labels as dates, periods, numbers or ordered labels, or else None.
 
-    Unless the labels are `sure` to be times, unnamed numbers may just name the rows.
-    A known `step` settles how to read numbers such as 199801.
+    Parameters
+    ----------
+    index : Index
+        A label for each row.
+    panel : bool, default False
+        Whether the rows belong to several units. Unnamed numbers then only name the
+        rows, unless they are years. In a single series they are times if they increase.
+    sure : bool, default False
+        Whether the labels are known to be meant as times, as when the user named them.
+        A name such as "date" has the same effect.
+    step : Step, optional
+        The length of a period. It settles how to read numbers such as 199801.
     """
     if is_dated(index) or isinstance(index, pd.TimedeltaIndex):
         return index
     sure = sure or is_time_name(index.name)
-    if isinstance(index, pd.RangeIndex) and index.start < 1000 and index.name is None:
+    if (
+        isinstance(index, pd.RangeIndex)
+        and index.start < ROW_NUMBERS_BELOW
+        and index.name is None
+    ):
         return index if sure or (index.step > 0 and not panel) else None
     if isinstance(index, pd.CategoricalIndex):
-        return _categories(index, panel, sure, step)
+        return _from_categories(index, panel, sure, step)
     if index.hasnans:
         return None
     kind = index.inferred_type
     if kind in ("date", "datetime", "datetime64", "period", "timedelta"):
-        return _objects(index)
+        return _from_objects(index)
     if kind == "string":
-        return _text(index, sure, step)
+        return _from_text(index, sure, step)
     if kind not in ("integer", "floating", "mixed-integer-float", "decimal"):
         return None
     if kind != "integer" and (index.to_numpy(float) % 1).any():
-        return _fractions(index.astype(float), step)
+        return _from_fractional_years(index.astype(float), step)
     numbers = index if isinstance(index, pd.RangeIndex) else index.astype(np.int64)
-    if (dates := _digit_dates(numbers, step)) is not None:
+    if (dates := _from_digits(numbers, step)) is not None:
         return dates
     if sure or index.name is not None or are_years(numbers):
         return numbers
@@ -91,9 +112,10 @@ def as_time(
     return numbers if not panel and (np.diff(numbers) > 0).all() else None
 
 
-def _categories(
+def _from_categories(
     index: pd.CategoricalIndex, panel: bool, sure: bool, step: Step | None
 ) -> pd.Index | None:
+    """Read a Categorical's labels as times; an ordered one always keeps its order."""
     if index.hasnans:
         return None
     values = index.categories.take(index.codes).rename(index.name)
@@ -103,37 +125,43 @@ def _categories(
         times = as_time(values, sure=True, step=step)
     except ValueError:
         return index
-    # The labels' own meaning adds the gaps and the future, if it keeps their order.
+    # Dates or numbers also tell which periods are skipped and which come next, so they
+    # are preferred, if they are in the order of the categories.
     agrees = (
         times is not None and times[np.argsort(index.codes)].is_monotonic_increasing
     )
     return times if agrees and not isinstance(times, pd.CategoricalIndex) else index
 
 
-def _objects(index: pd.Index) -> pd.Index:
-    kinds = {
-        getattr(z, "freqstr", getattr(z, "tzinfo", None) is None): z for z in index
+def _from_objects(index: pd.Index) -> pd.Index:
+    """Give an index of Python's or pandas' time objects the matching type."""
+    # One example of each frequency, or of times with and without a zone.
+    examples = {
+        getattr(time, "freqstr", getattr(time, "tzinfo", None) is None): time
+        for time in index
     }
-    if len(kinds) > 1:
+    if len(examples) > 1:
         raise ValueError(
             f"{subject(index)} mixes times such as "
-            f"{' and '.join(map(str, kinds.values()))}. Give all of them one "
+            f"{' and '.join(map(str, examples.values()))}. Give all of them one "
             "frequency, and a time zone to all or to none."
         )
     if index.inferred_type in ("period", "timedelta"):
         return pd.Index(list(index), name=index.name)
-    if len({str(getattr(z, "tzinfo", None)) for z in index}) == 1:
+    if len({str(getattr(time, "tzinfo", None)) for time in index}) == 1:
         return pd.DatetimeIndex(index)
-    # Offsets change with summer time: days stay even on the wall clock, hours in UTC.
-    if len({z.time() for z in index}) == 1:
+    # The offsets from UTC differ, as across a change to summer time. Daily data are
+    # then evenly spaced on the local clock, and hourly data in UTC.
+    if len({time.time() for time in index}) == 1:
         return pd.DatetimeIndex(
-            [z.replace(tzinfo=None) for z in index], name=index.name
+            [time.replace(tzinfo=None) for time in index], name=index.name
         )
     return pd.to_datetime(index, utc=True)
 
 
-def _text(index: pd.Index, sure: bool, step: Step | None) -> pd.Index | None:
-    place, labels = pd.factorize(index.astype(str))
+def _from_text(index: pd.Index, sure: bool, step: Step | None) -> pd.Index | None:
+    """Read text as dates; or, if it is `sure` to be time, as numbers or `numbered`."""
+    codes, labels = pd.factorize(index.astype(str))
     try:
         times = parse_dates(labels.tolist(), step)
     except ValueError as error:
@@ -145,54 +173,67 @@ def _text(index: pd.Index, sure: bool, step: Step | None) -> pd.Index | None:
             if numbers.hasnans
             else as_time(numbers, sure=True, step=step)
         )
-    return None if times is None else times[place].rename(index.name)
+    return None if times is None else times[codes].rename(index.name)
 
 
 def numbered(labels: pd.Index) -> pd.CategoricalIndex | None:
-    """Order labels that differ only in a number, such as "wave2" and "wave10"."""
-    place, distinct = pd.factorize(labels)
-    parts = [_NUMBERED.fullmatch(str(text)) for text in distinct]
-    found = {int(part[2]): part[0] for part in parts if part}
-    frames = {(part[1], part[3]) for part in parts if part}
-    if len(found) < len(distinct) or len(frames) != 1:
+    """Order labels that differ only in a number, such as "wave2" and "wave10".
+
+    The categories include any labels that are skipped. Return None for other labels.
+    """
+    codes, distinct = pd.factorize(labels)
+    matches = list(filter(None, map(_NUMBERED.fullmatch, map(str, distinct))))
+    by_number = {int(match[2]): match[0] for match in matches}
+    affixes = {(match[1], match[3]) for match in matches}
+    if len(by_number) < len(distinct) or len(affixes) != 1:
         return None
-    (before, after), numbers = frames.pop(), np.array(list(found))
+    (prefix, suffix), numbers = affixes.pop(), np.array(list(by_number))
     stride = int(np.gcd.reduce(numbers - numbers.min())) or 1
     grid = range(numbers.min(), numbers.max() + 1, stride)
-    if len(grid) > 10 * len(found) + 10:  # these are names, such as those of firms
+    # Numbers that fill under a tenth of their range are identifiers, as of firms.
+    if len(grid) > 10 * len(by_number) + 10:
         return None
-    order = [found.get(number, f"{before}{number}{after}") for number in grid]
-    return pd.CategoricalIndex(distinct, order, ordered=True)[place].rename(labels.name)
+    order = [by_number.get(number, f"{prefix}{number}{suffix}") for number in grid]
+    return pd.CategoricalIndex(distinct, order, ordered=True)[codes].rename(labels.name)
 
 
-def _fractions(index: pd.Index, step: Step | None) -> pd.Index:
-    """Read 1998.25 as R writes quarters and months, and 1998.2 as gretl does."""
+def _from_fractional_years(index: pd.Index, step: Step | None) -> pd.Index:
+    """Read 1998.25 as R writes quarters and months, and 1998.2 as gretl does.
+
+    Other fractions stay numbers.
+    """
     if not are_years(index) or (step and step.number):
         return index
-    for count, freq in [(4, "Q"), (12, "M")][bool(step and step.months == 1) :]:
+    per_year = {"M": 12} if step and step.months == 1 else {"Q": 4, "M": 12}
+    for freq, count in per_year.items():
         ordinals = (index.to_numpy() - 1970) * count
+        # Rounding a year to two decimals moves it by up to 0.06 months.
         if np.abs(ordinals - ordinals.round()).max() < 0.07:
-            periods = pd.arrays.PeriodArray(
-                ordinals.round().astype(np.int64), dtype=pd.PeriodDtype(freq)
+            return periods_from_1970(ordinals.round().astype(np.int64), freq).rename(
+                index.name
             )
-            return pd.PeriodIndex(periods, name=index.name)
     for scale in (10, 100):
         digits = index.to_numpy() * scale
         if np.abs(digits - digits.round()).max() < 1e-6:
-            dates = _digit_dates(
+            dates = _from_digits(
                 pd.Index(digits.round().astype(int), name=index.name), step
             )
             return index if dates is None else dates
     return index
 
 
-def _digit_dates(numbers: pd.Index, step: Step | None) -> pd.Index | None:
-    """Read numbers such as 19981, 199801, 1998031 and 19980131 as dates."""
+def _from_digits(numbers: pd.Index, step: Step | None) -> pd.Index | None:
+    """Read numbers such as 19981, 199801 and 19980131 as dates, or return None.
+
+    The digits after the year give a quarter or half-year (one digit), a month or week
+    (two), a day of the year (three), or a month, a day and perhaps a time (four or
+    more).
+    """
     digits = len(str(numbers.min())) - 4
     if not 1 <= digits <= 10 or (step and step.number):
         return None
     year, rest = np.divmod(numbers.to_numpy(), 10**digits)
-    if not (1700 <= year.min() <= year.max() <= 2200 and rest.min() >= 1):
+    if not (are_years(year) and rest.min() >= 1):
         return None
     if digits >= 4:
         layout = "%Y%m%d%H%M%S"[: digits + 2]
@@ -207,19 +248,22 @@ def _digit_dates(numbers: pd.Index, step: Step | None) -> pd.Index | None:
     if digits == 1:
         halves = step.months == 6 if step else set(rest) == {1, 2}
         # Three terms a year would be quarters that always skip the fourth.
-        if rest.max() > 4 - 2 * halves or (not step and set(rest) == {1, 2, 3}):
+        if rest.max() > (2 if halves else 4) or (not step and set(rest) == {1, 2, 3}):
             return None
-        mark = "QH"[halves]
+        mark = "H" if halves else "Q"
     elif rest.max() <= 53:
         mark = "W" if rest.max() > 12 or (step and step.days) else ""
     else:
         return None
     text = numbers.astype(str)
-    return _text(text.str[:4] + mark + text.str[4:], False, step)
+    return _from_text(text.str[:4] + mark + text.str[4:], False, step)
 
 
 def comparable(new: pd.Index, old: pd.Index) -> pd.Index:
-    """Return new times in the time zone, or as the periods, of the old."""
+    """Return new dates in the time zone of the old times, or as the same periods.
+
+    Times of any other type are returned as they are.
+    """
     if isinstance(new, pd.DatetimeIndex) and isinstance(old, pd.PeriodIndex):
         return wall_clock(new).to_period(old.freq)
     if not (isinstance(new, pd.DatetimeIndex) and isinstance(old, pd.DatetimeIndex)):
@@ -241,19 +285,19 @@ def sortable(times: pd.Index) -> Array:
 
 
 def wrap_row(times: pd.Index, unit: Array) -> int | None:
-    """Return a row at which the times start again, as weeks do at New Year.
+    """Return a row at which the times start again, as weeks do at New Year, or None.
 
-    That is so if every unit's rows rise but for one fall, to below where they began.
+    `unit` numbers each row's unit. The times start again if they mostly rise in the
+    order given, and each unit's either never fall, or fall once and end below their
+    first value. Rows that are merely shuffled fall more often.
     """
     order = np.argsort(unit, kind="stable")
-    values, starts = (
-        sortable(times)[order],
-        np.flatnonzero(np.diff(unit[order], prepend=-1)),
-    )
+    values = sortable(times)[order]
+    starts = np.flatnonzero(np.diff(unit[order], prepend=-1))
     falls = np.diff(values, prepend=values[0]) < 0
     falls[starts] = False
-    counts = np.add.reduceat(falls.astype(int), starts)
-    lower = values[np.append(starts[1:], len(values)) - 1] < values[starts]
+    falls_by_unit = np.add.reduceat(falls.astype(int), starts)
+    ends_lower = values[np.append(starts[1:], len(values)) - 1] < values[starts]
     rises = len(values) - len(starts) - falls.sum()
-    wraps = (counts == lower).all() and 0 < falls.sum() < rises
+    wraps = (falls_by_unit == ends_lower).all() and 0 < falls.sum() < rises
     return int(order[falls.argmax()]) if wraps else None

@@ -1,4 +1,8 @@
-"""The order of the rows: by unit, by time, and with skipped periods put back."""
+"""The order of a model's rows: by unit, by time, and with skipped periods put back.
+
+`arrange` finds that order from the rows' keys, and returns it as a `Timeline`. Rows
+that have no times stay in the order given within each unit.
+"""
 
 from __future__ import annotations
 
@@ -8,51 +12,66 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.messages import advice, option
+from bdar_sm.core.messages import advice, option, warn
 from bdar_sm.data.keys import Keys
-from bdar_sm.data.time import frequency, periods, row_order
+from bdar_sm.data.time import frequency, periods
+from bdar_sm.data.time.date_parts import is_cycle_name
 from bdar_sm.data.time.periods import IRREGULAR, Step, label
 from bdar_sm.data.time.time_labels import (
-    CYCLES,
+    ROW_NUMBERS_BELOW,
     as_time,
-    holds_dates,
     is_dated,
-    is_time_name,
+    numbered,
     sortable,
     subject,
+    time_like_columns,
+    wrap_row,
 )
+from bdar_sm.data.types import Frequency
 
 
 @dataclass(frozen=True)
 class Clock:
-    """How to count the periods between rows: in a `step`, as `consecutive`, or neither.
+    """How to count the periods between rows. By default, by the commonest step.
 
-    With neither, the usual step is the period. `freq` is the user's argument, if any.
-    `kept` says that the way comes from a model's earlier data.
+    Attributes
+    ----------
+    step : Step or None
+        The length of a period, if it is given.
+    consecutive : bool
+        Count each row as one period after the last, whatever their times.
+    freq : object
+        The user's argument, if there was one.
+    kept : bool
+        Whether this way of counting comes from a model's earlier data.
     """
 
     step: Step | None = None
     consecutive: bool = False
-    freq: Any = None
+    freq: Frequency | None = None
     kept: bool = False
 
     @classmethod
-    def read(cls, freq: Any) -> Clock:
+    def read(cls, freq: Frequency | None) -> Clock:
         """Read the `freq` argument."""
         if freq is None or (isinstance(freq, str) and freq.lower() == IRREGULAR):
-            return cls(None, freq is not None, freq)
+            return cls(consecutive=freq is not None, freq=freq)
         return cls(periods.read_step(freq), freq=freq)
 
     @property
     def stated(self) -> bool:
-        """Whether the user chose the way."""
+        """Whether the user gave `freq`."""
         return self.freq is not None
 
 
 class GivenRows(NamedTuple):
-    """What `Keys` says of the user's table, to match later arguments to its rows."""
+    """Three fields of the `Keys` of the user's table.
+
+    They are kept to match arguments of the fit, such as cluster labels, to its rows.
+    """
 
     table_index: pd.Index | None
     labelled: bool
@@ -61,14 +80,29 @@ class GivenRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Timeline:
-    """The labels of consecutive rows. Spell i has ``offsets[i]`` to ``offsets[i + 1]``.
+    """The times and units of a dataset's rows.
 
-    A spell is all of a unit's rows, unless missing covariates interrupt them. `units`
-    names each spell's unit. `period` leads from one label to the next, and is None if
-    nothing does. `timed` says that the labels are times, and not just names of rows.
-    `consecutive` says that they count as such whatever their distances. `freq` is the
-    user's argument, if there was one. `given` is None once rows have been cut off, and
-    in results from a file.
+    The rows form spells of consecutive periods. A spell is all of a unit's rows, unless
+    rows that lack covariates split them.
+
+    Attributes
+    ----------
+    times : Index, shape (rows,)
+        The label of each row.
+    offsets : ndarray, shape (spells + 1,)
+        Spell i has the rows from ``offsets[i]`` up to but excluding ``offsets[i + 1]``.
+    units : Index, shape (spells,), or None
+        The name of each spell's unit, in a panel.
+    period : number, offset or None
+        What leads from one label to the next, if anything does.
+    timed : bool
+        Whether the labels are times, and not just names of rows.
+    consecutive : bool
+        Whether the rows count as consecutive periods although their times are uneven.
+    freq : object
+        The user's argument, if there was one.
+    given : GivenRows or None
+        None once rows have been cut off, and in results that were loaded from a file.
     """
 
     times: pd.Index
@@ -77,7 +111,7 @@ class Timeline:
     period: Any = None
     timed: bool = False
     consecutive: bool = False
-    freq: Any = None
+    freq: Frequency | None = None
     given: GivenRows | None = field(default=None, compare=False, repr=False)
 
     @property
@@ -87,7 +121,7 @@ class Timeline:
 
     @cached_property
     def owners(self) -> Array:
-        """The number of each spell's unit."""
+        """The number of each spell's unit, from 0; shape (spells,)."""
         if self.units is None:
             return np.zeros(len(self.offsets) - 1, dtype=int)
         return np.asarray(pd.factorize(self.units)[0])
@@ -113,12 +147,12 @@ class Timeline:
         return Clock(step, self.consecutive, self.freq, kept=True)
 
     def describe(self) -> str:
-        """Name the frequency; rows that are merely numbered have none."""
+        """Name the frequency for a summary; "" for rows that are merely numbered."""
         if not self.timed or (
             self.period == 1
             and self.times.dtype.kind == "i"
             and self.times.name is None
-            and self.times[0] < 1000
+            and self.times[0] < ROW_NUMBERS_BELOW
         ):
             return ""
         if self.consecutive:
@@ -139,7 +173,7 @@ class Timeline:
 
     @property
     def last_rows(self) -> Array:
-        """The place of each unit's last row."""
+        """The position of each unit's last row."""
         return self.offsets[self.last_spells + 1] - 1
 
     @property
@@ -148,12 +182,15 @@ class Timeline:
         return self.times[self.last_rows]
 
     def future(self, counts: Array) -> pd.Index:
-        """Return the labels of the next `counts` periods of each unit."""
+        """Return the labels of the next ``counts[i]`` periods of each unit i.
+
+        If the times do not tell which come next, the labels are the steps 1, 2, ...
+        """
         if self.continues:
-            times = periods.onward(self.ends, counts, self.period, 1)
+            times = periods.consecutive_times(self.ends, counts, self.period, 1)
         else:
             ones = pd.Index(np.ones(len(counts), dtype=int), name="step")
-            times = periods.onward(ones, counts, 1)
+            times = periods.consecutive_times(ones, counts, 1)
         units = None if self.units is None else self.units[self.last_spells]
         return Timeline(times, np.append(0, np.cumsum(counts)), units).index()
 
@@ -165,9 +202,10 @@ class Timeline:
         return replace(self, offsets=offsets, units=units)
 
     def between(self, begin: Array, end: Array) -> tuple[Timeline, Array | slice]:
-        """Keep each spell's rows from `begin` to `end`, and say which they are.
+        """Keep each spell i's rows from ``begin[i]`` up to but excluding ``end[i]``.
 
-        Spells that are left with no rows are dropped.
+        Return the new timeline, and the positions of its rows in this one. Spells that
+        are left with no rows are dropped.
         """
         kept = end > begin
         begin, lengths = begin[kept], (end - begin)[kept]
@@ -178,35 +216,36 @@ class Timeline:
         else:
             rows = np.arange(offsets[-1]) + np.repeat(begin - offsets[:-1], lengths)
         units = None if self.units is None else self.units[kept]
-        times = self.times[rows]
-        return replace(
-            self, times=times, offsets=offsets, units=units, given=None
-        ), rows
+        shorter = replace(
+            self, times=self.times[rows], offsets=offsets, units=units, given=None
+        )
+        return shorter, rows
 
 
 def arrange(keys: Keys, clock: Clock) -> tuple[Timeline, Array | None]:
-    """Return the timeline, and the source of each of its rows (-1 for a gap).
+    """Sort rows by unit and time, and insert a row for each skipped period.
 
-    There are no sources when the rows already are in order and complete.
+    Returns
+    -------
+    timeline : Timeline
+    source : ndarray or None
+        For each row of the timeline, its position among the keys, or -1 for a skipped
+        period. None for a single series that is numbered by a range, and so in order.
     """
-    timeline, source = _in_order(keys, clock)
+    times, freq = keys.times, clock.freq
     given = GivenRows(keys.table_index, keys.labelled, keys.stated)
-    return replace(timeline, given=given), source
-
-
-def _in_order(keys: Keys, clock: Clock) -> tuple[Timeline, Array | None]:
-    labels, times, groups = keys.labels, keys.times, keys.units
-    freq = clock.freq
     if (
-        groups is None
+        keys.units is None
         and isinstance(times, pd.RangeIndex)
         and times.step > 0
         and clock.step in (None, Step(times.step))
     ):
         offsets = np.array([0, len(times)])
-        return Timeline(times, offsets, None, times.step, True, freq=freq), None
+        return Timeline(
+            times, offsets, period=times.step, timed=True, freq=freq, given=given
+        ), None
 
-    unit, names = _units(groups, len(labels))
+    unit, names = _number_units(keys.units, len(keys.labels))
     offsets = np.append(0, np.cumsum(np.bincount(unit)))
     if times is None:
         order = np.argsort(unit, kind="stable")
@@ -215,38 +254,58 @@ def _in_order(keys: Keys, clock: Clock) -> tuple[Timeline, Array | None]:
                 f"{option('freq')} needs the time of each row, and there is none. "
                 f"Name its column with {option('time')}."
             )
-        row_order.check_untimed(labels, unit, order, clock.stated)
-        return Timeline(labels[order], offsets, names, freq=freq), order
+        if not clock.stated:
+            _warn_of_row_labels(keys.labels, unit, order)
+        return Timeline(
+            keys.labels[order], offsets, names, freq=freq, given=given
+        ), order
     if times.hasnans:
         raise ValueError(
             f"{subject(times)} has a missing date in row {times.isna().argmax()}. Fill "
             "it in, or drop that row."
         )
     order = np.lexsort([sortable(times), unit])
-    within = np.diff(unit[order]) == 0
-    row_order.warn_if_cyclic(times, unit)
-    if not times.is_monotonic_increasing or groups is not None:
+    same_unit = np.diff(unit[order]) == 0
+    _warn_if_cyclic(times, unit)
+    # Indexing would cost sorted dates their freq, and a range its type.
+    if not times.is_monotonic_increasing or keys.units is not None:
         times = times[order]
-    _refuse_duplicates(times, within, names, offsets)
+    _refuse_duplicates(times, same_unit, names, offsets)
+
     if clock.step is not None:
-        times, steps, period = frequency.stated(times, within, clock.step, clock.kept)
+        times, steps, period = frequency.stated(
+            times, same_unit, clock.step, clock.kept
+        )
     elif clock.consecutive:
         times, steps, period = frequency.irregular(times)
     else:
-        times, steps, period = frequency.inferred(times, within)
+        times, steps, period = frequency.inferred(times, same_unit)
+    source = order
     if steps is not None and (steps > 1).any():
-        place = np.append(0, np.cumsum(steps))
-        source = np.full(place[-1] + 1, -1)
-        source[place], starts = order, times[offsets[:-1]]
-        offsets = np.append(place[offsets[:-1]], len(source))
-        times, order = periods.onward(starts, np.diff(offsets), period), source
-    return Timeline(times, offsets, names, period, True, steps is None, freq), order
+        positions = np.append(0, np.cumsum(steps))
+        source = np.full(positions[-1] + 1, -1)
+        source[positions], starts = order, times[offsets[:-1]]
+        offsets = np.append(positions[offsets[:-1]], len(source))
+        times = periods.consecutive_times(starts, np.diff(offsets), period)
+    timeline = Timeline(
+        times,
+        offsets,
+        names,
+        period,
+        timed=True,
+        consecutive=steps is None,
+        freq=freq,
+        given=given,
+    )
+    return timeline, source
 
 
 def _refuse_duplicates(
-    times: pd.Index, within: Array, names: pd.Index | None, offsets: Array
+    times: pd.Index, same_unit: Array, names: pd.Index | None, offsets: Array
 ) -> None:
-    for row in np.flatnonzero(within & (np.diff(sortable(times)) == 0))[:1]:
+    """Refuse sorted times of which one occurs twice in a unit."""
+    if (repeats := same_unit & (np.diff(sortable(times)) == 0)).any():
+        row = repeats.argmax()
         unit = np.searchsorted(offsets, row, side="right") - 1
         where = "" if names is None else f" in unit {names[unit]}"
         time, remedy = times[row], "name each row's unit with groups="
@@ -258,7 +317,10 @@ def _refuse_duplicates(
         )
 
 
-def _units(groups: pd.Index | None, length: int) -> tuple[Array, pd.Index | None]:
+def _number_units(
+    groups: pd.Index | None, length: int
+) -> tuple[Array, pd.Index | None]:
+    """Return the number of each row's unit, and the units' names in sorted order."""
     if groups is None:
         return np.zeros(length, dtype=np.int8), None
     unit, names = pd.factorize(groups, sort=True)
@@ -267,33 +329,111 @@ def _units(groups: pd.Index | None, length: int) -> tuple[Array, pd.Index | None
             f"groups is missing in row {np.argmin(unit)}. Name the unit of every row, "
             "or drop the rows that have none."
         )
-    return unit, pd.Index(names, tupleize_cols=False).to_flat_index().rename(
-        "unit" if groups.name is None else groups.name
-    )
+    names = pd.Index(names, tupleize_cols=False).to_flat_index()
+    return unit, names.rename("unit" if groups.name is None else groups.name)
+
+
+# Warnings that the rows may not be in the order in which they are taken
 
 
 def warn_of_ignored_time(
     table: pd.DataFrame, timeline: Timeline, source: Array | None
 ) -> None:
-    """Warn of a column of times that disagrees with rows that have no times."""
+    """Warn if the rows were taken without times, and a column of times disagrees.
+
+    `table` is the user's whole table, and `source` is the result of `arrange`.
+    """
     if timeline.stated or (
         timeline.timed and (timeline.describe() or source is not None)
     ):
         return
     unit = np.repeat(timeline.owners, np.diff(timeline.offsets))
     order = np.arange(len(table)) if source is None else source
-    for name, column in table.items():
-        if holds_dates(column) or is_time_name(name):
-            try:
-                times = as_time(pd.Index(column, name=name), sure=True)
-            except ValueError:
-                continue
-            cyclic = str(name).lower() in (*CYCLES, "minute")
-            if (
-                times is not None
-                and not times.hasnans
-                and (is_dated(times) or not cyclic)
-            ):
-                row_order.warn_if_belied(
-                    times, unit[np.argsort(order)], order, gaps=True
-                )
+    for column in time_like_columns(table):
+        try:
+            times = as_time(pd.Index(column), sure=True)
+        except ValueError:  # a column that the user did not name need not be readable
+            continue
+        if times is None or times.hasnans:
+            continue
+        if is_dated(times) or not is_cycle_name(column.name, minutes=True):
+            _warn_if_not_consecutive(times, unit[np.argsort(order)], order, gaps=True)
+
+
+def _warn_if_cyclic(times: pd.Index, unit: Array) -> None:
+    """Warn of months or weeks, say, that run on into the next year.
+
+    Numbers above 366 are no day of a year, so they count periods from some start.
+    """
+    if not is_cycle_name(times.name) or times.dtype.kind != "i":
+        return
+    if times.max() <= 366 and (row := wrap_row(times, unit)) is not None:
+        warn(
+            f"{subject(times)} starts again at {times[row]}, "
+            "but the rows are sorted by it. If it runs into another year or day, add "
+            f"that column, as in {option('time', ['year', times.name])}.",
+            ValueWarning,
+        )
+
+
+def _warn_of_row_labels(labels: pd.Index, unit: Array, order: Array) -> None:
+    """Warn if the labels of rows with no times suggest gaps, or another order."""
+    if unit.any() and _rows_were_dropped(labels, unit):
+        warn(
+            "The index skips numbers within a unit, as after dropna(), but the rows "
+            "count as consecutive periods. To keep the gaps, name the time with time= "
+            "or keep the rows as NaN. To confirm this reading, use "
+            f"freq={IRREGULAR!r}.",
+            ValueWarning,
+        )
+    elif labels.inferred_type == "string":
+        ordered = numbered(labels)
+        if (
+            ordered is not None
+            and not ordered.hasnans
+            and wrap_row(ordered, unit) is None
+        ):
+            _warn_if_not_consecutive(ordered, unit, order, gaps=False)
+
+
+def _warn_if_not_consecutive(
+    times: pd.Index, unit: Array, order: Array, gaps: bool
+) -> None:
+    """Warn if times fall within a unit when the rows are taken in this `order`.
+
+    With `gaps`, also warn of a step above 1.5 times the median, which is nearer to two
+    periods than to one. `times` and `unit` have the order of the user's table.
+    """
+    steps = np.diff(sortable(times)[order].astype(float))
+    steps[np.diff(unit[order]) != 0] = 0
+    forward = steps[steps > 0]
+    if (steps < 0).any():
+        what, row = "is out of order", np.argmax(steps < 0)
+    elif gaps and len(forward) and (long := steps > 1.5 * np.median(forward)).any():
+        what, row = "skips periods", long.argmax()
+    else:
+        return
+    remedy = f"time={times.name!r}" if gaps else "time=data.index"
+    warn(
+        f"{subject(times)} {what}, as from {label(times[order[row]])} to "
+        f"{label(times[order[row + 1]])}, but the rows count as consecutive periods in "
+        f"the order given. To follow it, use {remedy}; to confirm this reading, use "
+        f"freq={IRREGULAR!r}.",
+        ValueWarning,
+    )
+
+
+def _rows_were_dropped(index: pd.Index, unit: Array) -> bool:
+    """Say whether rising row numbers have holes within units, as after ``dropna()``.
+
+    That shows only if each unit's rows stand together in the table.
+    """
+    if index.dtype.kind != "i" or isinstance(index, pd.RangeIndex):
+        return False
+    steps, same_unit = np.diff(index), np.diff(unit) == 0
+    return bool(
+        (~same_unit).sum() == unit.max()
+        and (steps > 0).all()
+        and 1 in steps[same_unit]
+        and (steps[same_unit] > 1).any()
+    )
