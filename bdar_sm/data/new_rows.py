@@ -7,7 +7,7 @@ states keep their codes, and formulas keep what they learned in the fit.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -235,7 +235,7 @@ def _series_columns(frame: pd.DataFrame, old: Dataset) -> pd.DataFrame:
     return frame
 
 
-def check_names(given: list[Any], names: list[Any]) -> None:
+def check_names(given: list[Hashable], names: list[Hashable]) -> None:
     """Refuse to match several series by position, unless one side has no names."""
     unnamed = [f"y{i + 1}" for i in range(len(names))]
     if (

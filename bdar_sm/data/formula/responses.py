@@ -10,7 +10,7 @@ import ast
 import builtins
 import contextlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,7 +136,7 @@ def without_codes(
     return table
 
 
-def is_term(name: Any) -> bool:
+def is_term(name: Hashable) -> bool:
     """Say whether a series' name is that of a term on a formula's left."""
     return re.fullmatch(r"(I|\w+\.[\w.]+)\(.*\)", str(name)) is not None
 

@@ -6,7 +6,7 @@ They can be read only once the scales are known, since their labels become codes
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,9 @@ def codes_of(scale: Scale, states: State | States, what: str) -> Array:
     return np.unique(np.array(list(codes), dtype=int))
 
 
-def read_series_names(given: Any, scales: Sequence[Scale]) -> list[int]:
+def read_series_names(
+    given: Hashable | Sequence[Hashable], scales: Sequence[Scale]
+) -> list[int]:
     """Return the position of one named series, or of each in a list of them."""
     names = [scale.name for scale in scales]
     listed = [given] if isinstance(given, tuple) and given in names else _listed(given)

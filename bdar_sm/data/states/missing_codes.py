@@ -111,7 +111,7 @@ def read_codes(given: Any) -> tuple[Any, ...]:
     return codes
 
 
-def keyed_by_name(na_values: Any, names: Sequence[Hashable]) -> Any:
+def keyed_by_name(na_values: MissingValues, names: Sequence[Hashable]) -> Any:
     """Return `na_values` as a mapping, unless it is one list for all series."""
     na_values = frames.by_name(na_values)
     if isinstance(na_values, pd.DataFrame) or is_list_of_lists(na_values):
@@ -158,7 +158,9 @@ def distinct_values(column: pd.Series) -> list[Any]:
     return list(column.dropna().unique().tolist())
 
 
-def warn_of_unmatched(na_values: Any, columns: Mapping[Any, list[pd.Series]]) -> None:
+def warn_of_unmatched(
+    na_values: MissingValues | Checked, columns: Mapping[Any, list[pd.Series]]
+) -> None:
     """Warn of codes that occur in none of the columns that they are meant for.
 
     `columns` has, under each name that `na_values` may use, the columns to search.

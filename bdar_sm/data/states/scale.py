@@ -68,7 +68,7 @@ class Scale:
             return pd.Index(codes, dtype=np.int64, name=self.name)
         return pd.Index(self.labels, name=self.name, tupleize_cols=False)[codes]
 
-    def find(self, states: Sequence[Any]) -> Array:
+    def find(self, states: Sequence[State]) -> Array:
         """Return the codes of those among some states that the series has."""
         if not self.labels:
             return np.array(states, dtype=int)

@@ -88,7 +88,7 @@ def require_times(timeline: Timeline, value: TimeLike, name: str) -> None:
         )
 
 
-def periods_before(start: Any, timeline: Timeline) -> int:
+def periods_before(start: TimeLike, timeline: Timeline) -> int:
     """Return the number of periods before `start`, which is that number or a time.
 
     A whole number is a time only if the data have fewer periods, as with a year.

@@ -18,7 +18,7 @@ from pandas.tseries.frequencies import to_offset
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import option, silenced
-from bdar_sm.data.types import Frequency
+from bdar_sm.data.types import Frequency, TimeLike
 
 #: The value of `freq` with which the rows count as consecutive, whatever their times.
 IRREGULAR = "irregular"
@@ -248,7 +248,7 @@ def _date_run(start: pd.Timestamp, length: int, period: Any) -> pd.DatetimeIndex
     )
 
 
-def label(time: Any) -> str:
+def label(time: TimeLike) -> str:
     """Write a row's label for a message; a date at midnight has no time of day."""
     if isinstance(time, tuple):
         return " ".join(map(label, time))
