@@ -69,7 +69,7 @@ def test_a_forecast_starts_from_the_filtered_distribution(tail):
 def test_gaps_with_covariates_and_feedback(tail, feedback):
     data, piece = after_head(tail)
     x = np.cos(np.arange(len(data)))
-    lags = [0.4, -0.3] * feedback
+    lags = [0.4, -0.3] if feedback else []
     params = [
         -1,
         0.7,

@@ -1,8 +1,14 @@
 """The transitions that each pair of many series makes together, counted.
 
-With the margins held, a pair's transition depends only on the *kind* of each series'
-own: its covariates, its new value, whether it stayed, and any last state that it reads.
-All series' kinds are numbered in one list, which each sample of a batch repeats.
+Each series' transitions are first grouped as `Likelihood.count` groups them: by the
+covariates, the new value, whether it repeats the last, and any last state that the
+draws depend on. Such a group is called a *kind* here, and a pair's *cell* is a kind of
+one series with a kind of the other. A pair counts the rows in which both series have a
+complete transition, so it has no hidden states.
+
+All series' kinds are numbered in one list, which each sample of a batch repeats. With
+the indicator matrix A of rows by kinds and the rows' weights W, the cross-product
+``A' W A`` (a Burt table) then holds the counts of all pairs at once.
 """
 
 from __future__ import annotations
@@ -13,20 +19,35 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from bdar_sm.core.arrays import MISSING, Array, unique_rows
+from bdar_sm.core.arrays import Array, unique_rows
 from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.margins.draws import Blocks, Draws
 from bdar_sm.distributions.mechanism import Persistence
-from bdar_sm.estimation.likelihood.counting import covariate_patterns
+from bdar_sm.estimation.likelihood import counting
+from bdar_sm.estimation.likelihood.cells import Moves, distinct_moves
 from bdar_sm.kernels.rows import Rows
+
+# The signs of a rectangle's corners: both low, low and high, high and low, both high.
+RECTANGLE_SIGNS = np.array([[1], [-1], [-1], [1]])
 
 
 class Chances(NamedTuple):
-    """What a series' own parameters give to each kind of transition, of probability m.
+    """What a series' own parameters give to each kind of its transitions.
 
-    `kept` is 1 / m if the series stayed, and otherwise 0. `drawn` is q / m, where q is
-    the probability of drawing the new value. `low` and `high` are the logits of the
-    draw's cdf below and at that value, and `renewal` is 1 - phi.
+    With the probability q of drawing the new value, the transition has the probability
+    ``m = phi * stayed + (1 - phi) * q``.
+
+    Attributes
+    ----------
+    kept : ndarray
+        ``1 / m`` if the series stayed, and otherwise 0.
+    drawn : ndarray
+        ``q / m``.
+    log_q : ndarray
+    low, high : ndarray
+        The logits of the draw's cdf below the new value, and at it.
+    renewal : ndarray
+        ``1 - phi``.
     """
 
     kept: Array
@@ -36,14 +57,9 @@ class Chances(NamedTuple):
     high: Array
     renewal: Array
 
-    @classmethod
-    def join(cls, series: Sequence[Chances]) -> Chances:
-        """Lay the series' (kinds, b) arrays in one list, sample after sample."""
-        return cls(*(np.vstack(z).T.ravel() for z in zip(*series, strict=True)))
-
     def at(self, kinds: Array) -> Chances:
         """Select some kinds."""
-        return Chances(*(z[kinds] for z in self))
+        return Chances(*(field[kinds] for field in self))
 
     @property
     def cdf(self) -> Array:
@@ -54,57 +70,68 @@ class Chances(NamedTuple):
 class SeriesKinds:
     """The kinds of one series' complete transitions, in (b, rows) codes.
 
-    `kind` has each row's, or -1. Kinds share their `edges` where their cdfs are one and
-    the same, and their `renewals` where their phi is; -1 marks a cdf of 0 or 1.
+    Attributes
+    ----------
+    kind : ndarray, shape (b, rows)
+        Each row's kind, or -1 if it has none.
+    size : int
+        The number of kinds.
+    edges : ndarray, shape (2, kinds)
+        The place in `Chances.cdf` of each kind's low and high cdf, as if the series
+        were alone; -1 marks a cdf of 0 or 1. Cdfs that are always equal share a place,
+        so that a copula is evaluated there only once.
+    renewals : ndarray, shape (kinds,)
+        Likewise, the first kind that has the same phi.
     """
 
     def __init__(
         self, draws: Draws, persistence: Persistence, codes: Array, rows: Rows
     ) -> None:
-        self.draws, self.persistence, margin = draws, persistence, draws.margin
-        last = np.roll(codes, 1, axis=1)
+        self._draws, self._persistence, margin = draws, persistence, draws.margin
+        complete = counting.split_rows(codes[None], rows, 1, to_end=True)[0]
         # An absorbed series says nothing of its mechanism or its draw.
-        known = (np.minimum(codes, last) != MISSING) & (rows.depth > 0)
-        known &= ~draws.absorbed(last)
-        patterns, pattern = covariate_patterns(rows.covariates)
-        columns = [pattern, codes, codes == last, last * draws.local]
-        (which, self.value, stayed, self.last), place = unique_rows(
-            [np.broadcast_to(z, codes.shape)[known] for z in columns]
-        )
-        self.stayed, self.covariates = stayed[:, None] > 0, patterns.at(which)
+        complete &= ~draws.absorbed(np.roll(codes, 1, axis=1))
+        window = counting.windows(codes, complete, 1)
+        moves = Moves.observed(window, 1)
+        if draws.local:
+            moves = moves._replace(last=window[1])
+        patterns, pattern_of_row = counting.covariate_patterns(rows.covariates)
+        pattern = counting.patterns_at(patterns, pattern_of_row, complete)
         self.kind = np.full(codes.shape, -1, dtype=np.int32)
-        self.kind[known] = place
-        points = np.concatenate([self.value - 1, self.value])
-        context = [np.tile(z, 2) for z in (which * bool(margin.covariates), self.last)]
-        inner = (points >= margin.bottom) & (points < margin.top)
-        self.edges = np.where(inner, _firsts([*context, points]), -1).reshape(2, -1)
-        self.renewals = _firsts([which * (not persistence.constant)])
+        kinds, pattern, self.kind[complete] = distinct_moves([moves], pattern)
+        self._moves = Moves(*(field[0] for field in kinds))
+        self.size, self._covariates = len(pattern), patterns.at(pattern)
 
-    def __len__(self) -> int:
-        return len(self.value)
+        points = np.concatenate([self._moves.value - 1, self._moves.value])
+        context = [pattern if margin.covariates else 0 * pattern, self._moves.last]
+        same_cdf = _first_equal([*np.tile(context, 2), points])
+        inner = (points >= margin.bottom) & (points < margin.top)
+        self.edges = np.where(inner, same_cdf, -1).reshape(2, -1)
+        self.renewals = _first_equal([0 * pattern if persistence.constant else pattern])
 
     def chances(self, blocks: Blocks) -> Chances:
-        """Return the kinds' (kinds, b) chances, at the coordinates of b samples."""
-        shape = len(self), blocks[self.persistence].values.shape[1]
-        if not len(self):
+        """Return the chances at the coordinates of b samples, as (kinds, b) arrays."""
+        draws, block = self._draws, blocks[self._persistence]
+        shape = self.size, block.values.shape[1]
+        if not self.size:
             return Chances(*np.zeros((len(Chances._fields), *shape)))
-        draws, (exog, design) = self.draws, self.covariates
+        (exog, design), stayed = self._covariates, self._moves.keep[:, None] > 0
+        last, value = self._moves.last, self._moves.value
         # A kind that only other samples have can be impossible in this one.
         with np.errstate(all="ignore"):
-            log_q = draws.log_pmf(blocks, exog, self.last, self.value).value
-            low, high = (
-                draws.logit_cdf(blocks, exog, self.last, self.value + i).value
-                for i in (-1, 0)
-            )
-            renewal = self.persistence.renewal(blocks[self.persistence], design).value
-            m = np.maximum(1 - renewal + renewal * np.exp(log_q), 1e-100)
-            drawn = np.where(self.stayed, np.exp(log_q) / m, 1 / renewal.clip(1e-100))
-        fields = self.stayed / m, drawn, log_q, low, high, renewal
-        return Chances(*(np.broadcast_to(z, shape) for z in fields))
+            log_q = draws.log_pmf(blocks, exog, last, value).value
+            low = draws.logit_cdf(blocks, exog, last, value - 1).value
+            high = draws.logit_cdf(blocks, exog, last, value).value
+            renewal = self._persistence.renewal(block, design).value
+            repeat = np.maximum(1 - renewal + renewal * np.exp(log_q), 1e-100)
+            # After a move q cancels from q / m, however small it is.
+            drawn = np.where(stayed, np.exp(log_q) / repeat, 1 / renewal.clip(1e-100))
+        fields = stayed / repeat, drawn, log_q, low, high, renewal
+        return Chances(*(np.broadcast_to(field, shape) for field in fields))
 
 
-def _firsts(columns: Sequence[Array]) -> Array:
-    """Return the first row that equals each row."""
+def _first_equal(columns: Sequence[Array]) -> Array:
+    """Return, for each row of some columns, the first row that equals it."""
     place = unique_rows(columns)[1]
     return np.unique(place, return_index=True)[1][place]
 
@@ -112,9 +139,15 @@ def _firsts(columns: Sequence[Array]) -> Array:
 class Corners(NamedTuple):
     """The distinct points at which cells need a copula, by sample and then by pair.
 
-    `left` and `right` place each point's two cdfs in their lists, and `bounds` says
-    where each sample's pair begins. A cell's rectangle is the sum of its `signs` times
-    the copula at its `places`; both have the shape (corners, cells).
+    Attributes
+    ----------
+    left, right : ndarray, shape (points,)
+        The places of each point's two cdfs in their lists.
+    bounds : ndarray, shape (groups + 1,)
+        Where the points of each pair of each sample begin.
+    places, signs : ndarray, shape (corners, cells)
+        A cell's rectangle is the sum of its signs times the copula at those points. The
+        sign is 0 on the unit square's border, where dependence changes nothing.
     """
 
     left: Array
@@ -127,95 +160,113 @@ class Corners(NamedTuple):
     def of(
         cls, left: Array, right: Array, signs: Array, group: Array, groups: int
     ) -> Corners:
-        """List the corners of cells, apart from those on the unit square's border."""
+        """List the points among (corners, cells) places, which are < 0 on a border."""
         inner = np.minimum(left, right) >= 0
         keys = [np.broadcast_to(group, inner.shape)[inner], left[inner], right[inner]]
-        (owner, left, right), place = unique_rows(keys)
-        index = np.zeros(inner.shape, dtype=np.int32)
-        index[inner] = place
+        places = np.zeros(inner.shape, dtype=np.int32)
+        (owner, left, right), places[inner] = unique_rows(keys)
         bounds = np.searchsorted(owner, np.arange(groups + 1))
-        return cls(left, right, bounds, index, (signs * inner).astype(np.int8))
+        return cls(left, right, bounds, places, (signs * inner).astype(np.int8))
 
 
 class PairwiseCells:
     """Every pair's cells in b samples, listed by sample and then by pair.
 
-    A cell is a kind of the `left` series with one of the `right`, and a sample has it
-    `weights` times. With `times`, shape (b, rows), the kinds are of one sample, whose
-    rows each of the b samples has so often.
+    Parameters
+    ----------
+    series : sequence of SeriesKinds
+    weights : ndarray, shape (b, rows), optional
+        Each row's weight, as in `Likelihood.count`. Either the kinds or the weights may
+        have a single sample, which then serves for all.
+
+    Attributes
+    ----------
+    samples, rows, pairs : int
+    left, right : ndarray, shape (cells,)
+        Each cell's two kinds, as places in the list of `chances`.
+    weights : ndarray, shape (cells,)
+        Each cell's count.
+    bounds : ndarray, shape (samples * pairs + 1,)
+        Where the cells of each pair of each sample begin.
+    innovation, mechanism : Corners
     """
 
     def __init__(
-        self, series: Sequence[SeriesKinds], times: Array | None = None
+        self, series: Sequence[SeriesKinds], weights: Array | None = None
     ) -> None:
-        self.series = series
-        self.firsts = firsts = np.cumsum([0, *map(len, series)])
-        kind = np.stack([own.kind for own in series], axis=2)
-        times = np.ones(kind.shape[:2]) if times is None else times
-        kind = np.broadcast_to(kind, (*times.shape, len(series)))
-        self.samples, self.rows = times.shape
-        self.pairs, size = len(series) * (len(series) - 1) // 2, max(firsts[-1], 1)
-        sizes = np.diff(firsts)
-        most = np.triu(np.outer(sizes, sizes).clip(max=self.rows), 1).sum()
+        self.series, sizes = series, np.array([kinds.size for kinds in series])
+        # Where each series' kinds begin in a sample's list, and that list's length.
+        self._firsts = firsts = np.cumsum([0, *sizes])
+        self._size = size = max(firsts[-1], 1)
+        kind, weights = np.broadcast_arrays(
+            np.stack([kinds.kind for kinds in series], axis=2),
+            1.0 if weights is None else weights[:, :, None],
+        )
+        self.samples, self.rows = kind.shape[:2]
+        self.pairs = len(series) * (len(series) - 1) // 2
+        most_cells = np.triu(np.outer(sizes, sizes).clip(max=self.rows), 1).sum()
         check_memory(
-            500.0 * most * self.samples,
+            500.0 * most_cells * self.samples,
             f"The table of the transitions of {self.pairs:,} pairs",
             "Use fewer series, or covariates that take fewer values.",
         )
-        sample, row, i = np.nonzero((kind >= 0) & (times[:, :, None] > 0))
-        place = (
-            sample * self.rows + row,
-            sample * size + firsts[i] + kind[sample, row, i],
-        )
-        once, often = (
-            sparse.csr_array((z, place), (times.size, self.samples * size))
-            for z in (np.ones(len(row)), times[sample, row] * 1.0)
-        )
-        together = sparse.triu(once.T @ often, 1, "coo")
-        left, right = together.row.astype(int), together.col.astype(int)
-        a, b = (np.searchsorted(firsts, z % size, "right") - 1 for z in (left, right))
-        group = left // size * self.pairs + pair_number(a, b, len(series))
+
+        sample, row, i = entries = np.nonzero((kind >= 0) & (weights > 0))
+        place = sample * self.rows + row, sample * size + firsts[i] + kind[entries]
+        shape = self.samples * self.rows, self.samples * size
+        indicator = sparse.csr_array((np.ones(len(row)), place), shape)
+        weighted = sparse.csr_array((weights[entries].astype(float), place), shape)
+        table = sparse.triu(indicator.T @ weighted, 1, "coo")
+
+        left, right = table.row.astype(int), table.col.astype(int)
+        a, b = np.searchsorted(firsts, [left % size, right % size], "right") - 1
+        group = left // size * self.pairs + _pair_number(a, b, len(series))
         order = np.lexsort([right, left, group])
         self.left, self.right, group = left[order], right[order], group[order]
-        self.weights, groups = together.data[order], self.samples * self.pairs
+        self.weights, groups = table.data[order], self.samples * self.pairs
         self.bounds = np.searchsorted(group, np.arange(groups + 1))
-        self._list_corners(group, groups, size)
-
-    def _list_corners(self, group: Array, groups: int, size: int) -> None:
-        edges, renewals = [], []
-        for own, first in zip(self.series, self.firsts, strict=False):
-            side, kind = np.divmod(own.edges, max(len(own), 1))
-            flat = side * self.samples * size + first + kind
-            edges.append(np.where(own.edges < 0, -self.samples * size, flat))
-            renewals.append(first + own.renewals)
-        (u, v), (r, s) = (
-            [z // size * size + np.hstack(table)[..., z % size] for z in sides]
-            for table in (edges, renewals)
-            for sides in [(self.left, self.right)]
-        )
-        signs = np.array([[1], [-1], [-1], [1]])
+        (u, first_phi), (v, second_phi) = map(self._cdf_places, (self.left, self.right))
         self.innovation = Corners.of(
-            u[[0, 0, 1, 1]], v[[0, 1, 0, 1]], signs, group, groups
+            u[[0, 0, 1, 1]], v[[0, 1, 0, 1]], RECTANGLE_SIGNS, group, groups
         )
-        self.mechanism = Corners.of(r[None], s[None], signs[:1], group, groups)
+        self.mechanism = Corners.of(
+            first_phi[None], second_phi[None], RECTANGLE_SIGNS[:1], group, groups
+        )
+
+    def _cdf_places(self, kinds: Array) -> tuple[Array, Array]:
+        """Return n kinds' (2, n) places in `Chances.cdf`, and (n,) in its `renewal`.
+
+        A cdf of 0 or 1 has a negative place.
+        """
+        total, edges, renewals = self.samples * self._size, [], []
+        for series, first in zip(self.series, self._firsts[:-1], strict=True):
+            is_high, kind = np.divmod(series.edges, max(series.size, 1))
+            edges.append(
+                np.where(series.edges < 0, -total, is_high * total + first + kind)
+            )
+            renewals.append(first + series.renewals)
+        kind = kinds % self._size
+        offset = kinds - kind  # where the sample's list begins
+        return offset + np.hstack(edges)[:, kind], offset + np.hstack(renewals)[kind]
 
     def chances(self, blocks: Blocks) -> Chances:
-        """Return all kinds' chances, at the coordinates of each sample."""
-        return Chances.join([own.chances(blocks) for own in self.series])
+        """Return all kinds' chances at each sample's coordinates, sample by sample."""
+        fields = zip(*(kinds.chances(blocks) for kinds in self.series), strict=True)
+        return Chances(*(np.vstack(field).T.ravel() for field in fields))
 
     def of_rows(self, a: int, b: int) -> tuple[Array, Array]:
-        """Return the rows of one sample that two series share, and their cells."""
-        kinds = [self.series[i].kind[0] for i in (a, b)]
-        rows = np.flatnonzero(np.minimum(*kinds) >= 0)
-        pair, size = pair_number(a, b, len(self.series)), self.firsts[-1]
-        own = slice(self.bounds[pair], self.bounds[pair + 1])
-        wanted = (
-            (self.firsts[a] + kinds[0][rows]) * size + self.firsts[b] + kinds[1][rows]
-        )
-        found = np.searchsorted(self.left[own] * size + self.right[own], wanted)
-        return rows, own.start + found
+        """Return the rows of one sample that series a < b share, and their cells."""
+        first, second = self.series[a].kind[0], self.series[b].kind[0]
+        rows = np.flatnonzero(np.minimum(first, second) >= 0)
+        pair = _pair_number(a, b, len(self.series))
+        cells = slice(self.bounds[pair], self.bounds[pair + 1])
+        # A pair's cells are sorted by their left kind, and then by their right one.
+        listed = self.left[cells] * self._size + self.right[cells]
+        left = first[rows].astype(int) + self._firsts[a]
+        wanted = left * self._size + second[rows] + self._firsts[b]
+        return rows, cells.start + np.searchsorted(listed, wanted)
 
 
-def pair_number(a: Array | int, b: Array | int, series: int) -> Array | int:
+def _pair_number(a: Array | int, b: Array | int, series: int) -> Array | int:
     """Return the place of the pair a < b in the list of all pairs."""
     return a * series - a * (a + 1) // 2 + b - a - 1

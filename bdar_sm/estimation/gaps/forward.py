@@ -1,7 +1,26 @@
-"""The forward filter over hidden states, with exact derivatives.
+"""The forward algorithm for a hidden Markov chain, with exact derivatives.
 
-Each recursion over time is solved by halving: neighbouring steps are merged in one
-array operation, so the work is linear in the length and the Python loop logarithmic.
+Let ``P_t[i, j]`` be the probability of row t's observed values and of the hidden state
+j after it, given the state i before. The forward algorithm (Baum and others, 1970;
+Rabiner, 1989) computes, here in logs::
+
+    alpha_t[j] = sum_i alpha_{t-1}[i] P_t[i, j],    likelihood = sum_j alpha_T[j]
+
+Each ``P_t[i, j]`` is the probability of a cell. Let s_t be the score of the cell that
+the hidden path takes in step t, and E the expectation over paths given the data. Then
+the score is ``S = E[sum_t s_t]`` (Fisher's identity). The identity of Louis (1982) says
+that the Hessian is the expected Hessian of the complete data plus the variance of their
+score, which here comes to::
+
+    E[sum_t P_t'' / P_t] + E[sum_{u < t} (s_u s_t^T + s_t s_u^T)] - S S^T
+
+The sum over earlier steps u needs no double loop. Given the state before step t, its
+expectation is the derivative of ``log alpha_{t-1}``, which is called the *tangent*
+here and has a forward recursion of its own.
+
+Every recursion over time is a parallel prefix scan (Blelloch, 1990): neighbouring steps
+are merged in one array operation, and the shorter problem is solved in the same way. So
+the work is linear in the number of steps, and the Python calls are logarithmic.
 """
 
 from __future__ import annotations
@@ -14,156 +33,213 @@ from scipy import sparse
 
 from bdar_sm.core.arrays import Array
 
-# Entries of a chain that are no cell: an impossible move and a certain one.
+# Entries of a chain that are no cell: an impossible edge, and a certain one. As indices
+# they select two entries that are appended to each table of cells.
 NEVER, ALWAYS = -1, -2
-_NOTHING = -1e250
+# Stands for the log of 0. It is finite, so that differences of logs are never NaN, and
+# sums of very many such terms do not overflow.
+LOG_ZERO = -1e250
 
 
 class Chain(NamedTuple):
-    """Rows whose probability is a sum over hidden states.
+    """The steps of b samples, as dense matrices of cells.
 
-    ``cells[b, t, i, j]`` is the cell that leads from hidden state i to j in step t.
-    The chain starts in state 0. The probability of the data so far is the sum over
-    the first `readout` states.
+    Attributes
+    ----------
+    cells : ndarray of int, shape (b, steps, s, s)
+        ``cells[b, t, i, j]`` is the cell that leads from hidden state i to j in step t.
+        The chain starts in state 0.
+    readout : int
+        The probability of the data so far is the sum over the first `readout` states.
+        Any others are auxiliary, as in `LumpedGaps`.
+    weights : ndarray, shape (b, steps), or None
+        The factor of each step's log probability, which is constant within a run.
     """
 
     cells: Array
     readout: int
+    weights: Array | None = None
+
+    @classmethod
+    def of_steps(cls, steps: Array, chained: Array, readout: int) -> Chain:
+        """Split (n, s, s) steps among the samples, given their rows' (b, rows) flags.
+
+        A shorter chain is padded at its end with steps that have probability 1.
+        """
+        lengths = chained.sum(axis=1)
+        longest = max(lengths.max(), 1)
+        cells = np.tile(
+            _idle_step(steps.shape[1], readout), (len(chained), longest, 1, 1)
+        )
+        cells[np.arange(longest) < lengths[:, None]] = steps
+        return cls(cells, readout)
 
     @property
     def size(self) -> int:
         """The number of entries of one sample."""
         return int(self.cells[0].size)
 
-    def flag_cells(self, used: Array) -> None:
-        """Flag the cells that each sample needs, in a (cells + 2, b) array."""
+    def weighted(self, weights: Array) -> Chain:
+        """Return the chain with (b, steps) weights; one sample may serve for all b."""
+        # A run without weight is taken out. It may be impossible at the estimates, and
+        # would then leave the later runs no probability to start from.
+        idle = _idle_step(self.cells.shape[-1], self.readout)
+        cells = np.where(weights[:, :, None, None] > 0, self.cells, idle)
+        return Chain(cells, self.readout, weights)
+
+    def used_cells(self, count: int) -> Array:
+        """Flag which of `count` cells each sample needs, shape (cells, b)."""
+        used = np.zeros((count + 2, len(self.cells)), dtype=bool)
         used[self.cells, np.arange(len(self.cells))[:, None, None, None]] = True
+        return used[:count]
 
-    def run(self, samples: Array, log_cells: Array, extreme: bool) -> Filter:
-        """Filter some samples at (cells, b) log probabilities."""
-        return Filter(self._replace(cells=self.cells[samples]), log_cells, extreme)
+    def run(self, samples: Array, log_cells: Array, extreme: bool) -> ChainFilter:
+        """Run the forward algorithm at b points, each on one of the `samples`.
 
-    def repeated(self, times: Array) -> Chain:
-        """Return b samples that have each step of the first so many times."""
-        # Each run of steps starts from a known state, so runs may follow in any order.
-        picks = [
-            np.nonzero(np.arange(often.max())[:, None] < often)[1] for often in times
-        ]
-        lengths = times.sum(axis=1)
-        chained = np.arange(max(lengths.max(), 1)) < lengths[:, None]
-        steps = self.cells[0, np.concatenate(picks)]
-        return split_by_sample(steps, chained, self.readout)
+        `log_cells`, shape (cells, b), holds the cells' log probabilities. `extreme`
+        says that products of those probabilities may underflow.
+        """
+        weights = None if self.weights is None else self.weights[samples]
+        chain = Chain(self.cells[samples], self.readout, weights)
+        return ChainFilter(chain, log_cells, extreme)
 
 
-def split_by_sample(steps: Array, chained: Array, readout: int) -> Chain:
-    """Split the filter's step matrices, shape (n, s, s), by their sample.
-
-    `chained`, shape (b, rows), flags each sample's steps. A shorter chain is padded at
-    its end with steps that change nothing.
-    """
-    lengths = chained.sum(axis=1)
-    longest = max(lengths.max(), 1)
-    cells = np.full((len(chained), longest, *steps.shape[1:]), NEVER, np.int32)
-    cells[:, :, :readout, 0] = ALWAYS
-    cells[np.arange(longest) < lengths[:, None]] = steps
-    return Chain(cells, readout)
+def _idle_step(states: int, readout: int) -> Array:
+    """Return a step that has probability 1 and leads to state 0."""
+    step = np.full((states, states), NEVER, dtype=np.int32)
+    step[:readout, 0] = ALWAYS
+    return step
 
 
-class Filter:
-    """A chain evaluated at the log probabilities of its cells, shape (cells, b).
+class ChainFilter:
+    """The forward algorithm on a chain that has one sample for each of b points.
 
-    `extreme` says that some probabilities are beyond the range of floating point.
+    Attributes
+    ----------
+    filtered : ndarray, shape (b, steps, readout)
+        The probability of each hidden state after each step, given the rows so far.
     """
 
     def __init__(self, chain: Chain, log_cells: Array, extreme: bool) -> None:
         cells, batch = log_cells.shape
         table = np.empty((batch, cells + 2))
-        table[:, :cells], table[:, cells:] = (
-            np.maximum(log_cells.T, _NOTHING),
-            [0, _NOTHING],
-        )
-        self.shape = table.shape
-        self.edges = chain.cells % (cells + 2) + (cells + 2) * np.arange(batch).reshape(
-            -1, 1, 1, 1
-        )
-        self.steps = table.ravel()[self.edges]
-        exact = extreme or chain.cells.shape[-1] <= 2
-        self.forward = _forward(self.steps, _log_product if exact else _scaled_product)
-        visible = self.forward[:, :, : chain.readout]
-        self.cumulative = np.logaddexp.reduce(visible, axis=2)
-        # The probability of each visible hidden state, given the rows so far.
-        self.filtered = np.exp(visible - self.cumulative[:, :, None])
+        table[:, :cells] = np.maximum(log_cells.T, LOG_ZERO)
+        table[:, ALWAYS], table[:, NEVER] = 0, LOG_ZERO
+        self._shape, self._weights = table.shape, chain.weights
+        # Each edge's place in the flattened table, shape (b, steps, s, s).
+        offsets = (cells + 2) * np.arange(batch).reshape(-1, 1, 1, 1)
+        self._edges = chain.cells % (cells + 2) + offsets
+        self._log_steps = table.ravel()[self._edges]
+        # With two states, a product in logs costs little more than a scaled one.
+        in_logs = extreme or chain.cells.shape[-1] <= 2
+        product = _log_product if in_logs else _scaled_product
+        self._log_alpha = _forward(self._log_steps, product)
+        visible = self._log_alpha[:, :, : chain.readout]
+        # The log probability of the data up to each step, shape (b, steps).
+        self._cumulative = np.logaddexp.reduce(visible, axis=2)
+        self.filtered = np.exp(visible - self._cumulative[:, :, None])
 
     @property
     def loglike(self) -> Array:
-        """The log-likelihood of each sample."""
-        total = self.cumulative[:, -1]
-        return np.where(total > _NOTHING / 2, total, -np.inf)
+        """The log-likelihood at each point, with any weights."""
+        total = self._cumulative[:, -1]
+        possible = total > LOG_ZERO / 2
+        if self._weights is not None:
+            terms = np.diff(self._cumulative, axis=1, prepend=0)
+            total = (self._weights * terms).sum(axis=1)
+        return np.where(possible, total, -np.inf)
 
     @property
     def lowest_step(self) -> float:
-        """The lowest log probability of any sample's step, given its past."""
+        """The lowest log probability of any step, given its past."""
         return float(self.loglikeobs().min())
 
     def loglikeobs(self) -> Array:
-        """Return the log probability of each step given the past, shape (b, steps)."""
-        terms = np.diff(self.cumulative, axis=1, prepend=0)
-        return np.where(self.cumulative > _NOTHING / 2, terms, -np.inf)
+        """Return each step's log probability given the past, unweighted: (b, steps)."""
+        terms = np.diff(self._cumulative, axis=1, prepend=0)
+        return np.where(self._cumulative > LOG_ZERO / 2, terms, -np.inf)
 
     def score_obs(self, scores: Array) -> Array:
-        """Return the derivatives of `loglikeobs`, given (k, cells, b) cell scores."""
-        tangent = self._tangent(self._backward(), self._flatten(scores))
+        """Return the (b, steps, k) derivatives of `loglikeobs`.
+
+        `scores`, shape (k, cells, b), are the derivatives of the cells' logs.
+        """
+        tangent = self._tangent(self._backward_kernel(), self._score_table(scores))
         visible = tangent[:, :, : self.filtered.shape[2]]
-        return np.diff(
-            np.einsum("bts,btsk->btk", self.filtered, visible), axis=1, prepend=0
-        )
+        cumulative = np.einsum("bts,btsk->btk", self.filtered, visible)
+        return np.diff(cumulative, axis=1, prepend=0)
 
     def smooth(self, scores: Array) -> tuple[Array, Array]:
-        """Return the cells' expected counts and the Hessian's share from products.
+        """Return what the score and the Hessian need, given (k, cells, b) cell scores.
 
-        With the counts n, the score is ``sum(n * scores)`` and the Hessian is
-        ``sum(n * P'' / P)`` plus the second result, shape (b, k, k).
+        Returns
+        -------
+        expected : ndarray, shape (cells, b)
+            The cells' expected counts given the data. The score is the sum of
+            ``expected * scores``.
+        products : ndarray, shape (b, k, k)
+            The last two terms of Louis' identity in the module's docstring. The Hessian
+            is this plus the sum of ``expected * P'' / P``.
         """
-        back, flat = self._backward(), self._flatten(scores)
-        tangent = self._tangent(back, flat)
+        backward, table = self._backward_kernel(), self._score_table(scores)
+        tangent = self._tangent(backward, table)
         batch, steps, states, size = tangent.shape
-        last = np.zeros((batch, steps, states, 1))
-        last[:, 0, : self.filtered.shape[2], 0] = self.filtered[:, -1]
-        smoothed = _affine(np.roll(back[:, ::-1], 1, axis=1), last)[:, ::-1]
-        moves = back * smoothed.swapaxes(2, 3)
-        expected = np.bincount(self.edges.ravel(), moves.ravel(), len(flat))
-        leaving = _weigh(moves, self.edges, flat)
-        cross = tangent[:, :-1].reshape(batch, -1, size).swapaxes(1, 2) @ (
-            leaving[:, 1:].reshape(batch, -1, size)
-        )
-        score = leaving.sum(axis=(1, 2))
-        hessian = cross + cross.swapaxes(1, 2) - score[:, :, None] * score[:, None]
-        return expected.reshape(self.shape)[:, :-2].T, hessian
+        # The probabilities of the states given all data, from the last step backwards.
+        final = np.zeros((batch, steps, states, 1))
+        final[:, 0, : self.filtered.shape[2], 0] = self.filtered[:, -1]
+        smoothed = _affine_scan(np.roll(backward[:, ::-1], 1, axis=1), final)[:, ::-1]
+        # Those of the edges; and the sum of their scores, by the state that they leave.
+        taken = backward * smoothed.swapaxes(2, 3)
+        leaving = _weighted_sums(taken, self._edges, table)
+        if self._weights is None:
+            score = leaving.sum(axis=(1, 2))
+            outer = score[:, :, None] * score[:, None]
+        else:
+            # S S^T is split into each step's increase of it, which takes that step's
+            # weight. The products of different runs then cancel those in `cross`.
+            by_step = leaving.sum(axis=2)
+            midway = by_step.cumsum(axis=1) - by_step / 2
+            half = midway.swapaxes(1, 2) @ (by_step * self._weights[:, :, None])
+            outer = half + half.swapaxes(1, 2)
+            taken *= self._weights[:, :, None, None]
+            leaving *= self._weights[:, :, None, None]
+        expected = np.bincount(self._edges.ravel(), taken.ravel(), len(table))
+        before = tangent[:, :-1].reshape(batch, -1, size).swapaxes(1, 2)
+        cross = before @ leaving[:, 1:].reshape(batch, -1, size)
+        products = cross + cross.swapaxes(1, 2) - outer
+        return expected.reshape(self._shape)[:, :-2].T, products
 
-    def _flatten(self, scores: Array) -> Array:
-        table = np.zeros((*self.shape, len(scores)))
+    def _score_table(self, scores: Array) -> Array:
+        """Lay (k, cells, b) scores out in rows, as the edges refer to them."""
+        table = np.zeros((*self._shape, len(scores)))
         table[:, :-2] = scores.T
         return table.reshape(-1, len(scores))
 
-    def _backward(self) -> Array:
-        """Return the probability of hidden state i before each step, given j after."""
-        before = np.roll(self.forward, 1, axis=1)
-        before[:, 0] = _NOTHING
+    def _backward_kernel(self) -> Array:
+        """Return P(state i before step t | state j after it, the rows up to t).
+
+        The shape is (b, steps, s, s). It is 0 where state j is impossible.
+        """
+        after = self._log_alpha[:, :, None]
+        before = np.roll(self._log_alpha, 1, axis=1)
+        before[:, 0] = LOG_ZERO
         before[:, 0, 0] = 0
-        logs = before[:, :, :, None] + self.steps - self.forward[:, :, None]
-        weights = (
-            np.exp(np.minimum(logs, 0)) * (self.forward > _NOTHING / 2)[:, :, None]
-        )
-        return weights / np.maximum(np.einsum("btij->btj", weights), 1e-300)[:, :, None]
+        logs = before[:, :, :, None] + self._log_steps - after
+        shares = np.exp(np.minimum(logs, 0)) * (after > LOG_ZERO / 2)
+        return shares / np.maximum(np.einsum("btij->btj", shares), 1e-300)[:, :, None]
 
-    def _tangent(self, back: Array, flat: Array) -> Array:
-        """Return the derivatives of the log forward probabilities."""
-        turned = back.swapaxes(2, 3)
-        return _affine(turned, _weigh(turned, self.edges.swapaxes(2, 3), flat))
+    def _tangent(self, backward: Array, table: Array) -> Array:
+        """Return the derivatives of ``log alpha``, shape (b, steps, s, k).
+
+        They obey ``d_t[j] = sum_i backward_t[i, j] (d_{t-1}[i] + score_t[i, j])``.
+        """
+        into = backward.swapaxes(2, 3)
+        step_scores = _weighted_sums(into, self._edges.swapaxes(2, 3), table)
+        return _affine_scan(into, step_scores)
 
 
-def _weigh(weights: Array, edges: Array, table: Array) -> Array:
-    """Return the sum over the last axis of ``weights * table[edges]``."""
+def _weighted_sums(weights: Array, edges: Array, table: Array) -> Array:
+    """Sum ``weights * table[edges]`` over the edges' last axis, without forming it."""
     starts = np.arange(0, edges.size + 1, edges.shape[-1])
     shape = len(starts) - 1, len(table)
     matrix = sparse.csr_array((weights.ravel(), edges.ravel(), starts), shape=shape)
@@ -171,7 +247,7 @@ def _weigh(weights: Array, edges: Array, table: Array) -> Array:
 
 
 def _log_product(left: Array, right: Array) -> Array:
-    """Multiply matrices given by their logs."""
+    """Multiply stacks of matrices that are given, and returned, as logs."""
     product = left[..., :, :1] + right[..., :1, :]
     for i in range(1, left.shape[-1]):
         product = np.logaddexp(product, left[..., :, i, None] + right[..., None, i, :])
@@ -183,26 +259,27 @@ def _scaled_product(left: Array, right: Array) -> Array:
     rows, columns = left.max(axis=-1, keepdims=True), right.max(axis=-2, keepdims=True)
     with np.errstate(divide="ignore"):
         logs = np.log(np.exp(left - rows) @ np.exp(right - columns))
-    return np.maximum(logs + rows + columns, _NOTHING)
+    return np.maximum(logs + rows + columns, LOG_ZERO)
 
 
 def _forward(steps: Array, product: Callable[[Array, Array], Array]) -> Array:
-    """Return the first row of each running product of log matrices."""
+    """Return ``log alpha``: the first row of each running product of log matrices."""
     result = np.empty(steps.shape[:3])
     result[:, 0] = steps[:, 0, 0]
     if steps.shape[1] > 1:
+        # Merged pairs of steps give every second result, and one step more the others.
         result[:, 1::2] = _forward(product(steps[:, :-1:2], steps[:, 1::2]), product)
         result[:, 2::2] = product(result[:, 1:-1:2, None], steps[:, 2::2])[:, :, 0]
     return result
 
 
-def _affine(matrices: Array, shifts: Array) -> Array:
-    """Solve ``x[t] = matrices[t] @ x[t - 1] + shifts[t]`` from ``x[-1] = 0``."""
+def _affine_scan(matrices: Array, shifts: Array) -> Array:
+    """Solve ``x[t] = matrices[t] @ x[t - 1] + shifts[t]`` along axis 1, from x = 0."""
     result = np.empty(shifts.shape)
     result[:, 0] = shifts[:, 0]
     if shifts.shape[1] > 1:
         later = matrices[:, 1::2]
         merged = later @ matrices[:, :-1:2], later @ shifts[:, :-1:2] + shifts[:, 1::2]
-        result[:, 1::2] = _affine(*merged)
+        result[:, 1::2] = _affine_scan(*merged)
         result[:, 2::2] = matrices[:, 2::2] @ result[:, 1:-1:2] + shifts[:, 2::2]
     return result

@@ -1,25 +1,33 @@
-"""Gaps in which every missing value matters in full, as under feedback or local moves.
+"""The forward algorithm on lists of edges, for steps of very unequal sizes.
 
-A hidden state then lists the missing values among the last rows. Each row that touches
-a gap is one *step*, with an *edge* for every way to fill in that row and the rows it
-depends on. Most steps have few hidden states and some have very many, so a `Lattice`
-keeps a list of edges where a `Chain` would need a matrix as large as the largest step.
+Where hidden states list the missing values, most steps have few states and some have
+very many. A `Chain` would give every step a matrix as large as the largest. A `Lattice`
+(a trellis) stores only the edges that exist. The recursions and the derivatives are
+those of `forward`, with a *node* for each hidden state after each step::
+
+    alpha[node] = sum over the edges into it of alpha[source] * P(cell of the edge)
+
+Runs are independent, so all steps that are equally far into their runs form one *level*
+and are computed together. The Python loop is only as long as the longest run.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.estimation.gaps.forward import LOG_ZERO
 
-_NOTHING = -1e250
+
+def depths(before: Array) -> Array:
+    """Return how far each step is into its run, given the states before each step."""
+    steps = np.arange(len(before))
+    return steps - np.maximum.accumulate(np.where(before == 1, steps, 0))
 
 
 class _Level(NamedTuple):
@@ -27,208 +35,230 @@ class _Level(NamedTuple):
 
     nodes: slice
     edges: slice
-    # Where each node's edges begin, within the level.
-    firsts: Array
+    # Where the edges into each node begin, counted within the level.
+    first_edges: Array
 
 
-@dataclass(frozen=True)
 class Lattice:
-    """The steps of one sample.
+    """The steps of one sample, with their nodes and edges sorted by level.
 
-    A *node* is a hidden state after a step, and a *run* is a series of steps that
-    begins with a known state. Each step's edges are sorted by their node.
+    Parameters
+    ----------
+    before, after : ndarray, shape (steps,)
+        The number of hidden states before and after each step. A step with one state
+        before it begins a run.
+    step, source, target, cell : ndarray, shape (edges,)
+        Each edge's step, its hidden states before and after, and its cell. The edges
+        are sorted by step and then by target, and every target has at least one.
 
     Attributes
     ----------
-    before, after : ndarray, shape (steps,)
-        The number of hidden states before and after each step.
-    step, source, target, cell : ndarray, shape (edges,)
-        Each edge's step, its hidden states before and after, and its cell.
-    times : ndarray, shape (steps,)
-        How often each step counts; the same throughout a run.
+    size : int
+        The number of nodes. Node 0 is the known state with which every run begins.
+    source, target, cell : ndarray, shape (edges,)
+        Each edge's nodes and its cell, sorted by target.
+    first_edges : ndarray, shape (size + 1,)
+        Where the edges into each node begin.
+    step_of_node : ndarray, shape (size - 1,)
+        The step of each node but node 0.
+    order, first_nodes : ndarray, shape (steps,)
+        The steps by level, and where the nodes of each begin in `step_of_node`.
+    sum_by_step : sparse array, shape (steps, size - 1)
+        The map that sums the nodes of each step.
+    begins_run, ends_run : ndarray of bool, shape (steps,)
+    levels : list of _Level
     """
 
-    before: Array
-    after: Array
-    step: Array
-    source: Array
-    target: Array
-    cell: Array
-    times: Array
-
-    @cached_property
-    def plan(self) -> _Plan:
-        """The order in which to filter."""
-        return _Plan(self)
-
-    def repeated(self, times: Array) -> Lattice:
-        """Return the lattice of a sample that has each step so many times."""
-        other = replace(self, times=times)
-        vars(other)["plan"] = self.plan
-        return other
-
-
-def depths(before: Array) -> Array:
-    """Return how far each step is into its run."""
-    steps = np.arange(len(before))
-    return steps - np.maximum.accumulate(np.where(before == 1, steps, 0))
-
-
-class _Plan:
-    """A lattice's nodes and edges, sorted by their depth. Node 0 begins every run."""
-
-    def __init__(self, lattice: Lattice) -> None:
-        depth = depths(lattice.before)
-        order = np.argsort(depth, kind="stable")
-        sizes = lattice.after[order]
-        first = np.empty_like(order)
-        first[order] = 1 + sizes.cumsum() - sizes
-        edges = np.argsort(depth[lattice.step], kind="stable")
-        step = lattice.step[edges]
-        self.cell, self.target = (
-            lattice.cell[edges],
-            first[step] + lattice.target[edges],
+    def __init__(
+        self,
+        before: Array,
+        after: Array,
+        step: Array,
+        source: Array,
+        target: Array,
+        cell: Array,
+    ) -> None:
+        depth = depths(before)
+        self.begins_run = depth == 0
+        self.ends_run = np.append(self.begins_run[1:], True)
+        self.order = order = np.argsort(depth, kind="stable")
+        sizes = after[order]
+        self.size, self.first_nodes = 1 + int(sizes.sum()), sizes.cumsum() - sizes
+        self.step_of_node = order.repeat(sizes)
+        self.sum_by_step = sparse.csr_array(
+            (np.ones(self.size - 1), (self.step_of_node, np.arange(self.size - 1)))
         )
-        self.source = (first[step - 1] + lattice.source[edges]) * (depth[step] > 0)
-        self.size, self.fresh = 1 + int(sizes.sum()), depth == 0
-        self.last = np.append(self.fresh[1:], True)
-        # Each node's step; and the map that sums the nodes of each step.
-        self.step = order.repeat(sizes)
-        self.order, self.firsts = order, first[order] - 1
-        self.by_step = sparse.csr_array(
-            (np.ones(self.size - 1), (self.step, np.arange(self.size - 1)))
+
+        first_node = np.empty_like(order)
+        first_node[order] = 1 + self.first_nodes
+        edges = np.argsort(depth[step], kind="stable")
+        step, self.cell = step[edges], cell[edges]
+        self.target = first_node[step] + target[edges]
+        self.source = (first_node[step - 1] + source[edges]) * (depth[step] > 0)
+        self.first_edges = first = np.searchsorted(
+            self.target, np.arange(self.size + 1)
         )
-        self.starts = np.searchsorted(self.target, np.arange(self.size + 1))
-        bounds = [*first[order][np.diff(depth[order], prepend=-1) > 0], self.size]
+
+        begins_level = np.diff(depth[order], prepend=-1) > 0
+        bounds = [*(1 + self.first_nodes[begins_level]), self.size]
         self.levels = [
             _Level(
                 slice(low, high),
-                slice(self.starts[low], self.starts[high]),
-                self.starts[low:high] - self.starts[low],
+                slice(first[low], first[high]),
+                first[low:high] - first[low],
             )
             for low, high in itertools.pairwise(bounds)
         ]
 
 
-class _Pass:
-    """The forward filter of one lattice, at the log probabilities of the cells."""
+class Lattices(NamedTuple):
+    """The lattices of b samples. The methods are those of `Chain`.
 
-    def __init__(self, lattice: Lattice, log_cells: Array) -> None:
-        self.plan = plan = lattice.plan
-        self.counted = lattice.times * plan.last
-        terms, forward = np.maximum(log_cells, _NOTHING)[plan.cell], np.zeros(plan.size)
-        for nodes, edges, firsts in plan.levels:
-            terms[edges] += forward[plan.source[edges]]
-            forward[nodes] = np.logaddexp.reduceat(terms[edges], firsts).clip(_NOTHING)
-        # The probability of each edge, given its node and the rows so far.
-        self.back = np.exp(terms - forward[plan.target]) * (terms > _NOTHING / 2)
-        self.cumulative = np.empty(len(plan.order))
-        self.cumulative[plan.order] = np.logaddexp.reduceat(forward[1:], plan.firsts)
-        self.filtered = np.exp(forward[1:] - self.cumulative[plan.step])
+    Attributes
+    ----------
+    samples : sequence of Lattice or None
+        None stands for a sample without a gap.
+    size : int
+        The number of entries that a `Chain` of one sample would have.
+    weights : ndarray, shape (b, steps), or None
+    """
+
+    samples: Sequence[Lattice | None]
+    size: int
+    weights: Array | None = None
+
+    def weighted(self, weights: Array) -> Lattices:
+        samples = itertools.islice(itertools.cycle(self.samples), len(weights))
+        return Lattices(list(samples), self.size, weights)
+
+    def used_cells(self, count: int) -> Array:
+        used = np.zeros((count, len(self.samples)), dtype=bool)
+        for i, lattice in enumerate(self.samples):
+            if lattice is not None:
+                used[lattice.cell, i] = True
+        return used
+
+    def run(self, samples: Array, log_cells: Array, extreme: bool) -> LatticeFilter:
+        passes = {}
+        for point, sample in enumerate(samples):
+            if (lattice := self.samples[sample]) is not None:
+                steps = len(lattice.order)
+                weights = 1.0 if self.weights is None else self.weights[sample, :steps]
+                passes[point] = _ForwardPass(lattice, log_cells[:, point], weights)
+        return LatticeFilter(passes, len(samples))
+
+
+class _ForwardPass:
+    """The forward algorithm on one lattice, at the cells' log probabilities.
+
+    Attributes
+    ----------
+    run_weights : ndarray, shape (steps,)
+        The weight of each run at its last step, and 0 at the other steps.
+    cumulative : ndarray, shape (steps,)
+        The log probability of each step's run, up to and including that step.
+    """
+
+    def __init__(
+        self, lattice: Lattice, log_cells: Array, weights: Array | float
+    ) -> None:
+        self._lattice, self.run_weights = lattice, weights * lattice.ends_run
+        terms = np.maximum(log_cells, LOG_ZERO)[lattice.cell]
+        log_alpha = np.zeros(lattice.size)
+        for nodes, edges, first_edges in lattice.levels:
+            terms[edges] += log_alpha[lattice.source[edges]]
+            sums = np.logaddexp.reduceat(terms[edges], first_edges)
+            log_alpha[nodes] = sums.clip(LOG_ZERO)
+        # The probability of each edge, given its target and the rows so far.
+        possible = terms > LOG_ZERO / 2
+        self._backward = np.exp(terms - log_alpha[lattice.target]) * possible
+        self.cumulative = np.empty(len(lattice.order))
+        self.cumulative[lattice.order] = np.logaddexp.reduceat(
+            log_alpha[1:], lattice.first_nodes
+        )
+        self._filtered = np.exp(log_alpha[1:] - self.cumulative[lattice.step_of_node])
 
     def increments(self, totals: Array) -> Array:
         """Turn each step's total over its run so far into the step's own share."""
         earlier = np.roll(totals, 1, axis=0)
-        earlier[self.plan.fresh] = 0
+        earlier[self._lattice.begins_run] = 0
         return totals - earlier
 
     def tangents(self, scores: Array) -> tuple[Array, Array]:
-        """Return the derivatives of the log probability so far, by node and by step."""
-        plan, shape = self.plan, (self.plan.size, len(scores))
-        tangent = sparse.csr_array((self.back, plan.cell, plan.starts), shape) @ scores
-        for nodes, edges, firsts in plan.levels[1:]:
-            earlier = sparse.csr_array(
-                (
-                    self.back[edges],
-                    plan.source[edges],
-                    np.append(firsts, edges.stop - edges.start),
-                ),
-                (len(firsts), plan.size),
+        """Return the derivatives of ``log alpha``, and those of `cumulative`.
+
+        `scores` has shape (cells, k), and the results (nodes, k) and (steps, k).
+        """
+        lattice, backward = self._lattice, self._backward
+        by_cell = sparse.csr_array(
+            (backward, lattice.cell, lattice.first_edges), (lattice.size, len(scores))
+        )
+        tangent = by_cell @ scores
+        for nodes, edges, first_edges in lattice.levels[1:]:
+            bounds = np.append(first_edges, edges.stop - edges.start)
+            by_source = sparse.csr_array(
+                (backward[edges], lattice.source[edges], bounds),
+                (len(first_edges), lattice.size),
             )
-            tangent[nodes] += earlier @ tangent
-        return tangent, plan.by_step @ (self.filtered[:, None] * tangent[1:])
+            tangent[nodes] += by_source @ tangent
+        return tangent, lattice.sum_by_step @ (self._filtered[:, None] * tangent[1:])
 
     def smooth(self, scores: Array) -> tuple[Array, Array]:
-        """Do the work of `Filter.smooth`, given (cells, k) scores."""
-        plan, (tangent, totals) = self.plan, self.tangents(scores)
-        smoothed = np.append(0, self.filtered * self.counted[plan.step])
-        moves = np.empty(len(plan.cell))
-        for _, edges, _ in reversed(plan.levels):
-            moves[edges] = self.back[edges] * smoothed[plan.target[edges]]
-            np.add.at(smoothed, plan.source[edges], moves[edges])
+        """Do the work of `ChainFilter.smooth` at one point, for (cells, k) scores."""
+        lattice, (tangent, run_scores) = self._lattice, self.tangents(scores)
+        # The weighted probabilities of the nodes and of the edges, given all data.
+        smoothed = np.append(0, self._filtered * self.run_weights[lattice.step_of_node])
+        taken = np.empty(len(lattice.cell))
+        for _, edges, _ in reversed(lattice.levels):
+            taken[edges] = self._backward[edges] * smoothed[lattice.target[edges]]
+            np.add.at(smoothed, lattice.source[edges], taken[edges])
         leaving = sparse.coo_array(
-            (moves, (plan.source, plan.cell)), (plan.size, len(scores))
+            (taken, (lattice.source, lattice.cell)), (lattice.size, len(scores))
         )
         cross = tangent.T @ (leaving @ scores)
-        hessian = cross + cross.T - (totals.T * self.counted) @ totals
-        return np.bincount(plan.cell, moves, len(scores)), hessian
+        products = cross + cross.T - (run_scores.T * self.run_weights) @ run_scores
+        return np.bincount(lattice.cell, taken, len(scores)), products
 
 
-class LatticeFilter:
-    """The lattices of b points, with the members of a `Filter`."""
+class LatticeFilter(NamedTuple):
+    """The forward passes at a `batch` of points. The methods are `ChainFilter`'s.
 
-    def __init__(self, lattices: Sequence[Lattice | None], log_cells: Array) -> None:
-        self.batch = len(lattices)
-        self.passes = {
-            i: _Pass(lattice, log_cells[:, i])
-            for i, lattice in enumerate(lattices)
-            if lattice is not None
-        }
+    `passes` leaves out the points whose sample has no gap. The results by step are for
+    points that all have the same sample.
+    """
+
+    passes: dict[int, _ForwardPass]
+    batch: int
 
     @property
     def loglike(self) -> Array:
-        """The log-likelihood of each sample."""
         total = np.zeros(self.batch)
-        for i, run in self.passes.items():
-            total[i] = run.counted @ run.cumulative
-        return np.where(total > _NOTHING / 2, total, -np.inf)
+        for point, run in self.passes.items():
+            total[point] = run.run_weights @ run.cumulative
+        return np.where(total > LOG_ZERO / 2, total, -np.inf)
 
     @property
     def lowest_step(self) -> float:
-        """The lowest log probability of any sample's step, given its past."""
         steps = (run.increments(run.cumulative).min() for run in self.passes.values())
         return float(min(steps, default=0))
 
     def loglikeobs(self) -> Array:
-        """Return the log probability of each step given the past, for one point."""
-        run = self.passes[0]
-        terms = run.increments(run.cumulative)
-        return np.where(run.cumulative > _NOTHING / 2, terms, -np.inf)[None]
+        runs = self.passes.values()
+        possible = [run.cumulative > LOG_ZERO / 2 for run in runs]
+        terms = [run.increments(run.cumulative) for run in runs]
+        return np.where(possible, terms, -np.inf)
 
     def score_obs(self, scores: Array) -> Array:
-        """Return the derivatives of `loglikeobs`, given (k, cells, 1) cell scores."""
-        run = self.passes[0]
-        return run.increments(run.tangents(scores[:, :, 0].T)[1])[None]
+        by_point = [
+            run.increments(run.tangents(scores[:, :, point].T)[1])
+            for point, run in self.passes.items()
+        ]
+        return np.array(by_point)
 
     def smooth(self, scores: Array) -> tuple[Array, Array]:
-        """Return the cells' expected counts and the Hessian's share from products."""
         expected = np.zeros(scores.shape[1:])
-        hessian = np.zeros((self.batch, len(scores), len(scores)))
-        for i, run in self.passes.items():
-            own = np.ascontiguousarray(scores[:, :, i].T)
-            expected[:, i], hessian[i] = run.smooth(own)
-        return expected, hessian
-
-
-class Lattices(NamedTuple):
-    """Each sample's lattice, or None without a gap; with the members of a `Chain`."""
-
-    samples: Sequence[Lattice | None]
-    # The entries that a `Chain` of one sample would have.
-    size: int
-
-    def flag_cells(self, used: Array) -> None:
-        """Flag the cells that each sample needs, in a (cells, b) array."""
-        for i, lattice in enumerate(self.samples):
-            if lattice is not None:
-                used[lattice.cell, i] = True
-
-    def run(self, samples: Array, log_cells: Array, extreme: bool) -> LatticeFilter:
-        """Filter some samples at (cells, b) log probabilities."""
-        return LatticeFilter([self.samples[i] for i in samples], log_cells)
-
-    def repeated(self, times: Array) -> Lattices:
-        """Return b samples that have each step of the first so many times."""
-        first = self.samples[0]
-        assert first is not None
-        return Lattices([first.repeated(often) for often in times], self.size)
+        products = np.zeros((self.batch, len(scores), len(scores)))
+        for point, run in self.passes.items():
+            by_cell = np.ascontiguousarray(scores[:, :, point].T)
+            expected[:, point], products[point] = run.smooth(by_cell)
+        return expected, products

@@ -1,4 +1,13 @@
-"""Every way to fill in the rows that touch a gap, and the filter that sums them."""
+"""Hidden states that list the missing values themselves.
+
+This serves models in which a missing value matters in full, as under feedback, local
+moves or several lags. A hidden state holds the missing values among the last `order`
+rows. So a step has one edge for every way to fill in its row and the `order` rows
+before it, and each edge is a fully observed transition.
+
+With m missing codes in that window and s values for each, a step has ``s ** m`` edges.
+The limits here refuse a sum that would be too large, before it is listed.
+"""
 
 from __future__ import annotations
 
@@ -11,34 +20,141 @@ import numpy as np
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.margins.margin import Margin
-from bdar_sm.estimation.gaps.forward import NEVER, Chain, split_by_sample
+from bdar_sm.estimation.gaps.forward import NEVER, Chain
 from bdar_sm.estimation.gaps.lattice import Lattice, Lattices, depths
-from bdar_sm.estimation.gaps.missing_counts import HiddenCounts, Steps, first_guess
+from bdar_sm.estimation.gaps.missing_counts import MissingCounts, Steps, first_guess
+from bdar_sm.estimation.gaps.model import GapModel, GapRows, HiddenChain
 
+# Limits on one sample, which were not tuned. This many edges take about 4 GB to list.
 MAX_EDGES = 30_000_000
 # The most cells times parameters, which is what each iteration's time grows with.
 MAX_CELL_ENTRIES = 20_000_000
-# A step of a lattice's longest run costs as much as this many entries of a chain.
-_LEVEL = 1000
+# Dense matrices are used up to this many hidden states, or if they cost less than a
+# lattice. Each level of a lattice is a pass of a Python loop, which is taken to cost as
+# much as so many entries of a chain. No tuning of either number is on record.
+_FEW_STATES, _ENTRIES_PER_LEVEL = 6, 1000
 _REMEDY = (
     "Use fewer states or smaller counts, fewer rows with gaps, or give the rows on "
     "each side of a long gap their own unit in groups=."
 )
 
 
+class ListedGaps(GapModel):
+    """Every way to fill in the missing values around each chained row."""
+
+    def __init__(self, gaps: GapRows) -> None:
+        super().__init__(gaps)
+        self._parameters = gaps.parameters
+        margins = [draws.margin for draws in gaps.draws]
+        steps = Steps.of(np.moveaxis(gaps.series, 0, -1), gaps.chained, gaps.order)
+        missing = steps.windows == MISSING
+        has_gap = missing.any(axis=(0, 1))
+        ranges = gaps.ranges
+        if ranges is None:
+            ends = [
+                _first_range(margin, gaps.series[i]) if has_gap[i] else (0, 0)
+                for i, margin in enumerate(margins)
+            ]
+            ranges = np.tile(ends, (steps.run[-1] + 1, 1, 1))
+
+        # The ways to fill in each row of each window are floats until they are checked,
+        # since integers could overflow.
+        sizes = steps.sizes(ranges)
+        ways = sizes.prod(axis=2, dtype=float)
+        most_edges = np.bincount(steps.sample, ways.prod(axis=1)).max()
+        _check_edges(most_edges)
+        check_memory(
+            (100.0 + 20 * steps.windows[0].size) * ways.prod(axis=1).sum(),
+            "The list of all ways to fill in the gaps",
+            _REMEDY,
+        )
+        if (has_gap & [margin.for_counts for margin in margins]).any():
+            limit = max(
+                MAX_CELL_ENTRIES / gaps.parameters, min(2 * most_edges, MAX_EDGES)
+            )
+            exog = gaps.rows.covariates.exog
+            self.missing_counts = MissingCounts(steps, exog, ranges, limit)
+
+        # The numbers of hidden states before and after each step, and a bound on them.
+        ways = ways.astype(int)
+        self._before, self._after = ways[:, 1:].prod(axis=1), ways[:, :-1].prod(axis=1)
+        in_state = np.maximum(missing[:, 1:].sum(axis=1), missing[:, :-1].sum(axis=1))
+        most_values = np.ptp(ranges, axis=2).max(axis=0) + 1
+        self._width = math.prod(
+            map(pow, most_values.tolist(), in_state.max(0).tolist())
+        )
+
+        # An edge's number within its step is a mixed-radix number, with a digit for
+        # each code of the window, the newest first. Without its newest row that is the
+        # state before the step, and without its oldest row the state after it.
+        edges = ways.prod(axis=1)
+        self._step = step = np.arange(len(edges)).repeat(edges)
+        number = np.arange(len(step)) - (edges.cumsum() - edges)[step]
+        self._source, self._target = (
+            number % self._before[step],
+            number // ways[step, -1],
+        )
+        self.row = steps.row[step]
+        dtype = int if any(margin.for_counts for margin in margins) else np.int16
+        windows = np.empty((len(margins), gaps.order + 1, len(step)), dtype=dtype)
+        for lag, i in reversed(list(np.ndindex(gaps.order + 1, len(margins)))):
+            number, digit = np.divmod(number, sizes[step, lag, i])
+            if margins[i].for_counts:
+                filled = ranges[steps.run, i, 0][step] + digit
+            else:
+                filled = margins[i].codes[digit]
+            known = steps.windows[step, lag, i]
+            windows[i, lag] = np.where(known == MISSING, filled, known)
+        self.moves = list(map(gaps.describe, gaps.draws, map(list, windows)))
+
+    def chain(self, cell: Array) -> HiddenChain:
+        """Return the steps as dense matrices or as lattices, whichever is faster."""
+        if (entries := (int(cell.max()) + 1) * self._parameters) > MAX_CELL_ENTRIES:
+            raise ValueError(
+                "With these options the likelihood sums over every way to fill in the "
+                f"gaps. Its distinct terms times its parameters come to {entries:.2g}, "
+                f"and the limit is {MAX_CELL_ENTRIES:.0e}. {_REMEDY}"
+            )
+        lengths, width = self.chained.sum(axis=1), self._width
+        size, levels = int(lengths.max()) * width**2, depths(self._before).max() + 1
+        if width <= _FEW_STATES or size <= _ENTRIES_PER_LEVEL * levels:
+            steps = np.full((len(self._before), width, width), NEVER, dtype=np.int32)
+            steps[self._step, self._source, self._target] = cell
+            # A run's first step leads on from whichever state the last run ended in.
+            steps[self._before == 1] = steps[self._before == 1, :1]
+            return Chain.of_steps(steps, self.chained, readout=width)
+        lattices = [
+            self._lattice(begin, end, cell) if end > begin else None
+            for begin, end in itertools.pairwise([0, *lengths.cumsum()])
+        ]
+        return Lattices(lattices, size)
+
+    def _lattice(self, begin: int, end: int, cell: Array) -> Lattice:
+        """Return the lattice of the steps from `begin` up to `end`."""
+        edges = slice(*np.searchsorted(self._step, [begin, end]))
+        return Lattice(
+            self._before[begin:end],
+            self._after[begin:end],
+            self._step[edges] - begin,
+            self._source[edges],
+            self._target[edges],
+            cell[edges],
+        )
+
+
+def edges_per_period(margins: Sequence[Margin], codes: Array, order: int) -> float:
+    """Return the edges of one step amid a long gap in all (rows, series) codes."""
+    ends = [_first_range(margin, codes[:, i]) for i, margin in enumerate(margins)]
+    return float(np.prod(np.ptp(ends, axis=1) + 1.0) ** (order + 1))
+
+
 def _first_range(margin: Margin, codes: Array) -> tuple[int, int]:
-    """Return a series' entry in the ranges of `HiddenCounts`, before any search."""
+    """Return a series' entry in the ranges of `MissingCounts`, before any search."""
     if not margin.for_counts:
         return 0, len(margin.codes) - 1
     low, high = first_guess(codes)
     _check_edges(high - low)
     return int(low), int(high)
-
-
-def edges_per_period(margins: Sequence[Margin], codes: Array, order: int) -> float:
-    """Return the ways to fill in one period amid a gap in all (rows, series) codes."""
-    ends = np.array([_first_range(m, codes[:, i]) for i, m in enumerate(margins)])
-    return float(np.prod(np.ptp(ends, axis=1) + 1.0) ** (order + 1))
 
 
 def _check_edges(count: float) -> None:
@@ -48,128 +164,3 @@ def _check_edges(count: float) -> None:
             f"gaps. That takes {count:.2g} terms, and the limit is {MAX_EDGES:.0e}. "
             f"{_REMEDY}"
         )
-
-
-class Completions:
-    """The ways to fill in the `chained` rows, each with the `order` rows before it.
-
-    Parameters
-    ----------
-    codes : ndarray, shape (b, rows, series)
-    chained : ndarray, shape (b, rows)
-    order : int
-    margins : sequence of Margin
-    ranges : ndarray, optional
-        Those of `HiddenCounts`; by default, a first guess.
-
-    Attributes
-    ----------
-    row : ndarray, shape (edges,)
-        The row that each edge leads to.
-    values : ndarray, shape (order + 1, series, edges)
-        The codes in that row, then in the row before, and so on.
-    """
-
-    def __init__(
-        self,
-        codes: Array,
-        chained: Array,
-        order: int,
-        margins: Sequence[Margin],
-        ranges: Array | None = None,
-    ) -> None:
-        self.chained, self.steps = chained, Steps.of(codes, chained, order)
-        sample, row, run, windows = self.steps
-        hidden = windows == MISSING
-        if ranges is None:
-            ends = [
-                _first_range(margin, codes[:, :, i])
-                if hidden[:, :, i].any()
-                else (0, 0)
-                for i, margin in enumerate(margins)
-            ]
-            ranges = np.tile(ends, (run[-1] + 1, 1, 1))
-        self.ranges, listed = ranges, np.ptp(ranges, axis=2) + 1
-        self.hides_counts = any(
-            margin.for_counts and hidden[:, :, i].any()
-            for i, margin in enumerate(margins)
-        )
-        sizes = self.steps.sizes(listed)
-        by_row = sizes.prod(axis=2, dtype=float)
-        self.edges = np.bincount(sample, by_row.prod(axis=1)).max()
-        _check_edges(self.edges)
-        check_memory(
-            (100.0 + 20 * windows[0].size) * by_row.prod(axis=1).sum(),
-            "The list of all ways to fill in the gaps",
-            _REMEDY,
-        )
-        by_row = by_row.astype(int)
-        self.before, self.after = (
-            by_row[:, 1:].prod(axis=1),
-            by_row[:, :-1].prod(axis=1),
-        )
-        most = np.maximum(hidden[:, 1:].sum(axis=1), hidden[:, :-1].sum(axis=1))
-        self.width = math.prod(
-            int(values) ** int(n)
-            for values, n in zip(listed.max(axis=0), most.max(axis=0), strict=True)
-        )
-
-        # An edge's number within its step has a digit for each value, the newest first.
-        counts = by_row.prod(axis=1)
-        self.step = step = np.arange(len(row)).repeat(counts)
-        number = np.arange(len(step)) - (counts.cumsum() - counts)[step]
-        self.source, self.target = (
-            number % self.before[step],
-            number // by_row[step, -1],
-        )
-        self.row = row[step]
-        wide = any(margin.for_counts for margin in margins)
-        self.values = np.empty(
-            (order + 1, len(margins), len(step)), dtype=int if wide else np.int16
-        )
-        for lag, i in reversed(list(np.ndindex(self.values.shape[:2]))):
-            number, digit = np.divmod(number, sizes[step, lag, i])
-            known = windows[step, lag, i]
-            if margins[i].for_counts:
-                filled = ranges[run, i, 0][step] + digit
-            else:
-                filled = margins[i].codes[digit]
-            self.values[lag, i] = np.where(known == MISSING, filled, known)
-
-    def hidden_counts(self, exog: Array, parameters: int) -> HiddenCounts | None:
-        """Describe the missing counts, given the covariates of all rows."""
-        if not self.hides_counts:
-            return None
-        most = max(MAX_CELL_ENTRIES / parameters, min(2 * self.edges, MAX_EDGES))
-        return HiddenCounts(self.steps, exog, self.ranges, most)
-
-    def chain(self, cell: Array, parameters: int) -> Chain | Lattices:
-        """Return the steps in the form that filters faster, given each edge's cell."""
-        if (entries := (int(cell.max()) + 1) * parameters) > MAX_CELL_ENTRIES:
-            raise ValueError(
-                "With these options the likelihood sums over every way to fill in the "
-                f"gaps. Its distinct terms times its parameters come to {entries:.2g}, "
-                f"and the limit is {MAX_CELL_ENTRIES:.0e}. {_REMEDY}"
-            )
-        lengths, width = self.chained.sum(axis=1), self.width
-        size = int(lengths.max()) * width**2
-        if width <= 6 or size <= _LEVEL * (depths(self.before).max() + 1):
-            steps = np.full((len(self.before), width, width), NEVER, dtype=np.int32)
-            steps[self.step, self.source, self.target] = cell
-            # A known state leads on from wherever the last run ended.
-            steps[self.before == 1] = steps[self.before == 1, :1]
-            return split_by_sample(steps, self.chained, width)
-        lattices = []
-        for begin, end in itertools.pairwise([0, *lengths.cumsum()]):
-            edges = slice(*np.searchsorted(self.step, [begin, end]))
-            lattice = Lattice(
-                self.before[begin:end],
-                self.after[begin:end],
-                self.step[edges] - begin,
-                self.source[edges],
-                self.target[edges],
-                cell[edges],
-                np.ones(end - begin),
-            )
-            lattices.append(lattice if end > begin else None)
-        return Lattices(lattices, size)

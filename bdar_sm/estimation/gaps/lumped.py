@@ -1,95 +1,81 @@
-"""The hidden states across missing values, at order 1 with draws that ignore the past.
+"""Two hidden states for each series, at order 1 with draws that ignore the last state.
 
-An *edge* leads from one of s hidden states to another. `_lumped` takes n incomplete
-transitions, and describes one series' edges in them as (n, s, s) arrays.
+In such a model a missing value matters for one thing only: whether it equals the next
+value that is seen, the *target*, so that the series can reach the target by keeping it.
+All other values can be lumped together. So each series needs just two forward
+probabilities, however many values it has, counts included::
+
+    alpha[0] = P(the data so far)
+    alpha[1] = P(the data so far, and the missing value equals the target)
+
+The second event is a part of the first, not its complement. That keeps every edge a
+plain cell with no subtraction, and the likelihood is read from state 0 alone. The
+hidden states of a pair are the four combinations of its series' states.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
-from bdar_sm.estimation.gaps.forward import NEVER, Chain, split_by_sample
-from bdar_sm.estimation.likelihood.counting import ANY, check_chain, next_seen
-from bdar_sm.kernels.rows import Rows
+from bdar_sm.estimation.gaps.forward import NEVER, Chain
+from bdar_sm.estimation.gaps.model import GapModel, GapRows, check_chain, next_seen
+from bdar_sm.estimation.likelihood.cells import ANY, Moves
 
 
-class Edges(NamedTuple):
-    """What a series does on each edge, as in `Moves`."""
+class LumpedGaps(GapModel):
+    """Hidden states that say whether each missing value equals the next one seen."""
 
-    valid: Array
-    value: Array
-    keep: Array
-    draw: Array
-
-
-class Lumped:
-    """The edges of the `chained` rows of (series, b, rows) codes.
-
-    `row` has the row that each edge leads to, and `edges` what the series do on it.
-    """
-
-    def __init__(self, series: Array, chained: Array, rows: Rows) -> None:
-        sides = []
-        for now in series:
-            following = next_seen(now != MISSING, rows)
-            target = np.where(
-                following < 0, MISSING, np.take_along_axis(now, following, 1)
-            )
-            last = np.roll(now, 1, axis=1)
-            sides.append(_lumped(last[chained], now[chained], target[chained]))
+    def __init__(self, gaps: GapRows) -> None:
+        super().__init__(gaps)
+        count = len(gaps.series)
         check_chain(
-            chained.sum(axis=1).max(), 2 ** len(sides), "Use fewer rows with gaps."
+            gaps.chained.sum(axis=1).max(), 2**count, "Use fewer rows with gaps."
         )
-        self.chained, (self.valid, self.edges) = chained, _combine(sides)
-        self.row = np.nonzero(chained)[1].repeat(self.valid.sum(axis=(1, 2)))
+        by_series = [_series_edges(codes, gaps) for codes in gaps.series]
+        # A joint edge exists if each series' edge does. The axes are the step, each
+        # series' state before it, and each series' state after it.
+        joint = np.ones((), dtype=bool)
+        for i, (exists, *_) in enumerate(by_series):
+            others = [
+                axis for axis in range(1, 1 + 2 * count) if (axis - 1) % count != i
+            ]
+            joint = joint & np.expand_dims(exists, others)
+        step, *states = np.nonzero(joint)
+        self._exists = joint.reshape(-1, 2**count, 2**count)
+        self.row = np.nonzero(gaps.chained)[1][step]
+        self.moves, zeros = [], np.zeros(len(step), dtype=bool)
+        for i, (_, value, keep, draw) in enumerate(by_series):
+            edge = step, states[i], states[count + i]
+            self.moves.append(Moves(value[edge], keep[edge], draw[edge], zeros, zeros))
 
-    def chain(self, cell: Array, parameters: int) -> Chain:
-        """Return the steps, given each edge's cell."""
-        steps = np.full(self.valid.shape, NEVER, dtype=np.int32)
-        steps[self.valid] = cell
-        return split_by_sample(steps, self.chained, 1)
+    def chain(self, cell: Array) -> Chain:
+        steps = np.full(self._exists.shape, NEVER, dtype=np.int32)
+        steps[self._exists] = cell
+        return Chain.of_steps(steps, self.chained, readout=1)
 
 
-def _lumped(before: Array, now: Array, target: Array) -> Edges:
-    """Describe a series whose missing value matters only if it is the next one seen.
+def _series_edges(codes: Array, gaps: GapRows) -> tuple[Array, Array, Array, Array]:
+    """Describe the edges of one series with (b, rows) codes, in (steps, 2, 2) arrays.
 
-    State 0 holds the probability of the data so far. State 1 holds that of the data
-    with the missing value equal to `target`. So two states serve any number of
-    values, counts included.
+    The results say whether each edge exists, and give its `value`, `keep` and `draw` as
+    in `Moves`.
     """
-    n, hidden = len(now), now == MISSING
-    valid, keep, draw = np.zeros((3, n, 2, 2), dtype=bool)
-    value = np.full((n, 2, 2), ANY)
-    valid[:, 0, 0], value[:, 0, 0], keep[:, 0, 0] = True, now, hidden | (before == now)
-    valid[:, 0, 1] = hidden & (target != MISSING)
-    value[:, 0, 1], keep[:, 0, 1] = target, before == target
-    draw[:, 0] = keep[:, 1] = True
-    valid[np.arange(n), 1, hidden.astype(int)] = (before == MISSING) & (
-        target != MISSING
-    )
-    return Edges(valid, value, keep, draw)
+    following = next_seen(codes != MISSING, gaps.rows)
+    target = np.where(following < 0, MISSING, np.take_along_axis(codes, following, 1))
+    target, now = target[gaps.chained], codes[gaps.chained]
+    last, missing = np.roll(codes, 1, axis=1)[gaps.chained], now == MISSING
+    exists, keep, draw = np.zeros((3, len(now), 2, 2), dtype=bool)
+    value = np.full((len(now), 2, 2), ANY)
 
-
-def _combine(series: Sequence[Edges]) -> tuple[Array, Edges]:
-    """Combine each series' edges into those between the joint hidden states.
-
-    Return flags of the valid ones, shape (n, s, s), and what each series does on each
-    valid one, as arrays of shape (series, edges).
-    """
-    k = len(series)
-    valid = np.ones((), dtype=bool)
-    for i, edges in enumerate(series):
-        others = [1 + side + j for side in (0, k) for j in range(k) if j != i]
-        valid = valid & np.expand_dims(edges.valid, others)
-    n, *places = np.nonzero(valid)
-    fields = (
-        np.array([z[n, places[i], places[k + i]] for i, z in enumerate(field)])
-        for field in zip(*series, strict=True)
-    )
-    states = math.prod(edges.valid.shape[1] for edges in series)
-    return valid.reshape(-1, states, states), Edges(*fields)
+    # From 0 to 0, the series takes its observed value, or any value if that is missing.
+    exists[:, 0, 0] = draw[:, 0, 0] = True
+    value[:, 0, 0], keep[:, 0, 0] = np.where(missing, ANY, now), missing | (last == now)
+    # From 0 to 1, it reaches the target by a draw, or by keeping an observed value.
+    exists[:, 0, 1], draw[:, 0, 1] = missing & (target != MISSING), True
+    value[:, 0, 1], keep[:, 0, 1] = target, last == target
+    # From 1, it keeps a missing value that equals the target. That leads to state 1
+    # while the gap lasts, and to state 0 when the target is seen.
+    pending = (last == MISSING) & (target != MISSING)
+    exists[np.arange(len(now)), 1, missing.astype(int)], keep[:, 1] = pending, True
+    return exists, value, keep, draw

@@ -1,9 +1,10 @@
-"""The values that the sum over a gap lists for a missing count.
+"""The truncation of the infinite sum over a missing count.
 
-They depend on the parameters, which are not known until the sum has been maximised. So
-a search starts with ranges from the sample's moments. At its end, `HiddenCounts.wider`
-checks them against the model's own tails in each gap. If they leave out too much, the
-data are counted again with wider ranges, and the search goes on.
+`ListedGaps` lists a range of values for each missing count. How wide it must be depends
+on the parameters, which are not known until the sum has been maximised. So a search
+starts with ranges from the sample's moments. At its end, `MissingCounts.wider` checks
+them against the model's own tails in each gap. If they leave out too much probability,
+the data are counted again with wider ranges, and the search goes on.
 """
 
 from __future__ import annotations
@@ -21,18 +22,22 @@ from bdar_sm.distributions.margins import count_ranges
 from bdar_sm.distributions.margins.count_ranges import MOST_OMITTED, TAIL
 from bdar_sm.distributions.margins.draws import Coordinates, Draws
 
-# The tails to leave out of a wider range, in order of preference. The first gives the
-# estimates room to move, and the last is the most that a log-likelihood may lose.
+# The tail probabilities to leave out of a wider range, in order of preference. The
+# first gives the estimates room to move, and the last is the most that a log-likelihood
+# may lose.
 _TAILS = 1e-12, TAIL, MOST_OMITTED
-# Wider ranges never give a whole batch more ways to fill in its gaps than this.
+# Wider ranges never give a whole batch more edges than this. It keeps their list within
+# a few GB, and was not tuned.
 _BATCH_EDGES = 20_000_000
 
 
 def first_guess(codes: Array) -> tuple[float, float]:
     """Return a range for missing counts, from all of a series' codes.
 
-    It covers those codes, and all but 1e-10 of a law with more than their variance. A
-    change here changes the batches, and so the samples, of a seeded bootstrap.
+    It covers those codes and ten more, and all but 1e-10 in each tail of a negative
+    binomial law. That law has their mean, and 1.25 times their variance or their mean,
+    whichever is larger. These margins are a guess, which `MissingCounts.wider` checks.
+    A change here changes the batches, and so the samples, of a seeded bootstrap.
     """
     seen = codes[codes != MISSING].astype(float)
     mean = max(seen.mean(), 0.5)
@@ -42,11 +47,13 @@ def first_guess(codes: Array) -> tuple[float, float]:
 
 
 class Steps(NamedTuple):
-    """The rows that touch a gap; a *run* of them begins with a known state.
+    """The rows that touch a gap, with the codes that they depend on.
 
     Attributes
     ----------
     sample, row, run : ndarray, shape (steps,)
+        Each step's sample, its row, and its run. A run begins with a known state, and
+        runs are numbered through all samples.
     windows : ndarray, shape (steps, order + 1, series)
         The codes in each step's row, then in the row before, and so on.
     """
@@ -61,19 +68,20 @@ class Steps(NamedTuple):
         """List the `chained` rows of (b, rows, series) codes."""
         sample, row = np.nonzero(chained)
         windows = codes[sample[:, None], row[:, None] - np.arange(order + 1)]
-        fresh = (windows[:, 1:] != MISSING).all(axis=(1, 2))
-        return cls(sample, row, fresh.cumsum() - 1, windows)
+        begins_run = (windows[:, 1:] != MISSING).all(axis=(1, 2))
+        return cls(sample, row, begins_run.cumsum() - 1, windows)
 
-    def sizes(self, listed: Array) -> Array:
-        """Return the number of values of each code in the `windows`.
+    def sizes(self, ranges: Array) -> Array:
+        """Return how many values each code in the `windows` can take.
 
-        `listed`, shape (runs, series), is that number for a missing code.
+        That is 1 for a known code. `ranges` are those of `MissingCounts`.
         """
+        listed = np.ptp(ranges, axis=2) + 1
         return np.where(self.windows == MISSING, listed[self.run][:, None], 1)
 
 
 @dataclass(frozen=True)
-class HiddenCounts:
+class MissingCounts:
     """The ranges that are listed for the missing counts of a batch of samples.
 
     Attributes
@@ -86,27 +94,23 @@ class HiddenCounts:
         first and the last place among its margin's codes.
     most_edges : float
         The most ways to fill in one sample's gaps that wider ranges may lead to.
-    shared : bool
-        Whether all samples repeat the rows of the first, and so have its gaps.
     """
 
     steps: Steps
     exog: Array
     ranges: Array
     most_edges: float
-    shared: bool = False
 
     def wider(
         self, draws: Sequence[Draws], points: Sequence[Coordinates], samples: Array
     ) -> tuple[Array, Array]:
-        """Return ranges that serve each point in its sample, where that is affordable.
+        """Return ranges that are wide enough at each point, where that is affordable.
 
-        The second result flags the points that they serve.
+        `samples` gives each point's sample. The second result flags the points for
+        which the ranges are wide enough.
         """
         ranges, served = self.ranges.copy(), np.ones(len(points), dtype=bool)
-        if self.shared:
-            samples = np.zeros_like(samples)
-        for j, (x, sample) in enumerate(zip(points, samples, strict=True)):
+        for i, (x, sample) in enumerate(zip(points, samples, strict=True)):
             steps = Steps(*(field[self.steps.sample == sample] for field in self.steps))
             if np.array_equal(self._needed(draws, x, steps, ranges, TAIL), ranges):
                 continue
@@ -116,7 +120,7 @@ class HiddenCounts:
                     ranges = needed
                     break
             else:
-                served[j] = False
+                served[i] = False
         return ranges, served
 
     def _needed(
@@ -127,18 +131,20 @@ class HiddenCounts:
         ranges: Array,
         tail: float,
     ) -> Array:
-        """Widen the ranges of some steps' runs, until they leave out only the tails."""
+        """Widen the ranges of one sample's runs until they omit only the tails."""
         ranges = ranges.copy()
         for i, law in enumerate(draws):
             codes = steps.windows[:, :, i].astype(int)
-            if not law.margin.for_counts or not (drawn := codes[:, 0] == MISSING).any():
+            missing = codes[:, 0] == MISSING
+            if not (law.margin.for_counts and missing.any()):
                 continue
             runs, firsts, lengths = np.unique(
-                steps.run[drawn], return_index=True, return_counts=True
+                steps.run[missing], return_index=True, return_counts=True
             )
             design = count_ranges.extreme_rows(
-                law.margin, x[law.margin], self.exog[steps.row[drawn]], firsts
+                law.margin, x[law.margin], self.exog[steps.row[missing]], firsts
             )
+            # The lowest and the highest count that is seen in each of those runs.
             starts = np.flatnonzero(np.diff(steps.run, prepend=-1))
             lowest = np.where(codes == MISSING, codes.max(), codes).min(axis=1)
             seen = np.column_stack(
@@ -153,9 +159,10 @@ class HiddenCounts:
         return ranges
 
     def _affordable(self, draws: Sequence[Draws], ranges: Array) -> bool:
+        """Say whether the sums over these ranges stay within the limits."""
         local = [law.local for law in draws]
         if ranges[:, local].max(initial=0) > 2 * LIMITS["local counts"]:
             return False
-        sizes = self.steps.sizes(np.ptp(ranges, axis=2) + 1)
-        edges = np.bincount(self.steps.sample, sizes.prod(axis=(1, 2), dtype=float))
+        by_step = self.steps.sizes(ranges).prod(axis=(1, 2), dtype=float)
+        edges = np.bincount(self.steps.sample, by_step)
         return bool(edges.max() <= self.most_edges and edges.sum() <= _BATCH_EDGES)

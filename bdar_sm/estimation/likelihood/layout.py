@@ -1,4 +1,14 @@
-"""The parameters of a model, assembled from those of its parts."""
+"""The parameters of a model, assembled from those of its parts.
+
+A point has three representations:
+
+- The *parameters* are what users see, such as ordered thresholds.
+- The *coordinates* x are a linear function of them, in which every restriction is a
+  pair of bounds or a fixed sum: the first threshold and the steps between the others,
+  or all the probabilities of a simplex. Likelihoods are functions of the coordinates.
+- The *search coordinates* y equal x, except that each copula's delta is mapped onto
+  [-1, 1], so that a search can reach an infinite one.
+"""
 
 from __future__ import annotations
 
@@ -15,18 +25,44 @@ from bdar_sm.distributions.parts import Part, Region
 
 
 class Layout:
-    """Maps a model's parameters to coordinates, and those to search coordinates.
+    """The places of a model's parts among its m parameters and its k coordinates.
 
-    The search moves each copula's delta on a transformed scale, from -1 to 1. Its other
-    search coordinates are the coordinates themselves. It scales, rather than shifts,
-    the positive coordinates of the `scaled` parts.
+    Parameters
+    ----------
+    parts : sequence of Part
+        In the order of their parameters. A part that two series share is listed twice.
+    scaled : sequence of Part
+        The parts whose positive coordinates the search moves on a log scale.
+
+    Attributes
+    ----------
+    uses : Counter
+        How many series each part serves.
+    places, coordinates : dict of Part to slice
+        Each part's place among the parameters, and among the coordinates.
+    size : int
+        The number of coordinates.
+    expand, shift, reduce : ndarray, shapes (k, m), (k,) and (m, k)
+        ``x = expand @ params + shift``, and ``params = reduce @ x``.
+    floor : ndarray, shape (k,)
+        The least positive value of a coordinate on a log scale, and 0 for the others.
+    units, collinear_units : ndarray, shape (m,)
+        A sizeable change in each parameter; see `Part`.
+    coefficients, slopes : ndarray of bool, shape (m,)
+        Flag the constants, thresholds and slopes of regressions; and the slopes alone.
+    linear : ndarray of bool, shape (k,)
+        Flags the coordinates of the `coefficients`.
+    copulas, deltas : dict of int to Family
+        Each copula's family, by the place of its delta among the coordinates, and by
+        its place among the parameters.
     """
 
     def __init__(self, parts: Sequence[Part], scaled: Sequence[Part] = ()) -> None:
-        # How many series each part serves.
         self.uses = Counter(parts)
         self.parts = list(self.uses)
-        self.floor = np.concatenate([p.floor * (p in scaled) for p in self.parts])
+        self.floor = np.concatenate(
+            [part.floor if part in scaled else 0 * part.floor for part in self.parts]
+        )
         self.parameters = [p for part in self.parts for p in part.parameters]
         self.names = [p.name for p in self.parameters]
         self.coordinates = self._slices([part.size for part in self.parts])
@@ -40,24 +76,20 @@ class Layout:
         self.shift = np.concatenate([part.shift for part in self.parts])
         self.units = np.concatenate([part.units for part in self.parts])
         self.collinear_units = np.concatenate([p.collinear_units for p in self.parts])
-        # Flag the constants, thresholds and slopes of regressions; and the slopes
-        # alone.
         self.coefficients = np.array([p.covariate is not None for p in self.parameters])
         self.slopes = np.array([bool(p.covariate) for p in self.parameters])
-        # Flags the coefficients' coordinates.
         self.linear = self.coefficients @ np.abs(self.reduce) > 0
         self._box = (
             np.concatenate([part.lower for part in self.parts]),
             np.concatenate([part.upper for part in self.parts]),
         )
-        # Each copula's family, by the place of its delta among the coordinates, and
-        # by its place among the parameters.
         self.copulas, self.deltas = (
             {place.start: part.copula for part, place in places.items() if part.copula}
             for places in (self.coordinates, self.places)
         )
 
     def _slices(self, sizes: Sequence[int]) -> dict[Part, slice]:
+        """Lay the parts end to end, given the size of each."""
         edges = itertools.pairwise(itertools.accumulate(sizes, initial=0))
         return {
             part: slice(*edge) for part, edge in zip(self.parts, edges, strict=True)
@@ -80,10 +112,12 @@ class Layout:
 
     def clip(self, x: Array) -> Array:
         """Return one vector of coordinates with any rounding past a bound undone."""
-        return np.concatenate([part.clip(z) for part, z in self.split(x).items()])
+        return np.concatenate(
+            [part.clip(share) for part, share in self.split(x).items()]
+        )
 
     def infinite(self, x: Array) -> Array:
-        """Return the sign of each parameter that stands for infinity, and else 0."""
+        """Return the (b, m) signs of the parameters that stand for infinity, else 0."""
         return np.hstack(
             [part.infinite(x[:, place]) for part, place in self.coordinates.items()]
         )
@@ -93,7 +127,7 @@ class Layout:
         return {part: x[place] for part, place in self.coordinates.items()}
 
     def blocks(self, x: Array, derivatives: bool) -> dict[Part, Block]:
-        """Hand each part its share of (b, k) coordinates."""
+        """Hand each part its share of (b, k) coordinates, as the input of its nodes."""
         columns = np.ascontiguousarray(x.T)
         return {
             part: Block(columns[place], place.start, derivatives)
@@ -102,6 +136,7 @@ class Layout:
 
     def region(self, batch: int) -> Region:
         """Return the whole parameter space, once for each sample of a batch."""
+        # A part numbers its fixed sums from 0. Its offset makes those numbers unique.
         group = [
             np.where(part.group < 0, -1, part.group + place.start)
             for part, place in self.coordinates.items()
@@ -110,11 +145,15 @@ class Layout:
         return Region(*(row[None].repeat(batch, axis=0) for row in rows))
 
     def fix(self, x: Array, region: Region, values: Array) -> None:
-        """Move x into the region and hold the parameters whose value is not NaN."""
+        """Hold the parameters whose (b, m) value is not NaN, changing x and the region.
+
+        The region is narrowed to those values, and x is moved into it.
+        """
         for part, place in self.coordinates.items():
             share = region[:, place]
             before = share.group.copy()
             part.fix(x[:, place], share, values[:, self.places[part]])
+            # Any new fixed sums get unique numbers, as in `region`.
             share.group[share.group != before] += place.start
 
     def alternatives(self) -> Iterator[Callable[[Array], Array]]:
@@ -138,7 +177,7 @@ class Layout:
         return np.concatenate(flags, axis=1) & ~fixed
 
     def transform(self, y: Array) -> tuple[Array, Array, Array]:
-        """Return the coordinates at search coordinates y, and their two derivatives."""
+        """Return x at (b, k) search coordinates y, and its two derivatives by y."""
         x, first, second = y.copy(), np.ones_like(y), np.zeros_like(y)
         for i, copula in self.copulas.items():
             x[:, i], first[:, i], second[:, i] = copula.transform(y[:, i])

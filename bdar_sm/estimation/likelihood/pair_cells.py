@@ -1,4 +1,20 @@
-"""The transitions of a pair of series, and their probabilities."""
+"""The transition probabilities of a pair of series.
+
+At any order, the probability of the new values (x, y) is a mixture of four outcomes::
+
+    P = w_kk + w_kd P(f = y) + w_dk P(e = x) + w_dd P(e = x, f = y)
+
+Here e and f are the draws. The weight w_kd is the probability that the first series
+repeats a lag at which it had the value x, while the second draws; and likewise for the
+others. By Sklar's theorem, the joint term is a rectangle of the innovations' copula C,
+with the margins' cdfs F and G::
+
+    P(e = x, f = y) = C(F(x), G(y)) - C(F(x - 1), G(y))
+                      - C(F(x), G(y - 1)) + C(F(x - 1), G(y - 1))
+
+The weights are sums of such rectangles of the mechanisms' coupling. Cells share many
+corners, so each distinct corner is evaluated once, and a constant linear map adds them.
+"""
 
 from __future__ import annotations
 
@@ -6,24 +22,29 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array, unique_rows
 from bdar_sm.core.derivatives import LinearMap, Node
+from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.copulas.coupling import Coupling
 from bdar_sm.distributions.margins.draws import Blocks, Draws
-from bdar_sm.distributions.margins.margin import Margin
 from bdar_sm.distributions.mechanism import PairMechanism
-from bdar_sm.estimation.likelihood.counting import ANY, HUGE_COUNT, Cells, Contexts
-from bdar_sm.estimation.likelihood.pair_weights import DRAWS, PairWeights
+from bdar_sm.estimation.likelihood.cells import ANY, Cells, Moves
+from bdar_sm.kernels.rows import Covariates
 
-Map = Callable[[Node], Node]
-
-# Cumulative probabilities this close, under perfect dependence, sit on a kink.
+# Whether each series draws in each of the four outcomes, shape (series, outcomes, 1).
+_DRAWS = np.array([[False, False, True, True], [False, True, False, True]])[:, :, None]
+# These stand for the place of a cdf that is constantly 0, or constantly 1.
+_ZERO, _ONE = -1, -2
+# Under perfect dependence, cumulative probabilities that are this close count as equal,
+# and so as a kink. It leaves room for the search's inexactness, and was not tuned.
 _TIE = 1e-6
+# With local moves, the logs of a gap's improbable cells are slow. They are computed
+# only if gaps have at most this many cells of their own. No tuning is on record.
+_MOST_LOGS = 1000
 
 
 @dataclass(frozen=True)
@@ -35,194 +56,267 @@ class PairParts:
     mechanism: PairMechanism
 
     @property
-    def margins(self) -> list[Margin]:
-        """Each series' margin."""
-        return [draws.margin for draws in self.draws]
-
-    @property
     def couplings(self) -> list[Coupling]:
         """The couplings of the innovations and of the mechanisms."""
         return [self.innovation, self.mechanism.coupling]
 
 
-class Moves(NamedTuple):
-    """How each series may reach each cell; all arrays have shape (series, cells).
-
-    A series gets there by drawing `value` if `draw`, which an observed transition
-    always has, and by repeating any of the `lags`, which has a bit for each.
-    """
-
-    value: Array
-    lags: Array
-    draw: Array
-
-    @property
-    def keep(self) -> Array:
-        """Whether repeating some earlier value will do."""
-        return self.lags > 0
-
-
 class PairCells(Cells):
-    """Cells of a pair."""
+    """The cells of a pair. The other arguments are those of `Cells`."""
 
-    def __init__(self, parts: PairParts, moves: Moves, contexts: Contexts) -> None:
-        self.parts, self.moves, self.contexts = parts, moves, contexts
-        covariates, context, _ = contexts
-        self._draws = draws = DRAWS[:, :, None]
-        ways = np.where(draws, moves.draw[:, None], moves.keep[:, None])
-        self.possible = np.logical_and.reduce(ways)
-        self.needs_logs = (moves.value.max(axis=0) >= HUGE_COUNT)[:, None]
-        self._plan_terms(np.where(draws, moves.value[:, None], ANY))
-        self._mechanism = PairWeights(
-            parts.mechanism, covariates.persistence, context, moves.lags
+    def __init__(
+        self, parts: PairParts, moves: Moves, patterns: Covariates, pattern: Array
+    ) -> None:
+        super().__init__(parts.draws, moves, patterns, pattern)
+        self._parts = parts
+        can_reach = np.where(_DRAWS, moves.draw[:, None], moves.keep[:, None] > 0)
+        self.possible = np.logical_and.reduce(can_reach)
+        self._plan_terms()
+        self._mechanism = _OutcomeWeights(
+            parts.mechanism, self.covariates.persistence, self.context, moves.keep
         )
         self._weights: Callable[[Blocks], Node] = self._mechanism
 
-    def moves_of(self, series: int) -> tuple[Array, Array]:
-        return self.contexts.last[series], self.moves.value[series]
+    def _plan_terms(self) -> None:
+        """Express each term as a signed sum of the four corners of its rectangle.
 
-    def kept(self, series: Sequence[int]) -> Array:
-        return np.logical_and.reduce(self.moves.keep[list(series)])
-
-    def _plan_terms(self, value: Array) -> None:
-        """Express each term, a rectangle of the joint cdf, by its corners.
-
-        Corners are looked up in a list of 1, both margins' cdfs and the copula.
+        A series that does not draw has the side from 0 to 1. Each corner is an entry of
+        the list (1, the first cdf's points, the second's, the copula's corners).
         """
-        exog = self.contexts.covariates.exog
-        context = self.contexts.place * bool(exog.shape[1])
-        places, self._cdfs, sizes = [], [], []
-        for draws, last, values in zip(
-            self.parts.draws, self.contexts.last, value, strict=True
-        ):
-            margin = draws.margin
-            # A side's place is that of its cdf, or -1 for a cdf of 0 and -2 for 1.
-            codes = np.array([values - 1, values])
-            place = np.where(codes < margin.bottom, -1, -2)
-            place[1, values == ANY] = -2
+        places, sizes, self._cdfs = [], [], []
+        exog = self.covariates.exog
+        context = self.context if exog.shape[1] else 0 * self.context
+        for i, draws in enumerate(self._parts.draws):
+            margin, value = draws.margin, np.where(_DRAWS[i], self.moves.value[i], ANY)
+            last = self.moves.last[i] if draws.local else 0 * context
+            # Both ends of the series' side, shape (2, outcomes, cells).
+            codes = np.array([value - 1, value])
+            place = np.where(codes < margin.bottom, _ZERO, _ONE)
+            place[1, value == ANY] = _ONE
             inner = (codes >= margin.bottom) & (codes < margin.top)
-            # One point is always listed, so that no node is empty.
+            # One more point is always listed, so that no node is empty.
             keys = [
-                np.append(np.broadcast_to(z, codes.shape)[inner], z[0])
-                for z in (context, last * draws.local)
+                np.append(np.broadcast_to(key, codes.shape)[inner], key[0])
+                for key in (context, last)
             ]
-            (rows, lasts, points), found = unique_rows(
+            (row, state, code), point = unique_rows(
                 [*keys, np.append(codes[inner], margin.bottom)]
             )
-            place[inner] = found[:-1]
+            place[inner] = point[:-1]
             places.append(place)
-            sizes.append(len(points))
-            self._cdfs.append(draws.cdf_at(exog[rows], lasts, points))
-        u, v = np.broadcast_arrays(places[0][:, None], places[1][None, :])
-        counted = (u != -1) & (v != -1) & self.possible
-        inner = (u >= 0) & (v >= 0) & counted
-        corners, found = unique_rows([np.append(u[inner], 0), np.append(v[inner], 0)])
-        index = np.where(u >= 0, 1 + u, np.where(v >= 0, 1 + sizes[0] + v, 0))
-        index[inner] = 1 + sum(sizes) + found[:-1]
-        signs = np.array([[1, -1], [-1, 1]])[:, :, None, None] * counted
-        self._corners: list[Map] = [
-            LinearMap(c, 1, n) for c, n in zip(corners, sizes, strict=True)
-        ]
-        width = 1 + sum(sizes) + len(corners[0])
-        self._rectangles: Map = LinearMap(
-            index.reshape(4, -1), signs.reshape(4, -1), width
-        )
-        self._plan = corners, index, signs, 1 + sum(sizes)
+            sizes.append(len(code))
+            self._cdfs.append(draws.cdf_at(exog[row], state, code))
 
-    def by_sample(self, own: Array) -> Callable[[Array], Cells]:
-        corners, index, signs, first_corner = self._plan
-        index, signs = (
-            z.reshape(4, len(self.possible), -1)[:, :, own] for z in (index, signs)
+        # The places of both cdfs at each corner, shape (2, 2, outcomes, cells). Since
+        # C(u, 0) = 0 and C(u, 1) = u, only the inner corners need the copula.
+        u, v = np.broadcast_arrays(places[0][:, None], places[1][None, :])
+        nonzero = (u != _ZERO) & (v != _ZERO) & self.possible
+        inner = (u >= 0) & (v >= 0) & nonzero
+        corners, corner = unique_rows([np.append(u[inner], 0), np.append(v[inner], 0)])
+        first_corner = 1 + sum(sizes)
+        index = np.where(u >= 0, 1 + u, np.where(v >= 0, 1 + sizes[0] + v, 0))
+        index[inner] = first_corner + corner[:-1]
+        signs = np.array([[1, -1], [-1, 1]])[:, :, None, None] * nonzero
+        self._at_corners: list[Callable[[Node], Node]] = [
+            LinearMap(points, 1, size)
+            for points, size in zip(corners, sizes, strict=True)
+        ]
+        self._rectangles: Callable[[Node], Node] = LinearMap(
+            index.reshape(4, -1), signs.reshape(4, -1), first_corner + len(corners[0])
         )
-        # Number anew the corners that each sample needs.
-        sample = np.broadcast_to(np.arange(own.shape[1]), index.shape)
+        self._plan = corners, index, signs, first_corner
+
+    def limit_logs(self, only_in_gaps: Array) -> None:
+        local = any(draws.local for draws in self._parts.draws)
+        if local and only_in_gaps.sum() > _MOST_LOGS:
+            self.has_logs, self.rough_gaps = ~only_in_gaps[:, None], True
+
+    def by_sample(self, present: Array) -> Callable[[Array], Cells]:
+        corners, index, signs, first_corner = self._plan
+        outcomes, n_samples = len(self.possible), present.shape[1]
+        # Both get the shape (4, outcomes, n, samples).
+        index = index.reshape(4, outcomes, -1)[:, :, present]
+        signs = signs.reshape(4, outcomes, -1)[:, :, present]
+        # Each sample numbers anew the corners that it needs.
+        sample = np.broadcast_to(np.arange(n_samples), index.shape)
         inner = index >= first_corner
         used = index[inner] - first_corner, sample[inner]
-        needed = np.zeros((len(corners[0]), own.shape[1]), dtype=bool)
+        needed = np.zeros((len(corners[0]), n_samples), dtype=bool)
         needed[used] = True
         index[inner] = first_corner + needed.cumsum(axis=0)[used] - 1
-        kept = np.argsort(~needed, axis=0, kind="stable")[
-            : max(needed.sum(axis=0).max(), 1)
-        ]
+        most = max(needed.sum(axis=0).max(), 1)
+        kept, width = (
+            np.argsort(~needed, axis=0, kind="stable")[:most],
+            first_corner + most,
+        )
         rectangles = [
-            LinearMap(i.reshape(4, -1), s.reshape(4, -1), first_corner + len(kept))
-            for i, s in zip(
-                *(np.moveaxis(z, 3, 0) for z in (index, signs)), strict=True
-            )
+            LinearMap(index[..., i].reshape(4, -1), signs[..., i].reshape(4, -1), width)
+            for i in range(n_samples)
         ]
-        outputs = len(self.possible) * len(own)
 
         def select(samples: Array) -> Cells:
             cells = copy.copy(self)
-            cells._corners = [partial(nodes.pick, c[kept[:, samples]]) for c in corners]
+            cells._at_corners = [
+                partial(nodes.pick, points[kept[:, samples]]) for points in corners
+            ]
             cells._rectangles = partial(
                 nodes.map_each, [rectangles[i] for i in samples]
             )
             if self._mechanism.varying:
-                offsets = self.possible.shape[1] * np.arange(len(self.possible))
-                rows = (offsets[:, None, None] + own[:, samples]).reshape(outputs, -1)
+                offsets = self.size * np.arange(outcomes)[:, None, None]
+                rows = (offsets + present[:, samples]).reshape(-1, len(samples))
                 cells._weights = lambda blocks: nodes.pick(rows, self._weights(blocks))
             return cells
 
         return select
 
     def _cumulative(self, blocks: Blocks) -> tuple[list[Node], list[Node]]:
-        """Return both margins' cdfs at their own points, and at the corners."""
+        """Return both margins' cdfs at their distinct points, and at the corners."""
         cdfs = [cdf(blocks) for cdf in self._cdfs]
-        return cdfs, [pick(cdf) for pick, cdf in zip(self._corners, cdfs, strict=True)]
+        pairs = zip(self._at_corners, cdfs, strict=True)
+        return cdfs, [at_corners(cdf) for at_corners, cdf in pairs]
 
     def weights(self, blocks: Blocks) -> Node:
         return self._weights(blocks)
 
     def terms(self, blocks: Blocks) -> Node:
         cdfs, (u, v) = self._cumulative(blocks)
-        joint = self.parts.innovation.cdf(blocks[self.parts.innovation], u, v)
+        joint = self._parts.innovation.cdf(blocks[self._parts.innovation], u, v)
         return self._rectangles(nodes.stack([*cdfs, joint]))
 
     def log_terms(self, blocks: Blocks, cells: Array) -> Node:
-        design, lasts = self.contexts.exog(cells), self.contexts.last[:, cells]
-        value = self.moves.value[:, cells]
-        logs, edges = [], []
-        for draws, last, codes in zip(self.parts.draws, lasts, value, strict=True):
-            codes = codes.clip(draws.margin.bottom)
-            logs.append(draws.log_pmf(blocks, design, last, codes))
-            if self.parts.innovation.copula:
-                edges += [
-                    draws.logit_cdf(blocks, design, last, codes + i) for i in (-1, 0)
-                ]
-        drawn = self._draws & (value != ANY)[:, None]
-        factors = list(drawn)
-        density = self.parts.innovation.log_density(
-            blocks[self.parts.innovation], edges
+        # The joint term is the product of both margins' probabilities and the copula's
+        # mean density on the rectangle. So its log needs no difference of cdfs.
+        design, coupling = (
+            self.covariates.exog[self.context[cells]],
+            self._parts.innovation,
         )
+        values, lasts = self.moves.value[:, cells], self.moves.last[:, cells]
+        logs, sides = [], []
+        for draws, last, value in zip(self._parts.draws, lasts, values, strict=True):
+            codes = value.clip(draws.margin.bottom)
+            logs.append(draws.log_pmf(blocks, design, last, codes))
+            if coupling.copula:
+                sides.append(draws.logit_cdf(blocks, design, last, codes - 1))
+                sides.append(draws.logit_cdf(blocks, design, last, codes))
+        # Whether each of the logs enters each term, shape (outcomes, cells) for each.
+        enters = list(_DRAWS & (values != ANY)[:, None])
+        density = coupling.log_density(blocks[coupling], sides)
         if density is not None:
             logs.append(density)
-            factors.append(drawn.all(axis=0))
+            enters.append(enters[0] & enters[1])
         n = len(cells)
-        index = (
-            1
-            + n * np.arange(len(logs))[:, None]
-            + np.tile(np.arange(n), len(self.possible))
-        )
-        summed = LinearMap(index, np.reshape(factors, index.shape), 1 + n * len(logs))
+        firsts = 1 + n * np.arange(len(logs))[:, None]
+        index = firsts + np.tile(np.arange(n), len(self.possible))
+        summed = LinearMap(index, np.reshape(enters, index.shape), 1 + n * len(logs))
         return summed(nodes.stack(logs))
 
     def kinks(self, blocks: Blocks) -> list[tuple[Array, Array]]:
         size = sum(len(block.values) for block in blocks.values())
+        corners = self._cumulative(blocks)[1], self._mechanism.cumulative(blocks)[1]
         kinks = []
-        for coupling, (u, v) in [
-            (self.parts.innovation, self._cumulative(blocks)[1]),
-            (self.parts.mechanism.coupling, self._mechanism.edges(blocks)[1]),
-        ]:
+        for coupling, (u, v) in zip(self._parts.couplings, corners, strict=True):
             if coupling.copula:
+                # The Frechet bounds have their kinks at u = v and at u + v = 1.
                 delta = blocks[coupling].values
-                sign = np.sign(delta)
-                apart = np.abs(u.value - sign * v.value - (sign < 0))
+                sign, perfect = np.sign(delta), np.abs(delta) >= coupling.copula.limit
+                distance = np.abs(u.value - sign * v.value - (sign < 0))
                 inside = np.minimum(u.value, 1 - u.value) > _TIE
-                tied = (
-                    (np.abs(delta) >= coupling.copula.limit) & (apart < _TIE) & inside
-                )
-                kinks.append(
-                    (tied, u.full_jacobian(size) - sign * v.full_jacobian(size))
-                )
+                gradient = u.full_jacobian(size) - sign * v.full_jacobian(size)
+                kinks.append((perfect & (distance < _TIE) & inside, gradient))
         return kinks
+
+
+class _OutcomeWeights:
+    """The weights of the four outcomes in some cells, as a function of the coordinates.
+
+    Parameters
+    ----------
+    mechanism : PairMechanism
+    design : ndarray, shape (rows, k)
+        The distinct rows of the covariates of persistence.
+    row : ndarray, shape (cells,)
+        Each cell's row among them.
+    keep : ndarray, shape (series, cells)
+        A bit for each lag that has the cell's value, as in `Moves`.
+
+    Attributes
+    ----------
+    varying : bool
+        Whether each cell has weights of its own. Otherwise there are just four.
+    """
+
+    def __init__(
+        self, mechanism: PairMechanism, design: Array, row: Array, keep: Array
+    ) -> None:
+        self._mechanism, self._design, p = mechanism, design, mechanism.p
+        n = len(design) if design.shape[1] else 1
+        self.varying = n > 1 or p > 1
+        if n == 1:
+            row = np.zeros(len(row) if self.varying else 1, dtype=int)
+        if p == 1:  # the terms are 0 where the last value does not fit
+            keep = np.ones((2, len(row)), dtype=int)
+        # The sources that each weight sums over, as bits; bit p is the draw.
+        sources = np.where(_DRAWS, 1 << p, keep[:, None]).reshape(2, -1)
+        keys, self._distinct = [np.tile(row, 4), *sources], None
+        if p > 1:
+            keys, self._distinct = unique_rows(keys)
+            check_memory(
+                40.0 * (p + 1) ** 2 * len(keys[0]),
+                f"The likelihood of order {p}",
+                "Use a lower order.",
+            )
+            # Each cdf sums the sources in the order draw, lag p, ..., lag 2.
+            source, point = np.arange(p + 1)[:, None], np.arange(p * n)
+            self._cumulate = LinearMap(
+                source * n + point % n, source >= p - point // n, (p + 1) * n
+            )
+            first, second, design_row = np.indices((p, p, n)).reshape(3, -1)
+            if mechanism.coupling.common:
+                first = second = np.minimum(first, second)
+            self._corners = first * n + design_row, second * n + design_row
+        self._sums = _sums_of_rectangles(p, n, *keys)
+
+    def cumulative(self, blocks: Blocks) -> tuple[list[Node], list[Node]]:
+        """Return both series' cdfs of the sources, and their values at the corners."""
+        series = self._mechanism.series
+        if self._mechanism.p == 1:
+            phis = [mechanism.persistence for mechanism in series]
+            cdfs = [phi.renewal(blocks[phi], self._design) for phi in phis]
+            return cdfs, cdfs
+        cdfs = [
+            self._cumulate(mechanism.weights(blocks, self._design))
+            for mechanism in series
+        ]
+        return cdfs, list(map(nodes.take, cdfs, self._corners))
+
+    def __call__(self, blocks: Blocks) -> Node:
+        """Return the weights, by outcome and then by cell."""
+        cdfs, (u, v) = self.cumulative(blocks)
+        coupling = self._mechanism.coupling
+        sums = self._sums(nodes.stack([*cdfs, coupling.cdf(blocks[coupling], u, v)]))
+        return sums if self._distinct is None else nodes.take(sums, self._distinct)
+
+
+def _sums_of_rectangles(p: int, n: int, row: Array, *sources: Array) -> LinearMap:
+    """Return the map to the probabilities that each series takes one of some sources.
+
+    Its input is the list (1, u, v, C(u, v)) of both cdfs and the joint one, with each
+    point in each of n rows of covariates. Each output has a `row`, and for each series
+    the bits of its `sources`.
+    """
+    # Summation by parts: a cdf's point enters with +1 where a run of chosen sources
+    # ends, and with -1 just before one begins.
+    first, second = (
+        -np.diff((bits >> np.arange(p, -1, -1)[:, None]) & 1, axis=0, append=0)
+        for bits in sources
+    )
+    # Both cdfs are 1 at their last point, p, so the joint cdf is the other one there.
+    i, j = np.indices((p + 1, p + 1))[..., None]
+    point = np.where(j == p, i, np.where(i == p, p + j, 2 * p + i * p + j))
+    index = np.where((i == p) & (j == p), 0, 1 + point * n + row)
+    return LinearMap(
+        index.reshape(-1, len(row)),
+        (first[:, None] * second).reshape(-1, len(row)),
+        1 + (2 * p + p * p) * n,
+    )

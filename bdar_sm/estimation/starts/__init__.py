@@ -1,1 +1,1 @@
-"""The starting values of the search."""
+"""Starting values: moment estimates first, then starts that look for other maxima."""

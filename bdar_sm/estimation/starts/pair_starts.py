@@ -1,235 +1,188 @@
-"""Where the search for a bivariate model's maximum starts, and when it may stop."""
+"""Further starts for the copulas of a pair, and when a search may do without them.
+
+The likelihood can have several maxima in the two deltas, above all in a short sample in
+which the series seldom move together. A *strength* is a delta on the scale of the
+search, from -1 to 1, where 0 is independence.
+
+`benchmarks/search.py` counts how often a fit still ends below the best of 40 random
+starts, on simulated and on real pairs. The starts and thresholds here are rules of
+thumb that it checks; no tuning of them is on record.
+"""
 
 from __future__ import annotations
+
+from functools import partial
 
 import numpy as np
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.estimation.likelihood.counting import TransitionCounts
 from bdar_sm.estimation.likelihood.layout import Layout
-from bdar_sm.estimation.likelihood.pair_cells import PairCells, PairParts
+from bdar_sm.estimation.likelihood.pair_cells import PairParts
 from bdar_sm.estimation.optimize.newton import SearchState
-from bdar_sm.estimation.optimize.restarts import Progress, Restarts
-from bdar_sm.estimation.starts.local_starts import series_moments
+from bdar_sm.estimation.optimize.restarts import Progress, Restarter, Restarts
+from bdar_sm.estimation.starts.moments import draw_scores
+from bdar_sm.estimation.starts.series_starts import (
+    reach_restarters,
+    regression_restarters,
+)
 
-# Further starts, as search coordinates of the innovations' and the mechanisms' copula.
+# Further starts, as the strengths of the innovations' and of the mechanisms' copula.
 _STRENGTHS = np.array(
     [(-0.7, 0), (0.7, 0), (0.998, 0), (0, 0.85), (0.97, 0.85)]
-    + [(t, -0.8) for t in (-0.97, 0, 0.9)]
+    + [(strength, -0.8) for strength in (-0.97, 0, 0.9)]
 )
-# In a sample this long, a sharp maximum near the moment estimates is the highest.
-LONG = 5000
+# In a sample this long, a sharp maximum near the moment estimates is taken to be the
+# highest. One with fewer rows than _SHORT always gets further starts.
+LONG, _SHORT = 5000, 80
+# So does one in which both series surely drew fewer times than this. Local moves that
+# are discordant can still be perfectly dependent, so it takes more to rule that out.
+_JOINT_MOVES, _JOINT_LOCAL_MOVES = 12, 30
 
 
-def moments(
-    parts: PairParts, layout: Layout, counts: TransitionCounts, shrinkage: float
-) -> Array:
-    """Return coordinates from each series alone and from their rough correlations."""
-    x = np.zeros((counts.weights.shape[1], layout.size))
-    phis, odds = [], []
+def pair_restarters(
+    parts: PairParts, layout: Layout, feedback: bool
+) -> list[Restarter]:
+    """Return all sources of further starts for a pair: each series, then the deltas."""
+    phis, regression = parts.mechanism.persistence, layout.coefficients.any()
+    found: list[Restarter] = []
     for i, draws in enumerate(parts.draws):
-        place = slice(
-            layout.coordinates[draws.margin].start, layout.coordinates[draws].stop
-        )
-        phi, x[:, place] = series_moments(draws, counts, i, shrinkage)
-        phis.append(phi)
-        _, _, stayed, moved = counts.frequencies[i]
-        odds.append(
-            (stayed.sum(axis=1) + 1) / (moved.sum(axis=1) + 1) * (1 - phi) / phi
-        )
-    assert isinstance(counts.cells, PairCells)
-    codes, keep = counts.cells.moves.value, counts.cells.moves.lags & 1 > 0
-    ranks = np.array(
-        [
-            np.searchsorted(f.codes, values)
-            for f, values in zip(counts.frequencies, codes, strict=True)
-        ]
-    )
-    ranks = _directions(parts, counts.cells, ranks)
-    # Draws that repeat the state hide some of the mechanisms' dependence.
-    hidden = np.minimum(np.sqrt(np.prod(odds, axis=0)), 2.5)
-    for coupling, scores, weights, factor in [
-        (
-            parts.innovation,
-            ranks,
-            counts.weights * (counts.cells.moves.lags.max(axis=0) == 0)[:, None],
-            0.7,
-        ),
-        (parts.mechanism.coupling, keep, counts.weights, 0.85 * hidden),
-    ]:
-        if coupling.copula:
-            t = np.clip(
-                factor * _correlation(scores, weights),
-                *np.multiply(0.7, coupling.copula.signs),
-            )
-            x[:, layout.coordinates[coupling].start] = coupling.copula.transform(t)[0]
-    series = parts.mechanism.series
-    lags = [_lag_weights(parts, counts, i, phi) for i, phi in enumerate(phis)]
-    for own in dict.fromkeys(series):
-        sharing = [w for w, z in zip(lags, series, strict=True) if z is own]
-        first, last = (layout.coordinates[own.parts[i]] for i in (0, -1))
-        x[:, first.start : last.stop] = own.with_weights(np.mean(sharing, axis=0))
-    return x
+        found += reach_restarters(draws, phis[i], layout, i)
+    if not (found or regression):
+        return [partial(_from_moments, parts, layout)]
+    if regression:
+        for i, draws in enumerate(parts.draws):
+            found += regression_restarters(draws.margin, phis, layout, i)
+    if layout.copulas:
+        # These two options have the most maxima.
+        patient = feedback or not all(phi.constant for phi in phis)
+        found.append(partial(_from_best, parts, layout, patient))
+        if patient:
+            found.append(partial(_from_moments, parts, layout))
+    return found
 
 
-def _lag_weights(
-    parts: PairParts, counts: TransitionCounts, i: int, phi: Array
-) -> Array:
-    """Return series i's (b, p) weights, from Yule and Walker's equations for kappa.
-
-    `phi` is the estimate at order 1.
-    """
-    if (p := parts.mechanism.p) == 1:
-        return phi[:, None]
-    assert isinstance(counts.cells, PairCells)
-    lags, seen = np.arange(p), counts.frequencies[i].seen
-    chance = ((seen / seen.sum(axis=1, keepdims=True)) ** 2).sum(axis=1).clip(0, 0.999)
-    matches = (counts.cells.moves.lags[i] >> lags[:, None] & 1) @ counts.weights
-    kappa = ((matches / (counts.weights.sum(axis=0) + 1) - chance) / (1 - chance)).T
-    kappa = kappa.clip(0, 0.999)
-    toeplitz = np.insert(kappa, 0, 1, axis=1)[:, np.abs(lags - lags[:, None])]
-    weights = (np.linalg.pinv(toeplitz) @ kappa[:, :, None])[:, :, 0]
-    if parts.draws[i].local:  # whose draws repeat the last state more than by chance
-        weights[:, 0] -= kappa[:, 0] - phi
-    weights = weights.clip(np.minimum(0.02, 0.2 * (1 - phi[:, None])) / p)
-    most = np.maximum(phi, 0.95)[:, None]
-    return weights * np.minimum(most / weights.sum(axis=1, keepdims=True), 1)
-
-
-def _directions(parts: PairParts, cells: PairCells, values: Array) -> Array:
-    """Return scores that rise with each series' draw: for local ones, the step."""
-    local = np.array([[draws.local] for draws in parts.draws])
-    return np.where(local, cells.moves.value - cells.contexts.last, values)
-
-
-def _correlation(scores: Array, weights: Array) -> Array:
-    """Return the weighted correlation of two scores, shrunk in small samples."""
-    a, b = scores.astype(float)
-    n = weights.sum(axis=0)
-    ma, mb, aa, bb, ab = (
-        np.array([a, b, a * a, b * b, a * b]) @ weights / np.maximum(n, 1)
-    )
-    spread = np.sqrt(np.maximum((aa - ma * ma) * (bb - mb * mb), 1e-12))
-    return (ab - ma * mb) / spread * n / (n + 5)
-
-
-def from_moments(parts: PairParts, layout: Layout, progress: Progress) -> Restarts:
+def _from_moments(parts: PairParts, layout: Layout, progress: Progress) -> Restarts:
     """Return the first starts with other strengths of the copulas."""
     best = progress.best
+    # These starts share the errors of the moment estimates. So they may begin as far
+    # behind as the first search had to climb.
     with np.errstate(invalid="ignore"):
         climb = np.nan_to_num(best.value - best.start_value, nan=np.inf)
     allowance = _allowance(best) + np.maximum(climb - 8, 6)
     starts, held = _with_strengths(parts, layout, progress.first, _STRENGTHS)
-    # Where the model does not suit, the moments are far off and no start can be judged.
-    unsuited = (climb > 30) & ~layout.coefficients.any()
-    return Restarts(
-        starts, held, _in_doubt(parts, layout, progress), allowance, unsuited
-    )
+    # If the model fits badly, the moments are far off, and a start's early values say
+    # nothing about its end. Then none is given up early.
+    fits_badly = (climb > 30) & ~layout.coefficients.any()
+    wanted = ~_surely_global(parts, layout, progress)
+    return Restarts(starts, held, wanted, allowance, fits_badly)
 
 
-def from_best(
+def _from_best(
     parts: PairParts, layout: Layout, patient: bool, progress: Progress
 ) -> Restarts:
-    """Return the best points with other strengths of the copulas.
+    """Return the best points so far with other strengths of the copulas.
 
     This suits a regression, whose first start has no slopes and so has far to go. A
     `patient` search follows every start, however far behind it begins.
     """
-    best = progress.best
-    base = np.where(np.isfinite(best.value)[:, None], progress.x, progress.first)
-    starts, held = _with_strengths(
-        parts, layout, base, np.vstack([_STRENGTHS, (-0.93, 0)])
-    )
+    best, strengths = progress.best, np.vstack([_STRENGTHS, (-0.93, 0)])
+    x = np.where(np.isfinite(best.value)[:, None], progress.x, progress.first)
+    starts, held = _with_strengths(parts, layout, x, strengths)
     allowance = np.where(patient, np.inf, _allowance(best))
-    return Restarts(starts, held, _in_doubt(parts, layout, progress), allowance)
+    return Restarts(starts, held, ~_surely_global(parts, layout, progress), allowance)
 
 
 def _allowance(best: SearchState) -> Array:
-    """Return how much other deltas may cost at first, on the way to a maximum."""
+    """Return how much log-likelihood other deltas may cost at their start."""
     return 4 + 0.02 * np.abs(best.value)
 
 
-def _in_doubt(parts: PairParts, layout: Layout, progress: Progress) -> Array:
-    return ~(progress.best.converged & _is_global(parts, layout, progress))
-
-
 def _with_strengths(
-    parts: PairParts, layout: Layout, first: Array, strengths: Array
+    parts: PairParts, layout: Layout, x: Array, strengths: Array
 ) -> tuple[Array, Array]:
-    """Return copies of some starts with other deltas, and the coordinates to hold.
+    """Return copies of (b, k) points with other deltas, and the coordinates to hold.
 
-    Those with independent innovations or a common mechanism climb within that
-    smaller variant first.
+    A start with independent innovations holds that delta at first, and so climbs within
+    a smaller variant. A last start does the same with one common mechanism.
     """
-    signs = np.array([c.copula.signs if c.copula else (0, 0) for c in parts.couplings])
-    strengths = np.unique(strengths.clip(*signs.T), axis=0)
-    starts = np.tile(first, (len(strengths), 1, 1))
-    for coupling, t in zip(parts.couplings, strengths.T, strict=True):
+    place, mechanism = layout.coordinates, parts.mechanism.coupling
+    signs = [each.copula.signs if each.copula else (0, 0) for each in parts.couplings]
+    strengths = np.unique(strengths.clip(*np.transpose(signs)), axis=0)
+    starts = np.tile(x, (len(strengths), 1, 1))
+    for coupling, strength in zip(parts.couplings, strengths.T, strict=True):
         if coupling.copula:
-            place = layout.coordinates[coupling].start
-            starts[:, :, place] = coupling.copula.transform(t)[0][:, None]
-    held = np.zeros((len(starts) + 1, layout.size), dtype=bool)
-    held[:-1, layout.coordinates[parts.innovation]] = strengths[:, :1] == 0
-    coupling = parts.mechanism.coupling
-    if not coupling.copula:
-        return starts, held[:-1]
-    common, place = first.copy(), layout.coordinates[coupling].start
-    phis = [layout.coordinates[part] for part in parts.mechanism.persistence]
+            delta = coupling.copula.transform(strength)[0]
+            starts[:, :, place[coupling].start] = delta[:, None]
+    held = np.zeros((len(starts), layout.size), dtype=bool)
+    held[:, place[parts.innovation]] = strengths[:, :1] == 0
+    if not mechanism.copula:
+        return starts, held
+    # Equal phis under almost perfect dependence are one common mechanism.
+    common, held_common = x.copy(), np.zeros(layout.size, dtype=bool)
+    phis = [place[part] for part in parts.mechanism.persistence]
     for phi in phis:
-        common[:, phi] = np.mean([first[:, other] for other in phis], axis=0)
-        held[-1, phi] = True
-    common[:, place] = coupling.copula.transform(np.array(0.9999))[0]
-    held[-1, place] = True
-    return np.concatenate([starts, common[None]]), held
+        common[:, phi], held_common[phi] = (
+            np.mean([x[:, i] for i in phis], axis=0),
+            True,
+        )
+    common[:, place[mechanism]] = mechanism.copula.transform(np.array(0.9999))[0]
+    held_common[place[mechanism]] = True
+    return np.concatenate([starts, common[None]]), np.vstack([held, held_common])
 
 
-def _is_global(parts: PairParts, layout: Layout, progress: Progress) -> Array:
-    """Rule out the cases in which the deltas tend to have several maxima."""
-    counts, samples, state = progress.counts, progress.samples, progress.best
+def _surely_global(parts: PairParts, layout: Layout, progress: Progress) -> Array:
+    """Flag the searches that converged, and show no sign of a second maximum."""
+    counts, samples, best = progress.counts, progress.samples, progress.best
     if not layout.copulas:
-        return np.ones(len(samples), dtype=bool)
-    assert isinstance(counts.cells, PairCells)
-    values, keep = counts.cells.moves.value, counts.cells.moves.keep
-    both = ~np.logical_or.reduce(keep)
-    moves = counts.weights[both][:, samples]
-    # The sample is short, or the series seldom move together. Local moves that cross
-    # can still be perfectly dependent, so it takes more of them to rule that out.
+        return best.converged
+    moves, lengths = counts.cells.moves, counts.lengths[samples]
+    both_drew = (moves.keep == 0).all(axis=0)
+    joint_moves = counts.weights[both_drew][:, samples]
     local = any(draws.local for draws in parts.draws)
-    sure = counts.lengths[samples] >= 80
-    # With many lags few moves are surely draws, but in a long sample the others tell.
-    ample = (counts.lengths[samples] >= LONG) & (parts.mechanism.p > 1)
-    sure &= ample | (moves.sum(axis=0) >= (30 if local else 12))
-    # A probability or a phi of 0 can hide a delta.
-    for part in parts.margins:
-        sure &= (state.y[:, layout.coordinates[part]] != 0).all(axis=1)
-    for part in parts.mechanism.persistence:
-        sure &= state.y[:, layout.coordinates[part].start] != 0
-    # Moment estimates far from the maximum suggest that the model does not suit.
-    if not (local or counts.cells.contexts.covariates.varying) and counts.chain is None:
-        sure &= state.value < state.start_value + 10 + counts.lengths[samples] / 250
+    # With several lags few values are surely draws, but in a long sample the others
+    # are informative enough.
+    ample = (lengths >= LONG) & (parts.mechanism.p > 1)
+    enough = joint_moves.sum(axis=0) >= (_JOINT_LOCAL_MOVES if local else _JOINT_MOVES)
+    sure = best.converged & (lengths >= _SHORT) & (ample | enough)
+    # A probability or a phi of 0 can leave a delta without effect.
+    for draws, phi in zip(parts.draws, parts.mechanism.persistence, strict=True):
+        sure &= (best.y[:, layout.coordinates[draws.margin]] != 0).all(axis=1)
+        sure &= best.y[:, layout.coordinates[phi].start] != 0
+    # Moment estimates far from the maximum suggest that the model fits badly.
+    if not (local or counts.cells.covariates.varying) and counts.chain is None:
+        sure &= best.value < best.start_value + 10 + lengths / 250
     if parts.innovation.copula:
-        sure &= _sharp(state, layout.coordinates[parts.innovation].start)
-        # If no two joint moves cross, perfect dependence may be a second maximum.
-        first, second = _directions(parts, counts.cells, values)[:, both]
+        sure &= _sharp(best, layout.coordinates[parts.innovation].start)
+        # Unless the joint moves have both a discordant and a concordant pair, perfect
+        # dependence may be a second maximum.
+        first, second = draw_scores(parts, moves, moves.value)[:, both_drew]
         for sign in (1, -1):
-            sure &= ample | _some_cross(first, sign * second, moves > 0)
+            sure &= ample | _has_discordant_pair(first, sign * second, joint_moves > 0)
     if parts.mechanism.coupling.copula:
-        i = layout.coordinates[parts.mechanism.coupling].start
-        t = state.y[:, i]
-        # At order 1 the likelihood is concave in the mechanism's table, so a slope that
-        # still points at the limit leaves nothing to find further back.
-        onward = (state.score[:, i] * t > 0) | (t % 1 == 0)
-        sure &= _sharp(state, i) | (onward & (parts.mechanism.p == 1))
+        delta = layout.coordinates[parts.mechanism.coupling].start
+        strength = best.y[:, delta]
+        # At order 1 the likelihood is concave in the mechanisms' joint probabilities.
+        # So there is no maximum further back from a strength of -1, 0 or 1, or from one
+        # whose score still points at the limit.
+        outward = (best.score[:, delta] * strength > 0) | (strength % 1 == 0)
+        sure &= _sharp(best, delta) | (outward & (parts.mechanism.p == 1))
     return sure
 
 
 def _sharp(state: SearchState, i: int) -> Array:
-    """Say whether a delta is clear of the flat stretch before its limit."""
+    """Say whether strength i is clear of the flat stretch before its limit.
+
+    It is if its distance from the limit is over 0.7 conditional standard errors.
+    """
     return -state.hessian[:, i, i] * (1 - np.abs(state.y[:, i])) ** 2 > 0.5
 
 
-def _some_cross(first: Array, second: Array, present: Array) -> Array:
-    """Say for each sample if a pair is higher in `first` but lower in `second`."""
+def _has_discordant_pair(first: Array, second: Array, present: Array) -> Array:
+    """Say for each sample if one cell exceeds another in `first`, but not in `second`.
+
+    The scores have shape (cells,), and the flags of the `present` cells (cells, b).
+    Ties are not discordant.
+    """
     order = np.lexsort([second, first])
     values = np.where(present[order], second[order, None], np.nan)
     return np.logical_or.reduce(values < np.fmax.accumulate(values, axis=0))
