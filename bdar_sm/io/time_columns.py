@@ -58,12 +58,18 @@ class Times(NamedTuple):
 
 
 def is_time_heading(name: str) -> bool:
-    """Tell whether a name in a file's header says that its column holds time."""
+    """Tell whether a name in a file's header says that its column holds time.
+
+    The rule is `date_parts.is_time_name`, with three differences. Files also call their
+    time "obs", "index" or a year in another language. A repeated name counts without
+    its suffix "(column 3)". And "wave" alone is not enough, since its numbers may be
+    data: `_read_if_time` looks at such a column's labels, or its place and order.
+    """
     name = name.partition(" (column ")[0]
-    name = name.lower() if name != "T" else name
-    return name in ("obs", "index", *date_parts.YEARS) or (
-        name != "wave" and time_labels.is_time_name(name)
-    )
+    word = name if name == "T" else name.lower()  # "t" is time, and "T" is not
+    if word in ("obs", "index", *date_parts.YEARS):
+        return True
+    return word != "wave" and date_parts.is_time_name(word)
 
 
 def stated_columns(names: Sequence[str], request: Request) -> list[str]:
