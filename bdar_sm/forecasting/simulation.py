@@ -1,8 +1,11 @@
-"""New samples from a fit."""
+"""The results' ``simulate``: new samples from a fit.
+
+There are three kinds: a sample like the data, with their first states, covariates and
+gaps; one new unit that starts in the stationary distribution; and a continuation of
+the data.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +17,13 @@ from bdar_sm.data import keys
 from bdar_sm.data.covariates import design
 from bdar_sm.data.states.scale import decode
 from bdar_sm.data.time.time_labels import is_dated
+from bdar_sm.data.types import RandomSource, TableLike, TimeLike
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.forecasting.horizon import Horizon
-from bdar_sm.kernels.rows import Covariates, Rows
+from bdar_sm.forecasting.from_fit import Horizon
+from bdar_sm.kernels.rows import Rows
 
 
-def check_sample_size(nobs: Any) -> int:
+def check_sample_size(nobs: int | None) -> int:
     """Check the length of a sample that is to be simulated."""
     nobs = check_int(nobs, "nobs")
     check_memory(64.0 * nobs, f"A simulation of {nobs:,} periods", "Ask for fewer.")
@@ -27,9 +31,14 @@ def check_sample_size(nobs: Any) -> int:
 
 
 def simulate(
-    fit: Fit, nobs: Any, rng: Any, exog: Any, repetitions: int | None, anchor: Any
+    fit: Fit,
+    nobs: int | None,
+    rng: RandomSource,
+    exog: TableLike | None,
+    repetitions: int | None,
+    anchor: str | None,
 ) -> pd.DataFrame:
-    """Return the table of `results.simulate`."""
+    """Return the table of the results' ``simulate``."""
     if anchor not in (None, "start", "end"):
         raise ValueError(
             f"anchor must be 'start' or 'end', not {anchor!r}. To go on from another "
@@ -41,6 +50,7 @@ def simulate(
         codes, index = _continuations(fit, nobs, generator, exog, count)
         samples = [decode(fit.spec.sample.scales, path, index) for path in codes]
     else:
+        # The first sample shows how much memory all of them need.
         samples = [_sample(fit, nobs, generator, exog)]
         check_sample_size(count * len(samples[0]))
         samples += [_sample(fit, nobs, generator, exog) for _ in range(count - 1)]
@@ -54,47 +64,48 @@ def simulate(
 
 
 def _continuations(
-    fit: Fit, nobs: Any, generator: np.random.Generator, exog: Any, count: int
+    fit: Fit,
+    nobs: int | TimeLike | None,
+    generator: np.random.Generator,
+    exog: TableLike | None,
+    count: int,
 ) -> tuple[Array, pd.Index]:
     """Return (count, periods, series) paths from the data's end, and their periods."""
     if nobs is None:
         raise ValueError("With anchor='end', give the number of periods as nobs.")
-    horizon, series = (
-        Horizon.read(fit.spec.sample, nobs, exog),
-        len(fit.spec.data.names),
-    )
+    horizon = Horizon.read(fit.spec.sample, nobs, exog)
     check_sample_size(count * len(horizon.periods))
     paths = fit.kernel.simulate_ahead(
         fit.filtered_state, horizon.future, count, generator
     )
     kept = horizon.wanted
-    return paths.reshape(count, len(kept), series)[:, kept], horizon.periods[kept]
+    return paths.reshape(count, len(kept), -1)[:, kept], horizon.periods[kept]
 
 
 def _sample(
-    fit: Fit, nobs: int | None, generator: np.random.Generator, exog: Any
+    fit: Fit, nobs: int | None, generator: np.random.Generator, exog: TableLike | None
 ) -> pd.DataFrame:
-    """Draw one new sample."""
+    """Draw one sample: like the data, or with `nobs` or `exog` a new unit."""
     sample = fit.spec.sample
     if nobs is None and exog is None:
         return sample.frame(
             fit.sampler().draw(1, generator)[0, fit.spec.continued.place]
         )
     table = None if exog is None else design.new_table(sample.designs, exog, 0)
-    index = pd.RangeIndex(
-        check_sample_size(len(table) if nobs is None and table is not None else nobs)
+    length = check_sample_size(
+        len(table) if nobs is None and table is not None else nobs
     )
-    covariates: Covariates = sample.covariates
-    if table is not None or not covariates.varying or len(index) != len(sample.codes):
-        if table is None:
-            design.new_table(sample.designs, None, len(index))
+    index, covariates = pd.RangeIndex(length), sample.covariates
+    # Without `exog`, a unit as long as the sample takes the sample's covariates.
+    if table is not None or not covariates.varying or length != len(sample.codes):
+        if table is None:  # this refuses a model that needs covariates
+            design.new_table(sample.designs, None, length)
         else:
             table = table.sort_index() if is_dated(table.index) else table
             index = keys.aligned(table, index, "exog", labelled=False).index
         covariates = design.new_covariates(sample.designs, table, len(index))
         design.check_all_finite(sample.designs, covariates, index)
     fit.kernel.require_long_run(covariates.at(slice(1)))
-    codes = fit.kernel.stationary_paths(
-        Rows.single(len(index), covariates), 1, generator
-    )[0]
+    rows = Rows.single(len(index), covariates)
+    (codes,) = fit.kernel.stationary_paths(rows, 1, generator)
     return decode(sample.scales, codes, index)

@@ -11,9 +11,14 @@ from bdar_sm.core.arrays import Array
 
 
 class Event(NamedTuple):
-    """Some series are in given states in one period: `every` one of them, or any.
+    """The event that some series are in given states, in one and the same period.
 
-    `codes` maps the number of each such series to the codes of those states.
+    Attributes
+    ----------
+    codes : mapping
+        For the position of each series concerned, the codes of its states.
+    every : bool
+        Whether all of those series must be in their states. If not, one is enough.
     """
 
     codes: Mapping[int, Array]
@@ -24,19 +29,20 @@ class Event(NamedTuple):
         return np.isin(codes, self.codes.get(series, []))
 
     def table(self, grids: Sequence[Array]) -> Array:
-        """Flag the event in a table with an axis for each series."""
-        sides = np.meshgrid(*grids, indexing="ij", sparse=True)
-        flags = np.broadcast_arrays(
-            *sides, *(self.members(i, sides[i]) for i in self.codes)
-        )
-        return (np.all if self.every else np.any)(flags[len(sides) :], axis=0)
+        """Flag the event in a table that has an axis for each series' grid of codes."""
+        axes = np.ix_(*grids)
+        flags = np.full([len(grid) for grid in grids], self.every)
+        combine = np.logical_and if self.every else np.logical_or
+        for i in self.codes:
+            combine(flags, self.members(i, axes[i]), out=flags)
+        return flags
 
     def holds(self, values: Array) -> Array:
-        """Flag the event in codes whose last axis runs over the series."""
+        """Flag the event in codes of shape (..., series). The result is (...)."""
         flags = [self.members(i, values[..., i]) for i in self.codes]
         return (np.all if self.every else np.any)(flags, axis=0)
 
     def of(self, series: Sequence[int]) -> Event:
-        """Return the same event, for a process of just these series."""
-        codes = {series.index(i): own for i, own in self.codes.items()}
+        """Return the same event for a process of just these series, in this order."""
+        codes = {series.index(i): states for i, states in self.codes.items()}
         return self._replace(codes=codes)

@@ -1,136 +1,111 @@
-"""Kernels whose state lists the last rows, and that follow every likely such list."""
+"""Kernels whose state is the last p rows, and the filter that takes them through gaps.
+
+After p complete rows the state is known. If values are missing, its distribution comes
+from the forward algorithm of hidden Markov models (Rabiner, 1989), which economists
+know as Hamilton's (1989) filter. From the last known state on, each row takes two
+steps::
+
+    predict   P(s_t | y_1..y_{t-1}) = sum over s of P(s_t | s) P(s | y_1..y_{t-1})
+    update    P(s_t | y_1..y_t) is proportional to that, where s_t agrees with y_t
+
+These are `Kernel.advance` and `Kernel.condition`.
+"""
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.kernels import markov
-from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState
-from bdar_sm.kernels.passage import Watch, WatchedKernel
-from bdar_sm.kernels.rows import Covariates, Rows
+from bdar_sm.kernels.kernel import Form, Kernel
+from bdar_sm.kernels.rows import Covariates, Rows, concatenated_ranges
 
 
-class HistoryKernel(WatchedKernel):
-    """A state holds all series' codes in the newest row, then in the one before."""
-
-    @abstractmethod
-    def advance(
-        self,
-        state: FilteredState,
-        now: Covariates,
-        grids: Sequence[Array],
-        kinds: Sequence[Array] | None = None,
-    ) -> tuple[FilteredState, Array]:
-        """Return the states one period later, and each one's newest row.
-
-        With `kinds`, series i's draw of ``grids[i][j]`` counts as one of the code at
-        the place ``kinds[i][j]``.
-        """
-
-    def initial_state(self, heads: Array) -> FilteredState:
-        width = self.order * len(self.sizes)
-        return FilteredState.known(
-            heads[:, ::-1].reshape(len(heads), width).astype(int)
-        )
+class HistoryKernel(Kernel[Form]):
+    """A kernel whose state is its last `order` rows, newest first."""
 
     def filter(self, codes: Array, rows: Rows, wanted: Array) -> FilteredState:
-        """Return what is known of the state in the wanted rows, given the past."""
-        lags, whole = np.arange(1 - self.order, 1), (codes != MISSING).all(axis=1)
-        complete = np.ones(len(codes), dtype=bool)
+        """Return the distribution of the state in some rows, given the data up to them.
+
+        `codes` has the shape (rows, series). The result has an origin for each of the
+        row numbers in `wanted`. Each of those must be at or after `order` complete rows
+        of its unit.
+        """
+        lags = np.arange(1 - self.order, 1)
+        is_complete = (codes != MISSING).all(axis=1)
+        is_known = np.ones(len(codes), dtype=bool)
         for lag in lags:
-            complete &= np.roll(whole, -lag)
-        known = complete[wanted]
-        certain = self.initial_state(codes[wanted[known, None] + lags])
-        pieces = [certain._replace(origin=np.flatnonzero(known))]
-        if known.all():
-            return pieces[0]
-        # Each gap is filtered from the last known state before it.
-        anchor = np.maximum.accumulate(np.where(complete, np.arange(len(codes)), 0))
-        uncertain = np.flatnonzero(~known)
-        starts, gap = np.unique(anchor[wanted[uncertain]], return_inverse=True)
-        depth, reach = wanted[uncertain] - starts[gap], np.zeros(len(starts), dtype=int)
-        np.maximum.at(reach, gap, depth)
-        grids = self.gap_grids(codes, rows, starts, reach)
-        state = self.initial_state(codes[starts[:, None] + lags])
-        for ahead in range(1, reach.max() + 1):
-            row = starts + np.minimum(ahead, reach)
-            state = state.select(reach[state.origin] >= ahead)
-            state = self.advance(state, rows.covariates.at(row), grids)[0]
-            for i, values in enumerate(codes[row].T):
-                state = _condition(state, i, values)
-            for due in np.flatnonzero(depth == ahead):
-                own = state.select(state.origin == gap[due])
-                pieces.append(own._replace(origin=0 * own.origin + uncertain[due]))
+            is_known &= np.roll(is_complete, -lag)
+        certain = np.flatnonzero(is_known[wanted])
+        known = self.initial_state(codes[wanted[certain, None] + lags])
+        if len(certain) == len(wanted):
+            return known
+
+        # A gap runs from its anchor, the last row with a known state, to the last row
+        # that is wanted in it. All gaps take their steps together.
+        uncertain = np.flatnonzero(~is_known[wanted])
+        last_known = np.maximum.accumulate(np.where(is_known, np.arange(len(codes)), 0))
+        anchors, gap = np.unique(last_known[wanted[uncertain]], return_inverse=True)
+        distance = wanted[uncertain] - anchors[gap]
+        lengths = np.zeros(len(anchors), dtype=int)
+        np.maximum.at(lengths, gap, distance)
+        heads, inside = (
+            anchors[:, None] + lags,
+            concatenated_ranges(anchors + 1, lengths),
+        )
+        grids = self.grids(
+            rows.covariates.exog[inside], codes[np.append(heads, inside)]
+        )
+
+        pieces, open_gaps = [known.numbered(certain)], np.arange(len(anchors))
+        distribution = self.distribution(self.initial_state(codes[heads]), grids)
+        for step in range(1, lengths.max() + 1):
+            going_on = np.flatnonzero(lengths[open_gaps] >= step)
+            if len(going_on) < len(open_gaps):
+                distribution = self.distribution(distribution.listed(going_on), grids)
+                open_gaps = open_gaps[going_on]
+            row = anchors[open_gaps] + step
+            distribution = self.advance(distribution, rows.covariates.at(row))
+            distribution, _ = self.condition(distribution, observed=codes[row])
+            if len(due := np.flatnonzero(distance == step)):
+                state = distribution.listed(np.searchsorted(open_gaps, gap[due]))
+                pieces.append(state.numbered(uncertain[due]))
         return FilteredState.merge(pieces)
 
-    def chain(self, grids: Sequence[Array], what: str) -> tuple[Array, Array]:
-        """Return the states' transition matrix, and their newest codes' places."""
-        sides = list(grids) * self.order
-        shape, lowest = list(map(len, sides)), np.array([side[0] for side in sides])
+    def history_chain(self, grids: Sequence[Array], what: str) -> tuple[Array, Array]:
+        """Return the transition matrix between all histories, without covariates.
+
+        Also return the position of each history's newest codes in their grids, shape
+        (series, histories). `what` names the result that needs it, for an error.
+        """
+        axes = list(grids) * self.order
+        shape, lowest = list(map(len, axes)), np.array([axis[0] for axis in axes])
         markov.check_states(np.prod(shape, dtype=float), what)
         places = np.indices(shape).reshape(len(shape), -1).T
-        after, _ = self.advance(
-            FilteredState.known(places + lowest), Covariates.none(len(places)), grids
+        start = self.distribution(FilteredState.known(places + lowest), grids)
+        after = self.advance(start, Covariates.none(len(places)))
+        matrix = (
+            after.listed(np.arange(len(places))).table(axes).reshape(len(places), -1)
         )
-        cell = np.ravel_multi_index(tuple((after.states - lowest).T), shape)
-        matrix = np.zeros((len(places), len(places)))
-        np.add.at(matrix, (after.origin, cell), after.weights)
         return matrix, places[:, : len(grids)].T
 
-    def chain_durations(self, grids: Sequence[Array], why: str) -> list[Array]:
-        """Return the mean spells of the stationary process, from its whole chain."""
-        self.require_long_run(Covariates.none(1), f"{why}, a mean spell")
-        matrix, places = self.chain(grids, "A mean spell")
-        law = markov.stationary(matrix)
-        return [
-            markov.mean_spells(matrix, law, own, len(grid))
-            for own, grid in zip(places, grids, strict=True)
-        ]
+    def history_durations(self, grids: Sequence[Array], reason: str) -> list[Array]:
+        """Return the `durations` of the stationary process, from `history_chain`.
 
-    def watch(
-        self, filtered: FilteredState, grids: Sequence[Array], event: Event
-    ) -> Watch:
-        kinds, states = [], filtered.states.astype(int)
-        for i, (draws, grid) in enumerate(zip(self.draws, grids, strict=True)):
-            classes = np.arange(len(grid))
-            if not (draws.local or self.feedback):
-                # Only the event and the absorbing states tell one draw from another.
-                classes = event.members(i, grid) + 2 * draws.absorbed(grid)
-            _, first, place = np.unique(classes, return_index=True, return_inverse=True)
-            kinds.append(first[place])
-            own = states[:, i :: len(grids)]
-            own[...] = grid[kinds[i][own - grid[0]]]
-
-        def advance(
-            state: FilteredState, now: Covariates
-        ) -> tuple[FilteredState, Array]:
-            after, values = self.advance(state, now, grids, kinds)
-            return after, event.holds(values)
-
-        return Watch(filtered._replace(states=states), advance)
-
-
-def lumped(table: Array, kinds: Array, axis: int) -> tuple[Array, Array]:
-    """Add up the entries along an axis that are of one kind; return the kinds too."""
-    places = np.unique(kinds)
-    if len(places) == len(kinds):
-        return table, places
-    sums = np.tensordot(table, kinds[:, None] == places, (axis, 0))
-    return np.moveaxis(sums, -1, axis), places
-
-
-def _condition(state: FilteredState, i: int, values: Array) -> FilteredState:
-    """Condition each origin's states on series i's newest value, if there is one."""
-    value = values[state.origin]
-    fits = (value == MISSING) | (state.states[:, i] == value)
-    # A value too improbable to compute with is taken to say nothing of those before.
-    lost = np.bincount(state.origin, state.weights * fits)[state.origin] < 1e-250
-    state.states[lost, i] = value[lost]
-    state = state.select(fits | lost).merged()
-    totals = np.bincount(state.origin, state.weights)
-    return state._replace(weights=state.weights / totals[state.origin])
+        A mean spell is the share of time in a code, divided by the rate of leaving it.
+        A code that does not occur in the long run gets NaN. `reason` says why a
+        stationary distribution is needed, for an error.
+        """
+        self.require_long_run(Covariates.none(1), f"{reason}, a mean spell")
+        matrix, newest = self.history_chain(grids, "A mean spell")
+        pi, spells = markov.stationary(matrix), []
+        for place, grid in zip(newest, grids, strict=True):
+            leaving = (matrix * (place[:, None] != place)).sum(axis=1)
+            share = np.bincount(place, pi, len(grid))
+            exits = np.bincount(place, pi * leaving, len(grid))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                spells.append(np.where(share > 1e-12, share / exits, np.nan))
+        return spells

@@ -1,4 +1,13 @@
-"""The transition kernel of NDARMA(p, q), for one series."""
+"""The kernel of the NDARMA(p, q) process of Jacobs and Lewis (1983).
+
+Each period has an innovation e_t, drawn independently from the margin. The value y_t is
+a copy of one source, chosen at random::
+
+    y_{t-i} with the probability phi_i, for i = 1..p
+    e_{t-j} with the probability psi_j, for j = 0..q
+
+So every value is a copy of some innovation, and has the margin as its distribution.
+"""
 
 from __future__ import annotations
 
@@ -12,171 +21,197 @@ from bdar_sm.core.derivatives import Block, Node
 from bdar_sm.distributions.margins.draws import Coordinates, Draws
 from bdar_sm.distributions.mechanism import LagWeights
 from bdar_sm.kernels.event import Event
-from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.filtered_state import FilteredState, StateList
+from bdar_sm.kernels.kernel import Kernel, burn_in_length, follow_copies
 from bdar_sm.kernels.markov import NEVER_MOVES
 from bdar_sm.kernels.ndarma_start import Start, partitions
-from bdar_sm.kernels.passage import SeriesKernel, Watch
-from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows, follow_copies
+from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
 
 @dataclass
-class NDARMAKernel(SeriesKernel):
-    """Each value repeats one of the last p values or the last q + 1 innovations.
+class NDARMAKernel(Kernel[StateList]):
+    """One series that repeats one of its last p values or last q + 1 innovations.
 
-    `weights` lists phi_1..phi_p, psi_1..psi_q and psi_0. A state lists the last p
-    values and then the last q innovations, newest first. A negative entry is a draw
-    that nobody has seen; equal entries are the same draw.
+    A state lists the last p values and then the last q innovations, each newest first.
+    A negative entry stands for an *unseen draw*, whose value no observation has shown.
+    Equal negative entries are copies of the same draw.
+
+    `weights` lists phi_1..phi_p, psi_1..psi_q and psi_0. That is the order of a state's
+    entries, followed by the new innovation.
     """
 
     draws: Sequence[Draws]
     x: Coordinates
-    lags: LagWeights
+    mechanism: LagWeights
 
     def __post_init__(self) -> None:
-        self.order, self.q, self.weights = self.lags.p, self.lags.q, self.x[self.lags]
-
-    def marginals(
-        self, filtered: FilteredState, future: Covariates, grids: Sequence[Array]
-    ) -> list[Array]:
-        (margin, x), (grid,), p = self.margins[0], grids, self.order
-        fresh = margin.pmf(x, NO_DESIGN, grid)
-        slots = []
-        for codes in filtered.states.T:
-            table = filtered.table(
-                np.where(codes < 0, 0, codes - grid[0] + 1), len(grid) + 1
-            )
-            slots.append(table[:, 1:] + table[:, :1] * fresh)
-        forecast = np.empty((filtered.size, future.exog.shape[1], len(grid)))
-        for h in range(forecast.shape[1]):
-            forecast[:, h] = sum(
-                w * z for w, z in zip(self.weights, [*slots, fresh], strict=True)
-            )
-            slots = [forecast[:, h], *slots][:p] + [fresh, *slots[p:]][: self.q]
-        return [forecast]
+        self.order, self.q = self.mechanism.p, self.mechanism.q
+        self.weights = self.x[self.mechanism]
+        self._innovation_pmfs: dict[bytes, tuple[Array, Array]] = {}
 
     def initial_state(self, heads: Array) -> FilteredState:
         heads = heads[:, ::-1, 0]
         if not len(heads) or partitions(self.order, self.q) is None:
             unseen = np.tile(-1 - np.arange(self.q), (len(heads), 1))
             return FilteredState.known(np.hstack([heads, unseen]))
+        # The first values may be copies of the last innovations, and so tell of them.
         (margin, x), start = self.margins[0], Start(heads, self.q)
-        below, upto = (
-            margin.cumulative(x, NO_DESIGN, start.values + i) for i in (-1, 0)
-        )
+        pmf = margin.cumulative(x, NO_DESIGN, start.values)
+        pmf = pmf - margin.cumulative(x, NO_DESIGN, start.values - 1)
         weights = Block(self.weights[:, None], 0, False)
-        law = start.probabilities(weights, Node((upto - below)[:, None])).value[:, 0]
-        sizes = np.diff(start.offsets)[start.head]
-        origin = np.repeat(np.arange(len(heads)), sizes)
-        rows = (
-            np.arange(len(origin))
-            + (start.offsets[start.head + 1] - sizes.cumsum())[origin]
+        chances = start.probabilities(weights, Node(pmf[:, None])).value[:, 0]
+        return FilteredState(start.head_of_state, start.states, chances).take(
+            start.head
         )
-        return FilteredState(origin, start.states[rows], law[rows])
+
+    def distribution(
+        self,
+        filtered: FilteredState,
+        grids: Sequence[Array],
+        event: Event | None = None,
+    ) -> StateList:
+        # Replace the unseen draws, one by one, by each value that they may have.
+        listed = super().distribution(filtered, grids, event)
+        pmf, codes = self._innovation_pmf(listed)
+        origin, states, weights = listed.state
+        while (unseen := states.min(initial=0)) < 0:
+            origin, states, weights = FilteredState(
+                np.tile(origin, len(codes)),
+                np.vstack([np.where(states == unseen, code, states) for code in codes]),
+                np.outer(pmf, weights).ravel(),
+            ).merged()
+        return listed.holding(FilteredState(origin, states, weights))
+
+    def advance(self, distribution: StateList, now: Covariates) -> StateList:
+        p, (origin, states, weights) = self.order, distribution.distinct
+        pmf, codes = self._innovation_pmf(distribution)
+        # There is a next state for each state, source and new innovation.
+        shape = len(origin), len(self.weights), len(codes)
+        row, source, place = np.indices(shape).reshape(3, -1)
+        sources = np.column_stack([states[row], codes[place]])
+        newest = sources[np.arange(len(row)), source]
+        values = np.column_stack([newest, sources[:, :p]])[:, : max(p, 1)]
+        innovations = np.column_stack([codes[place], sources[:, p:]])[:, : self.q]
+        after = FilteredState(
+            origin[row],
+            np.hstack([values, innovations]),
+            weights[row] * self.weights[source] * pmf[place],
+        )
+        return distribution.holding(after, extra_columns=0 if p else 1)
+
+    def _innovation_pmf(self, distribution: StateList) -> tuple[Array, Array]:
+        """Return the margin on the codes that a distribution tells apart, and those."""
+        # It is the same at every step, and so is kept.
+        (grid,) = distribution.grids
+        key = np.append(grid, distribution.representatives or grid).tobytes()
+        if key not in self._innovation_pmfs:
+            pmf = self.stationary(grid)
+            self._innovation_pmfs[key] = distribution.lump(pmf, series=0, axis=0)
+        return self._innovation_pmfs[key]
+
+    def marginals(
+        self, filtered: FilteredState, future: Covariates, grids: Sequence[Array]
+    ) -> list[Array]:
+        # The next pmf is the mixture of the pmfs of the state's entries and the margin.
+        (grid,), p = grids, self.order
+        margin = self.stationary(grid)
+        # The code just below the grid collects the unseen draws.
+        below = grid[0] - 1
+        states = np.where(filtered.states < 0, below, filtered.states)
+        entries, wider = [], [np.append(below, grid)]
+        for column in range(p + self.q):
+            table = filtered._replace(states=states).table(wider, column)
+            entries.append(table[:, 1:] + table[:, :1] * margin)
+        forecast = np.empty((filtered.size, future.exog.shape[1], len(grid)))
+        for h in range(forecast.shape[1]):
+            sources = zip(self.weights, [*entries, margin], strict=True)
+            forecast[:, h] = sum(weight * pmf for weight, pmf in sources)
+            entries = [forecast[:, h], *entries][:p] + [margin, *entries[p:]][: self.q]
+        return [forecast]
 
     def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
         p, q, repetitions = self.order, self.q, len(start)
-        unseen = self._draw(start.shape, rng)
-        start = np.where(
-            start < 0, np.take_along_axis(unseen, (-1 - start).clip(0), 2), start
-        )
-        # Each unit has room for q innovations before its first row.
+        # The unseen draw -1 gets the first of these values, -2 the second, and so on.
+        candidates = self._draw(start.shape, rng)
+        revealed = np.take_along_axis(candidates, (-1 - start).clip(0), axis=2)
+        start = np.where(start < 0, revealed, start)
+
+        # Each unit has room for q innovations before its first row. Row t's own
+        # innovation is at place[t], and the start's come just before the first new row.
         place = np.arange(len(rows)) + q * (rows.unit + 1)
         innovations = self._draw((repetitions, len(rows) + q * len(rows.lengths)), rng)
-        first = rows.offsets[:-1] + q * np.arange(1, len(rows.offsets)) + p
-        innovations[:, first[:, None] - 1 - np.arange(q)] = start[:, :, p:]
+        first_new = rows.offsets[:-1] + q * np.arange(1, len(rows.offsets)) + p
+        innovations[:, first_new[:, None] - 1 - np.arange(q)] = start[:, :, p:]
 
         cdf = np.cumsum(self.weights)
-        u = rng.random((repetitions, len(rows)))
-        outcome = np.searchsorted(cdf[:-1] / cdf[-1], u, side="right")
-        value_lag, draw_lag = (
-            self.lags.sources[0][outcome],
-            self.lags.draw_lags[outcome],
-        )
-        values = np.take_along_axis(innovations, place - draw_lag, axis=1)
+        uniform = rng.random((repetitions, len(rows)))
+        outcome = np.searchsorted(cdf[:-1] / cdf[-1], uniform, side="right")
+        value_lag = self.mechanism.sources[0][outcome]
+        innovation_lag = self.mechanism.draw_lags[outcome]
+        values = np.take_along_axis(innovations, place - innovation_lag, axis=1)
         heads = rows.heads(p)
         values[:, heads], value_lag[:, heads] = start[:, :, :p][:, :, ::-1], 0
         return follow_copies(values, value_lag)[:, :, None].astype(self.dtype)
 
-    def stationary_paths(
-        self, rows: Rows, repetitions: int, rng: np.random.Generator
-    ) -> Array:
+    def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """Draw independent innovations."""
+        margin, x = self.margins[0]
+        return margin.quantile(x, np.empty(0), rng.random(shape))
+
+    def stationary_start(
+        self, now: Covariates, repetitions: int, rng: np.random.Generator
+    ) -> tuple[Array, int]:
+        # Start from independent draws. For a DAR(1), and without lagged values, that is
+        # stationary. Otherwise the start lasts only as long as values are copied.
         p, q = self.order, self.q
-        copying = self.weights[:p].sum()
-        # DAR(1) and DMA start in their stationary law; the others forget the start.
-        burn = 0
-        if copying > 0 and p + q > 1:
-            burn = int(min(p * 20 / -np.log(min(copying, 1 - 1e-9)), 100_000)) + p + q
         start = np.broadcast_to(-1 - np.arange(p + q), (repetitions, 1, p + q))
-        return self.paths(start, Rows.single(p + burn + len(rows)), rng)[:, p + burn :]
+        copying = self.weights[:p].sum()
+        if copying > 0 and p + q > 1:
+            return start, 2 * p + q + burn_in_length(20 * p, -np.log(copying), 100_000)
+        return start, p
 
     def mixes(self, now: Covariates) -> bool:
         return bool(self.weights[self.order :].sum() > NEVER_MOVES)
 
     def stationary(self, grid: Array) -> Array:
+        """Return the long-run probability of each code, which is the margin's."""
         margin, x = self.margins[0]
         return margin.pmf(x, NO_DESIGN, grid)[0]
 
     def durations(self, grids: Sequence[Array]) -> list[Array]:
-        # Successive values are one draw, or else two independent ones.
-        apart = 1 - self._same_draw(1)[1] if self.mixes(Covariates.none(1)) else 0
+        # Successive values are copies of one draw, or else of two independent ones.
         if self.order <= 1 and not self.q:
-            apart = self.weights[-1]
-        return [self.geometric_spells(0, apart, grids[0])]
-
-    def watch(
-        self, filtered: FilteredState, grids: Sequence[Array], event: Event
-    ) -> Watch:
-        # Whether each value is in the event is itself an NDARMA series, of 0 and 1.
-        pmf, inside = self.stationary(grids[0]), event.members(0, grids[0])
-        chances, p = np.array([pmf[~inside].sum(), pmf[inside].sum()]), self.order
-        origin, states, weights = filtered
-        states = np.where(states < 0, states, event.members(0, states))
-        while (unseen := states.min(initial=0)) < 0:
-            states = np.vstack([np.where(states == unseen, z, states) for z in (0, 1)])
-            both = np.tile(origin, 2), states, np.outer(chances, weights).ravel()
-            origin, states, weights = FilteredState(*both).merged()
-
-        def advance(
-            state: FilteredState, now: Covariates
-        ) -> tuple[FilteredState, Array]:
-            row, source, new = np.indices(
-                (len(state.origin), len(self.weights), 2)
-            ).reshape(3, -1)
-            old = np.column_stack([state.states[row], new])
-            value = old[np.arange(len(row)), source]
-            values = np.column_stack([value, old[:, :p]])[:, :p]
-            innovations = np.column_stack([new, old[:, p:]])[:, : self.q]
-            after = FilteredState(
-                state.origin[row],
-                np.hstack([values, innovations]),
-                state.weights[row] * self.weights[source] * chances[new],
-            )
-            return after, value == 1
-
-        return Watch(FilteredState(origin, states, weights), advance)
+            independent = self.weights[-1]
+        elif self.mixes(Covariates.none(1)):
+            independent = 1 - self.autocorrelations(grids[0], 1)[1]
+        else:
+            independent = 0
+        return [self.geometric_spells(0, independent, grids[0])]
 
     def autocorrelations(self, scores: Array, nlags: int) -> Array:
-        return self._same_draw(nlags)
+        """Return the autocorrelations at lags 0 to `nlags`, whatever the codes' scores.
 
-    def _same_draw(self, nlags: int) -> Array:
-        """Return the chance that values k periods apart come from the same draw."""
+        rho(k) is the probability that values k periods apart are copies of the same
+        innovation. It solves the Yule-Walker equations of Jacobs and Lewis (1983)::
+
+            rho(k) = sum_i phi_i rho(|k - i|) + sum_{j >= k} psi_j r(j - k)
+
+        where r(i) is the probability that y_t is a copy of e_{t-i}.
+        """
         p, q = self.order, self.q
         phi, psi = self.weights[:p], np.roll(self.weights[p:], 1)
-        # reuse[i] is the chance that a value is the innovation of i periods before.
-        reuse = np.zeros(q + 1)
+        r = np.zeros(q + 1)
         for i in range(q + 1):
-            reuse[i] = psi[i] + phi[:i] @ reuse[:i][::-1][:p]
+            r[i] = psi[i] + phi[:i] @ r[:i][::-1][:p]
+        # Start with the second sum. The first p equations are then solved together, and
+        # the later ones are a recursion.
         rho = np.zeros(max(nlags, p, q) + 1)
-        rho[1 : q + 1] = [psi[k:] @ reuse[: q + 1 - k] for k in range(1, q + 1)]
         rho[0] = 1
+        rho[1 : q + 1] = [psi[k:] @ r[: q + 1 - k] for k in range(1, q + 1)]
         system = np.eye(p + 1)
-        for k, j in np.ndindex(p, p):
-            system[k + 1, abs(k - j)] -= phi[j]
+        for k, i in np.ndindex(p, p):
+            system[k + 1, abs(k - i)] -= phi[i]
         rho[: p + 1] = np.linalg.solve(system, rho[: p + 1])
         for k in range(p + 1, len(rho)):
             rho[k] += phi @ rho[k - p : k][::-1]
         return rho[: nlags + 1]
-
-    def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        margin, x = self.margins[0]
-        return margin.quantile(x, np.empty(0), rng.random(shape))

@@ -1,127 +1,288 @@
-"""The transition kernel of the bivariate DAR(1) model, with or without covariates."""
+"""The kernel of the bivariate DAR(1) model of Nalpantidi and Karlis (2025).
+
+Each period, series r keeps its state if its mechanism a_r is 1, and otherwise takes its
+innovation e_r. One copula joins the two mechanisms, and another the two innovations.
+With pi_ab = P(a_1 = a, a_2 = b), the margins p_1 and p_2, and the innovations' joint
+pmf p_12, the pair goes from (k, l) to (i, j) with the probability::
+
+    pi_11 1[i = k] 1[j = l] + pi_10 1[i = k] p_2(j) + pi_01 p_1(i) 1[j = l]
+    + pi_00 p_12(i, j)
+
+`PairParts` has the mechanisms and innovations, for the kernels of a pair at every
+order. `PairKernel` has the model above, whose long run has closed forms.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from bdar_sm.core.arrays import MISSING, Array, unique_rows
+from bdar_sm.core.arrays import Array, chunks, unique_rows
 from bdar_sm.core.limits import check_memory
-from bdar_sm.distributions.mechanism import DRAW
+from bdar_sm.distributions.copulas.coupling import Coupling
+from bdar_sm.distributions.margins.draws import Coordinates, Draws
+from bdar_sm.distributions.mechanism import DRAW, PairMechanism
 from bdar_sm.kernels import markov
 from bdar_sm.kernels.event import Event
-from bdar_sm.kernels.filtered_state import FilteredState
-from bdar_sm.kernels.pair_draws import TOO_MANY_PAIRS, Innovations, PairDraws, along
+from bdar_sm.kernels.filtered_state import FilteredState, StateTable
+from bdar_sm.kernels.history import HistoryKernel
+from bdar_sm.kernels.kernel import Form, draw_outcomes, follow_copies
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
+# Takes the numbers of n rows, the (repetitions, n, 2) codes before them, and two arrays
+# of (repetitions, n, 1) uniform numbers. Returns (repetitions, n, 2) innovations.
+InnovationSampler = Callable[[Array, Array, Array, Array], Array]
 
-class PairKernel(PairDraws):
-    """Each series keeps its state or draws a new one."""
 
-    def transition(self, last: Array, outcomes: Array, draws: Innovations) -> Array:
-        """Move distributions of the pair, shape (n, d1, d2), one period ahead.
+def check_pair_tables(
+    cell_bytes: float,
+    grids: Sequence[Array],
+    what: str = "The table of all pairs of values",
+) -> None:
+    """Refuse work that needs too much memory, given its bytes for one pair of codes."""
+    size = cell_bytes * math.prod(map(len, grids))
+    check_memory(size, what, "Use the marginal forecasts, or fewer steps or units.")
 
-        Under each outcome of the mechanism, the series that keep their state follow
-        `last`, and the others follow the `draws`.
+
+def all_pairs(grids: Sequence[Array]) -> Array:
+    """Return every pair of values, shape (pairs, 2); the first series is outermost."""
+    return np.reshape(np.meshgrid(*grids, indexing="ij"), (len(grids), -1)).T
+
+
+class Innovations(NamedTuple):
+    """The distribution of the pair of new draws, in each of n rows.
+
+    Attributes
+    ----------
+    marginals : list of ndarray
+        Each series' pmf, with the shapes (n, d1, 1) and (n, 1, d2).
+    joint : ndarray, shape (n, d1, d2)
+    """
+
+    marginals: Sequence[Array]
+    joint: Array
+
+    @property
+    def independent(self) -> Array:
+        """The joint pmf of two draws from different periods."""
+        return self.marginals[0] * self.marginals[1]
+
+
+@dataclass
+class PairParts(HistoryKernel[Form]):
+    """The mechanisms and the innovations of two series, at any order."""
+
+    draws: Sequence[Draws]
+    x: Coordinates
+    innovation: Coupling
+    mechanism: PairMechanism
+
+    def __post_init__(self) -> None:
+        self.order = self.mechanism.p
+
+    def phi(self, design: Array) -> Array:
+        """Return each series' probability of repeating a value, (series, rows)."""
+        return self.mechanism.phi(self.x, design)
+
+    def outcomes(self, design: Array) -> Array:
+        """Return the probabilities of the mechanism's outcomes, (outcomes, rows).
+
+        At order 1 they are pi_11, pi_10, pi_01 and pi_00.
         """
-        total = np.zeros(())
-        for chance, sources in zip(outcomes, self.mechanism.sources.T, strict=True):
-            drawing = np.flatnonzero(sources == DRAW)
-            term = chance[:, None, None]
-            if len(drawing) < len(sources):
-                term = term * last.sum(axis=tuple(drawing + 1), keepdims=True)
-            if len(drawing):
-                one = len(drawing) == 1
-                term = term * (draws.marginals[drawing[0]] if one else draws.joint)
-            total = total + term
-        return total
+        return self.mechanism.probabilities(self.x, design)
 
-    def step(self, joint: Array, now: Covariates, grids: Sequence[Array]) -> Array:
-        """Apply `transition` to distributions of the pair, at their covariates."""
-        now = now.compact()
-        outcomes = self.outcomes(now.persistence)
-        return self.transition(joint, outcomes, self.innovations(now.exog, grids))
+    def innovations(
+        self, design: Array, grids: Sequence[Array], states: Array | None = None
+    ) -> Innovations:
+        """Return the distribution of the new draws, at each row of covariates.
 
-    def series_step(self, i: int, last: Array, now: Covariates, grid: Array) -> Array:
-        """Move (n, codes) laws of one series a period ahead, without feedback."""
-        phi = self.phi(now.persistence)[i, :, None]
-        return phi * last + (1 - phi) * self.drawn(i, last, now.exog, grid)
+        Draws that depend on the last pair also need the state before each row.
+        """
+        check_pair_tables(200.0 * len(design), grids)
+        first, second = (
+            draws.edges(self.x, *self.draw_context(i, design, states), grid)
+            for i, (draws, grid) in enumerate(zip(self.draws, grids, strict=True))
+        )
+        u, v = first[:, :, None], second[:, None, :]
+        cdf = self.innovation.joint(self.x[self.innovation], u, v)
+        joint = np.diff(np.diff(cdf, axis=1), axis=2)
+        marginals = [np.diff(u, axis=1).clip(0), np.diff(v, axis=2).clip(0)]
+        # Rounding must not give a pair more probability than either of its values has.
+        return Innovations(marginals, joint.clip(0, np.minimum(*marginals)))
 
-    def _watched(
-        self, grids: Sequence[Array], event: Event
-    ) -> tuple[list[int], Callable[[Array, Covariates], Array]]:
-        """Return the series that an event depends on, and the step of their law."""
-        if self.feedback or len(event.codes) > 1:
-            return [0, 1], lambda law, now: self.step(law, now, grids)
-        (i,) = event.codes
-        return [i], lambda law, now: self.series_step(i, law, now, grids[i])
+    def mixing_rates(self, now: Covariates) -> Array:
+        """Return about the share of its start's influence that each series loses."""
+        grids = self.grids(now.exog)
+        gaps = [self.spectral_gap(i, now.exog, grid) for i, grid in enumerate(grids)]
+        return (1 - self.phi(now.persistence)[:, 0]) * gaps
 
-    def passage(
+    def mixes(self, now: Covariates) -> bool:
+        return bool(self.phi(now.persistence).max() < 1 - markov.NEVER_MOVES)
+
+    def draw_lags(
+        self, now: Covariates, shape: tuple[int, int], rng: np.random.Generator
+    ) -> Array:
+        """Draw the lag that each series repeats, or `DRAW`; (repetitions, rows, 2)."""
+        outcome = draw_outcomes(self.outcomes(now.persistence), shape, rng)
+        return self.mechanism.sources.T.astype(np.int8).take(outcome, axis=0)
+
+    def draw_innovations(
+        self, design: Array, shape: tuple[int, int], rng: np.random.Generator
+    ) -> list[Array]:
+        """Draw innovations that ignore the last pair; (repetitions, rows) a series.
+
+        The design has one row, or one for each of the rows.
+        """
+        if all(self.sizes) and len(design) == 1:
+            cdf = np.cumsum(self.innovations(design, self.grids(design)).joint)
+            cells = np.searchsorted(cdf[:-1] / cdf[-1], rng.random(shape), side="right")
+            return list(np.divmod(cells.astype(np.int32), self.sizes[-1]))
+        # No one table serves. Draw the first series from its margin, and then invert
+        # the second's conditional cdf, (C(high, v) - C(low, v)) / (high - low).
+        check_memory(
+            220.0 * math.prod(shape), "The simulation of these draws", "Ask for fewer."
+        )
+        (margin1, x1), (margin2, x2) = self.margins
+        copula, x = self.innovation.joint, self.x[self.innovation]
+        first = margin1.quantile(x1, design, rng.random(shape))
+        low, high = (margin1.cumulative(x1, design, first + i) for i in (-1, 0))
+        target = rng.random(shape) * (high - low)
+
+        def reaches_target(codes: Array) -> Array:
+            v = margin2.cumulative(x2, design, codes)
+            return (copula(x, high, v) - copula(x, low, v) > target) | (v >= 1)
+
+        return [first, margin2.search(reaches_target, shape)]
+
+    def innovation_sampler(
+        self, rows: Rows, grids: Sequence[Array]
+    ) -> InnovationSampler:
+        """Return a function that draws innovations which depend on the last pair.
+
+        It draws the first series from its cdf, and then the second given the first.
+        """
+        cdfs = [self.draw_cdf(i, grid) for i, grid in enumerate(grids)]
+
+        def sample(row: Array, last: Array, u: Array, v: Array) -> Array:
+            cdf1, cdf2 = (cdf(rows.covariates.exog[row], last) for cdf in cdfs)
+            first = (cdf1[..., 1:-1] <= u).sum(axis=2, keepdims=True)
+            ends = np.array([np.take_along_axis(cdf1, first + i, 2) for i in (0, 1)])
+            x = self.x[self.innovation]
+            low, high = self.innovation.joint(x, ends, cdf2[..., 1:])
+            conditional = high - low
+            second = (conditional[..., :-1] <= v * conditional[..., -1:]).sum(axis=2)
+            return np.stack([grids[0][first[..., 0]], grids[1][second]], axis=2)
+
+        return sample
+
+    def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
+        if any(draws.reads_last for draws in self.draws):
+            return self._paths_by_period(start, rows, rng)
+        shape = len(start), len(rows)
+        now = rows.covariates.compact()
+        innovations = self.draw_innovations(now.exog, shape, rng)
+        lags = self.draw_lags(now, shape, rng)
+        newest_first = rows.heads(self.order)[:, ::-1]
+        paths: Array = np.empty((*shape, 2), dtype=self.dtype)
+        for i, values in enumerate(innovations):
+            values[:, newest_first], lags[:, newest_first, i] = start[:, :, i::2], DRAW
+            paths[:, :, i] = follow_copies(values, lags[:, :, i])
+        return paths
+
+    def _paths_by_period(
+        self, start: Array, rows: Rows, rng: np.random.Generator
+    ) -> Array:
+        """Simulate `paths` with a loop over time, as draws that read the past need."""
+        shape = len(start), len(rows)
+        simulated = rows.covariates.exog[rows.depth >= self.order]
+        grids = self.grids(simulated, start.reshape(-1, 2))
+        sample = self.innovation_sampler(rows, grids)
+        lags = self.draw_lags(rows.covariates.compact(), shape, rng)
+        u, v = rng.random((2, len(start), len(rows), 1))
+        paths: Array = np.empty((len(start), len(rows), 2), dtype=int)
+        newest_first = rows.heads(self.order)[:, ::-1]
+        paths[:, newest_first] = start.reshape(*start.shape[:2], -1, 2)
+        path_chunks = chunks(len(start), sum(map(len, grids)) * len(rows.lengths))
+        absorbing = [i for i, draws in enumerate(self.draws) if len(draws.absorbing)]
+        for row in rows.by_depth(self.order):
+            for chunk in path_chunks:
+                # Write the draws into the row, where a lag of 0 then finds them.
+                last, lag = paths[chunk, row - 1], lags[chunk, row]
+                paths[chunk, row] = sample(row, last, u[chunk, row], v[chunk, row])
+                for i in absorbing:
+                    lag[self.draws[i].absorbed(last[..., i]), i] = 1
+                paths[chunk, row] = np.take_along_axis(
+                    paths[chunk], row[:, None] - lag, 1
+                )
+        return paths.astype(self.dtype)
+
+
+class PairKernel(PairParts[StateTable]):
+    """Two series that each keep their state or draw a new one; with any covariates."""
+
+    def distribution(
         self,
         filtered: FilteredState,
-        future: Covariates,
         grids: Sequence[Array],
-        event: Event,
-    ) -> Array:
-        series, step = self._watched(grids, event)
-        own = filtered._replace(states=filtered.states[:, series])
-        law = _dense(own, [grids[i] for i in series], copies=6)
-        inside, axes = _flags(event, series, grids), tuple(range(1, law.ndim))
-        chances, waiting = np.empty(future.exog.shape[:2]), np.ones(len(law))
-        for h in range(future.exog.shape[1]):
-            law = step(law, future.at((slice(None), h)))
-            chances[:, h] = waiting * (law * inside).sum(axis=axes)
-            # The law is that given no event so far.
-            rest = (law := law * ~inside).sum(axis=axes, keepdims=True)
-            law, waiting = law / np.maximum(rest, 1e-300), waiting * rest.ravel()
-        return chances.cumsum(axis=1).clip(0, 1)
+        event: Event | None = None,
+    ) -> StateTable:
+        only = None if event is None else self._only_series(event)
+        if only is None:
+            check_pair_tables(48.0 * filtered.size, grids)
+            return StateTable(filtered.table(grids), grids)
+        # The other series does not matter, so its first code stands for all.
+        lumped = [grid if i == only else grid[:1] for i, grid in enumerate(grids)]
+        check_pair_tables(48.0 * filtered.size, lumped)
+        table = filtered.table([grids[only]], first=only)
+        return StateTable(np.expand_dims(table, 2 - only), lumped, only)
 
-    def waits(self, grids: Sequence[Array], event: Event) -> Array:
-        """Return the mean wait for the event from each pair of states, (d1, d2)."""
-        series, step = self._watched(grids, event)
-        # Where the draws ignore the last state, only the event tells states apart.
-        kinds = [
-            np.arange(len(grids[i]))
-            if self.draws[i].reads_last
-            else event.members(i, grids[i]) * 1
-            for i in series
-        ]
-        shape = [len(z) for z in kinds]
-        check_memory(
-            80.0 * math.prod(map(len, grids)), "The table of waits", TOO_MANY_PAIRS
+    def _only_series(self, event: Event) -> int | None:
+        """Return the event's series, if it has just one and that is a chain alone."""
+        return None if self.feedback or len(event.codes) > 1 else min(event.codes)
+
+    def advance(self, distribution: StateTable, now: Covariates) -> StateTable:
+        table, grids, i = (
+            distribution.probabilities,
+            distribution.grids,
+            distribution.only_series,
         )
-        kind = unique_rows([z.ravel() for z in np.meshgrid(*kinds, indexing="ij")])[1]
-        first = np.unique(kind, return_index=True)[1]
-        markov.check_states(len(first), "The mean wait")
-        starts = (first[:, None] == np.arange(len(kind))).reshape(-1, *shape)
-        moved = step(starts * 1.0, Covariates.none(len(first))).reshape(len(first), -1)
-        if len(series) > 1:  # differences of a copula leave this much rounding error
-            moved[moved < 1e-15] = 0
-        matrix = np.array([np.bincount(kind, row) for row in moved])
-        inside = _flags(event, series, grids).ravel()[first]
-        waits = markov.mean_waits(matrix * ~inside, matrix @ inside)[kind]
-        sides = [len(grid) if i in series else 1 for i, grid in enumerate(grids)]
-        return np.broadcast_to(waits.reshape(sides), [len(grid) for grid in grids])
+        if i is None:
+            return distribution.holding(self.advance_table(table, now, grids))
+        after = self.advance_series(i, table.reshape(len(table), -1), now, grids[i])
+        return distribution.holding(after.reshape(table.shape))
 
-    def durations(self, grids: Sequence[Array]) -> list[Array]:
-        return [
-            self.geometric_spells(i, 1 - phi, grids[i])
-            for i, phi in enumerate(self.phi(NO_DESIGN)[:, 0])
-        ]
+    def advance_table(
+        self, table: Array, now: Covariates, grids: Sequence[Array]
+    ) -> Array:
+        """Move (n, d1, d2) distributions of the pair one period ahead."""
+        now = now.compact()
+        outcomes = self.outcomes(now.persistence)
+        return mix_outcomes(table, outcomes, self.innovations(now.exog, grids))
+
+    def advance_series(
+        self, i: int, last: Array, now: Covariates, grid: Array
+    ) -> Array:
+        """Move (n, codes) pmfs of series i one period ahead, without feedback."""
+        phi = self.phi(now.persistence)[i, :, None]
+        return phi * last + (1 - phi) * self.draw_after(i, last, now.exog, grid)
 
     def marginals(
         self, filtered: FilteredState, future: Covariates, grids: Sequence[Array]
     ) -> list[Array]:
+        # This is `advance_series`, with phi and the margins of all steps found at once.
         steps = future.exog.shape[1]
-        ahead = future.compact()
-        flat = Covariates(*(z.reshape(len(z) * steps, z.shape[-1]) for z in ahead))
-        phis = self.phi(flat.persistence).reshape(len(grids), -1, steps, 1)
+        exog, persistence = (
+            side.reshape(len(side) * steps, side.shape[-1]) for side in future.compact()
+        )
+        phis = self.phi(persistence).reshape(len(grids), -1, steps, 1)
         forecasts = []
         for i, ((margin, x), grid) in enumerate(zip(self.margins, grids, strict=True)):
-            draws = margin.pmf(x, flat.exog, grid).reshape(-1, steps, len(grid))
-            last = filtered.table(filtered.states[:, i] - grid[0], len(grid))
+            draws = margin.pmf(x, exog, grid).reshape(-1, steps, len(grid))
+            last = filtered.table([grid], first=i)
             forecast = np.empty((filtered.size, steps, len(grid)))
             for h in range(steps):
                 phi = phis[i, :, h]
@@ -132,75 +293,27 @@ class PairKernel(PairDraws):
     def joint(
         self, filtered: FilteredState, future: Covariates, grids: Sequence[Array]
     ) -> Array:
-        steps = future.exog.shape[1]
-        last = _dense(filtered, grids, copies=steps + 5)
-        forecast = np.empty((filtered.size, steps, *last.shape[1:]))
-        for h in range(steps):
-            last = forecast[:, h] = self.step(last, future.at((slice(None), h)), grids)
-        return forecast
+        check_pair_tables(8.0 * (future.exog.shape[1] + 5) * filtered.size, grids)
+        return self.stepwise_forecast(filtered, future, grids)
 
-    def filter(self, codes: Array, rows: Rows, wanted: Array) -> FilteredState:
-        """Return what is known of the pair in the wanted rows, given the past."""
-        complete = (codes != MISSING).all(axis=1)
-        known = complete[wanted]
-        certain = FilteredState.known(codes[wanted[known]].astype(int))
-        pieces = [certain._replace(origin=np.flatnonzero(known))]
-        if known.all():
-            return pieces[0]
-        # Each gap is filtered from the last complete row before it.
-        anchor = np.maximum.accumulate(np.where(complete, np.arange(len(codes)), 0))
-        uncertain = np.flatnonzero(~known)
-        starts, gap = np.unique(anchor[wanted[uncertain]], return_inverse=True)
-        depth = wanted[uncertain] - starts[gap]
-        reach = np.zeros(len(starts), dtype=int)
-        np.maximum.at(reach, gap, depth)
-        grids = self.gap_grids(codes, rows, starts, reach)
-        joint = _dense(FilteredState.known(codes[starts].astype(int)), grids, copies=6)
-        for ahead in range(1, reach.max() + 1):
-            open_ = reach >= ahead
-            row = starts[open_] + ahead
-            predicted = self.step(joint[open_], rows.covariates.at(row), grids)
-            joint[open_] = _condition(predicted, codes[row], grids)
-            due = depth == ahead
-            tables = joint[gap[due]]
-            n, *places = possible = np.nonzero(tables)
-            states = np.column_stack([g[i] for g, i in zip(grids, places, strict=True)])
-            pieces.append(FilteredState(uncertain[due][n], states, tables[possible]))
-        return FilteredState.merge(pieces)
-
-    def initial_state(self, heads: Array) -> FilteredState:
-        return FilteredState.known(heads[:, 0])
-
-    def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
-        shape = len(start), len(rows)
-        now = rows.covariates.compact()
-        values = self.draw(now.exog, shape, rng)
-        lags, heads = self.sources(now, shape, rng), rows.offsets[:-1]
-        paths: Array = np.empty((*shape, len(values)), dtype=self.dtype)
-        for i in range(len(values)):
-            renewed = lags[:, :, i] == DRAW
-            values[i][:, heads], renewed[:, heads] = start[:, :, i], True
-            # Each row shows the latest draw, so no loop over time is needed.
-            latest = np.maximum.accumulate(renewed * np.arange(len(rows)), axis=1)
-            paths[:, :, i] = np.take_along_axis(values[i], latest, axis=1)
-        return paths
-
-    def stationary_paths(
-        self, rows: Rows, repetitions: int, rng: np.random.Generator
-    ) -> Array:
-        now = rows.covariates.at(slice(1))
-        table = self.outcomes(now.persistence)[:, 0]
-        first, second = self.draw(now.exog, (repetitions, 2), rng)
-        # In the stationary law, both values come from one draw or from two.
-        together = rng.random(repetitions) * table[1:].sum() < table[3]
+    def stationary_start(
+        self, now: Covariates, repetitions: int, rng: np.random.Generator
+    ) -> tuple[Array, int]:
+        # Draw exactly from `stationary`: both values from one pair, or from two.
+        pi = self.outcomes(now.persistence)[:, 0]
+        first, second = self.draw_innovations(now.exog, (repetitions, 2), rng)
+        together = rng.random(repetitions) * pi[1:].sum() < pi[3]
         start = np.column_stack([first[:, 0], np.where(together, *second.T)])
-        return self.paths(start[:, None], rows, rng)
+        return start[:, None], 0
 
-    def mixes(self, now: Covariates) -> bool:
-        return bool(self.phi(now.persistence).max() < 1 - markov.NEVER_MOVES)
+    # ---- Without covariates
 
     def stationary(self) -> Array:
-        """Return the stationary law of the pair, without covariates."""
+        """Return the stationary distribution of the pair, shape (d1, d2).
+
+        The last time that any series drew, both did with the probability
+        pi_00 / (1 - pi_11). Otherwise the two values are independent draws.
+        """
         draws = self.innovations(NO_DESIGN, self.grids(NO_DESIGN))
         _, pi10, pi01, pi00 = self.outcomes(NO_DESIGN)[:, 0]
         mixed = (pi10 + pi01) * draws.independent + pi00 * draws.joint
@@ -213,58 +326,80 @@ class PairKernel(PairDraws):
         check_memory(
             40.0 * pairs**2, "The transition matrix", "Use forecast() instead."
         )
-        pi11, *renewals = self.outcomes(NO_DESIGN)[:, 0]
-        s, (a, b) = pi11**steps, self.phi(NO_DESIGN)[:, 0] ** steps
-        # Both are renewed either last in the same period, or in different ones.
-        together = renewals[2] * (1 - s) / sum(renewals)
-        apart = 1 - a - b + s - together
-        outcomes = np.array([[s], [a - s], [b - s], [together]])
+        # The probabilities of keeping the state through all the steps.
+        pi11, pi10, pi01, pi00 = self.outcomes(NO_DESIGN)[:, 0]
+        both, (first, second) = pi11**steps, self.phi(NO_DESIGN)[:, 0] ** steps
+        # If neither keeps it, their last draws come in one period, or in two.
+        together = pi00 * (1 - both) / (pi10 + pi01 + pi00)
+        apart = 1 - first - second + both - together
+        outcomes = np.array([[both], [first - both], [second - both], [together]])
         starts = np.eye(pairs).reshape(pairs, *draws.joint.shape[1:])
-        matrix = self.transition(starts, outcomes, draws) + apart * draws.independent
+        matrix = mix_outcomes(starts, outcomes, draws) + apart * draws.independent
         return matrix.reshape(pairs, pairs).clip(0)
 
     def autocovariances(self, scores: Sequence[Array], nlags: int) -> Array:
-        """Return the covariances of series r with series s k periods before."""
+        """Return the covariances, given each code's score; shape (nlags + 1, 2, 2).
+
+        Entry [k, r, s] is that of series r with series s, k periods before. It is
+        phi_r^k times their covariance in the stationary distribution.
+        """
+        pmf, values = self.stationary().ravel(), all_pairs(scores).T.astype(float)
+        centred = values - values @ pmf[:, None] / pmf.sum()
         decay = self.phi(NO_DESIGN) ** np.arange(nlags + 1)[:, None, None]
-        joint = self.stationary()
-        centred = self._centred(joint, scores)
-        return decay * ((centred * joint.ravel()) @ centred.T)
+        return decay * ((centred * pmf) @ centred.T)
 
-    @staticmethod
-    def _centred(joint: Array, scores: Sequence[Array]) -> Array:
-        """Return each series' score in each pair of states, less its mean."""
-        values = np.array(np.meshgrid(*scores, indexing="ij"), dtype=float)
-        values = values.reshape(len(scores), -1)
-        return values - values @ joint.reshape(-1, 1) / joint.sum()
+    def durations(self, grids: Sequence[Array]) -> list[Array]:
+        if self.feedback:
+            return self.history_durations(grids, "With feedback")
+        return [
+            self.geometric_spells(i, 1 - phi, grids[i])
+            for i, phi in enumerate(self.phi(NO_DESIGN)[:, 0])
+        ]
+
+    def wait_table(self, grids: Sequence[Array], event: Event) -> Array:
+        """Return the mean wait for an event from each pair of codes, shape (d1, d2)."""
+        check_pair_tables(80.0, grids, "The table of waits")
+        only = self._only_series(event)
+        series = [0, 1] if only is None else [only]
+        # Lump the cells of the table into classes. Where a series' draws ignore its
+        # last state, only the event tells its codes apart.
+        by_series = [
+            np.arange(len(grids[i]))
+            if self.draws[i].reads_last
+            else event.members(i, grids[i]).astype(int)
+            for i in series
+        ]
+        _, class_of_cell = unique_rows(list(all_pairs(by_series).T))
+        _, representatives = np.unique(class_of_cell, return_index=True)
+        count = len(representatives)
+        markov.check_states(count, "The mean wait")
+
+        # One step from a cell of each class gives the classes' transition matrix.
+        starts = (representatives[:, None] == np.arange(len(class_of_cell))) * 1.0
+        now = Covariates.none(count)
+        if only is None:
+            tables = starts.reshape(count, *map(len, grids))
+            after = self.advance_table(tables, now, grids).reshape(count, -1)
+            after[after < 1e-15] = 0  # the rounding error of a copula's differences
+        else:
+            after = self.advance_series(only, starts, now, grids[only])
+        matrix = np.array([np.bincount(class_of_cell, row) for row in after])
+        flags = event.of(series).table([grids[i] for i in series])
+        inside = flags.ravel()[representatives]
+        waits = markov.mean_waits(matrix * ~inside, matrix @ inside)[class_of_cell]
+        shape = [len(grid) if i in series else 1 for i, grid in enumerate(grids)]
+        return np.broadcast_to(waits.reshape(shape), [len(grid) for grid in grids])
 
 
-def _flags(event: Event, series: Sequence[int], grids: Sequence[Array]) -> Array:
-    """Flag an event in the table of the series that it depends on."""
-    if len(series) > 1:
-        return event.table(grids)
-    return event.members(series[0], grids[series[0]])
+def mix_outcomes(last: Array, outcomes: Array, draws: Innovations) -> Array:
+    """Apply the module's formula to (n, d1, d2) distributions of the last pair.
 
-
-def _dense(filtered: FilteredState, grids: Sequence[Array], copies: int) -> Array:
-    """Return each origin's distribution of the pair, shape (origins, d1, d2)."""
-    shape = [len(grid) for grid in grids]
-    size = 8.0 * copies * filtered.size * math.prod(shape)
-    check_memory(size, "The table of all pairs of values", TOO_MANY_PAIRS)
-    places = filtered.states - [grid[0] for grid in grids]
-    cells = np.ravel_multi_index(tuple(places.T), shape)
-    return filtered.table(cells, math.prod(shape)).reshape(-1, *shape)
-
-
-def _condition(joint: Array, codes: Array, grids: Sequence[Array]) -> Array:
-    """Condition distributions of the pair on rows that may have missing values."""
-    hidden = codes == MISSING
-    possible = np.ones((), dtype=bool)
-    for i, grid in enumerate(grids):
-        possible = possible & along((codes[:, [i]] == grid) | hidden[:, [i]], i)
-    # A value too improbable to compute with is taken to say nothing of its partner.
-    lost = (joint * possible).sum(axis=(1, 2)) < 1e-13
-    for i in range(len(grids)):
-        rows = lost & ~hidden[:, i]
-        joint[rows] = joint[rows].sum(axis=i + 1, keepdims=True)
-    joint = joint * possible
-    return joint / joint.sum(axis=(1, 2), keepdims=True)
+    `outcomes` holds the four pi, each for n rows or for one.
+    """
+    pi11, pi10, pi01, pi00 = outcomes[:, :, None, None]
+    return (
+        pi11 * last
+        + pi10 * last.sum(axis=2, keepdims=True) * draws.marginals[1]
+        + pi01 * last.sum(axis=1, keepdims=True) * draws.marginals[0]
+        + pi00 * draws.joint
+    )

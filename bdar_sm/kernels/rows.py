@@ -11,19 +11,30 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 
-# The one row of a design that has no covariates.
+# A design matrix with one row and no covariates.
 NO_DESIGN = np.empty((1, 0))
 
 
 class Covariates(NamedTuple):
-    """Covariates of the margins and of persistence; the last axis may be empty."""
+    """The two design matrices of a model.
+
+    Both have the same leading axes, such as (rows,) or (origins, steps). The last axis
+    runs over the covariates, and has length 0 if there are none.
+
+    Attributes
+    ----------
+    exog : ndarray
+        The covariates of the margins.
+    persistence : ndarray
+        The covariates of phi, the probability of keeping a state.
+    """
 
     exog: Array
     persistence: Array
 
     @classmethod
     def none(cls, *shape: int) -> Covariates:
-        """Return no covariates, for rows of the given shape."""
+        """Return designs without covariates, whose leading axes have this shape."""
         return cls(np.empty((*shape, 0)), np.empty((*shape, 0)))
 
     @property
@@ -35,20 +46,35 @@ class Covariates(NamedTuple):
         """Select rows."""
         return Covariates(self.exog[key], self.persistence[key])
 
+    def step(self, h: int) -> Covariates:
+        """Select step h of every origin, from the shape (origins, steps, k)."""
+        return Covariates(self.exog[:, h], self.persistence[:, h])
+
     def reshape(self, *shape: int) -> Covariates:
-        """Arrange the rows in another shape."""
-        return Covariates(*(z.reshape(*shape, z.shape[-1]) for z in self))
+        """Give the leading axes another shape."""
+        return Covariates(*(side.reshape(*shape, side.shape[-1]) for side in self))
 
     def compact(self) -> Covariates:
-        """Keep one row of each kind of covariate that is absent."""
-        return Covariates(*(z if z.shape[-1] else z[:1] for z in self))
+        """Cut a design without covariates to one row, so that it is evaluated once."""
+        return Covariates(*(side if side.shape[-1] else side[:1] for side in self))
+
+    def with_lead(self, count: int) -> Covariates:
+        """Put `count` copies of the first period in front; time is the axis -2."""
+        padding = [(0, 0)] * self.exog.ndim
+        padding[-2] = (count, 0)
+        return Covariates(*(np.pad(side, padding, "edge") for side in self))
 
 
 @dataclass(frozen=True)
 class Rows:
     """Consecutive periods of one or more units, laid end to end.
 
-    Unit i has the rows ``offsets[i]`` to ``offsets[i + 1]``.
+    Attributes
+    ----------
+    offsets : ndarray, shape (units + 1,)
+        Unit i has the rows from ``offsets[i]`` up to, but without, ``offsets[i + 1]``.
+    covariates : Covariates
+        The covariates of each row.
     """
 
     offsets: Array
@@ -74,47 +100,49 @@ class Rows:
 
     @cached_property
     def depth(self) -> Array:
-        """The position of each row in its unit."""
+        """The position of each row in its unit, from 0."""
         return np.arange(len(self)) - self.offsets[self.unit]
 
     def heads(self, count: int) -> Array:
-        """Return the first rows of each unit, shape (units, count)."""
+        """Return the numbers of each unit's first rows, shape (units, count)."""
         return self.offsets[:-1, None] + np.arange(count)
 
     def so_far(self, flags: Array) -> Array:
         """Flag the rows at or after a flagged one of their unit, in each column."""
         totals = np.cumsum(flags, axis=0, dtype=np.int32)
-        return totals > (totals - flags)[self.offsets[:-1]][self.unit]
+        before_unit = (totals - flags)[self.offsets[:-1]]
+        return totals > before_unit[self.unit]
 
     def from_first(self, flags: Array) -> tuple[Rows, Array]:
-        """Return each unit's rows from its first flagged one on, and their places."""
-        place = np.flatnonzero(self.so_far(flags))
-        offsets = np.unique(np.searchsorted(place, self.offsets))
-        return Rows(offsets, self.covariates.at(place)), place
+        """Return each unit's rows from its first flagged one on, and their numbers."""
+        kept = np.flatnonzero(self.so_far(flags))
+        offsets = np.unique(np.searchsorted(kept, self.offsets))
+        return Rows(offsets, self.covariates.at(kept)), kept
 
     def of_units(self, units: Array) -> tuple[Rows, Array]:
-        """Return the rows of some units, which may repeat, and their places."""
+        """Return the rows of some units, which may repeat, and those rows' numbers."""
         lengths = self.lengths[units]
-        offsets = np.append(0, lengths.cumsum())
-        shifts = (self.offsets[units] - offsets[:-1]).repeat(lengths)
-        place = np.arange(offsets[-1]) + shifts
-        return Rows(offsets, self.covariates.at(place)), place
+        kept = concatenated_ranges(self.offsets[units], lengths)
+        return Rows(np.append(0, lengths.cumsum()), self.covariates.at(kept)), kept
 
     def by_depth(self, first: int) -> list[Array]:
-        """List the rows that are equally far into their units, from a depth on."""
+        """List the rows that are at position `first` in their unit, then the next, ...
+
+        A simulation that goes through this list moves all units at once.
+        """
         order = np.argsort(self.depth, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.depth[order])) + 1)[first:]
 
 
+def concatenated_ranges(starts: Array, lengths: Array) -> Array:
+    """Join the ranges that begin at `starts` and have these lengths, without a loop."""
+    shifts = starts - (lengths.cumsum() - lengths)
+    return np.arange(lengths.sum()) + shifts.repeat(lengths)
+
+
 def with_lags(exog: Array, previous: Array, sizes: Sequence[int]) -> Array:
-    """Append the previous codes, centred on their scales, to (n, k) covariates."""
+    """Append the (n, series) previous codes to (n, k) covariates, for feedback.
+
+    Each code is centred on the middle of its scale, which has ``sizes[i]`` states.
+    """
     return np.hstack([exog, previous - (np.array(sizes) - 1) / 2])
-
-
-def follow_copies(values: Array, lags: Array) -> Array:
-    """Replace each of (r, rows) values by the one that it copies, or its source."""
-    # Each pass follows the copies twice as far.
-    source = np.arange(values.size) - lags.ravel()
-    while not np.array_equal(further := source[source], source):
-        source = further
-    return values.ravel()[source].reshape(values.shape)

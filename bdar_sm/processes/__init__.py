@@ -1,1 +1,4 @@
-"""Processes with known parameters, with the user's labels."""
+"""Processes: models with known parameters, which show a kernel with the user's labels.
+
+Users build one from numbers, or take the ``process`` of their results.
+"""

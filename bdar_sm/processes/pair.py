@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import frames
+from bdar_sm.data.per_series import per_series
+from bdar_sm.data.types import PerSeries, State, States
 from bdar_sm.distributions.copulas.copula import Copula
 from bdar_sm.distributions.copulas.coupling import (
     Common,
@@ -25,14 +27,15 @@ from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.options import check_pair_order
 from bdar_sm.fitting.parameters import coordinates
 from bdar_sm.graphics import joint as figures
-from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.rows import NO_DESIGN
 from bdar_sm.processes.process import (
     KnownModel,
+    Probabilities,
     Process,
-    all_runs,
-    read_draws,
-    read_margins,
+    Weights,
+    check_total_phi,
+    history_index,
+    read_series_parameters,
 )
 
 if TYPE_CHECKING:
@@ -40,17 +43,38 @@ if TYPE_CHECKING:
 
 
 class PairProcess(Process):
-    """A process of two series."""
+    """What the processes of two series share, at any order and with any draws."""
+
+    @property
+    def innovation_pmf(self) -> pd.DataFrame:
+        """The joint pmf of the innovations; the first series is in the rows.
+
+        It is not defined with feedback, local moves or absorbing states.
+        """
+        if self._known.likelihood.feedback:
+            raise ValueError(
+                "With feedback the innovations depend on the previous states, so they "
+                "have no single pmf. Use transition_matrix() or "
+                "stationary_distribution."
+            )
+        if self._known.reads_last:
+            raise ValueError(
+                "With local moves or absorbing states the innovations depend on the "
+                "previous states, so they have no single pmf. Use transition_matrix()."
+            )
+        draws = self._known.stationary_kernel.innovations(NO_DESIGN, self._known.grids)
+        return pd.DataFrame(draws.joint[0], *self._known.states)
 
     @property
     def mechanism_pmf(self) -> pd.DataFrame:
-        """The joint law of the mechanisms: 0 draws anew, and i repeats lag i."""
+        """The joint pmf of the mechanisms: 0 is a new draw, and i repeats lag i."""
         size = self._known.likelihood.order + 1
         table = self._known.kernel.outcomes(NO_DESIGN).reshape(size, size)
-        return pd.DataFrame(
-            np.roll(table, 1, axis=(0, 1)),
-            *(pd.Index(np.arange(size), name=z.name) for z in self._known.scales),
-        )
+        axes = [
+            pd.Index(np.arange(size), name=scale.name) for scale in self._known.scales
+        ]
+        # The kernel lists the draw last.
+        return pd.DataFrame(np.roll(table, 1, axis=(0, 1)), *axes)
 
     @property
     def stationary_distribution(self) -> pd.DataFrame:
@@ -60,10 +84,10 @@ class PairProcess(Process):
         )
 
     def plot(self, *, fig: Figure | None = None) -> Figure:
-        """Plot the joint laws of the innovations and of the mechanisms.
+        """Plot the joint distributions of the innovations and of the mechanisms.
 
         If the draws depend on the last states, as with local moves or feedback, they
-        have no single law. The `stationary_distribution` is then shown in its place.
+        have no single distribution. The `stationary_distribution` is then shown.
 
         Parameters
         ----------
@@ -77,14 +101,11 @@ class PairProcess(Process):
         order = self._known.likelihood.order
         words = {i + 1: "keeps" if order == 1 else f"lag {i + 1}" for i in range(order)}
         words[0] = "draws"
-        return figures.laws(
-            *self._shown_law(),
-            self.mechanism_pmf.rename(index=words, columns=words),
-            fig,
-        )
-
-    def _shown_law(self) -> tuple[str, pd.DataFrame]:
-        return "Long-run shares", self.stationary_distribution
+        mechanisms = self.mechanism_pmf.rename(index=words, columns=words)
+        if self._known.reads_last:
+            shares = self.stationary_distribution
+            return figures.laws("Long-run shares", shares, mechanisms, fig)
+        return figures.laws("Innovations", self.innovation_pmf, mechanisms, fig)
 
     def transition_matrix(self, steps: int = 1) -> pd.DataFrame:
         """Return the probabilities of going from pair to pair in some steps.
@@ -92,6 +113,7 @@ class PairProcess(Process):
         Parameters
         ----------
         steps : int, default 1
+            The number of periods between the two pairs.
 
         Returns
         -------
@@ -99,25 +121,11 @@ class PairProcess(Process):
             From the pair in the row to that in the column; the first series is
             outermost. With several lags, a row holds the last pairs, oldest first.
         """
-        matrix = self._known.kernel.transition_matrix(
-            check_int(steps, "steps", 0, limit="power")
+        known, steps = self._known, check_int(steps, "steps", 0, limit="power")
+        matrix, order = known.kernel.transition_matrix(steps), known.likelihood.order
+        return pd.DataFrame(
+            matrix, history_index(known.states, order), history_index(known.states, 1)
         )
-        pairs = pd.MultiIndex.from_product(self._known.states)
-        return pd.DataFrame(matrix, self._histories(self._known.states), pairs)
-
-    def _histories(self, states: Sequence[pd.Index]) -> pd.MultiIndex:
-        """Return every run of as many pairs as the order, oldest first."""
-        lags = range(self._known.likelihood.order - 1, 0, -1)
-        older = [z.rename(f"{z.name}.L{lag}") for lag in lags for z in states]
-        return pd.MultiIndex.from_product([*older, *states])
-
-    def _waits(self, grids: Sequence[Array], event: Event) -> tuple[Array, pd.Index]:
-        known, order = self._known, self._known.likelihood.order
-        states = [s.index(grid) for s, grid in zip(known.scales, grids, strict=True)]
-        if order == 1:
-            return known.kernel.waits(grids, event).ravel(), self._histories(states)
-        filtered = known.kernel.initial_state(all_runs(grids, order))
-        return known.kernel.waits(filtered, grids, event), self._histories(states)
 
     def acov(self, nlags: int = 10) -> Array:
         """Return the auto- and cross-covariances.
@@ -127,6 +135,7 @@ class PairProcess(Process):
         Parameters
         ----------
         nlags : int, default 10
+            The highest lag. The result starts at lag 0.
 
         Returns
         -------
@@ -146,14 +155,15 @@ class PairProcess(Process):
         Parameters
         ----------
         nlags : int, default 10
+            The highest lag. The result starts at lag 0.
 
         Returns
         -------
         ndarray, shape (nlags + 1, 2, 2)
         """
         covariances = self.acov(nlags)
-        spread = np.sqrt(np.diag(covariances[0]))
-        return covariances / np.outer(spread, spread)
+        deviations = np.sqrt(np.diag(covariances[0]))
+        return covariances / np.outer(deviations, deviations)
 
 
 @explains_keywords
@@ -182,26 +192,28 @@ class BDARProcess(PairProcess):
 
     def __init__(
         self,
-        p1: Any,
-        p2: Any,
-        phi: Any,
+        p1: Probabilities,
+        p2: Probabilities,
+        phi: PerSeries[float | Weights],
         *,
         delta_innovation: float | None = None,
         delta_mechanism: float | None = None,
         copula: str | Copula = "frank",
         mechanism_copula: str | Copula | None = None,
-        states: Any = None,
-        reach: Any = None,
-        absorbing: Any = None,
+        states: PerSeries[States] | None = None,
+        reach: PerSeries[float | None] = None,
+        absorbing: PerSeries[State | States] = None,
     ) -> None:
-        scales, supports, margins = read_margins([p1, p2], ["y1", "y2"], states)
-        draws, params = read_draws(scales, supports, margins, reach, absorbing)
-        if isinstance(named := frames.by_name(phi), dict):
-            names = [scale.name for scale in scales]
-            phi = [named[name] for name in names] if set(named) == set(names) else phi
+        scales, draws, params = read_series_parameters(
+            [p1, p2], ["y1", "y2"], states, reach, absorbing
+        )
+        # A Series with other labels, such as a part of `params`, is read by position.
+        names, named = [scale.name for scale in scales], frames.by_name(phi)
+        if isinstance(named, Mapping) and set(named) == set(names):
+            phi = list(per_series(named, names, "phi"))
         weights = self._read_phi(phi)
         deltas = [delta_innovation, delta_mechanism]
-        kinds: list[type[Coupling]] = [
+        couplings: list[type[Coupling]] = [
             Independent if delta is None else Dependent for delta in deltas
         ]
         if len(weights) == 1:
@@ -210,10 +222,10 @@ class BDARProcess(PairProcess):
                     "A single phi means one common mechanism, which has no "
                     f"delta_mechanism. For two mechanisms pass phi=({phi}, {phi})."
                 )
-            kinds[1] = Common
+            couplings[1] = Common
         likelihood = PairLikelihood(
             draws,
-            Variant(kinds[0], kinds[1], ""),
+            Variant(couplings[0], couplings[1], ""),
             get_copulas(copula, mechanism_copula),
             order=check_pair_order(weights.shape[1]),
         )
@@ -234,32 +246,8 @@ class BDARProcess(PairProcess):
                 f"lists, not {phi!r}."
             )
         weights = np.atleast_2d(np.asarray(phi, dtype=float))
-        if (total := weights.sum(axis=1).max()) >= 1:
-            raise ValueError(
-                f"phi is out of range: it sums to {total:g}, and must sum to less "
-                "than 1."
-            )
+        check_total_phi(weights.sum(axis=1).max())
         return weights
-
-    @property
-    def innovation_pmf(self) -> pd.DataFrame:
-        """The joint law of the innovations; the first series is in the rows."""
-        if self._known.reads_last:
-            raise ValueError(
-                "With local moves or absorbing states the innovations depend on the "
-                "previous states, so they have no single pmf. Use transition_matrix()."
-            )
-        return pd.DataFrame(
-            self._known.stationary_kernel.innovations(
-                NO_DESIGN, self._known.grids
-            ).joint[0],
-            *self._known.states,
-        )
-
-    def _shown_law(self) -> tuple[str, pd.DataFrame]:
-        if self._known.reads_last:
-            return super()._shown_law()
-        return "Innovations", self.innovation_pmf
 
 
 @explains_keywords
@@ -296,7 +284,7 @@ class BDAR1Process(BDARProcess):
 
     @staticmethod
     def _read_phi(phi: Any) -> Array:
-        if np.shape(phi) not in [(), (2,)]:
+        if isinstance(phi, Mapping) or np.shape(phi) not in [(), (2,)]:
             raise ValueError(f"phi must be one number or a pair, not {phi!r}.")
         return np.reshape(phi, (-1, 1))
 
@@ -305,17 +293,9 @@ class BDAR1Process(BDARProcess):
 class FeedbackProcess(PairProcess):
     """The process of a model with feedback.
 
-    The paper's closed forms do not hold for it, so everything here comes from its
-    transition matrix.
+    The closed forms of `BDAR1Process` do not hold for it, so everything here comes from
+    its transition matrix.
     """
-
-    @property
-    def innovation_pmf(self) -> NoReturn:
-        """Not defined, since the innovations depend on the previous states."""
-        raise ValueError(
-            "With feedback the innovations depend on the previous states, so they "
-            "have no single pmf. Use transition_matrix() or stationary_distribution."
-        )
 
 
 def pair_process(fit: Fit) -> BDARProcess | FeedbackProcess:

@@ -2,33 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.unknown_keywords import explains_keywords
+from bdar_sm.data.types import State, States
 from bdar_sm.estimation.likelihood.dar import single_likelihood
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.options import check_order
 from bdar_sm.fitting.parameters import coordinates
-from bdar_sm.kernels.event import Event
-from bdar_sm.kernels.rows import Covariates, Rows
 from bdar_sm.processes.process import (
     KnownModel,
+    Probabilities,
     Process,
-    all_runs,
-    read_draws,
-    read_margins,
+    Weights,
+    check_total_phi,
+    read_series_parameters,
 )
 
 
 @explains_keywords
 class NDARMAProcess(Process):
     """An NDARMA(p, q) process with known parameters; DAR(p) if `psi` is empty.
+
+    Each value is a copy of one of the last p values, of one of the last q innovations,
+    or of a new innovation (Jacobs and Lewis, 1983).
 
     Parameters
     ----------
@@ -53,25 +53,22 @@ class NDARMAProcess(Process):
 
     def __init__(
         self,
-        p: Any,
-        phi: Any = (),
-        psi: Any = (),
+        p: Probabilities,
+        phi: float | Weights = (),
+        psi: float | Weights = (),
         *,
-        states: Any = None,
+        states: States | None = None,
         reach: float | None = None,
-        absorbing: Any = None,
+        absorbing: State | States = None,
     ) -> None:
-        scales, supports, margins = read_margins([p], ["y"], states)
-        (draws,), params = read_draws(scales, supports, margins, reach, absorbing)
+        scales, (draws,), params = read_series_parameters(
+            [p], ["y"], states, reach, absorbing
+        )
         phi, psi = np.ravel(phi), np.ravel(psi)
         if draws.reads_last and len(psi):
             raise ValueError("reach and absorbing go with a DAR only. Leave out psi.")
         check_order(len(phi), len(psi))
-        if phi.sum() >= 1:
-            raise ValueError(
-                f"phi is out of range: it sums to {phi.sum():g}, and must sum to less "
-                "than 1."
-            )
+        check_total_phi(phi.sum())
         likelihood = single_likelihood(draws, len(phi), len(psi))
         x = coordinates(likelihood.layout, [*params, *phi, *psi])
         self._known = KnownModel(likelihood, x, scales)
@@ -84,24 +81,6 @@ class NDARMAProcess(Process):
             known.stationary_kernel.stationary(known.grids[0]), known.states[0]
         )
 
-    def _waits(self, grids: Sequence[Array], event: Event) -> tuple[Array, pd.Index]:
-        known, (grid,) = self._known, grids
-        lags = max(known.likelihood.order, 1)
-        heads = all_runs(grids, lags)[:, :, 0]
-        if known.likelihood.order or not known.likelihood.lags:
-            filtered = known.kernel.initial_state(
-                heads[:, lags - known.likelihood.order :, None]
-            )
-        else:  # the last value tells of the last innovations
-            rows = Rows(np.arange(len(grid) + 1), Covariates.none(len(grid)))
-            filtered = known.likelihood.filter(
-                known.x, heads, rows, rows.unit, rows.lengths
-            )
-        states = known.scales[0].index(grid)
-        names = [f"{states.name}.L{lag}" for lag in range(lags - 1, 0, -1)]
-        index = pd.MultiIndex.from_product([states] * lags, names=[*names, states.name])
-        return known.kernel.waits(filtered, grids, event), index if names else states
-
     def acorr(self, nlags: int = 10) -> Array:
         """Return the autocorrelations.
 
@@ -110,6 +89,7 @@ class NDARMAProcess(Process):
         Parameters
         ----------
         nlags : int, default 10
+            The highest lag. The result starts at lag 0.
 
         Returns
         -------
@@ -129,6 +109,7 @@ class NDARMAProcess(Process):
         Parameters
         ----------
         nlags : int, default 10
+            The highest lag. The result starts at lag 0.
 
         Returns
         -------

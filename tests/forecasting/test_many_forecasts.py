@@ -40,7 +40,7 @@ def known(request):
     model = MDARModel(data, **options)
     results = calmly(model.fit_constrained, {n: values[n] for n in model.param_names})
     draws = [
-        reference.local_draws(p, z, [4]) for p, z in zip(margins, reach, strict=True)
+        reference.local_draws(p, r, [4]) for p, r in zip(margins, reach, strict=True)
     ]
     table = many.transitions(
         draws, many.PHI[:3], many.INNOVATION[:3], many.MECHANISM[:3]
@@ -114,10 +114,10 @@ def test_first_passages(known, how, names):
 
 def test_the_process_against_the_table(known):
     results, table = known
-    process, own = results.process, table[:, 0].sum(axis=3)
-    size = own.shape[0] * own.shape[1]
+    process, moves = results.process, table[:, 0].sum(axis=3)
+    size = moves.shape[0] * moves.shape[1]
     pair = process.pair("a", "c")
-    assert_allclose(pair.transition_matrix(), own.reshape(size, size), atol=1e-9)
+    assert_allclose(pair.transition_matrix(), moves.reshape(size, size), atol=1e-9)
     event = {"a": [2], "c": [0]}
     pd.testing.assert_series_equal(
         process.mean_first_passage(event), pair.mean_first_passage(event)
@@ -215,7 +215,9 @@ def test_every_method_of_a_ragged_panel_with_covariates(structure, tmp_path):
     drawn = results.forecast(2, exog=future, rng=0)
     complete = data.xs(2019, level=1).notna().all(axis=1).to_numpy().repeat(2)
     for name in "abdf":
-        found, expected = (z.marginals[name][complete] for z in (drawn, exact))
+        found, expected = (
+            forecast.marginals[name][complete] for forecast in (drawn, exact)
+        )
         assert_allclose(found, expected, atol=0.025)
     assert "P(mode)" in words(exact)
     assert (

@@ -71,7 +71,7 @@ def test_a_pair_after_a_gap(event, how, holds, local):
 @pytest.mark.parametrize(("event", "how", "holds"), EVENTS)
 def test_covariates_and_feedback(event, how, holds):
     model = BDAR1Model(DATA, pd.DataFrame({"x": np.sin(np.arange(60))}), feedback=True)
-    own = [-1, 1, 0.5, 0.2, -0.6], [-0.5, 0.5, -0.4, 0.7, 0.1]
+    margins = [-1, 1, 0.5, 0.2, -0.6], [-0.5, 0.5, -0.4, 0.7, 0.1]
 
     def law(c0, c1, slope, first, second, x):
         return lambda k, m: np.diff(
@@ -83,12 +83,12 @@ def test_covariates_and_feedback(event, how, holds):
 
     ahead = [2.0, -1.0]
     tables = [
-        reference.local_transitions(law(*own[0], x), law(*own[1], x), PHI, 3, 2)
+        reference.local_transitions(law(*margins[0], x), law(*margins[1], x), PHI, 3, 2)
         for x in ahead
     ]
     start = np.zeros((3, 3))
     start[tuple(DATA.iloc[-1])] = 1
-    found = held(model, [*own[0], *own[1], *PHI, 3, 2]).first_passage(
+    found = held(model, [*margins[0], *margins[1], *PHI, 3, 2]).first_passage(
         event, 2, how=how, exog=pd.DataFrame({"x": ahead})
     )
     assert_allclose(found["probability"], over_paths(start, tables, holds))
@@ -137,10 +137,18 @@ def test_the_interval_is_that_of_the_bootstraps_estimates():
     assert_allclose(found[["lower", "upper"]], np.quantile(chances, [0.05, 0.95]))
 
 
+def test_a_certain_event_with_local_moves_and_covariates():
+    # No probability is left after the first step, so there is nothing to move on.
+    x = np.sin(np.arange(len(DATA) + 3))
+    model = BDAR1Model(DATA, x[:-3], variant=1, local=True)
+    found = fit(model).first_passage({"y1": model.states["y1"]}, 3, exog=x[-3:])
+    assert_allclose(found["probability"], 1)
+
+
 def test_events_with_one_seed_share_their_refits(monkeypatch):
     calls, refits = [], passage.refits
     monkeypatch.setattr(
-        passage, "refits", lambda *z, **kw: calls.append(z) or refits(*z, **kw)
+        passage, "refits", lambda *args, **kw: calls.append(args) or refits(*args, **kw)
     )
 
     def ask(results, state, seed, repetitions=19):
@@ -154,7 +162,9 @@ def test_events_with_one_seed_share_their_refits(monkeypatch):
     questions = [(0, 0), (1, 0), (1, 1), (1, 1, 21)]
     answers = [ask(shared, *question) for question in questions]
     assert len(calls) == 3
-    assert answers == [ask(DARModel(DATA["y2"]).fit(), *z) for z in questions]
+    assert answers == [
+        ask(DARModel(DATA["y2"]).fit(), *question) for question in questions
+    ]
 
 
 def test_the_summary_names_the_states_without_a_chance():
@@ -213,8 +223,10 @@ def test_spells_of_a_longer_memory_agree_with_a_long_sample():
         NDARMAProcess(P1, [0.3, 0.3], reach=0.3),
         NDARMAProcess(P1, 0.3, 0.3),
     ):
-        z = known.simulate(200_000, rng=0)["y"]
-        spells = z.groupby([z, z.diff().ne(0).cumsum()]).size().groupby(level=0)
+        path = known.simulate(200_000, rng=0)["y"]
+        spells = (
+            path.groupby([path, path.diff().ne(0).cumsum()]).size().groupby(level=0)
+        )
         gap = known.expected_durations.to_numpy() - spells.mean()
         assert (gap.abs() < 4 * spells.sem()).all()
 
@@ -238,7 +250,9 @@ def test_a_chain_that_almost_never_moves_keeps_its_digits(gap):
             row = [mp.mpf(p[j]) * (abs(j - k) < 2) for j in range(5)]
             for j in range(4):
                 moves[k, j] = (1 - mp.mpf(phi)) * row[j] / sum(row) + phi * (j == k)
-        expected = [float(z) for z in mp.lu_solve(mp.eye(5) - moves, mp.ones(5, 1))]
+        expected = [
+            float(wait) for wait in mp.lu_solve(mp.eye(5) - moves, mp.ones(5, 1))
+        ]
     found = NDARMAProcess(p, [phi], reach=0).mean_first_passage([5])
     assert_allclose(found[:4], expected[:4], rtol=1e-6)
 

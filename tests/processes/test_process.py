@@ -29,10 +29,10 @@ def test_transitions_and_likelihood_follow_the_definition(name, delta, phi):
         process.innovation_pmf, reference.joint_pmf(name, P1, P2, delta), atol=1e-13
     )
     data = process.simulate(50, rng=0)
-    z = data.to_numpy() - 1
+    codes = data.to_numpy() - 1
     model = BDAR1Model(data, variant=5 if mechanism else 2, copula=name)
     assert_allclose(
-        model.loglikeobs(process.params), np.log(table[(*z[:-1].T, *z[1:].T)])
+        model.loglikeobs(process.params), np.log(table[(*codes[:-1].T, *codes[1:].T)])
     )
 
 
@@ -71,20 +71,20 @@ def test_closed_forms_match_matrix_powers(p1, p2, phi, delta, steps):
 
 def test_a_long_simulation_matches_the_theory():
     process = design()
-    z = process.simulate(400_000, rng=0).to_numpy() - 1
-    cells = 3 * z[:, 0] + z[:, 1]
+    codes = process.simulate(400_000, rng=0).to_numpy() - 1
+    cells = 3 * codes[:, 0] + codes[:, 1]
     assert_allclose(
         pd.crosstab(cells[:-1], cells[1:], normalize="index"),
         process.transition_matrix(),
         atol=0.015,
     )
     assert_allclose(
-        np.bincount(cells) / len(z),
+        np.bincount(cells) / len(codes),
         process.stationary_distribution.to_numpy().ravel(),
         atol=0.004,
     )
     assert_allclose(
-        np.corrcoef(z[1:].T, z[:-1].T)[:2, 2:], process.acorr(1)[1], atol=0.007
+        np.corrcoef(codes[1:].T, codes[:-1].T)[:2, 2:], process.acorr(1)[1], atol=0.007
     )
 
 
@@ -120,6 +120,7 @@ def test_labels_and_a_state_of_probability_zero():
         ({"phi": 1.0}, "phi = 1 is out of range.*below 1"),
         ({"phi": (0.5, np.nan)}, r"phi\[y2\] = nan"),
         ({"phi": (0.1, 0.2, 0.3)}, "one number or a pair"),
+        ({"phi": {"y1": 0.2}}, "one number or a pair"),
         ({"delta_mechanism": 2}, r"pass phi=\(0.5, 0.5\)"),
         ({"delta_innovation": 0.5, "copula": "gumbel"}, "from 1 to inf"),
         ({"states": [1, 2]}, "3 probabilities and 2 states"),
