@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arguments import check_int
-from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
 from bdar_sm.data import keys
 from bdar_sm.data.covariates import design
 from bdar_sm.data.states.scale import decode
 from bdar_sm.data.time.time_labels import is_dated
-from bdar_sm.data.types import RandomSource, TableLike, TimeLike
+from bdar_sm.data.types import RandomSource, TableLike
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.forecasting.from_fit import Horizon
 from bdar_sm.kernels.rows import Rows
@@ -47,8 +46,19 @@ def simulate(
     count = 1 if repetitions is None else check_int(repetitions, "repetitions")
     generator = np.random.default_rng(rng)
     if anchor == "end":
-        codes, index = _continuations(fit, nobs, generator, exog, count)
-        samples = [decode(fit.spec.sample.scales, path, index) for path in codes]
+        if nobs is None:
+            raise ValueError("With anchor='end', give the number of periods as nobs.")
+        horizon = Horizon.read(fit.spec.sample, nobs, exog)
+        check_sample_size(count * len(horizon.periods))
+        paths = fit.kernel.simulate_ahead(
+            fit.filtered_state, horizon.future, count, generator
+        )
+        wanted, scales = horizon.wanted, fit.spec.sample.scales
+        index = horizon.periods[wanted]
+        samples = [
+            decode(scales, path.reshape(-1, len(scales))[wanted], index)
+            for path in paths
+        ]
     else:
         # The first sample shows how much memory all of them need.
         samples = [_sample(fit, nobs, generator, exog)]
@@ -61,25 +71,6 @@ def simulate(
     )
     by_series = np.arange(table.shape[1]).reshape(count, -1).T.ravel()
     return table.swaplevel(axis=1).iloc[:, by_series]
-
-
-def _continuations(
-    fit: Fit,
-    nobs: int | TimeLike | None,
-    generator: np.random.Generator,
-    exog: TableLike | None,
-    count: int,
-) -> tuple[Array, pd.Index]:
-    """Return (count, periods, series) paths from the data's end, and their periods."""
-    if nobs is None:
-        raise ValueError("With anchor='end', give the number of periods as nobs.")
-    horizon = Horizon.read(fit.spec.sample, nobs, exog)
-    check_sample_size(count * len(horizon.periods))
-    paths = fit.kernel.simulate_ahead(
-        fit.filtered_state, horizon.future, count, generator
-    )
-    kept = horizon.wanted
-    return paths.reshape(count, len(kept), -1)[:, kept], horizon.periods[kept]
 
 
 def _sample(

@@ -75,7 +75,7 @@ class DARKernel(HistoryKernel[StateList]):
         newest = np.concatenate([*states.T[: self.p], codes[place]])
         older = [states[:, :kept] for _ in range(self.p)]
         after = FilteredState(
-            np.append(np.tile(origin, self.p), parents.origin[parent]),
+            np.concatenate([*(origin for _ in range(self.p)), parents.origin[parent]]),
             np.column_stack(
                 [newest, np.vstack([*older, parents.states[parent, :kept]])]
             ),
@@ -149,13 +149,15 @@ class DARKernel(HistoryKernel[StateList]):
         if self.order <= 1:
             return start, self.order
         # Each value has the right distribution, but they are not yet dependent.
-        return start, self.order + burn_in_length(20 * self.p, self.mixing_rate(now))
+        return start, self.order + burn_in_length(
+            20 * self.p, self.mixing_rate(now, grid)
+        )
 
-    def mixing_rate(self, now: Covariates) -> float:
+    def mixing_rate(self, now: Covariates, grid: Array) -> float:
         """Return about the share of its start's influence that is lost each period."""
-        (grid,) = self.grids(now.exog)
-        chance = self.draw_chance(now.persistence)[0]
-        return chance * self.spectral_gap(0, now.exog, grid)
+        return self.draw_chance(now.persistence)[0] * self.spectral_gap(
+            0, now.exog, grid
+        )
 
     def mixes(self, now: Covariates) -> bool:
         moves = bool(self.draw_chance(now.persistence)[0] > markov.NEVER_MOVES)

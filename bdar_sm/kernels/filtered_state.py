@@ -76,7 +76,9 @@ class FilteredState(NamedTuple):
 
     def select(self, flags: Array) -> FilteredState:
         """Keep the flagged rows."""
-        return FilteredState(*(field[flags] for field in self))
+        return FilteredState(
+            self.origin[flags], self.states[flags], self.weights[flags]
+        )
 
     def columns(self, key: slice | Sequence[int]) -> FilteredState:
         """Keep some columns of the states. Rows that become equal are not added up."""
@@ -96,17 +98,10 @@ class FilteredState(NamedTuple):
 
     def merged(self) -> FilteredState:
         """Sort the rows, and add up those with the same origin and state."""
-        (origin, *columns), place = unique_rows([self.origin, *self.states.T])
-        states = np.array(columns, dtype=int).reshape(len(columns), len(origin)).T
-        return FilteredState(origin, states, np.bincount(place, self.weights))
-
-    def product(self, other: FilteredState) -> FilteredState:
-        """Return the joint distribution with an independent state, origin by origin."""
-        row, states, weights = other.take(self.origin)
+        columns, place = unique_rows([self.origin, *self.states.T])
+        distinct = np.array(columns, dtype=int).T
         return FilteredState(
-            self.origin[row],
-            np.hstack([self.states[row], states]),
-            self.weights[row] * weights,
+            columns[0], distinct[:, 1:], np.bincount(place, self.weights)
         )
 
     def table(self, grids: Sequence[Array], first: int = 0) -> Array:
@@ -221,14 +216,18 @@ class StateList:
 
     def _is_in(self, event: Array) -> Array:
         """Flag the rows whose newest values are in the flagged cells of a table."""
-        states = self.state.states
-        return event[*(states[:, i] - grid[0] for i, grid in enumerate(self.grids))]
+        places = [
+            self.state.states[:, i] - grid[0] for i, grid in enumerate(self.grids)
+        ]
+        return event[tuple(places)]
 
     def _normalised(self, kept: FilteredState) -> tuple[StateList, Array]:
         """Scale each origin's weights to a sum of 1. Also return the sums before."""
         origin, states, weights = kept
         totals = np.bincount(origin, weights, self.origins)
-        state = FilteredState(origin, states, weights / totals.clip(_TINY)[origin])
+        state = FilteredState(
+            origin, states, weights / np.maximum(totals, _TINY)[origin]
+        )
         return self.holding(state, self.extra_columns), totals
 
 

@@ -134,8 +134,8 @@ class Kernel(ABC, Generic[Form]):
             _, first, place = np.unique(classes, return_index=True, return_inverse=True)
             representatives.append(first[place])
             values = states[:, i :: len(grids)]
-            is_code = values >= 0  # NDARMA's unseen draws are negative
-            values[is_code] = grid[representatives[i][values[is_code] - grid[0]]]
+            replaced = grid[representatives[i]].take(values - grid[0], mode="clip")
+            np.copyto(values, replaced, where=values >= 0)  # not NDARMA's unseen draws
         lumped = filtered._replace(states=states)
         return cast(Form, StateList(lumped, filtered.size, grids, representatives))
 

@@ -191,8 +191,10 @@ class LaggedPairKernel(PairParts[StateList]):
         p = self.order
         first_rows = Rows.single(p, now.with_lead(p - 1))
         heads = self.always_drawing.stationary_paths(first_rows, repetitions, rng)
-        burn_in = p + burn_in_length(20 * p, self.mixing_rates(now).min())
-        return self.initial_state(heads).states[:, None], burn_in
+        slowest = self.mixing_rates(now, self.grids(now.exog)).min()
+        return self.initial_state(heads).states[:, None], p + burn_in_length(
+            20 * p, slowest
+        )
 
     def mixes(self, now: Covariates) -> bool:
         return super().mixes(now) and self.always_drawing.mixes(now)

@@ -149,7 +149,7 @@ class ManyKernel(Kernel[StateTable]):
             return last
         pieces, has_begun = [last], rows.so_far(codes != MISSING)[wanted]
         for i, begun in itertools.product(
-            np.flatnonzero(is_missing.any(axis=0)), [True, False]
+            np.flatnonzero(is_missing.any(axis=0)).tolist(), [True, False]
         ):
             origins = np.flatnonzero(is_missing[:, i] & (has_begun[:, i] == begun))
             if not len(origins):
@@ -206,8 +206,13 @@ class ManyKernel(Kernel[StateTable]):
         codes, rows, wanted = ragged.codes[:, series], ragged.rows, ragged.wanted
         seen_together = rows.so_far((codes != MISSING).all(axis=1))[wanted]
         first, second = (self.narrow(ragged, [i]).filtered for i in series)
-        independent = first.product(second)
-        pieces = [independent.select(~seen_together[independent.origin])]
+        first = first.select(~seen_together[first.origin])
+        # Each of the first series' rows is paired with all the second's at its origin.
+        row, values, weights = second.take(first.origin)
+        states = np.hstack([first.states[row], values])
+        pieces = [
+            FilteredState(first.origin[row], states, first.weights[row] * weights)
+        ]
         if len(origins := np.flatnonzero(seen_together)):
             pieces.append(pair.filter(codes, rows, wanted[origins]).numbered(origins))
         return FilteredState.merge(pieces)
@@ -276,8 +281,10 @@ class ManyKernel(Kernel[StateTable]):
         start = [
             kernel.stationary_paths(row, repetitions, rng) for kernel in self.series
         ]
-        slowest = min((kernel.mixing_rate(now) for kernel in self._moving), default=1)
-        return np.concatenate(start, axis=2), burn_in_length(10, slowest)
+        rates = [
+            kernel.mixing_rate(now, *kernel.grids(now.exog)) for kernel in self._moving
+        ]
+        return np.concatenate(start, axis=2), burn_in_length(10, min(rates, default=1))
 
     @property
     def _moving(self) -> list[DARKernel]:
@@ -333,8 +340,9 @@ class ManyKernel(Kernel[StateTable]):
             )[0]
             for i, kernel in enumerate(self.series)
         ]
-        share = _INDEPENDENT_SHARE
-        matrices = (1 - share) * self.matrices + share * np.eye(count)
+        matrices = (
+            1 - _INDEPENDENT_SHARE
+        ) * self.matrices + _INDEPENDENT_SHARE * np.eye(count)
         for t, row in enumerate(codes):
             now = covariates.at(slice(t, t + 1))
             order = np.argsort(row == MISSING, kind="stable")

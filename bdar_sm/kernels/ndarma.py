@@ -47,7 +47,7 @@ class NDARMAKernel(Kernel[StateList]):
     def __post_init__(self) -> None:
         self.order, self.q = self.mechanism.p, self.mechanism.q
         self.weights = self.x[self.mechanism]
-        self._innovation_pmfs: dict[bytes, tuple[Array, Array]] = {}
+        self._innovation_pmfs: dict[tuple[bytes, bytes], tuple[Array, Array]] = {}
 
     def initial_state(self, heads: Array) -> FilteredState:
         heads = heads[:, ::-1, 0]
@@ -56,10 +56,13 @@ class NDARMAKernel(Kernel[StateList]):
             return FilteredState.known(np.hstack([heads, unseen]))
         # The first values may be copies of the last innovations, and so tell of them.
         (margin, x), start = self.margins[0], Start(heads, self.q)
-        pmf = margin.cumulative(x, NO_DESIGN, start.values)
-        pmf = pmf - margin.cumulative(x, NO_DESIGN, start.values - 1)
+        below, upto = (
+            margin.cumulative(x, NO_DESIGN, start.values + i) for i in (-1, 0)
+        )
         weights = Block(self.weights[:, None], 0, False)
-        chances = start.probabilities(weights, Node(pmf[:, None])).value[:, 0]
+        chances = start.probabilities(weights, Node((upto - below)[:, None])).value[
+            :, 0
+        ]
         return FilteredState(start.head_of_state, start.states, chances).take(
             start.head
         )
@@ -85,28 +88,38 @@ class NDARMAKernel(Kernel[StateList]):
     def advance(self, distribution: StateList, now: Covariates) -> StateList:
         p, (origin, states, weights) = self.order, distribution.distinct
         pmf, codes = self._innovation_pmf(distribution)
-        # There is a next state for each state, source and new innovation.
-        shape = len(origin), len(self.weights), len(codes)
-        row, source, place = np.indices(shape).reshape(3, -1)
-        sources = np.column_stack([states[row], codes[place]])
-        newest = sources[np.arange(len(row)), source]
-        values = np.column_stack([newest, sources[:, :p]])[:, : max(p, 1)]
-        innovations = np.column_stack([codes[place], sources[:, p:]])[:, : self.q]
+        # There is a next state for each state, new innovation and source. The new value
+        # and the new innovation go in front of the older ones, whose last drops out.
+        values, older = max(p, 1), states[:, None, None]
+        table = np.empty(
+            (len(origin), len(codes), len(self.weights), values + self.q), int
+        )
+        table[:, :, :-1, 0], table[:, :, -1, 0] = states[:, None], codes
+        table[..., 1:values] = older[..., : values - 1]
+        if self.q:
+            table[..., values], table[..., values + 1 :] = (
+                codes[:, None],
+                older[..., p:-1],
+            )
         after = FilteredState(
-            origin[row],
-            np.hstack([values, innovations]),
-            weights[row] * self.weights[source] * pmf[place],
+            origin.repeat(len(codes) * len(self.weights)),
+            table.reshape(-1, values + self.q),
+            (weights[:, None, None] * pmf[:, None] * self.weights).ravel(),
         )
         return distribution.holding(after, extra_columns=0 if p else 1)
 
     def _innovation_pmf(self, distribution: StateList) -> tuple[Array, Array]:
         """Return the margin on the codes that a distribution tells apart, and those."""
         # It is the same at every step, and so is kept.
-        (grid,) = distribution.grids
-        key = np.append(grid, distribution.representatives or grid).tobytes()
+        (grid,), (classes,) = (
+            distribution.grids,
+            distribution.representatives or distribution.grids,
+        )
+        key = grid.tobytes(), classes.tobytes()
         if key not in self._innovation_pmfs:
-            pmf = self.stationary(grid)
-            self._innovation_pmfs[key] = distribution.lump(pmf, series=0, axis=0)
+            self._innovation_pmfs[key] = distribution.lump(
+                self.stationary(grid), series=0, axis=0
+            )
         return self._innovation_pmfs[key]
 
     def marginals(
@@ -117,10 +130,12 @@ class NDARMAKernel(Kernel[StateList]):
         margin = self.stationary(grid)
         # The code just below the grid collects the unseen draws.
         below = grid[0] - 1
-        states = np.where(filtered.states < 0, below, filtered.states)
-        entries, wider = [], [np.append(below, grid)]
+        shifted = filtered._replace(
+            states=np.where(filtered.states < 0, below, filtered.states)
+        )
+        entries, wider = [], [np.arange(below, grid[-1] + 1)]
         for column in range(p + self.q):
-            table = filtered._replace(states=states).table(wider, column)
+            table = shifted.table(wider, column)
             entries.append(table[:, 1:] + table[:, :1] * margin)
         forecast = np.empty((filtered.size, future.exog.shape[1], len(grid)))
         for h in range(forecast.shape[1]):

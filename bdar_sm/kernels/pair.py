@@ -114,9 +114,8 @@ class PairParts(HistoryKernel[Form]):
         # Rounding must not give a pair more probability than either of its values has.
         return Innovations(marginals, joint.clip(0, np.minimum(*marginals)))
 
-    def mixing_rates(self, now: Covariates) -> Array:
+    def mixing_rates(self, now: Covariates, grids: Sequence[Array]) -> Array:
         """Return about the share of its start's influence that each series loses."""
-        grids = self.grids(now.exog)
         gaps = [self.spectral_gap(i, now.exog, grid) for i, grid in enumerate(grids)]
         return (1 - self.phi(now.persistence)[:, 0]) * gaps
 
@@ -181,8 +180,8 @@ class PairParts(HistoryKernel[Form]):
 
     def paths(self, start: Array, rows: Rows, rng: np.random.Generator) -> Array:
         if any(draws.reads_last for draws in self.draws):
-            return self._paths_by_period(start, rows, rng)
-        shape = len(start), len(rows)
+            return self.paths_by_period(start, rows, rng)
+        shape: tuple[int, int] = len(start), len(rows)
         now = rows.covariates.compact()
         innovations = self.draw_innovations(now.exog, shape, rng)
         lags = self.draw_lags(now, shape, rng)
@@ -193,17 +192,17 @@ class PairParts(HistoryKernel[Form]):
             paths[:, :, i] = follow_copies(values, lags[:, :, i])
         return paths
 
-    def _paths_by_period(
+    def paths_by_period(
         self, start: Array, rows: Rows, rng: np.random.Generator
     ) -> Array:
         """Simulate `paths` with a loop over time, as draws that read the past need."""
-        shape = len(start), len(rows)
+        shape: tuple[int, int] = len(start), len(rows)
         simulated = rows.covariates.exog[rows.depth >= self.order]
         grids = self.grids(simulated, start.reshape(-1, 2))
         sample = self.innovation_sampler(rows, grids)
         lags = self.draw_lags(rows.covariates.compact(), shape, rng)
-        u, v = rng.random((2, len(start), len(rows), 1))
-        paths: Array = np.empty((len(start), len(rows), 2), dtype=int)
+        u, v = rng.random((2, *shape, 1))
+        paths: Array = np.empty((*shape, 2), dtype=int)
         newest_first = rows.heads(self.order)[:, ::-1]
         paths[:, newest_first] = start.reshape(*start.shape[:2], -1, 2)
         path_chunks = chunks(len(start), sum(map(len, grids)) * len(rows.lengths))

@@ -122,7 +122,7 @@ class PairChain(PairKernel):
         # With covariates each row needs a matrix, which pays only if many paths use it.
         few_paths = len(start) < 4 * math.prod(self.sizes)
         if not self.is_small or (varying and few_paths and not self.feedback):
-            return super().paths(start, rows, rng)
+            return self.paths_by_period(start, rows, rng)
         # Invert the cdf in the matrix's row. A cell is the number of a pair.
         grids = self.grids(NO_DESIGN)
         pairs = all_pairs(grids)
@@ -158,7 +158,7 @@ class PairChain(PairKernel):
         for i, grid in enumerate(grids):
             pmf = markov.stationary(self.draw_matrix(i, now.exog, grid))
             starts.append(rng.choice(grid, shape, p=pmf))
-        burn_in = burn_in_length(10, self.mixing_rates(now).max(), longest=5000)
+        burn_in = burn_in_length(10, self.mixing_rates(now, grids).max(), longest=5000)
         return np.stack(starts, axis=2), burn_in
 
     def mixes(self, now: Covariates) -> bool:

@@ -43,7 +43,7 @@ def passage_probabilities(
         first_time[:, h] = survival * distribution.probability(inside)
         distribution, no_event = kernel.condition(distribution, event=~inside)
         survival *= no_event
-        if h + 1 == steps or not survival.any():
+        if h + 1 == steps or not np.count_nonzero(survival):
             break
         distribution = kernel.advance(distribution, future.step(h + 1))
     return first_time.cumsum(axis=1).clip(0, 1)

@@ -60,9 +60,8 @@ class Covariates(NamedTuple):
 
     def with_lead(self, count: int) -> Covariates:
         """Put `count` copies of the first period in front; time is the axis -2."""
-        padding = [(0, 0)] * self.exog.ndim
-        padding[-2] = (count, 0)
-        return Covariates(*(np.pad(side, padding, "edge") for side in self))
+        periods = np.maximum(np.arange(-count, self.exog.shape[-2]), 0)
+        return Covariates(*(side.take(periods, axis=-2) for side in self))
 
 
 @dataclass(frozen=True)

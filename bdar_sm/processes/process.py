@@ -45,10 +45,9 @@ from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 from bdar_sm.tables.report import Displayed, Report
 from bdar_sm.tables.table import Table
 
-#: The probability of each state. A Series also gives its name and its labels.
+#: Probabilities of states, or weights of lags. A Series of probabilities also gives
+#: the name of its series and the labels of the states.
 Probabilities: TypeAlias = Sequence[float] | Array | pd.Series
-#: The weights of the lags 1, 2, and so on.
-Weights: TypeAlias = Sequence[float] | Array | pd.Series
 
 
 def read_series_parameters(

@@ -17,7 +17,6 @@ from bdar_sm.processes.process import (
     KnownModel,
     Probabilities,
     Process,
-    Weights,
     check_total_phi,
     read_series_parameters,
 )
@@ -54,8 +53,8 @@ class NDARMAProcess(Process):
     def __init__(
         self,
         p: Probabilities,
-        phi: float | Weights = (),
-        psi: float | Weights = (),
+        phi: float | Probabilities = (),
+        psi: float | Probabilities = (),
         *,
         states: States | None = None,
         reach: float | None = None,
