@@ -478,7 +478,7 @@ def burn_in_length(decay: float, rate: float, longest: int = 20_000) -> int:
 
     The influence falls by the share `rate` each period. The cap `longest` bounds the
     time for a process that hardly moves. The kernels' decays and caps were not tuned:
-    exp(-10) is far below the noise of any simulation. Seeded runs depend on them.
+    exp(-10) is below the noise of a million paths. Seeded runs depend on them.
     """
     return int(min(decay / max(rate, 1e-9), longest))
 
