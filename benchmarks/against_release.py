@@ -12,9 +12,9 @@ is slower. A shared machine has quick and slow spells, and one version may be lu
 the table also has the median ratio of calls made one after the other, and marks a
 workload only if both ratios are high.
 
-Only the public interface is used, so any revision from 0.2.0 on will do. Each version
-simulates the samples itself, which gives the same ones, since seeded runs keep their
-numbers.
+Only the public interface is used, so any revision that has `MDARModel` will do. Each
+version simulates the samples itself, which gives the same ones, since seeded runs keep
+their numbers.
 """
 
 import argparse
@@ -345,7 +345,8 @@ def measure(
         revision, checkout = Version(earlier, scratch), Version(ROOT, scratch)
         for name in names:
             pairs: list[tuple[float, float]] = []
-            while len(pairs) < LEAST_CALLS or np.sum(pairs) < LEAST_SECONDS:
+            least = 1 if name == "import" else LEAST_CALLS
+            while len(pairs) < least or np.sum(pairs) < LEAST_SECONDS:
                 pairs.append((revision.time(name), checkout.time(name)))
             times[name] += pairs
         revision.worker.communicate()

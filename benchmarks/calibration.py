@@ -1,9 +1,11 @@
 """The size of the tests and the coverage of the intervals, by simulation.
 
 Usage: python benchmarks/calibration.py [tests] [intervals] [fit] [study]
+
+Each sample goes through the calls that a user would make, on all cores. A table of
+bootstrap tests needs several hundred thousand fits, so it takes many minutes.
 """
 
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,16 +13,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import APPLICATION, DESIGN, MARGINS, neighbours, samples, show
+from common import APPLICATION, DESIGN, MARGINS, neighbours, samples, show_tables
 from joblib import Parallel, delayed
-from pooled import rejections
 from scipy import stats
 
-from bdar_sm import BDAR1Model, BDAR1Process, simulation_study
-from bdar_sm.fitting.caveats import few_moves_notes
-from bdar_sm.inference.profiler import Profiler
+from bdar_sm import BDAR1Model, BDAR1Process, lr_test, simulation_study
 
 SAMPLES = 1000
+# The samples of each bootstrap test. With 99, a p-value can be exactly 5%.
+REPETITIONS = 99
 # Models 1 and 2 as fitted to the paper's states; for its design, the mean phi.
 NULLS = {
     ("Design", 1): BDAR1Process(*MARGINS, (0.4, 0.25)),
@@ -39,6 +40,8 @@ COPULA = {"Design": "gumbel", "Application": "frank"}
 
 
 def over(task: Callable[..., Any], data: list[pd.DataFrame]) -> list[Any]:
+    """Return ``task(sample, rng)`` of each sample, with warnings off."""
+
     def quietly(sample: pd.DataFrame, seed: int) -> Any:
         with warnings.catch_warnings(action="ignore"):
             return task(sample, np.random.default_rng([seed, 1]))
@@ -48,18 +51,37 @@ def over(task: Callable[..., Any], data: list[pd.DataFrame]) -> list[Any]:
     )
 
 
-def variants(copula: str, numbers: tuple[int, ...], data: pd.DataFrame) -> list[Any]:
-    return [BDAR1Model(data, variant=v, copula=copula).fit() for v in numbers]
+def rejections(restricted: Any, full: Any, rng: np.random.Generator) -> list[bool]:
+    """Say if the chi-squared and the bootstrap likelihood ratio tests reject at 5%."""
+    bootstrap = lr_test(
+        restricted,
+        full,
+        method="bootstrap",
+        repetitions=REPETITIONS,
+        rng=rng,
+        progress=False,
+    )
+    return [lr_test(restricted, full).pvalue <= 0.05, bootstrap.pvalue <= 0.05]
+
+
+def rejects_variant(
+    copula: str, null: int, data: pd.DataFrame, rng: np.random.Generator
+) -> list[bool]:
+    """Test the variant `null` against variant 5."""
+    restricted = BDAR1Model(data, variant=null, copula=copula).fit()
+    return rejections(restricted, BDAR1Model(data, copula=copula).fit(), rng)
 
 
 def tests() -> Iterator[list[str]]:
     for (name, null), process in NULLS.items():
         data = samples(process, 104, SAMPLES, seed=0)
-        found = rejections(partial(variants, COPULA[name], (null, 5)), data).mean()
+        sizes = np.mean(
+            over(partial(rejects_variant, COPULA[name], null), data), axis=0
+        )
         yield [
             name,
             f"Model {null} against Model 5",
-            *(f"{found[k]:.1%}" for k in ("chi2", "bootstrap")),
+            *(f"{size:.1%}" for size in sizes),
         ]
 
 
@@ -70,26 +92,25 @@ def covers(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Say which intervals hold the truth; a parameter that the fit lacks has none."""
-    results = BDAR1Model(data, **options).fit()
+    model = BDAR1Model(data, **options)
+    results = model.fit()
     # conf_int would give profile intervals beside a bound.
-    margin = stats.norm.isf(0.025) * results.bse
-    lower, upper = (
-        (results.params + side * margin).reindex(truth.index) for side in (-1, 1)
+    half_width = (stats.norm.isf(0.025) * results.bse).reindex(truth.index)
+    error = results.params.reindex(truth.index) - truth
+    table = pd.DataFrame(
+        {
+            "none": half_width.isna(),
+            "wald": error.abs() <= half_width,
+            "profile": False,
+            "few moves": False,
+        }
     )
-    # A profile interval holds a value if the test of that value does not reject.
-    names = [name for name in truth.index if name in results.params]
-    which = results.params.index.get_indexer(names)
-    llf = Profiler(results._fit).curve(which, truth[names].to_numpy())[0]
-    inside = pd.Series(
-        2 * (results._fit.objective - llf) <= stats.chi2.isf(0.05, 1), names
-    )
-    columns = {
-        "none": np.isnan(lower),
-        "wald": (lower <= truth) & (truth <= upper),
-        "profile": inside.reindex(truth.index, fill_value=False),
-        "few moves": bool(few_moves_notes(results._fit)),
-    }
-    return pd.DataFrame(columns)
+    for name in truth.index.intersection(results.params.index):
+        # A profile interval holds a value if the test of that value does not reject.
+        test = lr_test(model.fit_constrained({name: truth[name]}), results)
+        table.loc[name, "profile"] = test.pvalue >= 0.05
+        table["few moves"] = any("Few moves" in note for note in test.notes)
+    return table
 
 
 def intervals() -> Iterator[list[str]]:
@@ -100,14 +121,20 @@ def intervals() -> Iterator[list[str]]:
                 samples(process, 104, SAMPLES, seed=0),
             )
         )
-        for parameter, own in found.groupby(level=0, sort=False):
+        for parameter, rows in found.groupby(level=0, sort=False):
             shares = (
-                own["none"].mean(),
-                own["wald"].mean(),
-                own["wald"][~own["none"]].mean(),
-                own["profile"].mean(),
+                rows["none"].mean(),
+                rows["wald"].mean(),
+                rows["wald"][~rows["none"]].mean(),
+                rows["profile"].mean(),
             )
             yield [name, f"`{parameter}`", *(f"{share:.1%}" for share in shares)]
+
+
+def rejects_fit(copula: str, data: pd.DataFrame, rng: np.random.Generator) -> bool:
+    results = BDAR1Model(data, copula=copula).fit()
+    test = results.test_goodness_of_fit(REPETITIONS, rng=rng, progress=False)
+    return test.pvalue <= 0.05
 
 
 def fit() -> Iterator[list[str]]:
@@ -121,19 +148,19 @@ def fit() -> Iterator[list[str]]:
             [neighbours(104, rng) for _ in range(SAMPLES)],
         ),
     ]:
-        found = rejections(partial(variants, copula, (5,)), data)
-        yield [name, f"{len(data):,}", f"{found['bootstrap'].mean():.1%}"]
+        rejected = over(partial(rejects_fit, copula), data)
+        yield [name, f"{len(data):,}", f"{np.mean(rejected):.1%}"]
 
 
 def study() -> Iterator[list[str]]:
     table = simulation_study(DESIGN, repetitions=5000, rng=0, progress=False).table
     for name, true in DESIGN.params.items():
-        own = table.xs(name, level="parameter")
+        rows = table.xs(name, level="parameter")
         yield [
             f"`{name}`",
             f"{true:g}",
-            *own["median"].map("{:.3f}".format),
-            ", ".join(own["at_bound"].map("{:.0%}".format)),
+            *rows["median"].map("{:.3f}".format),
+            ", ".join(rows["at_bound"].map("{:.0%}".format)),
         ]
 
 
@@ -159,6 +186,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    for table, header in TABLES.items():
-        if table.__name__ in sys.argv or len(sys.argv) == 1:
-            show(header, table())
+    show_tables(TABLES)

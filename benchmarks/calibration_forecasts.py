@@ -3,22 +3,23 @@
 Usage: python benchmarks/calibration_forecasts.py [series] [panels] [backtests]
 
 The first two tables test differences of ranked probability scores directly, less their
-exact mean, so that the null holds. The last one goes through `backtest`.
+exact mean, so that the null holds. No public call takes such differences, so they use
+the private function behind `Backtest.test`. The last table goes through `backtest`.
 """
 
 import itertools
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import show
+from common import show_tables
 from numpy.linalg import matrix_power
 
 from bdar_sm import DARModel, backtest
 from bdar_sm.analysis.backtest import diebold_mariano
+from bdar_sm.diagnostics.scoring import SCORES, scores
 
 SAMPLES, TRAINING = 1000, 100
 # A test that knew the variance would find a mean of this many errors 80% of the time.
@@ -82,8 +83,8 @@ def paths(matrix: np.ndarray, units: int, periods: int, ties: str = "") -> np.nd
 
 def rps(matrix: np.ndarray) -> np.ndarray:
     """Return the score of each (state at the origin, outcome)."""
-    reached = np.triu(np.ones(matrix.shape))
-    return ((matrix.cumsum(axis=1)[:, None] - reached) ** 2).sum(axis=2)
+    origin, outcome = np.indices(matrix.shape).reshape(2, -1)
+    return scores(matrix[origin], outcome)[:, SCORES.index("rps")].reshape(matrix.shape)
 
 
 def rates(
@@ -184,6 +185,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    for table, header in TABLES.items():
-        if table.__name__ in sys.argv or len(sys.argv) == 1:
-            show(header, table())
+    show_tables(TABLES)

@@ -4,7 +4,6 @@ Usage: python benchmarks/calibration_local.py [intervals] [passage] [note]
 """
 
 import itertools
-import sys
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from calibration import SAMPLES, covers, over
-from common import APPLICATION, DESIGN, LOCAL, samples, show
+from common import APPLICATION, DESIGN, LOCAL, samples, show_tables
 
 from bdar_sm import BDAR1Model, DARModel, NDARMAProcess
 
@@ -33,7 +32,7 @@ def intervals() -> Iterator[list[Any]]:
             nobs,
             shrinkage,
             len(kept),
-            *(f"{z.min():.1%}" for z in kinds),
+            *(f"{coverage.min():.1%}" for coverage in kinds),
             f"{shares['wald'].min():.1%}",
         ]
 
@@ -78,6 +77,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    for table, header in TABLES.items():
-        if table.__name__ in sys.argv or len(sys.argv) == 1:
-            show(header, table())
+    show_tables(TABLES)

@@ -3,22 +3,27 @@
 Usage: python benchmarks/calibration_many.py [many] [lags] [orders]
 """
 
-import sys
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from calibration import SAMPLES, over
-from common import DESIGN, LAGGED, many_series, samples, show
+from calibration import SAMPLES, over, rejections
+from common import DESIGN, LAGGED, many_series, samples, show_tables
 
-from bdar_sm import BDARModel, MDARModel, lr_test
+from bdar_sm import BDARModel, MDARModel
 
 
 def estimates(model: Any, data: pd.DataFrame, _: np.random.Generator) -> pd.DataFrame:
     results = model(data).fit()
     return pd.DataFrame({"estimate": results.params, "error": results.bse})
+
+
+def span(values: pd.Series) -> str:
+    if len(values) == 1:
+        return f"{values.item():.1f}"
+    return f"{values.min():.1f} to {values.max():.1f}"
 
 
 def figures(process: Any, model: Any, nobs: int, kinds: list[str]) -> list[str]:
@@ -31,7 +36,7 @@ def figures(process: Any, model: Any, nobs: int, kinds: list[str]) -> list[str]:
     covered = (miss.abs() < 1.96 * found["error"])[shown].groupby(level=0).mean()
     shares = [100 * covered[covered.index.str.contains(kind)] for kind in kinds]
     return [
-        *(f"{z.min():.1f}" + f" to {z.max():.1f}" * (len(z) > 1) for z in shares),
+        *map(span, shares),
         f"{(~shown).groupby(level=0).mean().max():.1%}",
         f"{miss.groupby(level=0).median().abs().max():.3f}",
     ]
@@ -62,14 +67,16 @@ def lags() -> Iterator[list[Any]]:
 
 def rejects(data: pd.DataFrame, rng: np.random.Generator) -> list[bool]:
     fits = [BDARModel(data, order=p, hold_back=2, variant=3).fit() for p in (1, 2)]
-    options = {"method": "bootstrap", "repetitions": 99, "rng": rng}
-    return [lr_test(*fits).pvalue <= 0.05, lr_test(*fits, **options).pvalue <= 0.05]
+    return rejections(*fits, rng)
 
 
 def orders() -> Iterator[list[Any]]:
     process = BDARModel(DESIGN.simulate(10_000, rng=0), variant=3).fit().process
     found = over(rejects, samples(process, 200, SAMPLES // 2, seed=0))
-    yield ["Order 1 within order 2", *(f"{z:.1%}" for z in np.mean(found, axis=0))]
+    yield [
+        "Order 1 within order 2",
+        *(f"{size:.1%}" for size in np.mean(found, axis=0)),
+    ]
 
 
 KINDS = [r"^p\[", "^phi", "innovation", "mechanism"]
@@ -81,6 +88,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    for table, header in TABLES.items():
-        if table.__name__ in sys.argv or len(sys.argv) == 1:
-            show(header, table())
+    show_tables(TABLES)

@@ -5,18 +5,16 @@ Usage: python benchmarks/calibration_options.py [moves] [tests] [intervals] [bou
 """
 
 import itertools
-import sys
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from calibration import NULLS, SAMPLES, covers, over
-from common import samples, show
-from pooled import rejections
+from calibration import NULLS, SAMPLES, covers, over, rejections
+from common import samples, show_tables
 
-from bdar_sm import BDAR1Model, BDAR1Process, DARModel, datasets, discretize
+from bdar_sm import BDAR1Model, BDAR1Process, DARModel, datasets, discretize, lr_test
 
 INDEPENDENT = NULLS["Application", 1]
 MARGINS = [0.143, 0.164, 0.27, 0.423], [0.316, 0.467, 0.217]
@@ -43,6 +41,22 @@ def nested(test: str, data: pd.DataFrame) -> tuple[Any, Any]:
     return plain.fit(), model.fit()
 
 
+def rejects_by_chi2(
+    test: str, data: pd.DataFrame, _: np.random.Generator
+) -> dict[str, float]:
+    """Say if the test rejects, and give the fewest moves per parameter of a series."""
+    restricted, full = nested(test, data)
+    free = [name for name in full.params.index if name not in full.fixed_params]
+    moves_per_parameter = [
+        np.count_nonzero(np.diff(values)) / sum(f"[{series}" in name for name in free)
+        for series, values in data.items()
+    ]
+    return {
+        "moves": min(moves_per_parameter),
+        "chi2": lr_test(restricted, full).pvalue <= 0.05,
+    }
+
+
 def moves() -> Iterator[list[str]]:
     designs = [
         (104, 0.85),
@@ -58,7 +72,7 @@ def moves() -> Iterator[list[str]]:
         process = BDAR1Process(*MARGINS, (phi, phi - 0.03))
         data = samples(process, nobs, SAMPLES * 5 // 4, seed)
         for test, tables in found.items():
-            tables.append(rejections(partial(nested, test), data, bootstrap=False))
+            tables.append(pd.DataFrame(over(partial(rejects_by_chi2, test), data)))
     for low, high in itertools.pairwise([0, 3, 6, 10, np.inf]):
         rows = [
             pd.concat(tables).query(f"{low} <= moves < {high}")
@@ -71,10 +85,14 @@ def moves() -> Iterator[list[str]]:
         ]
 
 
+def rejects(test: str, data: pd.DataFrame, rng: np.random.Generator) -> list[bool]:
+    return rejections(*nested(test, data), rng)
+
+
 def tests() -> Iterator[list[str]]:
     for test in TESTS:
-        found = rejections(partial(nested, test), samples(INDEPENDENT, 104, SAMPLES, 0))
-        yield [test, *map(percent, found[["chi2", "bootstrap"]].mean())]
+        found = over(partial(rejects, test), samples(INDEPENDENT, 104, SAMPLES, 0))
+        yield [test, *map(percent, np.mean(found, axis=0))]
 
 
 def known(values: list[float], nobs: int, **options: Any) -> Any:
@@ -197,6 +215,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    for table, header in TABLES.items():
-        if table.__name__ in sys.argv or len(sys.argv) == 1:
-            show(header, table())
+    show_tables(TABLES)

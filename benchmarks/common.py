@@ -1,10 +1,11 @@
 """The designs, timers and tables that the benchmarks share."""
 
 import itertools
+import sys
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,8 @@ def samples(process: Any, nobs: int, count: int, seed: int) -> list[pd.DataFrame
     """Draw samples in which every series has at least two states."""
     rng = np.random.default_rng(seed)
     draws = (process.simulate(nobs, rng) for _ in itertools.count())
-    return list(itertools.islice((d for d in draws if d.nunique().min() > 1), count))
+    varying = (sample for sample in draws if sample.nunique().min() > 1)
+    return list(itertools.islice(varying, count))
 
 
 def many_series(count: int, structure: str = "factor", phi: float = 0.5) -> Any:
@@ -56,7 +58,8 @@ def many_series(count: int, structure: str = "factor", phi: float = 0.5) -> Any:
     values = {}
     for subject, order in [("innovation", steps), ("mechanism", 1 - steps)]:
         loadings = dict(zip(names, 0.5 + 0.3 * order, strict=True))
-        values |= {f"loading_{subject}[{a}]": z for a, z in loadings.items()}
+        for name, loading in loadings.items():
+            values[f"loading_{subject}[{name}]"] = loading
         values[f"rho_{subject}"] = 0.4
         for a, b in itertools.combinations(names, 2):
             values[f"rho_{subject}[{a}:{b}]"] = loadings[a] * loadings[b]
@@ -73,7 +76,7 @@ def neighbours(nobs: int, rng: np.random.Generator) -> pd.DataFrame:
     """Draw two independent chains on four states that move by one state at most."""
     steps = rng.choice([-1, 0, 1], (nobs - 1, 2), p=[0.2, 0.6, 0.2])
     walk = itertools.accumulate(
-        steps, lambda z, step: np.clip(z + step, 1, 4), initial=np.array([2, 3])
+        steps, lambda last, step: np.clip(last + step, 1, 4), initial=np.array([2, 3])
     )
     return pd.DataFrame(walk)
 
@@ -98,3 +101,23 @@ def show(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print()
     for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("|", " | ".join(map(str, row)), "|", flush=True)
+
+
+def show_tables(
+    tables: Mapping[Callable[..., Iterable[Sequence[Any]]], Sequence[str]],
+    names: Sequence[str] | None = None,
+    **options: Any,
+) -> None:
+    """Print the tables that are named, by default on the command line; or else all.
+
+    `tables` has each table's header under the function that yields its rows. That
+    function gives the table its name, and is called with the `options`.
+    """
+    known = [rows.__name__ for rows in tables]
+    names = sys.argv[1:] if names is None else names
+    for name in names:
+        if name not in known:
+            sys.exit(f"There is no table {name!r}. Choose among: {', '.join(known)}.")
+    for rows, header in tables.items():
+        if rows.__name__ in names or not names:
+            show(header, rows(**options))

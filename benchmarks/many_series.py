@@ -2,11 +2,10 @@
 
 Usage: python benchmarks/many_series.py [fits] [loop] [growth] [search] [events]
 
-The real series are in the folder that BDAR_TEST_DATA names.
+All tables but `growth` need real series; `real_pairs.py` says which, and where.
 """
 
 import itertools
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import real_pairs
-from common import many_series, peak_mb, samples, seconds, show
+from common import many_series, peak_mb, samples, seconds, show_tables
 
 from bdar_sm import BDAR1Model, MDARModel, backtest
 from bdar_sm.estimation.optimize.search import MultiStart
@@ -34,6 +33,10 @@ def real() -> dict[str, pd.DataFrame]:
 
 def fit(data: pd.DataFrame, structure: str) -> Any:
     return MDARModel(data, structure=structure).fit()
+
+
+def fit_pair(data: pd.DataFrame) -> Any:
+    return BDAR1Model(data, copula="gaussian").fit()
 
 
 def fits() -> Iterator[list[Any]]:
@@ -56,16 +59,13 @@ def loop() -> Iterator[list[Any]]:
         ("Ratings, T = 216", real()["28 ratings"]),
     ]:
         pairs = list(itertools.combinations(data.columns[data.nunique() > 1], 2))
-        whole = sum(
-            seconds(lambda z=data[list(pair)]: BDAR1Model(z, copula="gaussian").fit())
-            for pair in pairs
-        )
+        whole = sum(seconds(fit_pair, data[list(pair)]) for pair in pairs)
         times = (seconds(fit, data, structure) for structure in STRUCTURES)
         yield [
             name,
             len(pairs),
             f"{whole:.1f} s",
-            *(f"{z:.2f} s: 1/{whole / z:.0f}" for z in times),
+            *(f"{took:.2f} s: 1/{whole / took:.0f}" for took in times),
         ]
 
 
@@ -75,12 +75,9 @@ def growth() -> Iterator[list[Any]]:
         for structure in STRUCTURES[: 3 if count <= 50 else 2]:
             took = min(seconds(fit, data, structure) for _ in range(2))
             cells.append(f"{took:.2f} s, {peak_mb(fit, data, structure):.0f} MB")
-        yield [
-            count,
-            f"{count * (count - 1) // 2:,}",
-            *cells,
-            *["refused"] * (count > 50),
-        ]
+        if count > 50:
+            cells.append("refused")
+        yield [count, f"{count * (count - 1) // 2:,}", *cells]
 
 
 def shortfall(data: pd.DataFrame, structure: str, starts: int, **options: Any) -> Any:
@@ -111,20 +108,19 @@ def search() -> Iterator[list[Any]]:
         for _ in range(20)
     ]
     for name, group in groups.items():
-        gaps = [
-            np.concatenate([shortfall(z, s, 20) for z in group]) for s in STRUCTURES
-        ]
-        yield [
-            name,
-            *(f"{(z > 0.01).sum()} of {len(z)} ({max(z.max(), 0):.2f})" for z in gaps),
-        ]
+        cells = []
+        for structure in STRUCTURES:
+            gaps = np.concatenate([shortfall(data, structure, 20) for data in group])
+            worst = max(gaps.max(), 0)
+            cells.append(f"{(gaps > 0.01).sum()} of {len(gaps)} ({worst:.2f})")
+        yield [name, *cells]
 
 
 def events() -> Iterator[list[Any]]:
     """Score the chance of joint events, with the series tied and with each alone."""
     cities, economies, ratings = real().values()
     start = int(0.7 * len(ratings))
-    below = {name: range(z.iloc[start - 1]) for name, z in ratings.items()}
+    below = {name: range(rating) for name, rating in ratings.iloc[start - 1].items()}
     six, scale = (
         {"states": range(1, 7), "local": True},
         {"states": range(23), "local": True},
@@ -199,6 +195,7 @@ def events() -> Iterator[list[Any]]:
         contest = backtest(
             models,
             int(0.7 * len(data)),
+            start_is="rows",
             steps=steps,
             refit_every=None,
             event=event,
@@ -226,6 +223,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    for table, header in TABLES.items():
-        if table.__name__ in sys.argv or len(sys.argv) == 1:
-            show(header, table())
+    show_tables(TABLES)

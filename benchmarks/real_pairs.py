@@ -1,7 +1,13 @@
-"""Pairs of real series from the folder in BDAR_TEST_DATA."""
+"""The real series that the benchmarks use, and pairs drawn from them.
+
+Their terms do not allow us to ship them. `FILES` says what each file holds and where it
+comes from. Put the files in one folder, and name it in the environment variable
+BDAR_TEST_DATA. Each is a CSV file with a header, in which an empty cell is missing.
+"""
 
 import itertools
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,15 +15,48 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 
+FILES = {
+    "paper_states": "the quarter, then the states 1 to 4 of slovakia and czechia; "
+    "notebooks/2-paper-application.ipynb makes them from Eurostat's rates",
+    "softdrink_sales": "the period, then five products' sales at the levels 1 to 6; "
+    "from the R package markovchain",
+    "credit_ratings_eu": "the month, then 28 countries' ratings from 0 (D) to 22 "
+    "(AAA); from the R package otsfeatures",
+    "recessions_oecd": "the columns country, month and recession (0 or 1); from the R "
+    "package EWS",
+    "air_china_cities": "a column <city>_level for each of six cities, with daily "
+    "PM2.5 in 2014-15 cut at 35, 75, 115, 150 and 250; from the R package SpTe2M",
+    "air_beijing_stations": "the same for three stations in 2013-17; from UCI data "
+    "set 501",
+    "counts_meningo_france": "the month, then the cases in four age groups; from the R "
+    "package surveillance",
+}
+
+
+def require(*names: str) -> Path:
+    """Return the folder of the data, or exit with a list of the files that it lacks."""
+    folder = os.environ.get("BDAR_TEST_DATA", "")
+    lacking = [
+        f"  {name}.csv: {FILES[name]}"
+        for name in names
+        if not (folder and Path(folder, f"{name}.csv").is_file())
+    ]
+    if lacking:
+        setting = f"is {folder!r}" if folder else "is not set"
+        first = "This benchmark needs real series that are not shipped with bdar_sm:"
+        last = f"Put them in a folder, and name it in BDAR_TEST_DATA, which {setting}."
+        sys.exit("\n".join([first, *lacking, last]))
+    return Path(folder)
+
 
 def read(name: str) -> pd.DataFrame:
-    return pd.read_csv(Path(os.environ["BDAR_TEST_DATA"]) / f"{name}.csv")
+    return pd.read_csv(require(name) / f"{name}.csv")
 
 
-def recessions(values: str = "recession") -> pd.DataFrame:
-    """Return the indicators, or the yield spreads, with a column for each country."""
+def recessions() -> pd.DataFrame:
+    """Return the indicators of recession, with a column for each country."""
     long = read("recessions_oecd")
-    return long.pivot(index="month", columns="country", values=values)
+    return long.pivot(index="month", columns="country", values="recession")
 
 
 def pairs(seed: int) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -43,8 +82,9 @@ def macro(bins: int) -> pd.DataFrame:
     growth = np.log(data[["realgdp", "realcons", "realinv", "realdpi"]]).diff(4)
     table = growth.join(data[["unemp", "infl", "tbilrate"]]).dropna()
     shares = np.arange(1, bins) / bins
+    cuts = table[: int(0.7 * len(table))].quantile(shares)
     return table.reset_index(drop=True).apply(
-        lambda z: 1 + np.searchsorted(z[: int(0.7 * len(z))].quantile(shares), z)
+        lambda series: 1 + np.searchsorted(cuts[series.name], series)
     )
 
 

@@ -3,10 +3,10 @@
 Usage: python benchmarks/search.py [simulated] [real] [local] [lags]
 
 The yardstick is the same climb from 40 starts that are drawn at random, each followed
-to its end. The real pairs need BDAR_TEST_DATA.
+to its end. No public call starts from so many points at once, so this uses the private
+search. All tables but `simulated` need real series; `real_pairs.py` says which.
 """
 
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import real_pairs
-from common import APPLICATION, LAGGED, LOCAL, samples, show
+from common import APPLICATION, LAGGED, LOCAL, samples, show_tables
 from joblib import Parallel, delayed
 
 from bdar_sm import BDAR1Model, BDARModel
@@ -34,17 +34,21 @@ def best_of_random(model: BDAR1Model, rng: np.random.Generator) -> float:
     )
     for part, _ in spec.likelihood.regressions:
         if part.covariates:
-            own = y[:, layout.coordinates[part]]
-            own[:, 0] = search.start[:, layout.coordinates[part].start].clip(-5, 5)
-            own[:, 0] += rng.normal(0, 1.5, count)
-            own[:, 1:] *= 2
-            own[:, part.slopes] = rng.normal(size=(count, len(part.covariates)))
+            coefficients = y[:, layout.coordinates[part]]
+            coefficients[:, 0] = search.start[:, layout.coordinates[part].start].clip(
+                -5, 5
+            )
+            coefficients[:, 0] += rng.normal(0, 1.5, count)
+            coefficients[:, 1:] *= 2
+            coefficients[:, part.slopes] = rng.normal(
+                size=(count, len(part.covariates))
+            )
     for draws in spec.likelihood.draws:
         reach = layout.coordinates[draws]
         y[:, reach] = np.exp(rng.uniform(-4, 1, y[:, reach].shape))
         if draws.margin.for_counts and not draws.margin.covariates:
-            own = layout.coordinates[draws.margin]
-            y[:, own] *= 2 * search.start[:, own]
+            margin = layout.coordinates[draws.margin]
+            y[:, margin] *= 2 * search.start[:, margin]
     starts = search.project(layout.transform(y)[0][None], search.all)
     return float(search._maximize(starts, search.all, 200).value.max())
 
@@ -152,7 +156,9 @@ def lags() -> Iterator[list[Any]]:
         for variant in (2, 5)
     ]
     short = [
-        (data, {}) for z in (LAGGED, APPLICATION) for data in samples(z, 104, 25, SEED)
+        (data, {})
+        for process in (LAGGED, APPLICATION)
+        for data in samples(process, 104, 25, SEED)
     ]
     for name, cases in [("Real pairs, Models 2 and 5", pairs), ("Simulated", short)]:
         found = Parallel(n_jobs=-1)(
@@ -178,6 +184,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    for table, header in TABLES.items():
-        if table.__name__ in sys.argv or len(sys.argv) == 1:
-            show(header, table())
+    show_tables(TABLES)

@@ -3,7 +3,12 @@
 Usage: python benchmarks/skill.py [pairs] [counts] [--seed N]
 
 Each forecaster is fitted once to the first 70% of the rows, and scored one step ahead
-on the rest. The real series are in the folder that BDAR_TEST_DATA names.
+on the rest.
+
+This needs seven files of real series, which are not shipped with the package. Put them
+in one folder, and name it in the environment variable BDAR_TEST_DATA. `FILES` in
+`real_pairs.py` gives each file's name, columns and source, and so does this script when
+it cannot find them.
 """
 
 import argparse
@@ -13,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import real_pairs
-from common import show
+from common import show_tables
 from scipy import optimize, stats
 
 from bdar_sm import BDAR1Model, BDARModel, DARModel, backtest, compare
@@ -38,6 +43,7 @@ CANDIDATES = [
     for order in (1, 2)
     for feedback in (False, True)
 ]
+FIT_ONCE: dict[str, Any] = {"start_is": "rows", "refit_every": None}
 RULE = "Lags and feedback by AIC"
 RIVALS = {
     "persistence": "persistence",
@@ -47,32 +53,39 @@ RIVALS = {
 }
 
 
-def further_rivals(codes: np.ndarray, size: int, start: int) -> dict[str, float]:
-    """Score a Markov chain for each series, and an ordered logit on two lags."""
+def chain_score(data: pd.DataFrame, states: range, start: int) -> float:
+    """Score a Markov chain for each series: the rival in a backtest of it alone."""
+    contests = (
+        backtest(DARModel(series, states=states), start, **FIT_ONCE)
+        for _, series in data.items()
+    )
+    details = pd.concat(contest.details for contest in contests)
+    return details.xs("markov_chain")["rps"].mean()
+
+
+def two_lag_logit_score(codes: np.ndarray, size: int, start: int) -> float:
+    """Score the ordered logit of `backtest` on two lags, where that has only one.
+
+    `codes` has the (periods, series) positions on a scale of `size` states, or NaN.
+    """
     filled = pd.DataFrame(codes).ffill().bfill().to_numpy(int)
     lags = np.hstack([np.roll(filled, 1, axis=0), np.roll(filled, 2, axis=0)])
-    rows, chains, logits = np.arange(len(codes)), [], []
+    rows, found = np.arange(len(codes)), []
     complete = pd.Series(~np.isnan(codes).any(axis=1)).rolling(3).sum().eq(3).to_numpy()
+    train = rows[complete & (rows < start)]
     for values, known in zip(filled.T, ~np.isnan(codes.T), strict=True):
         test = rows[known & (rows >= start)]
-        train = rows[1:start][known[1:start] & known[: start - 1]]
-        moves = np.zeros((size, size))
-        np.add.at(moves, (values[train - 1], values[train]), 1)
-        moves += moves.sum(axis=0) / moves.sum()
-        table = (moves / moves.sum(axis=1, keepdims=True))[values[test - 1]]
-        chains.append(scores(table, values[test])[:, 0])
-        train = rows[complete & (rows < start)]
-        logit, table = OrderedLogit(values[train], lags[train]), 0 * table
+        logit = OrderedLogit(values[train], lags[train])
+        table = np.zeros((len(test), size))
         table[:, logit.seen] = logit.pmf(lags[test])
-        logits.append(scores(table, values[test])[:, 0])
-    return {
-        "chain of each": np.concatenate(chains).mean(),
-        "logit, two lags": np.concatenate(logits).mean(),
-    }
+        found.append(scores(table, values[test])[:, 0])
+    return np.concatenate(found).mean()
 
 
 def chosen_options(training: pd.DataFrame, states: range) -> dict[str, Any]:
-    fits = [BDARModel(training, states=states, **z).fit() for z in CANDIDATES]
+    fits = [
+        BDARModel(training, states=states, **options).fit() for options in CANDIDATES
+    ]
     return CANDIDATES[fits.index(compare(fits).best("aic"))]
 
 
@@ -83,9 +96,11 @@ def pairs(seed: int) -> Iterator[list[Any]]:
         models = {k: BDAR1Model(data, states=states, **v) for k, v in MODELS.items()}
         chosen = chosen_options(data[:start], states)
         models[RULE] = BDARModel(data, states=states, **chosen)
-        rps = backtest(models, start, refit_every=None).scores["rps"]
+        rps = backtest(models, start, **FIT_ONCE).scores["rps"]
         rivals = {label: rps[key] for key, label in RIVALS.items()}
-        rivals |= further_rivals(data.to_numpy(float) - states[0], len(states), start)
+        rivals["chain of each"] = chain_score(data, states, start)
+        codes = data.to_numpy(float) - states[0]
+        rivals["logit, two lags"] = two_lag_logit_score(codes, len(states), start)
         best = min(rivals, key=rivals.get)
         ratios.append([rps[key] / rivals[best] for key in models])
         figures = (f"{ratio:.2f}" for ratio in ratios[-1])
@@ -96,9 +111,9 @@ def pairs(seed: int) -> Iterator[list[Any]]:
         "",
         "",
         "",
-        *(f"**{z:.3f}**" for z in means),
+        *(f"**{mean:.3f}**" for mean in means),
     ]
-    yield ["**Worst**", "", "", "", *(f"**{z:.2f}**" for z in worst)]
+    yield ["**Worst**", "", "", "", *(f"**{ratio:.2f}**" for ratio in worst)]
 
 
 def inarch_score(y: np.ndarray, start: int) -> float:
@@ -125,11 +140,15 @@ def counts(seed: int) -> Iterator[list[Any]]:
             for key, options in MODELS.items()
             if "feedback" not in options
         }
-        rps = backtest(models, start, refit_every=None).scores["rps"]
+        rps = backtest(models, start, **FIT_ONCE).scores["rps"]
         rival = inarch_score(series.to_numpy(), start)
         ratios.append([rps[key] / rival for key in models])
         yield [name, f"{rival:.3f}", *(f"{ratio:.2f}" for ratio in ratios[-1])]
-    yield ["**Geometric mean**", "", *(f"**{z:.3f}**" for z in stats.gmean(ratios))]
+    yield [
+        "**Geometric mean**",
+        "",
+        *(f"**{mean:.3f}**" for mean in stats.gmean(ratios)),
+    ]
 
 
 TABLES = {
@@ -138,10 +157,18 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser()
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("tables", nargs="*")
     parser.add_argument("--seed", type=int, default=0, help="chooses the pairs")
     chosen = parser.parse_args()
-    for table, header in TABLES.items():
-        if table.__name__ in chosen.tables or not chosen.tables:
-            show(header, table(chosen.seed))
+    counts_file = "counts_meningo_france"
+    needed = {
+        "pairs": [name for name in real_pairs.FILES if name != counts_file],
+        "counts": [counts_file],
+    }
+    real_pairs.require(
+        *(name for table in chosen.tables or needed for name in needed.get(table, []))
+    )
+    show_tables(TABLES, chosen.tables, seed=chosen.seed)

@@ -4,6 +4,7 @@ Usage: python benchmarks/speed.py [memory] [fits] [local] [lags] [batches] [grow
 
 Both sides of a ratio run in turn on the same samples, from raw data to standard errors.
 With BDAR_TEST_DATA set, the hard samples and the paper's states are read from there.
+Without it they are simulated, and the table of local moves is skipped.
 """
 
 import os
@@ -20,7 +21,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import real_pairs
-from common import APPLICATION, DESIGN, LAGGED, peak_mb, samples, seconds, show
+from common import APPLICATION, DESIGN, LAGGED, peak_mb, samples, seconds, show_tables
 from textbook import Numerical, TextbookBDAR, TextbookDAR
 
 from bdar_sm import (
@@ -36,7 +37,7 @@ from bdar_sm import (
 DATA = os.environ.get("BDAR_TEST_DATA")
 
 
-def race(
+def against_textbook(
     name: str, data: Sequence[Any], ours: Callable[..., Any], theirs: Callable[..., Any]
 ) -> list[str]:
     """Time both on each sample, and count where the textbook ends lower."""
@@ -77,25 +78,25 @@ def with_covariates(nobs: int) -> tuple[pd.DataFrame, np.ndarray]:
 
 def fits() -> Iterator[list[str]]:
     for nobs, count in [(1000, 100), (100_000, 20)]:
-        yield race(
+        yield against_textbook(
             f"Model 5, T = {nobs:,}",
             samples(DESIGN, nobs, count, seed=0),
             lambda data: BDAR1Model(data, copula="gumbel").fit(),
             lambda data: TextbookBDAR(data, "gumbel").run(),
         )
-    yield race(
+    yield against_textbook(
         "Model 5, hard samples, T = 104",
         hard_samples(),
         lambda data: BDAR1Model(data).fit(),
         lambda data: TextbookBDAR(data, "frank").run(),
     )
-    yield race(
+    yield against_textbook(
         "Five covariates, T = 10,000",
         [with_covariates(10_000)],
         lambda data: BDAR1Model(*data).fit(),
         lambda data: Numerical(BDAR1Model(*data)).run(),
     )
-    yield race(
+    yield against_textbook(
         "DAR(3), T = 1,000,000",
         samples(NDARMAProcess([0.2, 0.5, 0.3], [0.4, 0.2, 0.1]), 10**6, 2, seed=0),
         lambda data: DARModel(data, 3).fit(),
@@ -199,7 +200,8 @@ def growth() -> Iterator[list[str]]:
 
 def local() -> Iterator[list[str]]:
     """Time Model 5 with and without local moves, on real pairs."""
-    if "BDAR_TEST_DATA" not in os.environ:
+    if not DATA:
+        print("Skipped: this table needs the files in real_pairs.py.", file=sys.stderr)
         return
     options: list[dict[str, Any]] = [
         {},
@@ -210,7 +212,9 @@ def local() -> Iterator[list[str]]:
     for name, data, states in real_pairs.declared_pairs(0):
         kind = f"{name.split(':')[0]}, {len(states)} states"
         if len(states) >= 6:
-            models = [partial(BDAR1Model, data, states=states, **z) for z in options]
+            models = [
+                partial(BDAR1Model, data, states=states, **chosen) for chosen in options
+            ]
             with warnings.catch_warnings(action="ignore"):
                 runs = [
                     [seconds(lambda make=make: make().fit()) for make in models]
@@ -222,8 +226,8 @@ def local() -> Iterator[list[str]]:
         ratios = table[:, 1:] / table[:, :1]
         yield [
             kind,
-            *(f"{1000 * z:,.0f}" for z in table.mean(axis=0)),
-            *(f"{np.median(z):.1f} ({z.max():.1f})" for z in ratios.T),
+            *(f"{1000 * mean:,.0f}" for mean in table.mean(axis=0)),
+            *(f"{np.median(column):.1f} ({column.max():.1f})" for column in ratios.T),
         ]
 
 
@@ -243,7 +247,7 @@ def lags() -> Iterator[list[str]]:
             ],
             axis=0,
         )
-        figures = (f"{z:.1f}" for z in (1000 * one, 1000 * three, three / one))
+        figures = (f"{value:.1f}" for value in (1000 * one, 1000 * three, three / one))
         yield [str(order), *figures]
 
 
@@ -290,6 +294,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    for table, header in TABLES.items():
-        if table.__name__ in sys.argv or len(sys.argv) == 1:
-            show(header, table())
+    show_tables(TABLES)
