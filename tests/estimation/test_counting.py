@@ -142,6 +142,16 @@ def test_one_set_of_weights_serves_several_samples(name):
     assert_allclose(likelihood.loglike(x, counts, np.arange(2)), np.ravel(expected))
 
 
+@every_model
+def test_every_gap_may_be_without_weight(name):
+    likelihood, codes, rows, x = specify(name, gaps=True)
+    weights = np.isin(rows.unit, rows.unit[(codes[0] < 0).any(axis=1)], invert=True)
+    counts = likelihood.count(codes, rows, 1.0 * weights[None])
+    plain = likelihood.by_row(x[0], likelihood.count(codes, rows), False)
+    assert_allclose(likelihood.by_row(x[0], counts, False), plain * weights, atol=1e-9)
+    assert_allclose(likelihood.evaluate(x[:1], counts, FIRST).value, plain @ weights)
+
+
 def test_groups_may_cut_across_units():
     likelihood, codes, rows, x = specify("pair", gaps=True)
     counts = likelihood.count(codes, rows)

@@ -66,13 +66,9 @@ class Chain(NamedTuple):
 
         A shorter chain is padded at its end with steps that have probability 1.
         """
-        lengths = chained.sum(axis=1)
-        longest = max(lengths.max(), 1)
-        cells = np.tile(
-            _idle_step(steps.shape[1], readout), (len(chained), longest, 1, 1)
-        )
-        cells[np.arange(longest) < lengths[:, None]] = steps
-        return cls(cells, readout)
+        idle = np.full(steps.shape[1:], NEVER, dtype=np.int32)
+        idle[:readout, 0] = ALWAYS
+        return cls(split_by_sample(steps, chained, idle), readout)
 
     @property
     def size(self) -> int:
@@ -80,12 +76,15 @@ class Chain(NamedTuple):
         return int(self.cells[0].size)
 
     def weighted(self, weights: Array) -> Chain:
-        """Return the chain with (b, steps) weights; one sample may serve for all b."""
-        # A run without weight is taken out. It may be impossible at the estimates, and
-        # would then leave the later runs no probability to start from.
-        idle = _idle_step(self.cells.shape[-1], self.readout)
-        cells = np.where(weights[:, :, None, None] > 0, self.cells, idle)
-        return Chain(cells, self.readout, weights)
+        """Return the chain with (b, steps) weights; one sample may serve for all b.
+
+        Steps without weight are taken out. That saves time, and a run that is
+        impossible at the estimates would leave the later runs no probability.
+        """
+        kept = weights > 0
+        cells = np.broadcast_to(self.cells, (len(weights), *self.cells.shape[1:]))
+        chain = Chain.of_steps(cells[kept], kept, self.readout)
+        return chain._replace(weights=split_by_sample(weights[kept], kept, 0.0))
 
     def used_cells(self, count: int) -> Array:
         """Flag which of `count` cells each sample needs, shape (cells, b)."""
@@ -104,11 +103,16 @@ class Chain(NamedTuple):
         return ChainFilter(chain, log_cells, extreme)
 
 
-def _idle_step(states: int, readout: int) -> Array:
-    """Return a step that has probability 1 and leads to state 0."""
-    step = np.full((states, states), NEVER, dtype=np.int32)
-    step[:readout, 0] = ALWAYS
-    return step
+def split_by_sample(steps: Array, flags: Array, padding: Array | float) -> Array:
+    """Arrange one value for each of the (b, rows) flags as (b, steps, ...).
+
+    The values are listed sample after sample. Shorter samples end with the `padding`.
+    """
+    lengths = flags.sum(axis=1)
+    shape = len(flags), max(lengths.max(), 1)
+    table = np.full(shape + steps.shape[1:], padding)
+    table[np.arange(shape[1]) < lengths[:, None]] = steps
+    return table
 
 
 class ChainFilter:

@@ -142,8 +142,9 @@ class Lattices(NamedTuple):
         passes = {}
         for point, sample in enumerate(samples):
             if (lattice := self.samples[sample]) is not None:
-                steps = len(lattice.order)
-                weights = 1.0 if self.weights is None else self.weights[sample, :steps]
+                weights = np.ones(len(lattice.order))
+                if self.weights is not None:
+                    weights = self.weights[sample, : len(weights)]
                 passes[point] = _ForwardPass(lattice, log_cells[:, point], weights)
         return LatticeFilter(passes, len(samples))
 
@@ -153,16 +154,17 @@ class _ForwardPass:
 
     Attributes
     ----------
+    counted : ndarray of bool, shape (steps,)
+        Flags the steps that have weight.
     run_weights : ndarray, shape (steps,)
         The weight of each run at its last step, and 0 at the other steps.
     cumulative : ndarray, shape (steps,)
         The log probability of each step's run, up to and including that step.
     """
 
-    def __init__(
-        self, lattice: Lattice, log_cells: Array, weights: Array | float
-    ) -> None:
+    def __init__(self, lattice: Lattice, log_cells: Array, weights: Array) -> None:
         self._lattice, self.run_weights = lattice, weights * lattice.ends_run
+        self.counted = weights > 0
         terms = np.maximum(log_cells, LOG_ZERO)[lattice.cell]
         log_alpha = np.zeros(lattice.size)
         for nodes, edges, first_edges in lattice.levels:
@@ -179,10 +181,10 @@ class _ForwardPass:
         self._filtered = np.exp(log_alpha[1:] - self.cumulative[lattice.step_of_node])
 
     def increments(self, totals: Array) -> Array:
-        """Turn each step's total over its run so far into the step's own share."""
+        """Turn totals over each run so far into each `counted` step's own share."""
         earlier = np.roll(totals, 1, axis=0)
         earlier[self._lattice.begins_run] = 0
-        return totals - earlier
+        return (totals - earlier)[self.counted]
 
     def tangents(self, scores: Array) -> tuple[Array, Array]:
         """Return the derivatives of ``log alpha``, and those of `cumulative`.
@@ -224,7 +226,7 @@ class LatticeFilter(NamedTuple):
     """The forward passes at a `batch` of points. The methods are `ChainFilter`'s.
 
     `passes` leaves out the points whose sample has no gap. The results by step are for
-    points that all have the same sample.
+    points that all have the same sample, and leave out the steps without weight.
     """
 
     passes: dict[int, _ForwardPass]
@@ -239,12 +241,15 @@ class LatticeFilter(NamedTuple):
 
     @property
     def lowest_step(self) -> float:
-        steps = (run.increments(run.cumulative).min() for run in self.passes.values())
+        steps = (
+            run.increments(run.cumulative).min(initial=0)
+            for run in self.passes.values()
+        )
         return float(min(steps, default=0))
 
     def loglikeobs(self) -> Array:
         runs = self.passes.values()
-        possible = [run.cumulative > LOG_ZERO / 2 for run in runs]
+        possible = [run.cumulative[run.counted] > LOG_ZERO / 2 for run in runs]
         terms = [run.increments(run.cumulative) for run in runs]
         return np.where(possible, terms, -np.inf)
 

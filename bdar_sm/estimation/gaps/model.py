@@ -32,7 +32,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.distributions.margins.draws import Draws
-from bdar_sm.estimation.gaps.forward import Chain
+from bdar_sm.estimation.gaps.forward import Chain, split_by_sample
 from bdar_sm.estimation.gaps.lattice import Lattices
 from bdar_sm.estimation.gaps.missing_counts import MissingCounts
 from bdar_sm.estimation.likelihood.cells import Moves
@@ -116,10 +116,7 @@ class GapModel(ABC):
         if weights is None:
             return chain
         chained, weights = np.broadcast_arrays(self.chained, weights)
-        lengths = chained.sum(axis=1)
-        by_step = np.zeros((len(lengths), lengths.max()))
-        by_step[np.arange(lengths.max()) < lengths[:, None]] = weights[chained]
-        return chain.weighted(by_step)
+        return chain.weighted(split_by_sample(weights[chained], chained, 0.0))
 
 
 def next_seen(seen: Array, rows: Rows) -> Array:

@@ -140,8 +140,9 @@ class NDARMAGaps(GapModel):
                 if begins:
                     state = (*next(known_values), *unseen_innovations)
                     current = self._set_number((state,))
-                number = known.get(key := (current, value, begins))
-                if number is None:
+                key = current, value, begins
+                number = known.get(key, -1)
+                if number < 0:
                     number = known[key] = len(transitions)
                     transitions.append(self._transition(*key))
             numbers.append(number)

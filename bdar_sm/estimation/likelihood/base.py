@@ -32,7 +32,7 @@ from bdar_sm.core.derivatives import LinearMap, Node
 from bdar_sm.core.logspace import FAR
 from bdar_sm.distributions.margins.draws import Blocks, Draws
 from bdar_sm.distributions.margins.margin import Margin, Support
-from bdar_sm.distributions.mechanism import Persistence
+from bdar_sm.distributions.mechanism import Persistence, SeriesMechanism
 from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.distributions.parts import Part
 from bdar_sm.estimation.gaps.listed import ListedGaps
@@ -123,6 +123,8 @@ class Likelihood(Objective):
     lags: int
     # How hidden states are represented; see `counting.choose_gap_model`.
     gap_model: type[GapModel] | None = None
+    # Each series' mechanism, for `hold` and `regressions`; a shared one comes twice.
+    _mechanisms: Sequence[SeriesMechanism] = ()
     # Below this log probability of one row, rounding spoils the estimates: a double of
     # this size has an absolute error of about 1e-5.
     lowest_log_probability = -1e11
@@ -203,16 +205,58 @@ class Likelihood(Objective):
 
         The design is 0 for the margins' covariates, and 1 for those of persistence.
         """
-        return [(margin, 0) for margin in self.margins]
+        phis = [(mechanism.persistence, 1) for mechanism in self._mechanisms]
+        return [*((margin, 0) for margin in self.margins), *phis]
 
     def hold(self, fixed: Array | None = None) -> Array:
         """Add to a user's fixed values those that the model needs to be identified.
 
         Both arrays have an entry for each parameter, which is NaN if it is free.
         """
-        if fixed is None:
-            return np.full(len(self.layout.names), np.nan)
-        return fixed.copy()
+        names = self.layout.names
+        fixed = np.full(len(names), np.nan) if fixed is None else fixed.copy()
+        for held in self._held_mechanisms(fixed).values():
+            places = [names.index(name) for name in held]
+            fixed[places] = np.nan_to_num(fixed[places])
+        return fixed
+
+    @property
+    def _confounded(self) -> list[SeriesMechanism]:
+        """The constant mechanisms whose first phi is not identified beside the margins.
+
+        A series with two states has two probabilities of a move, which the margin's
+        threshold and its slope on the series' own lag already set. If one of the states
+        absorbs, the threshold alone sets the one probability that is left. A shared
+        mechanism is identified if either of its series identifies it.
+        """
+        saturated = [
+            law.one_way or (law.margin.binary and i in law.margin.lagged_series)
+            for i, law in enumerate(self.draws)
+        ]
+        identified = [m for i, m in enumerate(self._mechanisms) if not saturated[i]]
+        return [
+            mechanism
+            for mechanism in dict.fromkeys(self._mechanisms)
+            if mechanism.constant and mechanism.p > 0 and mechanism not in identified
+        ]
+
+    def _held_mechanisms(self, fixed: Array) -> dict[SeriesMechanism, list[str]]:
+        """Name the phis of each confounded mechanism that `hold` fixes at 0."""
+        held = {}
+        for mechanism in self._confounded:
+            own_lags = [
+                self.layout.names.index(law.margin.own_lag_parameters(i)[-1])
+                for i, law in enumerate(self.draws)
+                if self._mechanisms[i] is mechanism and not law.one_way
+            ]
+            if not own_lags:
+                # Until it is absorbed, a series with two states has no other past. So
+                # no lag's phi is identified.
+                held[mechanism] = mechanism.lag_names
+            elif (fixed[own_lags] != 0).all():
+                # With an own lag's slope fixed at 0, phi would explain the repeats.
+                held[mechanism] = mechanism.lag_names[:1]
+        return held
 
     def aligned(self, x: Array, reference: Array, fixed: Array) -> Array:
         """Return, of the points that give the same law as x, those nearest another.

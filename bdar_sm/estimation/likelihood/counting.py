@@ -153,11 +153,13 @@ class TransitionCounts:
         The terms are listed as 0, then those of the cells, then those of the chain's
         steps. A row that is conditioned on, or has no weight, takes the first.
         """
+        counted = True if self.row_weights is None else self.row_weights[0] > 0
         term = np.zeros(len(self.rows), dtype=int)
         term[self.direct[0]] = 1 + self.cell_of_row
         if self.chained is not None:
-            term[self.chained[0]] = 1 + self.cells.size + np.arange(self.chained.sum())
-        return term if self.row_weights is None else term * (self.row_weights[0] > 0)
+            steps = np.flatnonzero(self.chained[0] & counted)
+            term[steps] = 1 + self.cells.size + np.arange(len(steps))
+        return term * counted
 
     def flag_far_jumps(self, draws: Sequence[Draws]) -> None:
         """Set `Cells.far`, judging each series' reach by the size of its usual move."""

@@ -27,11 +27,8 @@ from bdar_sm.distributions.copulas.coupling import (
 )
 from bdar_sm.distributions.copulas.family import Family
 from bdar_sm.distributions.margins.draws import Draws
-from bdar_sm.distributions.margins.margin import Margin
 from bdar_sm.distributions.mechanism import (
     PairMechanism,
-    Persistence,
-    SeriesMechanism,
     series_mechanism,
 )
 from bdar_sm.distributions.nesting import Absorption, Nesting
@@ -114,6 +111,7 @@ class PairLikelihood(Likelihood):
             # them sooner. No tuning of this limit is on record.
             self.lowest_log_probability = -3e7
         self.parts = PairParts(draws, innovation, PairMechanism(series, coupling))
+        self._mechanisms = series
         self.gap_model = choose_gap_model(draws, order, not persistence)
         phis = [part for mechanism in series for part in mechanism.parts]
         super().__init__(draws, [*phis, *self.parts.couplings], shrinkage)
@@ -126,52 +124,11 @@ class PairLikelihood(Likelihood):
             for draws, mechanism in series
         ]
 
-    @property
-    def regressions(self) -> list[tuple[Margin | Persistence, int]]:
-        phis = [mechanism.persistence for mechanism in self.parts.mechanism.series]
-        return super().regressions + [(phi, 1) for phi in phis]
-
-    @property
-    def _confounded(self) -> list[SeriesMechanism]:
-        """The constant mechanisms whose first phi is not identified beside the margins.
-
-        A series with two states has two probabilities of a move, which the margin's
-        threshold and its slope on the series' own lag already set. If one of the states
-        absorbs, the threshold alone sets the one probability that is left. A shared
-        mechanism is identified if either of its series identifies it.
-        """
-        series = self.parts.mechanism.series
-        identified = {
-            series[i]
-            for i, law in enumerate(self.draws)
-            if not (
-                law.one_way or (law.margin.binary and i in law.margin.lagged_series)
-            )
-        }
-        return [
-            mechanism
-            for mechanism in dict.fromkeys(series)
-            if mechanism.constant and mechanism not in identified
-        ]
-
     def hold(self, fixed: Array | None = None) -> Array:
-        fixed, place = super().hold(fixed), self.layout.names.index
-        series, coupling = self.parts.mechanism.series, self.parts.mechanism.coupling
-        for mechanism in self._confounded:
-            own_lags = [
-                law.margin.own_lag_parameters(i)[-1]
-                for i, law in enumerate(self.draws)
-                if series[i] is mechanism and not law.one_way
-            ]
-            # If the user has fixed an own lag's slope at 0, phi explains the repeats.
-            if any(fixed[place(name)] == 0 for name in own_lags):
-                continue
-            # Until it is absorbed, a series with two states has no other past. So then
-            # no lag's phi is identified.
-            phis = [place(name) for name in mechanism.lag_names]
-            held = phis[:1] if own_lags else phis
-            fixed[held] = np.nan_to_num(fixed[held])
+        fixed, coupling = super().hold(fixed), self.parts.mechanism.coupling
+        for mechanism in self._held_mechanisms(fixed):
             # A series that always draws leaves the mechanisms' copula nothing to tie.
+            phis = [self.layout.names.index(name) for name in mechanism.lag_names]
             if (fixed[phis] == 0).all() and (copula := coupling.copula):
                 delta = self.layout.places[coupling].start
                 fixed[delta] = np.nan_to_num(fixed[delta], nan=copula.independence)

@@ -27,7 +27,6 @@ from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import MISSING, Array, unique_rows
 from bdar_sm.core.derivatives import LinearMap, Node
 from bdar_sm.distributions.margins.draws import Blocks, Draws
-from bdar_sm.distributions.margins.margin import Margin
 from bdar_sm.distributions.mechanism import (
     LagShares,
     LagWeights,
@@ -79,41 +78,9 @@ class SingleLikelihood(Likelihood):
             if persistence
             else LagWeights(p, q)
         )
+        self._mechanisms = [self.mechanism]
         self.gap_model = choose_gap_model([draws], self.order, not persistence)
         super().__init__([draws], self.mechanism.parts, shrinkage)
-
-    @property
-    def regressions(self) -> list[tuple[Margin | Persistence, int]]:
-        return [*super().regressions, (self.mechanism.persistence, 1)]
-
-    @property
-    def _confounded(self) -> bool:
-        """Whether the first lag's phi is not identified beside the margin.
-
-        A series with two states has two probabilities of a move, which the margin's
-        threshold and its slope on the series' own lag already set. If one of the states
-        absorbs, the threshold alone sets the one probability that is left.
-        """
-        (draws,), mechanism = self.draws, self.mechanism
-        saturated = draws.one_way or (draws.margin.binary and self.feedback)
-        return saturated and mechanism.constant and mechanism.p > 0
-
-    def hold(self, fixed: Array | None = None) -> Array:
-        fixed, place = super().hold(fixed), self.layout.names.index
-        if not self._confounded:
-            return fixed
-        if self.draws[0].one_way:
-            # Until it is absorbed, a series with two states has no other past. So no
-            # lag's phi is identified.
-            held = self.mechanism.lag_names
-        elif fixed[place(self.margins[0].own_lag_parameters(0)[-1])] == 0:
-            # The user has fixed the own lag's slope at 0, which leaves repeats to phi.
-            held = []
-        else:
-            held = self.mechanism.lag_names[:1]
-        places = [place(name) for name in held]
-        fixed[places] = np.nan_to_num(fixed[places])
-        return fixed
 
     def nest(self, inner: SingleLikelihood) -> Nesting:
         nesting = self.draws[0].nest(inner.draws[0])
