@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from bdar_sm.data.dataset import Dataset
 from bdar_sm.estimation.resampling import monte_carlo
 from bdar_sm.estimation.resampling.monte_carlo import Candidate, Sampler
 from bdar_sm.estimation.resampling.replicates import Replicates
+from bdar_sm.fitting.covariance import Covariance
 from bdar_sm.fitting.parameters import coordinates
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.fitting.specification_checks import misfit_notes
@@ -27,7 +29,12 @@ RELEASE = 3
 
 
 def as_estimates(params: Array, infinite: Array, unknown: Array) -> Array:
-    """Replace the finite stand-ins for infinity, and give NaN for `unknown` values."""
+    """Return parameters as tables show them.
+
+    `params` holds a large finite number for an infinite estimate, and an arbitrary one
+    for an `unknown` estimate. They become infinity, with the sign in `infinite`, and
+    NaN.
+    """
     known = np.where(unknown, np.nan, params)
     return np.where(infinite == 0, known, np.copysign(np.inf, infinite))
 
@@ -45,21 +52,26 @@ class Fit:
     fixed : ndarray
         The values at which the user or the model held parameters; NaN for free ones.
     root, cov_root : ndarray
-        Each times its transpose is a covariance: the inverse information, and the kind
+        Square roots R of two covariances R R': the inverse information, and the kind
         that the user asked for. Both are 0 in the directions that a bound, a kink or a
-        fixed value closes off. Roots are kept because squaring them would lose half the
-        digits where a covariate is far from 0.
-    at_bound, flat, unidentified, separated : ndarray
-        Flag the estimates on a bound; the deltas that fit as well at both ends of their
-        range; the estimates that other values would serve as well; and the coefficients
-        that perfect separation leaves without a finite estimate.
+        fixed value closes off. The roots are kept because the covariances themselves
+        lose half their digits where a covariate is far from 0.
+    at_bound : ndarray
+        Flags the estimates at an end of their range.
+    flat : ndarray
+        Flags the dependence parameters that fit as well at both ends of their range.
+    unidentified : ndarray
+        Flags the estimates for which other values fit as well.
+    separated : ndarray
+        Flags the coefficients that perfect separation leaves with no finite estimate.
     infinite : ndarray
         The sign of each estimate that stands for infinity, and 0 for the others.
     beside_bound : ndarray
         Flags the estimates whose standard error would be far too small, because it
         takes another estimate's bound as known.
     kinked : bool
-        Whether perfect dependence also holds two probabilities equal.
+        Whether the maximum lies on a kink of the likelihood. Under perfect dependence
+        there is one wherever two probabilities of the two series are equal.
     retvals, settings : dict
         How the search ended, and what was asked of it and of the covariance.
     from_other_data : bool
@@ -69,13 +81,14 @@ class Fit:
     release : int
         The `RELEASE` that computed them. It stays when a loaded fit is saved again.
     stored_state : FilteredState or None
+        The `filtered_state`, kept when the data are removed.
     stored_misfits : tuple
-        The `filtered_state`, and each of the `misfits` as shown and as exported, kept
-        when the data are removed.
+        Each of the `misfits` as shown and as exported, kept when the data are removed.
     stored_profiles : dict
         The intervals and tests of estimates beside a bound that have been computed.
     applied_from : Fit or None
-        The fit to their own data of such estimates, after they are applied to others.
+        The original fit, if these estimates were applied to other data. It is kept only
+        where profile intervals beside a bound may still need its data.
     """
 
     spec: Specification
@@ -114,9 +127,19 @@ class Fit:
         return bool(self.retvals["converged"])
 
     @property
+    def has_profiles(self) -> bool:
+        """Whether the fit is the maximum of a full likelihood, as profiles need."""
+        return self.converged and self.spec.estimator.has_likelihood
+
+    @property
+    def covariance(self) -> Covariance:
+        """The kind of covariance that the user asked for."""
+        return Covariance.of(self.settings)
+
+    @property
     def clustered(self) -> bool:
         """Whether the standard errors allow for clusters."""
-        return bool(self.settings["cov_type"] == "cluster")
+        return self.covariance.clusters is not None
 
     @property
     def free(self) -> Array:
@@ -133,8 +156,11 @@ class Fit:
     def held(self) -> Array:
         """Flags the parameters that the model itself holds, to be identified."""
         hold = self.spec.likelihood.hold
-        possible = self.fixed == hold()
-        return possible & (self.fixed == hold(np.where(possible, np.nan, self.fixed)))
+        # The model may hold a parameter only while the user leaves others free. So ask
+        # again, with the user's other fixed values.
+        by_default = self.fixed == hold()
+        others = np.where(by_default, np.nan, self.fixed)
+        return by_default & (self.fixed == hold(others))
 
     @property
     def constraints(self) -> dict[str, float]:
@@ -156,7 +182,7 @@ class Fit:
 
     @property
     def df_resid(self) -> int:
-        """The observations less the parameters; in two stages, less one series' own.
+        """The residual degrees of freedom.
 
         Estimates that are applied to other data keep theirs, as they keep their errors.
         """
@@ -211,26 +237,27 @@ class Fit:
 
     @cached_property
     def kernel(self) -> Kernel:
-        """The fitted law of motion."""
+        """The fitted transition kernel, which forecasts and simulates."""
         return self.spec.likelihood.kernel(self.x)
 
     @cached_property
     def filtered_state(self) -> FilteredState:
-        """What is known of each unit at the end of the data."""
-        # Many series keep the rows that this needs, since no table holds their states.
-        stored = None if self.spec.likelihood.staged else self.stored_state
-        return stored or self.spec.filter(self.x)
+        """The distribution of each unit's state at the end of the data."""
+        if self.stored_state is None or self.spec.options.ragged:
+            # Many series have too many joint states to store. They keep rows instead.
+            return self.spec.filter(self.x)
+        return self.stored_state
 
     @cached_property
     def misfits(self) -> tuple[str, ...]:
-        """Notes on the moves that the data lack."""
+        """The notes on specification checks that clearly fail."""
         if self.spec.removed:
             return tuple(itertools.starmap(Note, self.stored_misfits))
         return tuple(misfit_notes(self.spec, self.x)) if self.spec.nobs else ()
 
     @property
     def objective(self) -> float:
-        """The maximum of the function that the search climbed."""
+        """The maximised function: the log-likelihood plus any penalty."""
         return self.llf + self.penalty
 
     @property
@@ -251,6 +278,7 @@ class Fit:
         spec = self.spec.with_data(data, keep_parameters=True)
         x = coordinates(spec.layout, self.params)
         llf = spec.loglike(x) if spec.has_likelihood else np.nan
+        original = self.applied_from or self
         return replace(
             self,
             spec=spec,
@@ -258,9 +286,7 @@ class Fit:
             from_other_data=True,
             fitted_df_resid=self.df_resid,
             stored_state=None,
-            applied_from=(self.applied_from or self)
-            if self.beside_bound.any()
-            else None,
+            applied_from=original if self.beside_bound.any() else None,
         )
 
     def without_data(self) -> Fit:
@@ -271,7 +297,7 @@ class Fit:
             spec=lean,
             applied_from=None,
             stored_state=self.filtered_state,
-            stored_misfits=tuple((str(z), exported(z)) for z in self.misfits),
+            stored_misfits=tuple((str(note), exported(note)) for note in self.misfits),
         )
 
     @property
@@ -287,15 +313,14 @@ class Fit:
     def replicate(
         self,
         repetitions: int,
-        *others: Candidate,
-        own: Candidate | None = None,
+        candidates: Sequence[Candidate] | None = None,
         **options: Any,
     ) -> list[Replicates]:
-        """Refit this model, then any others, to samples that are drawn from this fit.
+        """Fit some models, by default this one, to samples simulated from this fit.
 
-        `own` stands in for this model. The options are those of `resampling.replicate`.
+        The options are those of `monte_carlo.replicate`.
         """
         if self.from_other_data:
             self.require_maximum("A bootstrap")
-        candidates = [own or self.candidate, *others]
+        candidates = candidates or [self.candidate]
         return monte_carlo.replicate(self.sampler(), candidates, repetitions, **options)

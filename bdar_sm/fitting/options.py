@@ -1,7 +1,12 @@
-"""The options of each kind of model: checked, and turned into a likelihood."""
+"""The options of each kind of model: one series, a pair, or many.
+
+Each class checks its options, builds the likelihood that they ask for, and describes
+the model in words.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
 import numbers
 from abc import ABC, abstractmethod
@@ -19,11 +24,13 @@ from bdar_sm.core.notes import advised
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.states.events import check_absorbed, read_absorbing, read_local
 from bdar_sm.distributions.copulas.copula import Copula
+from bdar_sm.distributions.copulas.correlation import STRUCTURES
 from bdar_sm.distributions.margins.categorical import Categorical
 from bdar_sm.distributions.margins.draws import Draws
 from bdar_sm.distributions.margins.local import build_draws
 from bdar_sm.distributions.margins.margin import Margin, Support
 from bdar_sm.distributions.registry import get_copulas, get_margin
+from bdar_sm.estimation.composite.many import ManyLikelihood
 from bdar_sm.estimation.likelihood.base import Likelihood
 from bdar_sm.estimation.likelihood.counting import MAX_HIDDEN_STATES
 from bdar_sm.estimation.likelihood.dar import single_likelihood
@@ -31,7 +38,8 @@ from bdar_sm.estimation.likelihood.pair import VARIANTS, PairLikelihood
 from bdar_sm.kernels.ndarma_start import partitions
 from bdar_sm.kernels.pair_chain import MAX_PAIRS
 
-# The filter has 2, 5, 15, 52 and 203 hidden states for q = 1 to 5, and then 877.
+# The highest NDARMA order. Its forward algorithm has 2, 5, 15, 52 and 203 hidden states
+# for q = 1 to 5, which are Bell numbers, and 877 for q = 6.
 _MAX_P, _MAX_Q = 50, 5
 
 
@@ -73,12 +81,24 @@ def check_shrinkage(value: Any) -> float:
 class Options(ABC):
     """What the user chose, apart from the data.
 
-    `hold_back` is the number of complete rows that each unit starts with, and that the
-    likelihood leaves out. `margins`, `local` and `absorbing` have an entry for each
-    series; that of `absorbing` lists labels.
+    Attributes
+    ----------
+    margins : tuple of str
+        The name of each series' margin.
+    missing : {"none", "drop", "raise"}
+    hold_back : int
+        The number of complete rows that each unit starts with, and that the likelihood
+        leaves out.
+    feedback : bool
+    local : tuple of bool
+        Whether each series has local moves.
+    absorbing : tuple of tuple
+        The labels of each series' absorbing states.
+    shrinkage : float
     """
 
-    # Whether each series starts at its own first value, and may be constant.
+    # Whether each series starts at its own first value, and may be constant. If not, a
+    # unit starts at its first row in which all series have a value.
     ragged: ClassVar[bool] = False
     margins: tuple[str, ...]
     missing: str
@@ -118,13 +138,27 @@ class Options(ABC):
     def notes(self) -> Iterator[str]:
         """Yield the notes that explain the model under its summary."""
 
-    def independent(self) -> dict[str, Any]:
-        """Return the changes that give a nested model of independent series, if any."""
-        return {}
+    def independent(self) -> Self | None:
+        """Return the options of a nested model of independent series, if any."""
+        return None
 
-    def lower_order(self) -> dict[str, Any]:
-        """Return the changes that give a lower order which a fit must not end below."""
-        return {}
+    def lower_order(self) -> Self | None:
+        """Return the options with one lag less, if that fit can be a useful start."""
+        return None
+
+    def of_series(self, i: int) -> SingleOptions:
+        """Return the options of series i alone, as a DAR(1) without feedback."""
+        return SingleOptions(
+            p=1,
+            q=0,
+            hold_back=1,
+            margins=(self.margins[i],),
+            missing=self.missing,
+            feedback=False,
+            local=(self.local[i],),
+            absorbing=(self.absorbing[i],),
+            shrinkage=self.shrinkage,
+        )
 
     def check_sample(self, sample: Dataset) -> None:  # noqa: B027
         """Refuse a sample from which the estimates would be wrong."""
@@ -155,62 +189,70 @@ class Options(ABC):
                 check_absorbed(data, i, scale.find(self.absorbing[i]))
 
     def _draws(self, data: Dataset, supports: Sequence[Support]) -> list[Draws]:
-        """Return the law of each series' draws."""
-        if self.shrinkage:  # every state has a chance, seen or not
+        """Return the distribution of each series' innovations."""
+        if (
+            self.shrinkage
+        ):  # every declared state has a chance, whether it occurs or not
             supports = [
                 s._replace(seen=np.arange(len(s.labels))) if s.labels else s
                 for s in supports
             ]
         covariates = data.regressors(0)
-        for i, support in enumerate(supports if self.feedback else []):
-            codes = data.codes[:, i][data.codes[:, i] != MISSING]
-            covariates.append(support.lag(i, codes.sum() / max(len(codes), 1)))
-        return [
-            build_draws(
-                margin.build(support, covariates),
-                self.local[i],
-                data.scales[i].find(self.absorbing[i]).tolist(),
-            )
-            if len(support.seen) > 1 or not self.ragged
-            else Draws(Categorical(support))
-            for i, (margin, support) in enumerate(
-                zip(self.margin_types, supports, strict=True)
-            )
-        ]
+        if self.feedback:
+            for i, support in enumerate(supports):
+                codes = data.codes[:, i][data.codes[:, i] != MISSING]
+                covariates.append(support.lag(i, codes.sum() / max(len(codes), 1)))
+        draws = []
+        for i, (margin_type, support) in enumerate(
+            zip(self.margin_types, supports, strict=True)
+        ):
+            if self.ragged and len(support.seen) <= 1:  # a constant series
+                draws.append(Draws(Categorical(support)))
+                continue
+            absorbing = data.scales[i].find(self.absorbing[i]).tolist()
+            margin = margin_type.build(support, covariates)
+            draws.append(build_draws(margin, self.local[i], absorbing))
+        return draws
 
-    def _further_labels(self, data: Dataset) -> Iterator[str]:
+    def _shared_labels(self, data: Dataset) -> Iterator[str]:
         """Yield the `labels` of the options that all models have."""
         if self.feedback:
             yield "feedback"
         if any(self.local):
-            yield "local" + self._only(self.local, data)
+            yield _with_series("local", self.local, data)
         if any(self.absorbing):
             yield "absorbing"
-        if self._parametric_margins():
+        if self._has_parametric_margin:
             yield " and ".join(dict.fromkeys(self.margins))
         if count := len(data.covariate_names):
-            yield f"{count} covariate" + "s" * (count > 1)
+            yield "1 covariate" if count == 1 else f"{count} covariates"
         if self.shrinkage:
             yield f"shrinkage {self.shrinkage:g}"
 
-    def _further_lines(self, data: Dataset) -> Iterator[tuple[str, str]]:
+    def _shared_lines(self, data: Dataset) -> Iterator[tuple[str, str]]:
         """Yield the lines of `describe` for the options that all models have."""
+        if len(self.margins) > 1 and self._has_parametric_margin:
+            yield "Margins", ", ".join(dict.fromkeys(self.margins))
         if any(self.local):
-            yield "Moves", "local" + self._only(self.local, data)
+            yield "Moves", _with_series("local", self.local, data)
         if any(self.absorbing):
-            states = dict.fromkeys(str(z) for own in self.absorbing for z in own)
-            yield "Absorbing", ", ".join(states) + self._only(self.absorbing, data)
+            states = dict.fromkeys(str(s) for series in self.absorbing for s in series)
+            yield "Absorbing", _with_series(", ".join(states), self.absorbing, data)
         if self.shrinkage:
             yield "Shrinkage", f"{self.shrinkage:g} (penalised)"
 
-    @staticmethod
-    def _only(chosen: Sequence[Any], data: Dataset) -> str:
-        """Name the series that have an option, unless all have it."""
-        names = [str(n) for n, own in zip(data.names, chosen, strict=True) if own]
-        return f" ({named(names, 3)})" * (len(names) < len(chosen))
+    def _model_line(self, name: str) -> tuple[str, str]:
+        return "Model", f"{name}, feedback" if self.feedback else name
 
-    def _parametric_margins(self) -> list[str]:
-        return [m.name for m in dict.fromkeys(self.margin_types) if m.parametric]
+    @property
+    def _has_parametric_margin(self) -> bool:
+        return any(margin.parametric for margin in self.margin_types)
+
+
+def _with_series(text: str, by_series: Sequence[object], data: Dataset) -> str:
+    """Add to an option's text the series that have it, unless all of them do."""
+    names = list(map(str, itertools.compress(data.names, by_series)))
+    return text if len(names) == len(by_series) else f"{text} ({named(names, 3)})"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -235,9 +277,9 @@ class PairOptions(Options):
         super().__post_init__()
         get_copulas(self.copula, self.mechanism_copula)
 
-    def independent(self) -> dict[str, Any]:
+    def independent(self) -> Self | None:
         # Variant 2 has one mechanism for both series, so it does not nest variant 1.
-        return {"variant": 1} if self.variant > 2 else {}
+        return replace(self, variant=1) if self.variant > 2 else None
 
     def likelihood(self, data: Dataset, supports: Sequence[Support]) -> PairLikelihood:
         pairs = math.prod(len(support.labels) for support in supports)
@@ -256,8 +298,8 @@ class PairOptions(Options):
             shrinkage=self.shrinkage,
         )
 
-    def lower_order(self) -> dict[str, Any]:
-        return {"order": self.order - 1} if self.order > 1 else {}
+    def lower_order(self) -> Self | None:
+        return replace(self, order=self.order - 1) if self.order > 1 else None
 
     def labels(self, data: Dataset) -> Iterator[str]:
         yield f"Model {self.variant}"
@@ -265,21 +307,17 @@ class PairOptions(Options):
             yield f"order {self.order}"
         if self.equal_phi and not VARIANTS[self.variant].mechanism.common:
             yield "equal phi"
-        yield from self._further_labels(data)
+        yield from self._shared_labels(data)
 
     def describe(self, data: Dataset) -> list[tuple[str, str]]:
-        model = (
-            f"BDAR({self.order}), variant {self.variant}" + ", feedback" * self.feedback
-        )
+        model = self._model_line(f"BDAR({self.order}), variant {self.variant}")
         copulas = get_copulas(self.copula, self.mechanism_copula)
         lines = [
             (f"{coupling.subject.title()} copula", coupling.copula.name)
             for coupling in VARIANTS[self.variant].couplings(copulas)
             if coupling.copula
         ]
-        if self._parametric_margins():
-            lines.append(("Margins", ", ".join(dict.fromkeys(self.margins))))
-        return [("Model", model), *lines, *self._further_lines(data)]
+        return [model, *lines, *self._shared_lines(data)]
 
     def notes(self) -> Iterator[str]:
         yield f"Variant {self.variant}: {VARIANTS[self.variant].description}."
@@ -296,12 +334,12 @@ class SingleOptions(Options):
         check_order(self.p, self.q)
         check_int(self.hold_back, "hold_back", self.p)
         super().__post_init__()
-        reading = {
+        needing_last_state = {
             "local=True": self.local[0],
             "absorbing=": self.absorbing[0],
             "feedback=True": self.feedback,
         }
-        for name in (name for name, chosen in reading.items() if chosen):
+        for name in filter(needing_last_state.get, needing_last_state):
             if self.q:
                 raise ValueError(
                     f"{name} does not go with q above 0: an innovation that is "
@@ -323,25 +361,26 @@ class SingleOptions(Options):
             self.shrinkage,
         )
 
-    def lower_order(self) -> dict[str, Any]:
-        # Otherwise a DAR's likelihood has only one maximum.
+    def lower_order(self) -> Self | None:
+        # Unless its draws depend on the last state, a DAR has only one maximum.
         reads_last = self.local[0] or self.feedback
-        return {"p": self.p - 1} if self.p > 1 and reads_last else {}
+        return replace(self, p=self.p - 1) if self.p > 1 and reads_last else None
 
     def labels(self, data: Dataset) -> Iterator[str]:
         yield f"NDARMA({self.p}, {self.q})" if self.q else f"DAR({self.p})"
-        yield from self._further_labels(data)
+        yield from self._shared_labels(data)
 
     def describe(self, data: Dataset) -> list[tuple[str, str]]:
-        nominal = " (nominal)" * (not data.scales[0].ordered)
+        margin, ordered = self.margins[0], data.scales[0].ordered
         return [
-            ("Model", next(self.labels(data)) + ", feedback" * self.feedback),
-            ("Margin", self.margins[0] + nominal),
-            *self._further_lines(data),
+            self._model_line(next(self.labels(data))),
+            ("Margin", margin if ordered else f"{margin} (nominal)"),
+            *self._shared_lines(data),
         ]
 
     @property
     def _approximate_start(self) -> bool:
+        """Whether the order is too high for the first innovations' exact law."""
         return bool(self.p and self.q) and partitions(self.p, self.q) is None
 
     def check_sample(self, sample: Dataset) -> None:
@@ -364,3 +403,72 @@ class SingleOptions(Options):
             yield advised(
                 "The psi in reverse order often fit almost as well.", "See profile()."
             )
+
+
+# Whether each variant ties the innovations, and the mechanisms.
+_TIED = {1: (False, False), 3: (True, False), 4: (False, True), 5: (True, True)}
+
+
+def check_series_count(count: int, structure: str) -> None:
+    """Refuse too few series, or too many for a structure."""
+    if count < 2:
+        raise ValueError("MDARModel needs at least two series. For one, use DARModel.")
+    if count > (most := LIMITS["series"]):
+        raise ValueError(
+            f"There are {count:,} series, and the limit is {most}. The data need a row "
+            "for each period; if the columns are units of a panel, stack them and use "
+            "groups=."
+        )
+    separable = STRUCTURES[check_choice(structure, "structure", STRUCTURES)].separable
+    if separable and count > (most := LIMITS["unstructured series"]):
+        raise ValueError(
+            f"There are {count} series, and the limit for unstructured correlations is "
+            f"{most}. Use {option('structure', 'factor')}, or fewer series."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ManyOptions(Options):
+    """The options of an `MDARModel`."""
+
+    ragged: ClassVar[bool] = True
+    variant: int
+    structure: str
+
+    def __post_init__(self) -> None:
+        check_series_count(len(self.margins), self.structure)
+        if check_choice(self.variant, "variant", VARIANTS) not in _TIED:
+            raise ValueError(
+                "MDARModel has no variant 2: one mechanism for all series would need "
+                "one phi, and each series is estimated alone. Use variant 5, whose "
+                "mechanisms can be perfectly correlated."
+            )
+        super().__post_init__()
+
+    def likelihood(self, data: Dataset, supports: Sequence[Support]) -> ManyLikelihood:
+        return ManyLikelihood(
+            self._draws(data, supports),
+            [self.structure if tied else None for tied in _TIED[self.variant]],
+            persistence=data.regressors(1),
+            shrinkage=self.shrinkage,
+        )
+
+    def labels(self, data: Dataset) -> Iterator[str]:
+        yield f"MDAR {self.variant}"
+        if self.variant > 1:
+            yield self.structure
+        yield from self._shared_labels(data)
+
+    def describe(self, data: Dataset) -> list[tuple[str, str]]:
+        lines = [("Model", f"MDAR(1), variant {self.variant}")]
+        if self.variant > 1:
+            lines.append(("Correlations", self.structure))
+        return [*lines, *self._shared_lines(data)]
+
+    def notes(self) -> Iterator[str]:
+        yield f"Variant {self.variant}: {VARIANTS[self.variant].description}."
+        yield (
+            "Each series is estimated alone, and then the correlations from all pairs. "
+            "The standard errors are a sandwich over both stages. There is no full "
+            "likelihood, and so no AIC or BIC."
+        )

@@ -1,4 +1,10 @@
-"""A model before it is fitted."""
+"""A model before it is fitted: the data, the options and their likelihood.
+
+Parameters appear in two forms. `params` are those that users see. The *coordinates*
+`x` are those that the likelihood takes: they also list each probability that the others
+imply, and their coefficients belong to standardised covariates. `Layout` maps one to
+the other.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +12,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -19,28 +25,33 @@ from bdar_sm.data.covariates.design import Design
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.formula import levels
 from bdar_sm.data.new_rows import check_known
+from bdar_sm.data.time.periods import label
 from bdar_sm.distributions.margins.margin import Support
-from bdar_sm.estimation.composite.many import ManyLikelihood
+from bdar_sm.estimation.estimator import Estimator, estimator_of
+from bdar_sm.estimation.gaps.listed import edges_per_period
 from bdar_sm.estimation.likelihood.base import Likelihood
 from bdar_sm.estimation.likelihood.counting import TransitionCounts
 from bdar_sm.estimation.likelihood.layout import Layout
 from bdar_sm.fitting import parameters
-from bdar_sm.fitting.long_gaps import check_long_gaps
-from bdar_sm.fitting.many_options import ManyOptions
 from bdar_sm.fitting.options import Options
 from bdar_sm.fitting.sample_info import SampleInfo
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.rows import Covariates
 
-_DROP = (
+_MISSING_COVARIATE_REMEDY = (
     ", and give the series a row of NaN for any period that they skip; or use "
     "missing='drop' to leave such rows out"
 )
-_INSTEAD = (
+_NO_LIKELIHOOD_REMEDY = (
     "Use Wald tests (t_test, wald_test), the bootstrap (bootstrap(), or lr_test with "
     "method='bootstrap'), or compare forecasts with backtest()."
 )
+# The likelihood works on batches of samples, and a user's data are a batch of one.
 _ONLY_SAMPLE = np.zeros(1, dtype=int)
+# A gap is suspect if it has this many periods, and so many times its unit's values.
+_LONG_GAP, _TIMES_THE_DATA = 500, 10
+# The sum over such a gap may have this many terms, which take up to ten seconds to fit.
+_MAX_GAP_TERMS = 250_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,16 +111,18 @@ class Specification:
                 "covariate."
             )
         if to_estimate:
-            spec._check_length(0 if likelihood.staged else len(names))
+            # Series that are estimated alone are checked one by one, below.
+            spec._check_length(0 if spec.estimator.first_stages else len(names))
             options.check_sample(sample)
         elif not spec.nobs:
             spec = spec._only_to_forecast()
         spec = spec._with_checked_covariates(to_estimate)
-        if to_estimate and likelihood.staged:
+        if to_estimate and spec.series:
             spec._check_series()
         return spec
 
     def _check_length(self, parameters: int) -> None:
+        """Refuse a sample that has no more observations than `parameters`."""
         if self.nobs <= parameters:
             raise ValueError(
                 f"There are too few rows: {listing(self.data.names)} give {self.nobs} "
@@ -133,30 +146,34 @@ class Specification:
 
     def _check_series(self) -> None:
         """Refuse a series that is too short to be estimated alone."""
-        moving = [z for z in self.series if not z.likelihood.margins[0].constant]
+        moving = [s for s in self.series if not s.likelihood.margins[0].constant]
         if not moving:
             raise ValueError(
                 f"None of {listing(self.data.names)} ever changes, so there is nothing "
                 "to estimate. Use a longer sample or finer states."
             )
-        for own in self.series:
-            own._check_length(len(own.layout.names) * (own in moving))
+        for series in self.series:
+            series._check_length(len(series.layout.names) if series in moving else 0)
+
+    @property
+    def estimator(self) -> Estimator:
+        """The way in which the model is estimated."""
+        return estimator_of(self.likelihood)
 
     @cached_property
     def series(self) -> list[Specification]:
-        """Each series alone, in a model that is estimated in two stages."""
-        likelihood = cast(ManyLikelihood, self.likelihood)
-        found = []
-        for i, single in enumerate(likelihood.singles):
-            data = self.sample.column(i)
-            if likelihood.constant[i]:
+        """The model of each series alone, if the first stage fits those; else none."""
+        models = []
+        for i, likelihood in enumerate(self.estimator.first_stages):
+            data, options = self.sample.column(i), self.options.of_series(i)
+            if likelihood.margins[0].constant:
                 none = Covariates.none(len(data.codes))
                 data = replace(data, covariates=none, designs=(Design(), Design()))
-            options = cast(ManyOptions, self.options).of_series(i)
-            found.append(Specification(data, data.usable(1, 1), options, single))
-        return found
+            models.append(Specification(data, data.usable(1, 1), options, likelihood))
+        return models
 
     def _with_checked_covariates(self, to_estimate: bool) -> Specification:
+        """Refuse covariates that are missing, or collinear in a sample to fit."""
         sample = self.sample
         if not sample.covariates.varying:
             return self
@@ -164,10 +181,13 @@ class Specification:
         for columns, values in zip(sample.designs, sample.covariates, strict=True):
             if not np.isfinite(values[later]).all():
                 index = sample.timeline.index()[later]
-                design.check_finite(values[later], columns.names, index, _DROP)
+                design.check_finite(
+                    values[later], columns.names, index, _MISSING_COVARIATE_REMEDY
+                )
             if columns.names and to_estimate:
                 design.check_rank(values[self.observed], columns.names)
-        # The rows that are conditioned on need none, so a lagged covariate is fine.
+        # The rows that are conditioned on need no covariates, so a lagged covariate
+        # may be missing there.
         finite = Covariates(*map(np.nan_to_num, sample.covariates))
         return replace(self, sample=replace(sample, covariates=finite))
 
@@ -248,15 +268,13 @@ class Specification:
     @property
     def has_likelihood(self) -> bool:
         """Whether the model has a full likelihood, and the data a term of it."""
-        return not self.likelihood.staged and self.nobs > 0
+        return self.estimator.has_likelihood and self.nobs > 0
 
-    def require_likelihood(self, what: str, remedy: str = _INSTEAD) -> None:
+    def require_likelihood(
+        self, what: str, remedy: str = _NO_LIKELIHOOD_REMEDY
+    ) -> None:
         """Refuse work that needs a full likelihood, if the model has none."""
-        if self.likelihood.staged:
-            raise ValueError(
-                f"{what} needs a full likelihood, and MDARModel has none: it is "
-                f"estimated in two stages, from each series and each pair. {remedy}"
-            )
+        self.estimator.require_likelihood(what, remedy)
         self._require_observations(what)
 
     def fixed(self, constraints: Mapping[str, float]) -> Array:
@@ -264,12 +282,8 @@ class Specification:
         return self.likelihood.hold(parameters.fixed(self.layout, constraints))
 
     def df_resid(self, free: Array) -> int:
-        """Return the observations less the `free` parameters.
-
-        In two stages, each series has all the observations for its own parameters.
-        """
-        parts = self.likelihood.series_parameters if self.likelihood.staged else [free]
-        return self.nobs - max(int(free[part].sum()) for part in parts)
+        """Return the residual degrees of freedom, with the `free` parameters."""
+        return self.nobs - self.estimator.used_df(free)
 
     def describe(self) -> list[tuple[str, str]]:
         """Return the headings and values that name the model in a summary."""
@@ -319,7 +333,11 @@ class Specification:
 
     @cached_property
     def begun(self) -> Array:
-        """Flags, for each row and series, whether its unit has had a value before."""
+        """Flags, by (row, series), the values that the model can predict.
+
+        Those follow the rows that it conditions on. Where each series starts on its
+        own, they also follow that series' first value in the unit.
+        """
         sample = self.sample
         so_far = sample.rows.so_far(sample.codes != MISSING)
         later = (sample.rows.depth >= self.likelihood.order)[:, None]
@@ -332,7 +350,11 @@ class Specification:
 
     @cached_property
     def continued(self) -> Continued:
-        """The sample as simulations need it: absorbed units go on as if followed."""
+        """The sample, with more rows for units whose data stop at an absorbing state.
+
+        In a simulation such a unit may survive, and would then have been observed for
+        longer.
+        """
         self.require_data()
         absorbing = [draws.absorbing for draws in self.likelihood.draws]
         longer = as_followed(self.sample, absorbing, self.periods)
@@ -340,14 +362,18 @@ class Specification:
 
     @cached_property
     def counts(self) -> TransitionCounts:
-        """The sample's sufficient statistics."""
+        """The sample's sufficient statistics: how often each transition occurs."""
         self.require_data()
         sample = self.sample
-        check_long_gaps(sample, self.likelihood)
+        _check_long_gaps(sample, self.likelihood)
         return self.likelihood.count_transitions(sample.codes[None], sample.rows)
 
     def counts_at(self, x: Array) -> TransitionCounts:
-        """Return the `counts`, with every missing count that is likely at x listed."""
+        """Return the `counts`, such that the sum over each gap is accurate at x.
+
+        A missing value of a count series can be any whole number, and the sum covers
+        only those that are likely. Which are likely depends on the parameters.
+        """
         counts, served = self.likelihood.covering(x[None], self.counts, _ONLY_SAMPLE)
         if not served[0]:
             raise ValueError(
@@ -384,10 +410,13 @@ class Specification:
         return self.likelihood.by_row(x, self.counts_at(x), scores)
 
     def filter(self, x: Array, rows: Array | None = None) -> FilteredState:
-        """Return the state just before some rows; by default, after each unit."""
+        """Return the distribution of the state, given the data so far.
+
+        It is that just before each of some `rows`; by default, after each unit's last.
+        """
         if rows is not None:
             self.require_data()
-        elif not self.likelihood.staged:
+        elif not self.options.ragged:  # if so, `without_data` keeps the rows needed
             self.require_rows()
         codes, everything = self.sample.codes, self.sample.rows
         if rows is None:
@@ -396,3 +425,34 @@ class Specification:
         else:
             units, lengths = everything.unit[rows], everything.depth[rows]
         return self.likelihood.filter(x, codes, everything, units, lengths)
+
+
+def _check_long_gaps(sample: Dataset, likelihood: Likelihood) -> None:
+    """Refuse a gap that is far longer than its unit's data, and slow to sum over.
+
+    A mistyped time makes such a gap, and would keep a small fit busy for minutes.
+    """
+    if not likelihood.lists_gaps or sample.codes.min() != MISSING:
+        return
+    seen = np.flatnonzero((sample.codes != MISSING).any(axis=1))
+    unit, lengths = sample.rows.unit[seen], np.diff(seen) - 1
+    suspect = lengths >= np.maximum(
+        _LONG_GAP, _TIMES_THE_DATA * np.bincount(unit)[unit[1:]]
+    )
+    lengths = np.where(suspect & (np.diff(unit) == 0), lengths, 0)
+    if not lengths.any():
+        return
+    i = int(lengths.argmax())
+    terms = lengths[i] * edges_per_period(
+        likelihood.margins, sample.codes, likelihood.order
+    )
+    if terms > _MAX_GAP_TERMS:
+        before, after = map(label, sample.timeline.index(seen[i : i + 2]))
+        raise ValueError(
+            f"The gap from {before} to {after} has {lengths[i]:,} periods, over "
+            f"{_TIMES_THE_DATA} times as many as have values. With these options the "
+            f"likelihood sums over every way to fill it in: {terms:.2g} "
+            f"terms, where the limit for such a gap is {_MAX_GAP_TERMS:,}. Check the "
+            "times for a typing error, or give the rows after the gap their own unit "
+            "in groups=."
+        )

@@ -1,8 +1,11 @@
-"""Intervals and tests for the estimates whose standard errors a bound has spoilt.
+"""Profile intervals and tests for the estimates that lie beside a bound.
 
-They invert the likelihood ratio test, which lets the bounded parameter move and needs
-no parabola. With a robust covariance, the ratio's signed root is first divided by the
-factor by which the sandwich widens that standard error, if it does (Stafford, 1996).
+Their standard errors would be far too small; see `fitting.bounds`. So their intervals
+invert the likelihood ratio test, which lets the bounded parameter move, and does not
+need a quadratic log-likelihood. Their z statistic is the ratio's signed root.
+
+With a robust covariance, that root is first divided by the factor by which the sandwich
+widens the standard error, if it does (Stafford, 1996).
 """
 
 from __future__ import annotations
@@ -13,7 +16,7 @@ import numpy as np
 from scipy import stats
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.fitting.bounds import trading_bounds
+from bdar_sm.fitting.bounds import influential_bounds
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.profiler import Profiler
 
@@ -23,12 +26,12 @@ _FEW_CELLS = 150
 
 def profiled(fit: Fit) -> Array:
     """Flag the estimates beside a bound, and those at it, if the model has profiles."""
-    if not fit.beside_bound.any() or fit.spec.likelihood.staged or not fit.converged:
+    if not (fit.beside_bound.any() and fit.has_profiles):
         return np.zeros_like(fit.beside_bound)
     # The profile of a reach or a dispersion may have no end, and would take long.
-    chances = np.array([p.upper <= 1 for p in fit.spec.layout.parameters])
-    bounded = trading_bounds(fit.spec, fit.at_bound, fit.infinite)
-    return fit.beside_bound | (bounded & chances)
+    probabilities = np.array([p.upper <= 1 for p in fit.spec.layout.parameters])
+    bounded = influential_bounds(fit.spec, fit.at_bound, fit.infinite)
+    return fit.beside_bound | (bounded & probabilities)
 
 
 def _is_cheap(fit: Fit) -> bool:
@@ -55,22 +58,24 @@ def intervals(fit: Fit, critical_value: float) -> Array:
             ends = Profiler(source).intervals(which, alphas, ends)
         return ends
 
-    return _remembered(fit, f"{critical_value:.9g}", profiled(fit), (2,), compute)
+    return _cached(fit, f"{critical_value:.9g}", profiled(fit), (2,), compute)
 
 
 def signed_roots(fit: Fit) -> Array:
-    """Return the z statistics of the `profiled` estimates that tables test."""
+    """Return the signed roots of the likelihood ratios of the `profiled` estimates.
+
+    They are NaN for the others, and for parameters that tables do not test.
+    """
     nulls = np.array([p.null for p in fit.spec.layout.parameters])
 
     def compute(source: Fit, which: Array) -> Array:
         profiler = Profiler(source, quick=not _is_cheap(source))
         llf, _, failed = profiler.curve(which, nulls[which])
-        roots = (
-            np.sqrt(2 * np.maximum(profiler.llf - llf, 0)) / _widening(source)[which]
-        )
+        ratios = 2 * np.maximum(profiler.llf - llf, 0)
+        roots = np.sqrt(ratios) / _widening(source)[which]
         return np.where(failed, np.nan, roots * np.sign(source.params - nulls)[which])
 
-    return _remembered(fit, "z", profiled(fit) & ~np.isnan(nulls), (), compute)
+    return _cached(fit, "z", profiled(fit) & ~np.isnan(nulls), (), compute)
 
 
 def _widening(fit: Fit) -> Array:
@@ -83,7 +88,7 @@ def _widening(fit: Fit) -> Array:
     return np.where(fit.at_bound, factors[fit.beside_bound].max(), factors)
 
 
-def _remembered(
+def _cached(
     fit: Fit,
     key: str,
     flags: Array,

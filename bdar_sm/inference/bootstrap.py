@@ -1,4 +1,7 @@
-"""The bootstrap of a fit."""
+"""The `Bootstrap` that users get: standard errors and Efron's percentile intervals.
+
+`fitting.refits` draws and fits the samples.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +13,9 @@ from bdar_sm.core.notes import advised
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.distributions.copulas.family import with_infinity
 from bdar_sm.estimation.resampling.replicates import Replicates
-from bdar_sm.fitting.caveats import LEFT_OUT, few_moves_notes, replicate_notes
 from bdar_sm.fitting.fit import Fit, as_estimates
-from bdar_sm.fitting.refits import resampling_notes
+from bdar_sm.fitting.notes.caveats import few_moves_notes
+from bdar_sm.fitting.refits import LEFT_OUT, replicate_notes, resampling_notes
 from bdar_sm.tables.report import Displayed, Report
 from bdar_sm.tables.table import Table
 
@@ -38,22 +41,19 @@ class Bootstrap(Displayed):
 
     def __init__(self, fit: Fit, fits: Replicates, resample: str) -> None:
         layout = fit.spec.layout
-        self._estimates, self._resample = (
-            pd.Series(fit.estimates, layout.names),
-            resample,
-        )
+        self._estimates = pd.Series(fit.estimates, layout.names)
+        self._resample = resample
         failed, self._notes = replicate_notes([fits], LEFT_OUT)
         self._notes += resampling_notes(fit, resample) + few_moves_notes(fit)
-        self._remedy = "Prefer the results' conf_int(method='profile')." * (
-            not (fit.clustered or fit.spec.likelihood.staged)
-        )
+        # Profile intervals would ignore any clusters.
+        advice = fit.spec.estimator.wording.percentile_advice
+        self._remedy = "" if fit.clustered else advice
         values = np.where(fit.free, layout.to_params(fits.x), fit.fixed)
         # The estimates of the fits that converged: infinite, or NaN if not identified.
         self._draws = as_estimates(values, fits.infinite, fits.unknown)[~failed]
+        infinite_coefficients = np.where(layout.coefficients, fits.infinite, 0)
         values = as_estimates(
-            values,
-            fits.infinite * layout.coefficients,
-            np.zeros(values.shape, dtype=bool),
+            values, infinite_coefficients, np.zeros_like(fits.unknown)
         )
         values[failed] = np.nan
         self.params = pd.DataFrame(values, columns=layout.names).rename_axis(
@@ -66,8 +66,9 @@ class Bootstrap(Displayed):
         self._fixed = fit.fixed_params
         # No resampling can tell what the data themselves leave open.
         self._unknown = np.isnan(fit.estimates)
-        self._range = np.array([(p.lower, p.upper) for p in layout.parameters]).T
-        self._range = with_infinity(self._range)
+        self._range = with_infinity(
+            np.array([(p.lower, p.upper) for p in layout.parameters]).T
+        )
 
     def _extremes(self) -> list[pd.DataFrame]:
         """Return the draws, with the unidentified at their lowest, then highest."""

@@ -1,9 +1,14 @@
-"""Checks of a fit's one-step predictions against what was observed."""
+"""Checks of a fit's one-step predictions against what was observed.
+
+They are the non-randomised histogram of the probability integral transform (PIT) and
+marginal calibration (Czado, Gneiting and Held, 2009), randomised quantile residuals
+(Dunn and Smyth, 1996), and the table of observed and expected transitions.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,29 +22,43 @@ from bdar_sm.fitting.fit import Fit
 from bdar_sm.forecasting.from_fit import one_step, predicted_rows
 
 
-def outcomes(
-    fit: Fit, needs_order: str = ""
-) -> Iterator[tuple[Scale, Array, Array, Array, Array]]:
-    """Yield each series' scale, grid, observed rows, predictions and outcomes.
+class Predictions(NamedTuple):
+    """One series' n one-step predictions, and what followed them.
 
-    An outcome is a column of the predictions. `needs_order` names the work, if it has
-    no meaning for nominal states.
+    Attributes
+    ----------
+    scale : Scale
+    grid : ndarray, shape (m,)
+        The codes that the predictions cover.
+    rows : ndarray, shape (n,)
+        The rows of the sample that are predicted, and have a value.
+    probabilities : ndarray, shape (n, m)
+    outcomes : ndarray, shape (n,)
+        The observed values, as places in the grid.
+    """
+
+    scale: Scale
+    grid: Array
+    rows: Array
+    probabilities: Array
+    outcomes: Array
+
+
+def predictions(fit: Fit, needs_order: str = "") -> Iterator[Predictions]:
+    """Yield each series' predictions.
+
+    `needs_order` names the work, if it has no meaning for nominal states.
     """
     sample = fit.spec.sample
-    for scale in sample.scales if needs_order else ():
-        scale.require_order(needs_order)
-    predicted, rows = (
-        one_step(fit.spec, fit.x),
-        predicted_rows(fit.spec),
-    )
+    if needs_order:
+        for scale in sample.scales:
+            scale.require_order(needs_order)
+    predicted, rows = one_step(fit.spec, fit.x), predicted_rows(fit.spec)
     for i, (scale, grid) in enumerate(zip(sample.scales, predicted.grids, strict=True)):
         seen = (sample.codes[rows, i] != MISSING) & fit.spec.begun[rows, i]
-        yield (
-            scale,
-            grid,
-            rows[seen],
-            predicted.probabilities[i][seen],
-            sample.codes[rows[seen], i] - grid[0],
+        outcomes = sample.codes[rows[seen], i] - grid[0]
+        yield Predictions(
+            scale, grid, rows[seen], predicted.probabilities[i][seen], outcomes
         )
 
 
@@ -50,8 +69,8 @@ def pit(fit: Fit, bins: int) -> pd.DataFrame:
         24.0 * bins * fit.spec.nobs, "The PIT histogram", "Ask for fewer bins."
     )
     heights = {
-        scale.name: scoring.pit_histogram(p, y, bins)
-        for scale, _, _, p, y in outcomes(fit, "The PIT")
+        scale.name: scoring.pit_histogram(probabilities, outcomes, bins)
+        for scale, _, _, probabilities, outcomes in predictions(fit, "The PIT")
     }
     return pd.DataFrame(
         heights,
@@ -62,11 +81,9 @@ def pit(fit: Fit, bins: int) -> pd.DataFrame:
 def marginal_calibration(fit: Fit) -> pd.DataFrame:
     """Return each state's frequency and its mean predicted probability."""
     tables = {}
-    for scale, grid, _, p, y in outcomes(fit):
-        observed, predicted = (
-            np.bincount(y, minlength=len(grid)) / len(y),
-            p.mean(axis=0),
-        )
+    for scale, grid, _, probabilities, outcomes in predictions(fit):
+        observed = np.bincount(outcomes, minlength=len(grid)) / len(outcomes)
+        predicted = probabilities.mean(axis=0)
         columns = {"observed": observed, "predicted": predicted}
         if scale.ordered:
             columns["cumulative"] = np.cumsum(predicted - observed)
@@ -77,16 +94,23 @@ def marginal_calibration(fit: Fit) -> pd.DataFrame:
 def quantile_residuals(fit: Fit, rng: np.random.Generator | None) -> pd.DataFrame:
     """Return each series' randomised quantile residuals; by default, `fixed_noise`."""
     rows, columns = predicted_rows(fit.spec), {}
-    for scale, _, seen, p, y in outcomes(fit, "A quantile residual"):
-        noise = fixed_noise(fit, scale, seen) if rng is None else rng.random(len(y))
-        columns[scale.name] = pd.Series(scoring.quantile_residuals(p, y, noise), seen)
+    for scale, _, seen, probabilities, outcomes in predictions(
+        fit, "A quantile residual"
+    ):
+        noise = (
+            fixed_noise(fit, scale, seen) if rng is None else rng.random(len(outcomes))
+        )
+        columns[scale.name] = pd.Series(
+            scoring.quantile_residuals(probabilities, outcomes, noise), seen
+        )
     return pd.DataFrame(columns, rows).set_axis(fit.spec.sample.timeline.index(rows))
 
 
 def fixed_noise(fit: Fit, scale: Scale, rows: Array) -> Array:
-    """Return a uniform number for some rows, from the series' name and their labels.
+    """Return a uniform number for some rows, by hashing their labels and the series'.
 
-    With a seed instead, every call of `extend` would start on the same numbers.
+    So a period keeps its number when rows are added or removed. With a seed instead,
+    the residuals of every call of `extend` would start with the same numbers.
     """
     labels = fit.spec.sample.timeline.index(rows)
     labels = labels.set_names(range(labels.nlevels)).to_frame(index=False)
@@ -103,20 +127,20 @@ def fixed_noise(fit: Fit, scale: Scale, rows: Array) -> Array:
 def transitions(fit: Fit) -> pd.DataFrame:
     """Return each series' observed and expected transitions."""
     sample, tables = fit.spec.sample, {}
-    for i, (scale, grid, seen, p, y) in enumerate(outcomes(fit)):
+    for i, (scale, grid, seen, probabilities, outcomes) in enumerate(predictions(fit)):
         before = sample.codes[seen - 1, i]
         known = (before != MISSING) & (sample.rows.depth[seen] > 0)
-        left, place = np.unique(before[known], return_inverse=True)
+        origins, place = np.unique(before[known], return_inverse=True)
         check_memory(
-            100.0 * len(left) * len(grid),
+            100.0 * len(origins) * len(grid),
             "The table of transitions",
             "Use marginal_calibration().",
         )
-        observed, expected = np.zeros((2, len(left), len(grid)))
-        np.add.at(observed, (place, y[known]), 1)
-        np.add.at(expected, place, p[known])
+        observed, expected = np.zeros((2, len(origins), len(grid)))
+        np.add.at(observed, (place, outcomes[known]), 1)
+        np.add.at(expected, place, probabilities[known])
         index = pd.MultiIndex.from_product(
-            [scale.index(left), scale.index(grid)], names=["from", "to"]
+            [scale.index(origins), scale.index(grid)], names=["from", "to"]
         )
         tables[scale.name] = pd.DataFrame(
             {
@@ -128,7 +152,7 @@ def transitions(fit: Fit) -> pd.DataFrame:
     return _by_series(tables)
 
 
-def _by_series(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+def _by_series(tables: dict[Hashable, pd.DataFrame]) -> pd.DataFrame:
     """Stack the series' tables; pandas would split a name that is a tuple."""
     stacked = pd.concat(dict(enumerate(tables.values())), names=["series"])
     names = pd.Index(list(tables), tupleize_cols=False)

@@ -1,4 +1,8 @@
-"""The Granger test of one series' past in the other's margin."""
+"""Granger's (1969) test of causality, in a pair with feedback.
+
+One series' last state enters the other's margin through one coefficient. So the null of
+no causality is that this coefficient is 0.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +13,10 @@ from scipy import stats
 
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.notes import advised
-from bdar_sm.fitting.caveats import few_moves_notes
+from bdar_sm.data.types import SeriesKey
 from bdar_sm.fitting.estimate import estimate
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.notes.caveats import few_moves_notes
 from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.inference.likelihood_ratio import bootstrap_test, chi2_test, unused_notes
 from bdar_sm.inference.wald import Wald
@@ -21,11 +26,15 @@ _UNSOUND = "A bound, or a coefficient with no standard error, makes Wald's test 
 
 
 def granger_test(
-    fit: Fit, caused: Any, causing: Any, method: str | None, **bootstrap: Any
+    fit: Fit,
+    caused: SeriesKey,
+    causing: SeriesKey | list[SeriesKey],
+    method: str | None,
+    **bootstrap: Any,
 ) -> HypothesisTest:
     """Test the coefficient of one series' last state; see `test_causality`."""
-    names, margins = fit.spec.data.names, fit.spec.likelihood.margins
-    if not any(margin.lagged_series for margin in margins):
+    names = fit.spec.data.names
+    if not fit.spec.likelihood.feedback:
         raise ValueError(
             "A Granger test needs the other series' past. Fit with feedback=True."
         )
@@ -40,16 +49,15 @@ def granger_test(
 
     unsound, notes = _wald_is_unsound(fit, names.index(caused), i), []
     if method is None:
-        refits = fit.converged and not (fit.spec.removed or fit.from_other_data)
-        method = "lr" if unsound and refits else "wald"
-        notes += [f"{_UNSOUND}, so this is the likelihood ratio test."] * (
-            method == "lr"
-        )
+        can_refit = fit.converged and not (fit.spec.removed or fit.from_other_data)
+        method = "wald"
+        if unsound and can_refit:
+            method = "lr"
+            notes.append(f"{_UNSOUND}, so this is the likelihood ratio test.")
     if check_choice(method, "method", _METHODS) == "wald":
         test = _wald_test(fit, i)
-        notes += [
-            advised(f"{_UNSOUND}.", "Prefer method='lr' or 'bootstrap'.")
-        ] * unsound
+        if unsound:
+            notes.append(advised(f"{_UNSOUND}.", "Prefer method='lr' or 'bootstrap'."))
     elif method == "lr":
         test = chi2_test(_without(fit, i), fit)
     else:
@@ -66,8 +74,11 @@ def granger_test(
 
 
 def _wald_is_unsound(fit: Fit, series: int, i: int) -> bool:
-    """Say whether coefficient i, of one series, is tied to an irregular estimate."""
-    if fit.settings["cov_type"] != "nonrobust":
+    """Say whether coefficient i, or an estimate that bears on it, lacks an error.
+
+    Those that bear on it are the caused series' own, and the dependence parameters.
+    """
+    if fit.covariance.robust:
         # The likelihood ratio would give up the robustness that the user asked for.
         return bool(fit.undefined[i])
     related = fit.spec.likelihood.series_parameters[series].copy()

@@ -23,13 +23,24 @@ _MOST_LEVELS = 100
 
 
 class Contrast(NamedTuple):
-    """The observed rows' covariates before and after a change of that `size`."""
+    """The observed rows' covariates before and after one change.
+
+    Attributes
+    ----------
+    low, high : Covariates
+    size : float
+        The size of the change, by which its effect is divided. NaN if the derivative is
+        infinite in some rows.
+    discrete : bool
+        Whether the change is from one level to another, and not a small step.
+    repeats : bool
+        Whether it repeats a variable's effect, in the units of its only term.
+    """
 
     low: Covariates
     high: Covariates
     size: float
     discrete: bool
-    # Whether it repeats a variable's effect, in the units of that variable's only term.
     repeats: bool = False
 
     @property
@@ -40,64 +51,69 @@ class Contrast(NamedTuple):
 
 def contrasts(spec: Specification, dummy: bool) -> dict[str, Contrast]:
     """Return the contrasts by name; with `dummy`, any 0 or 1 goes from 0 to 1."""
-    now, names = spec.sample.covariates.at(spec.observed), spec.data.covariate_names
+    observed = spec.sample.covariates.at(spec.observed)
+    names = np.array(spec.data.covariate_names, dtype=object)
+    transformed = any(
+        design.formula and not set(design.names) <= set(design.formula.training)
+        for design in spec.sample.designs
+    )
     found: dict[str, Contrast] = {}
-    plain = all(
-        d.formula is None or set(d.names) <= set(d.formula.training)
-        for d in spec.sample.designs
-    )
-    if not plain:
-        # A level that no term tells from the reference has no effect.
-        found = {
-            k: c for k, c in _Variables(spec, now).contrasts(dummy) if c.changed.any()
-        }
-    covered = np.logical_or.reduce(
-        [np.zeros(len(names), dtype=bool), *(c.changed for c in found.values())]
-    )
-    for name in dict.fromkeys(np.array(names, dtype=object)[~covered]):
-        found[name] = _of_column(now, np.array(names) == name, dummy or not plain)
+    covered = np.zeros(len(names), dtype=bool)
+    if transformed:
+        for name, contrast in _Variables(spec, observed).contrasts(dummy):
+            # A level that no term tells from the reference has no effect.
+            if contrast.changed.any():
+                found[name] = contrast
+    for contrast in found.values():
+        covered |= contrast.changed
+    # A covariate that no variable moves changes alone.
+    for name in dict.fromkeys(names[~covered]):
+        found[name] = _of_column(observed, names == name, dummy or transformed)
     found = dict(sorted(found.items(), key=lambda item: item[1].changed.argmax()))
+    # A variable with one term, such as log(x), also gets its effect per unit of that.
     for contrast in list(found.values()):
-        term, *others = dict.fromkeys(np.array(names, dtype=object)[contrast.changed])
+        term, *others = dict.fromkeys(names[contrast.changed])
         if not others and term not in found:
-            found[term] = _of_column(now, np.array(names) == term, dummy)._replace(
-                repeats=True
-            )
+            per_unit = _of_column(observed, names == term, dummy)
+            found[term] = per_unit._replace(repeats=True)
     return found
 
 
-def _of_column(now: Covariates, marks: Array, dummy: bool) -> Contrast:
+def _of_column(observed: Covariates, marks: Array, dummy: bool) -> Contrast:
     """Return the change of the marked covariates alone."""
-    values = np.hstack(now)
+    values = np.hstack(observed)
     if dummy and np.isin(values[:, marks], [0, 1]).all():
-        low, high = (_split(np.where(marks, end, values), now) for end in (0, 1))
+        low, high = (_split(np.where(marks, end, values), observed) for end in (0, 1))
         return Contrast(low, high, 1, True)
-    return _derivative(now, np.broadcast_to(marks, values.shape))
+    return _derivative(observed, np.broadcast_to(marks, values.shape))
 
 
 def _split(values: Array, like: Covariates) -> Covariates:
+    """Split columns into the covariates of the margins and those of persistence."""
     return Covariates(*np.split(values, [like.exog.shape[1]], axis=1))
 
 
-def _derivative(now: Covariates, slopes: Array) -> Contrast:
-    """Return a small change either way, with the covariates at these slopes."""
-    values = np.hstack(now)
+def _derivative(observed: Covariates, slopes: Array) -> Contrast:
+    """Return the two sides of a central difference.
+
+    `slopes` has each covariate's derivative by the variable, in each row. No covariate
+    moves by more than a thousandth of its standard deviation.
+    """
+    values = np.hstack(observed)
     speeds = np.abs(slopes).max(axis=0)
     # After apply(), a covariate may be constant.
     spreads = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
     step = 1e-3 / (speeds / spreads).max()
-    low, high = (_split(values + sign * step * slopes, now) for sign in (-1, 1))
+    low, high = (_split(values + sign * step * slopes, observed) for sign in (-1, 1))
     return Contrast(low, high, 2 * step, False)
 
 
 class _Variables:
     """The variables of a model's formulas, in the observed rows."""
 
-    def __init__(self, spec: Specification, now: Covariates) -> None:
-        self.now, self.formulas = (
-            now,
-            [d.formula for d in spec.sample.designs if d.formula],
-        )
+    def __init__(self, spec: Specification, observed: Covariates) -> None:
+        self.observed = observed
+        self.formulas = [d.formula for d in spec.sample.designs if d.formula]
         rows = spec.sample.sources()[spec.observed]
         columns = {
             name: column.reindex(rows).reset_index(drop=True)
@@ -133,13 +149,13 @@ class _Variables:
             else:
                 continue
             yield from self._changes(
-                texts[name], {z: self._with_value(name, z) for z in levels}
+                texts[name], {level: self._with_value(name, level) for level in levels}
             )
         for text, levels in factors.items():
             # A factor such as I(x > 0) changes with its number held.
             if any(v not in texts for f in self.formulas for v in f.variables_of(text)):
                 yield from self._changes(
-                    text, {z: self._with_level(text, z) for z in levels}
+                    text, {level: self._with_level(text, level) for level in levels}
                 )
         for name, column in self.table.items():
             if name in texts or column.infer_objects().dtype.kind not in "iuf":
@@ -150,10 +166,10 @@ class _Variables:
             elif np.isnan(slopes := self._slopes(name)).any():
                 yield (
                     str(name),
-                    _derivative(self.now, np.isnan(slopes))._replace(size=np.nan),
+                    _derivative(self.observed, np.isnan(slopes))._replace(size=np.nan),
                 )
             elif slopes.any():
-                yield str(name), _derivative(self.now, slopes)
+                yield str(name), _derivative(self.observed, slopes)
 
     def _variable_of(self, factor: str) -> Any:
         """Return the variable that a factor is, or None if it is computed from some."""
@@ -176,12 +192,12 @@ class _Variables:
                 f"A term of the formula uses a statistic of {name!r}, such as its "
                 "mean, which would change with it. Use center() or standardize()."
             )
-        return _split(values, self.now)
+        return _split(values, self.observed)
 
     def _with_level(self, factor: str, level: Any) -> Covariates:
         """Return the covariates where a factor has one level in all rows."""
         values = pd.Series([level] * len(self.table), dtype=object)
-        return _split(self.evaluate(self.table, {factor: values}), self.now)
+        return _split(self.evaluate(self.table, {factor: values}), self.observed)
 
     def _changes(
         self, factor: str, by_level: Mapping[Any, Covariates]
@@ -191,11 +207,14 @@ class _Variables:
         names = {level: f"{factor}[T.{level}]" for level in by_level}
         # Patsy writes some levels by their repr.
         names |= {
-            z: name for z in by_level if (name := f"{factor}[T.{z!r}]") in columns
+            level: name
+            for level in by_level
+            if (name := f"{factor}[T.{level!r}]") in columns
         }
         unnamed = [level for level in by_level if names[level] not in columns]
         reference = min(
-            unnamed or by_level, key=lambda z: np.hstack(by_level[z]).any(axis=0).sum()
+            unnamed or by_level,
+            key=lambda level: np.hstack(by_level[level]).any(axis=0).sum(),
         )
         for level, covariates in by_level.items():
             if level != reference:
@@ -204,7 +223,8 @@ class _Variables:
     def _slopes(self, name: Any) -> Array:
         """Return the covariates' derivatives by a variable, with the factors held.
 
-        They are 0 at a jump, and NaN where they are infinite, as for a root of 0.
+        They come from central differences. They are 0 at a jump, and NaN where they are
+        infinite, as that of a square root is at 0.
         """
         values = self.table[name].to_numpy(dtype=float)
         # One table holds both sides, so that a term such as x - x.mean() keeps its
@@ -223,8 +243,10 @@ class _Variables:
 
         # Each row takes smaller steps until two agree: the log of a skewed variable
         # needs far smaller ones in some rows than rounding allows in others.
-        slopes = np.full(np.hstack(self.now).shape, np.nan)
-        negligible = 1e-7 * np.hstack(self.now).std(axis=0) / max(values.std(), 1e-300)
+        slopes = np.full(np.hstack(self.observed).shape, np.nan)
+        negligible = (
+            1e-7 * np.hstack(self.observed).std(axis=0) / max(values.std(), 1e-300)
+        )
         for share in 10.0 ** np.arange(-5, -16, -2):
             step = np.maximum(share * values.std(), 1e-13 * np.abs(values))
             coarse, fine = quotient(4 * step), quotient(step)

@@ -1,4 +1,10 @@
-"""Average marginal effects of the covariates."""
+"""Average marginal effects of the covariates, with errors by the delta method.
+
+The effect of a change is the difference that it makes to each state's probability,
+averaged over the observations and divided by the size of the change; `contrasts` lists
+the changes. With R R' the covariance of the estimates, the variance of an effect is the
+sum of its squared derivatives along the columns of R.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +18,15 @@ from bdar_sm.core.arguments import check_alpha
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.notes import Note, advised, joined
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.fitting.caveats import few_moves_notes
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.notes.caveats import few_moves_notes
 from bdar_sm.inference.contrasts import contrasts
 from bdar_sm.kernels.rows import Covariates
 from bdar_sm.tables.report import Displayed, Report
 from bdar_sm.tables.table import Table
+
+# The step of those derivatives, in standard errors.
+_STEP = 1e-4
 
 
 @explains_keywords
@@ -35,23 +44,22 @@ class MarginalEffects(Displayed):
     """
 
     def __init__(self, fit: Fit, of: str, dummy: bool) -> None:
-        spec = fit.spec
-        sample = spec.sample
-        if not (
-            width := len(
-                sample.designs[0].names
-                if of == "innovation"
-                else sample.covariate_names
-            )
-        ):
+        spec, sample = fit.spec, fit.spec.sample
+        # The covariates of persistence come last, and have no effect on a new draw.
+        width = len(
+            sample.designs[0].names if of == "innovation" else sample.covariate_names
+        )
+        if not width:
             raise ValueError(
                 "Marginal effects need covariates. Give the model exog, or use "
                 "from_formula."
             )
         rows = np.flatnonzero(spec.observed)
-        self._spec, self._of, self._now = spec, of, sample.covariates.at(rows)
+        self._spec, self._of = spec, of
         self._filtered = spec.filter(fit.x, rows)
-        self._grids = fit.kernel.grids(self._now.exog, self._filtered.states)
+        self._grids = fit.kernel.grids(
+            sample.covariates.at(rows).exog, self._filtered.states
+        )
         self._contrasts = {
             name: contrast
             for name, contrast in contrasts(spec, dummy).items()
@@ -59,13 +67,13 @@ class MarginalEffects(Displayed):
         }
         self._notes = [*self._descriptions(), *few_moves_notes(fit)]
 
-        # Differences along the covariance's own axes never cross an active bound.
-        x = fit.x
-        effects, variance = self._effects(x), np.nan
-        # A bound that hides the margins' errors leaves the next state's law well known.
-        if (
-            fit.separated | fit.unidentified | fit.beside_bound * (of != "state")
-        ).any():
+        effects, variance = self._effects(fit.x), np.nan
+        unreliable = fit.separated | fit.unidentified
+        # Beside a bound, the margin and phi trade off, but the next state's
+        # probabilities stay well determined.
+        if of == "innovation":
+            unreliable |= fit.beside_bound
+        if unreliable.any():
             self._notes.append(
                 joined(
                     "There are no standard errors, since some coefficients have none.",
@@ -74,11 +82,12 @@ class MarginalEffects(Displayed):
                 )
             )
         else:
-            axes = 1e-4 * (spec.layout.expand @ fit.cov_root).T
+            # Steps along the columns of the root never cross an active bound.
+            steps = _STEP * (spec.layout.expand @ fit.cov_root).T
             variance = sum(
-                ((self._effects(x + axis) - effects) / 1e-4) ** 2
-                for axis in axes
-                if axis.any()
+                ((self._effects(fit.x + step) - effects) / _STEP) ** 2
+                for step in steps
+                if step.any()
             )
         labels = [
             (scale.name, state)
@@ -95,8 +104,9 @@ class MarginalEffects(Displayed):
         """Say what the effects are effects on, and of."""
         scales = self._spec.sample.scales
         what = "the next state, given the past" if self._of == "state" else "a new draw"
-        means = "; for counts, on the mean" * any(not scale.labels for scale in scales)
-        yield f"The effects are on the probabilities of {what}{means}."
+        if any(not scale.labels for scale in scales):
+            what += "; for counts, on the mean"
+        yield f"The effects are on the probabilities of {what}."
         if any(design.formula for design in self._spec.sample.designs):
             yield "A variable's effect runs through all of its terms in the formulas."
         if steep := [n for n, c in self._contrasts.items() if np.isnan(c.size)]:
@@ -111,6 +121,7 @@ class MarginalEffects(Displayed):
             yield f"Changes from the reference level, or from 0: {', '.join(steps)}."
 
     def _effects(self, x: Array) -> Array:
+        """Return the (states, contrasts) effects at the coordinates x."""
         return np.transpose(
             [
                 (self._mean(x, c.high) - self._mean(x, c.low)) / c.size
@@ -118,26 +129,28 @@ class MarginalEffects(Displayed):
             ]
         )
 
-    def _mean(self, x: Array, now: Covariates) -> Array:
+    def _mean(self, x: Array, covariates: Covariates) -> Array:
         """Return the average probabilities, or mean counts, at some covariates."""
         kernel, filtered = self._spec.likelihood.kernel(x), self._filtered
         if self._of == "state":
             tables = kernel.marginals(
-                filtered, now.reshape(filtered.size, 1), self._grids
+                filtered, covariates.reshape(filtered.size, 1), self._grids
             )
             means = [table.mean(axis=(0, 1)) for table in tables]
         else:
             laws = [kernel.law_of(filtered, i) for i in range(len(self._grids))]
             means = [
                 law.weights
-                @ kernel.draw_pmf(i, now.exog[law.origin], law.states, grid)
+                @ kernel.draw_pmf(i, covariates.exog[law.origin], law.states, grid)
                 / law.size
                 for i, (law, grid) in enumerate(zip(laws, self._grids, strict=True))
             ]
         return np.hstack(
             [
-                p if size else p @ grid
-                for p, size, grid in zip(means, kernel.sizes, self._grids, strict=True)
+                pmf if size else pmf @ grid
+                for pmf, size, grid in zip(
+                    means, kernel.sizes, self._grids, strict=True
+                )
             ]
         )
 
@@ -156,23 +169,17 @@ class MarginalEffects(Displayed):
             pd.concat(dict(t.items()), names=["covariate"])
             for t in (self.margeff, self.margeff_se)
         )
-        z, reach = (
-            effect / error.where(error > 0),
-            stats.norm.isf(check_alpha(alpha) / 2) * error,
-        )
+        statistic = effect / error.where(error > 0)
+        half_width = stats.norm.isf(check_alpha(alpha) / 2) * error
         columns = {
             "dy/dx": effect,
             "std err": error,
-            "z": z,
-            "P>|z|": 2 * stats.norm.sf(z.abs()),
+            "z": statistic,
+            "P>|z|": 2 * stats.norm.sf(statistic.abs()),
+            f"[{alpha / 2:g}": effect - half_width,
+            f"{1 - alpha / 2:g}]": effect + half_width,
         }
-        return pd.DataFrame(
-            {
-                **columns,
-                f"[{alpha / 2:g}": effect - reach,
-                f"{1 - alpha / 2:g}]": effect + reach,
-            }
-        )
+        return pd.DataFrame(columns)
 
     def summary(self, alpha: float = 0.05) -> Report:
         """Return `summary_frame` as a summary.

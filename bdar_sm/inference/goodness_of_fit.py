@@ -1,27 +1,34 @@
-"""The test of a fit against an unrestricted Markov chain."""
+"""The test of a fit against an unrestricted Markov chain, by the parametric bootstrap.
+
+The deviance is that of Anderson and Goodman (1957): twice the gain in log-likelihood
+when each history gets free transition probabilities. Most cells of that table are
+empty, so the deviance is far from chi-squared. The statistic is the deviance divided by
+its expected value under the fit, and simulated samples give its distribution.
+"""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from bdar_sm.core.arrays import Array, unique_rows
+from bdar_sm.data.types import RandomSource
 from bdar_sm.diagnostics import patterns
 from bdar_sm.estimation.likelihood.base import Likelihood
-from bdar_sm.fitting.caveats import (
-    COUNTED_AS_EXTREME,
-    replicate_notes,
-    robustness_notes,
-)
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.notes.caveats import robustness_notes
+from bdar_sm.fitting.refits import COUNTED_AS_EXTREME, replicate_notes
 from bdar_sm.inference.hypothesis import HypothesisTest, bootstrap_pvalue
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
 
 def test(
-    fit: Fit, repetitions: int, rng: Any, n_jobs: int | None, progress: bool | None
+    fit: Fit,
+    repetitions: int,
+    rng: RandomSource,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> HypothesisTest:
     """Test a fit by the bootstrap; see `Checks.test_goodness_of_fit`."""
     sample, likelihood = fit.spec.continued, fit.spec.likelihood
@@ -35,12 +42,12 @@ def test(
             "a Markov chain ignores. Use pit(), transitions() or dependence()."
         )
     order = max(likelihood.lags, 1)
-    flagged = patterns.complete_windows(sample.codes, sample.rows, order)
-    if not flagged.any():
+    complete = patterns.complete_windows(sample.codes, sample.rows, order)
+    if not complete.any():
         raise ValueError(
             "The goodness-of-fit test needs complete transitions, and there are none."
         )
-    ratio = partial(_relative_deviance, likelihood, sample.rows, flagged, order)
+    ratio = partial(_relative_deviance, likelihood, sample.rows, complete, order)
     statistic = float(ratio(sample.codes[None], fit.x[None], np.array([fit.llf]))[0])
     fits = fit.replicate(
         repetitions,
@@ -65,55 +72,57 @@ def test(
         statistic,
         df,
         pvalue,
-        "bootstrap",
-        False,
-        simulated,
-        notes,
+        method="bootstrap",
+        simulated=simulated,
+        notes=notes,
     )
 
 
 def _relative_deviance(
     likelihood: Likelihood,
     rows: Rows,
-    flagged: Array,
+    complete: Array,
     order: int,
     codes: Array,
     x: Array,
     llf: Array,
 ) -> Array:
-    """Return each fit's deviance on the flagged rows, over its expected value.
+    """Return each fit's deviance on the `complete` rows, over its expected value.
 
     The deviance itself grows with the number of likely transitions, which estimates at
     a bound understate. Its bootstrap would then reject too often.
     """
-    if flagged.sum() < len(rows) - likelihood.order * len(rows.lengths):
+    # With gaps, the fit's own log-likelihood has terms that the chain leaves out.
+    if complete.sum() < len(rows) - likelihood.order * len(rows.lengths):
         by_sample = (
             likelihood.count_transitions(sample[None], rows) for sample in codes
         )
         llf = np.array(
             [
-                likelihood.by_row(estimate, counts, False)[flagged].sum()
+                likelihood.by_row(estimate, counts, False)[complete].sum()
                 for estimate, counts in zip(x, by_sample, strict=True)
             ]
         )
-    deviance = 2 * (patterns.markov_loglike(codes, flagged, order) - llf)
-    at, expected = np.flatnonzero(flagged), []
+    deviance = 2 * (patterns.markov_loglike(codes, complete, order) - llf)
+    places, expected = np.flatnonzero(complete), []
     for sample, estimate in zip(codes, x, strict=True):
         # One row stands for all that follow the same history.
         history = unique_rows(
-            [side[at - lag - 1] for lag in range(order) for side in sample.T]
+            [series[places - lag - 1] for lag in range(order) for series in sample.T]
         )[1]
         _, first, visits = np.unique(history, return_index=True, return_counts=True)
         filtered = likelihood.filter(
-            estimate, sample, rows, rows.unit[at[first]], rows.depth[at[first]]
+            estimate, sample, rows, rows.unit[places[first]], rows.depth[places[first]]
         )
         kernel = likelihood.kernel(estimate)
-        ahead = kernel.joint(
+        next_state = kernel.joint(
             filtered,
             Covariates.none(len(first), 1),
             kernel.grids(NO_DESIGN, filtered.states),
         )
         expected.append(
-            patterns.expected_deviance(visits[:, None] * ahead.reshape(len(first), -1))
+            patterns.expected_deviance(
+                visits[:, None] * next_state.reshape(len(first), -1)
+            )
         )
     return deviance / np.maximum(expected, 1)

@@ -70,11 +70,9 @@ class HypothesisTest(Displayed):
         -------
         Summary
         """
-        how = (
-            {"t": "Student's t"}.get(self.method, "chi-squared")
-            if self.simulated is None
-            else f"bootstrap, {len(self.simulated):,} samples"
-        )
+        how = "Student's t" if self.method == "t" else "chi-squared"
+        if self.simulated is not None:
+            how = f"bootstrap, {len(self.simulated):,} samples"
         facts = [
             ("Null hypothesis", self.null),
             ("Statistic", number(self.statistic, 3, pvalue=self.pvalue)),
@@ -87,5 +85,9 @@ class HypothesisTest(Displayed):
 
 
 def bootstrap_pvalue(statistic: float, simulated: Array) -> float:
-    """Return the share of samples, the data among them, that are as extreme."""
+    """Return the Monte Carlo p-value (1 + r) / (1 + n) of Davison and Hinkley (1997).
+
+    Of the n simulated statistics, r are at least as large as that of the data, or are
+    NaN. A margin of 1e-5 keeps the rounding of the searches from breaking ties at 0.
+    """
     return float((1 + np.sum(~(simulated < statistic - 1e-5))) / (1 + len(simulated)))

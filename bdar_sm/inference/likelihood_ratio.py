@@ -1,4 +1,10 @@
-"""The likelihood ratio test between two nested fits."""
+"""The likelihood ratio test between two nested fits.
+
+The statistic is twice the difference of the maxima, which include any penalty. Its
+p-value is chi-squared (Wilks, 1938), or comes from the parametric bootstrap: both
+models are refitted to samples from the restricted fit. The bootstrap also serves where
+the null lies on the boundary of the full model, and for a composite likelihood.
+"""
 
 from __future__ import annotations
 
@@ -12,18 +18,17 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.messages import warn
 from bdar_sm.core.notes import Note, advised
+from bdar_sm.data.types import RandomSource
 from bdar_sm.estimation.resampling.monte_carlo import Template
-from bdar_sm.fitting.caveats import (
-    COUNTED_AS_EXTREME,
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.notes.caveats import (
     bootstrap_advice,
     few_moves_notes,
-    frozen_notes,
     one_sided_notes,
-    replicate_notes,
     robustness_notes,
 )
-from bdar_sm.fitting.fit import Fit
-from bdar_sm.fitting.outdated import outdated_notes
+from bdar_sm.fitting.notes.outdated import outdated_notes
+from bdar_sm.fitting.refits import COUNTED_AS_EXTREME, frozen_notes, replicate_notes
 from bdar_sm.inference.hypothesis import HypothesisTest, bootstrap_pvalue
 from bdar_sm.inference.nested_fits import nest
 
@@ -47,25 +52,25 @@ def chi2_test(restricted: Fit, full: Fit) -> HypothesisTest:
 
 
 def has_chi2_test(restricted: Fit, full: Fit) -> bool:
-    """Say whether two nested fits maximise one function, with and without the null."""
+    """Say whether the likelihood ratio of two nested fits has a chi-squared limit."""
     nesting = nest(restricted, full)
-    other = full.shrinkage and (nesting.on_boundary or nesting.other_family)
-    return not (other or full.spec.likelihood.staged)
+    if full.shrinkage and (nesting.on_boundary or nesting.other_family):
+        return False
+    return full.spec.estimator.has_likelihood
 
 
 def _test(restricted: Fit, full: Fit) -> HypothesisTest:
+    """Return the test with a chi-squared p-value, whether or not that is valid."""
     for fit in (restricted, full):
         fit.require_maximum("A likelihood ratio test")
-    edge = nest(restricted, full).on_boundary
-    gain, df = (
-        2 * (full.objective - restricted.objective),
-        full.df_model - restricted.df_model,
-    )
+    on_boundary = nest(restricted, full).on_boundary
+    gain = 2 * (full.objective - restricted.objective)
+    df = full.df_model - restricted.df_model
     notes: list[str] = []
-    if edge or restricted.at_bound.any() or full.at_bound.any():
+    if on_boundary or restricted.at_bound.any() or full.at_bound.any():
         cause = (
             "The null lies on the boundary of the full model"
-            if edge
+            if on_boundary
             else "Some estimates lie at a bound"
         )
         fact = f"{cause}, so the chi-squared p-value is only an approximation."
@@ -80,38 +85,33 @@ def _test(restricted: Fit, full: Fit) -> HypothesisTest:
     statistic = max(gain, 0.0)
     null = f"{restricted.label} within {full.label}"
     return HypothesisTest(
-        "Likelihood ratio test",
+        full.spec.estimator.wording.ratio_title,
         null,
         statistic,
         df,
         float(stats.chi2.sf(statistic, df)),
-        "chi2",
-        edge,
-        None,
-        notes,
+        on_boundary=on_boundary,
+        notes=notes,
     )
 
 
-def unused_notes(repetitions: int, rng: Any) -> list[str]:
+def unused_notes(repetitions: int, rng: RandomSource) -> list[str]:
     """Say that a test with no bootstrap was given the arguments of one."""
     note = Note(
         "This is no bootstrap, so repetitions and rng have no effect. For one, add "
         "method='bootstrap'."
     )
-    return [note] * (repetitions != REPETITIONS or rng is not None)
+    return [note] if repetitions != REPETITIONS or rng is not None else []
 
 
 def _shared_notes(restricted: Fit, full: Fit) -> list[str]:
     """Say what limits the test, however its p-value is found."""
     fits = [restricted, full]
-    return [
-        *outdated_notes(fits),
-        *one_sided_notes(full),
-        *["The statistic compares the penalised likelihoods."] * bool(full.shrinkage),
-        *["The statistic compares the sums of all pairs' log-likelihoods."]
-        * full.spec.likelihood.staged,
-        *robustness_notes(fits, "This test"),
-    ]
+    notes = [*outdated_notes(fits), *one_sided_notes(full)]
+    if full.shrinkage:
+        notes.append("The statistic compares the penalised likelihoods.")
+    notes += full.spec.estimator.wording.ratio_notes
+    return notes + robustness_notes(fits, "This test")
 
 
 def bootstrap_test(
@@ -129,18 +129,19 @@ def bootstrap_test(
             "A bootstrap test needs both models to have the same states. Give them "
             "the same states=."
         )
-    # A longer lag starts each unit earlier, on rows that stay as they were observed.
+    # With more lags, the full model starts each unit earlier. Those further rows stay
+    # as they were observed.
     lead = full.spec.likelihood.order - restricted.spec.likelihood.order
     rows, codes, *_ = full.spec.continued
     template = Template(rows, codes, rows.depth >= lead)
     fits = restricted.replicate(
         check_int(repetitions, "repetitions"),
-        full.candidate._replace(template=template),
+        [restricted.candidate, full.candidate._replace(template=template)],
         label="bootstrap test",
         **options,
     )
     failed, notes = replicate_notes(fits, COUNTED_AS_EXTREME)
-    low, high = (z.llf + z.penalty for z in fits)
+    low, high = (refits.llf + refits.penalty for refits in fits)
     simulated = np.where(failed, np.nan, 2 * (high - low).clip(0))
     if test.on_boundary:
         notes.insert(
@@ -150,8 +151,6 @@ def bootstrap_test(
         )
     notes[:0] = _shared_notes(restricted, full) + frozen_notes(full)
     pvalue = bootstrap_pvalue(test.statistic, simulated)
-    if full.spec.likelihood.staged:
-        test = replace(test, title="Pairwise likelihood ratio test")
     return replace(
         test, pvalue=pvalue, method="bootstrap", simulated=simulated, notes=notes
     )

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from bdar_sm.core.arguments import check_alpha, check_choice, check_int
@@ -13,13 +14,13 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.distributions.copulas.family import with_infinity
 from bdar_sm.fitting import parameters
-from bdar_sm.fitting.caveats import (
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.notes.caveats import (
     few_moves_notes,
-    held_notes,
     one_sided_notes,
     robustness_notes,
 )
-from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.notes.descriptions import held_notes
 from bdar_sm.graphics import inference as figures
 from bdar_sm.inference.profiler import Profiler
 from bdar_sm.tables.cells import number
@@ -54,7 +55,9 @@ class Profile(Displayed):
         The values at which the statistic turns significant.
     """
 
-    def __init__(self, fit: Fit, name: str, values: Any, alpha: float) -> None:
+    def __init__(
+        self, fit: Fit, name: str, values: ArrayLike | None, alpha: float
+    ) -> None:
         layout = fit.spec.layout
         i = layout.names.index(check_choice(name, "parameter", layout.names))
         if name in fit.fixed_params:
@@ -64,17 +67,15 @@ class Profile(Displayed):
                 else f"{name} has no profile. {held_notes(fit)[0]}"
             )
         profiler, which = Profiler(fit), np.array([i])
-        self.name, self._alpha, self._estimate = (
-            name,
-            check_alpha(alpha),
-            float(fit.params[i]),
-        )
+        self.name, self._alpha = name, check_alpha(alpha)
+        self._estimate = float(fit.params[i])
         lower, upper = profiler.intervals(which, alpha)[0]
         self.interval = float(lower), float(upper)
         if values is None:
             values = _grid(profiler, i, alpha)
         elif pd.api.types.is_list_like(values):
             check_int(len(values), "The number of values", limit="profile values")
+        # Check each value as a constraint, which also turns infinity into its stand-in.
         values = np.sort(np.atleast_1d(np.asarray(values, dtype=float)))
         known = fit.fixed_params
         values = np.array(
@@ -84,7 +85,8 @@ class Profile(Displayed):
         llf[failed & (llf < profiler.llf - 1e-4)] = np.nan
         statistic = 2 * np.maximum(profiler.llf - llf, 0)
         self._notes = [*robustness_notes([fit], "A profile"), *few_moves_notes(fit)]
-        self._notes += one_sided_notes(fit) * (i in layout.deltas)
+        if i in layout.deltas:
+            self._notes += one_sided_notes(fit)
         if fit.shrinkage:
             self._notes.append(
                 "The log-likelihood here includes the penalty of shrinkage."
@@ -107,7 +109,7 @@ class Profile(Displayed):
         -------
         Summary
         """
-        lower, upper = (number(z).replace("inf", "infinity") for z in self.interval)
+        lower, upper = (number(end).replace("inf", "infinity") for end in self.interval)
         note = (
             f"The {100 * (1 - self._alpha):g}% interval runs from {lower} to {upper}."
         )
@@ -130,10 +132,9 @@ class Profile(Displayed):
         -------
         Figure
         """
-        first = self.table.iloc[self.table["statistic"].argmin()]
-        cutoff = (
-            first["llf"] + (first["statistic"] - stats.chi2.isf(self._alpha, 1)) / 2
-        )
+        best = self.table.iloc[self.table["statistic"].argmin()]
+        critical_value = stats.chi2.isf(self._alpha, 1)
+        cutoff = best["llf"] + (best["statistic"] - critical_value) / 2
         return figures.profile(
             self.table["llf"],
             cutoff,
@@ -145,11 +146,12 @@ class Profile(Displayed):
 
 
 def _grid(profiler: Profiler, i: int, alpha: float) -> Array:
-    """Return values that reach somewhat beyond the interval."""
+    """Return 41 values of parameter i that span its interval at a tenth of alpha."""
     which = np.array([i, i])
     ends = profiler.intervals(which[:1], alpha / 10)[0]
     low, high = profiler.to_search_scale(which, ends.clip(*profiler.ranges()[i]))
-    if i in profiler.copulas:  # the last stretch to a limit is as good as flat
+    # Beyond 0.93 on its search scale a delta is huge, and its profile as good as flat.
+    if i in profiler.copulas:
         low, high = (
             max(low, min(-0.93, (high - 1) / 2)),
             min(high, max(0.93, (low + 1) / 2)),
@@ -157,6 +159,6 @@ def _grid(profiler: Profiler, i: int, alpha: float) -> Array:
     # An open end is cut off ten units beyond the estimate, or beyond the other end.
     finite = [end for end in (low, high) if np.isfinite(end)]
     anchor = finite[0] if finite and profiler.fit.infinite[i] else profiler.params[i]
-    reach = 10 * profiler.layout.units[i]
-    low, high = np.nan_to_num([low, high], posinf=anchor + reach, neginf=anchor - reach)
+    span = 10 * profiler.layout.units[i]
+    low, high = np.nan_to_num([low, high], posinf=anchor + span, neginf=anchor - span)
     return profiler.from_search_scale(np.full(41, i), np.linspace(low, high, 41))

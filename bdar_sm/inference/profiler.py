@@ -1,4 +1,15 @@
-"""The computation of profile likelihoods, and of the intervals that they give."""
+"""Profile likelihoods, and the intervals that they give.
+
+The profile of a parameter is the highest log-likelihood with that parameter held at a
+value. Its interval holds the values that the likelihood ratio test accepts. So each end
+solves
+
+    sqrt(2 * (maximum - profile(value))) = normal critical value.
+
+The left side is close to linear in the value. The search steps outwards until it
+brackets an end, and then uses the secant rule, with bisection as a safeguard. The ends
+of all parameters are searched for together, as one batch.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +22,7 @@ from bdar_sm.core.messages import warn
 from bdar_sm.estimation.optimize.search import MultiStart
 from bdar_sm.fitting.fit import Fit
 
+# Both limits only need to be far beyond any value of use: expit(-40) is 4e-18.
 # A coefficient has no limit if the data accept it this many of its units further out.
 _UNLIMITED = 300
 # A threshold this many logits from the centre is as good as infinite.
@@ -30,23 +42,23 @@ class Profiler:
         fit.spec.require_likelihood("A profile", "Use conf_int() or bootstrap().")
         fit.require_maximum("A profile likelihood")
         self.fit, self.layout, self.quick = fit, fit.spec.layout, quick
-        self.llf, self.copulas = (
-            fit.spec.loglike(fit.x) + fit.penalty,
-            self.layout.deltas,
-        )
-        # Where each profile leaves from. A threshold's stand-in is needlessly far out.
-        others = self.layout.slopes @ self.layout.reduce == 0
-        at_centre = self.layout.to_params(fit.x * others)
+        self.llf = fit.spec.loglike(fit.x) + fit.penalty
+        self.copulas = self.layout.deltas
+        # Each profile starts at the estimate. But an infinite threshold's stand-in
+        # is needlessly far out, so that profile starts where the logit saturates.
+        not_slopes = self.layout.slopes @ self.layout.reduce == 0
+        at_centre = self.layout.to_params(fit.x * not_slopes)
         excess = at_centre - at_centre.clip(-_SATURATED, _SATURATED)
         self.params = fit.params - excess * (self.layout.coefficients & fit.at_bound)
 
     def curve(
         self, which: Array, values: Array, starts: Array | None = None
     ) -> tuple[Array, Array, Array]:
-        """Maximise with each parameter held at its value, also from (s, n, k) starts.
+        """Solve n problems, each with the parameter `which` held at its value.
 
-        Return the maxima, where they are, and whether each search failed. A failed
-        search shows only that the maximum is at least as high as it got.
+        The search also leaves from any (s, n, k) `starts`. Return the maxima, their
+        coordinates, and whether each search failed. A failed search shows only that the
+        maximum is at least as high as it got.
         """
         fit = self.fit
         fixed = np.tile(fit.fixed, (len(which), 1))
@@ -58,9 +70,10 @@ class Profiler:
             np.tile(fit.x, (1, len(which), 1)) if starts is None else starts
         )
         llf = found.llf
-        if fit.shrinkage:  # unlike the user, a profile pays the penalty at a bound
-            own = MultiStart(fit.spec.likelihood, fit.spec.counts, fixed=fit.fixed)
-            llf = llf + own.penalty(found.x, 0 * which)
+        # A value that the user fixes at a bound has no penalty, but a profile's has.
+        if fit.shrinkage:
+            original = MultiStart(fit.spec.likelihood, fit.spec.counts, fixed=fit.fixed)
+            llf = llf + original.penalty(found.x, np.zeros_like(which))
         # The end of a range can make the data impossible, which a coefficient cannot.
         impossible = np.isneginf(llf) & ~self.layout.coefficients[which]
         if llf.max() > self.llf + 0.01:
@@ -85,15 +98,16 @@ class Profiler:
         search for the ends begins at any `guess` of them. Each parameter may have an
         `alpha` of its own.
         """
+        # There is one problem for each end: a parameter's `index`, and a `side`.
         target = np.broadcast_to(stats.norm.isf(alpha / 2), len(which)).repeat(2)
         index, side = np.repeat(which, 2), np.tile([-1.0, 1.0], len(which))
         centre = self.to_search_scale(index, self.params[index])
         limits = self.ranges()[which].ravel()
-        first, reach = self._distances(index, side, limits, target)
+        first, farthest = self._distances(index, side, limits, target)
         if guess is not None:
             ends = self.to_search_scale(index, guess.ravel())
             first = np.where(ends == centre, first, np.abs(ends - centre))
-        distance, open_end = self._search(index, side, first, reach, target)
+        distance, open_end = self._search(index, side, first, farthest, target)
         for i, copula in self.copulas.items():
             limits[index == i] = np.where(side[index == i] < 0, *copula.bounds)
         ends = self.from_search_scale(index, centre + side * distance)
@@ -105,82 +119,86 @@ class Profiler:
         """Return how far from the estimate to try first, and how far at most."""
         fit, params = self.fit, self.params[index]
         centre = self.to_search_scale(index, params)
-        reach = np.abs(self.to_search_scale(index, limits) - centre)
+        farthest = np.abs(self.to_search_scale(index, limits) - centre)
         errors = np.where(fit.undefined, 0, np.linalg.norm(fit.root, axis=1))
         wald = np.clip(params + side * errors[index], *self.ranges()[index].T)
-        spread = np.abs(self.to_search_scale(index, wald) - centre)
+        one_error = np.abs(self.to_search_scale(index, wald) - centre)
         coefficient, units = self.layout.coefficients[index], self.layout.units[index]
-        blind = np.where(
-            np.isfinite(reach), reach / 8, np.where(coefficient, units, 1 / 8)
+        without_error = np.where(
+            np.isfinite(farthest), farthest / 8, np.where(coefficient, units, 1 / 8)
         )
-        first = np.where(spread > 0, target * spread, blind)
+        first = np.where(one_error > 0, target * one_error, without_error)
         unlimited = np.where(
             coefficient,
             np.abs(params) + _UNLIMITED * self.layout.collinear_units[index],
             np.maximum(1e3 * first, 1e5),
         )
-        reach = np.where(np.isfinite(reach), reach, unlimited)
-        return first, np.where(coefficient & (fit.infinite[index] == side), 0, reach)
+        farthest = np.where(np.isfinite(farthest), farthest, unlimited)
+        return first, np.where(coefficient & (fit.infinite[index] == side), 0, farthest)
 
     def _search(
-        self, index: Array, side: Array, first: Array, reach: Array, target: Array
+        self, index: Array, side: Array, first: Array, farthest: Array, target: Array
     ) -> tuple[Array, Array]:
-        """Return each end's distance from the estimate, and flag those beyond reach."""
+        """Return each end's distance from the estimate, and flag those with no end."""
         centre, ranges = self.to_search_scale(index, self.params[index]), self.ranges()
-        # Distances from the estimate, and the root of the LR statistic less its target.
+        # `near` and `far` bracket each end's distance from the estimate. `below` and
+        # `above` are the root of the likelihood ratio there, less its target.
         near, far = np.zeros(len(index)), np.full(len(index), np.inf)
         below, above = -target, np.full(len(index), np.inf)
-        trial, x = np.minimum(first, reach), np.tile(self.fit.x, (len(index), 1))
-        # How the coefficients' coordinates last moved with the distance.
-        drift, linear = np.zeros_like(x), self.layout.linear
-        found, live = np.zeros(len(index), dtype=bool), np.flatnonzero(reach > 0)
-        for turn in range(100):
-            if not len(live):
+        trial, x = np.minimum(first, farthest), np.tile(self.fit.x, (len(index), 1))
+        # How the coefficients last changed with the distance, to extrapolate a start.
+        slope, linear = np.zeros_like(x), self.layout.linear
+        found, active = np.zeros(len(index), dtype=bool), np.flatnonzero(farthest > 0)
+        for iteration in range(100):
+            if not len(active):
                 break
             values = self.from_search_scale(index, centre + side * trial)
-            values = np.clip(values, *ranges[index].T)[live]
-            ahead = x + drift * (trial - near)[:, None]
-            starts = np.array([x, ahead] if linear.any() else [x])[:, live]
-            llf, ends, failed = self.curve(index[live], values, starts)
-            excess = np.sqrt(2 * np.maximum(self.llf - llf, 0)) - target[live]
+            values = np.clip(values, *ranges[index].T)[active]
+            extrapolated = x + slope * (trial - near)[:, None]
+            starts = np.array([x, extrapolated] if linear.any() else [x])[:, active]
+            llf, ends, failed = self.curve(index[active], values, starts)
+            excess = np.sqrt(2 * np.maximum(self.llf - llf, 0)) - target[active]
             inside = excess < 0
-            inner, outer = live[inside], live[~inside]
-            drift[inner] = (
+            inner, outer = active[inside], active[~inside]
+            slope[inner] = (
                 linear * (ends[inside] - x[inner]) / (trial - near)[inner, None]
             )
-            near[inner], below[inner], x[inner] = (
-                trial[inner],
-                excess[inside],
-                ends[inside],
-            )
+            near[inner], below[inner] = trial[inner], excess[inside]
+            x[inner] = ends[inside]
             far[outer], above[outer] = trial[outer], excess[~inside]
-            narrow = far[live] - near[live] < 1e-9 * trial[live]
-            found[live] = ((np.abs(excess) < 1e-4) & ~failed) | (
-                narrow & (below[live] > -0.05)
+            narrow = far[active] - near[active] < 1e-9 * trial[active]
+            found[active] = ((np.abs(excess) < 1e-4) & ~failed) | (
+                narrow & (below[active] > -0.05)
             )
-            # A profile has no jumps. If it seems to, the search beyond fell short.
+            # A profile has no jumps. If it seems to, the search at `far` missed its
+            # maximum, so forget that point.
             jump = (
                 (far - near < 1e-3 * near)
                 & (below < -0.05)
                 & (above > 0.05)
-                & (far < reach)
+                & (far < farthest)
             )
             jump &= self.layout.coefficients[index]
             far[jump], above[jump] = np.inf, np.inf
-            found[live] |= narrow & ~self.layout.coefficients[index[live]]
-            live = live[~found[live] & (near[live] < reach[live])]
-            trial[live] = _next_trial(
-                near[live], far[live], below[live], above[live], target[live], turn
+            found[active] |= narrow & ~self.layout.coefficients[index[active]]
+            active = active[~found[active] & (near[active] < farthest[active])]
+            trial[active] = _next_trial(
+                near[active],
+                far[active],
+                below[active],
+                above[active],
+                target[active],
+                iteration,
             )
-            trial = np.minimum(trial, reach)
-        if len(live):
-            names = dict.fromkeys(self.layout.names[i] for i in index[live])
+            trial = np.minimum(trial, farthest)
+        if len(active):
+            names = dict.fromkeys(self.layout.names[i] for i in index[active])
             warn(
                 f"The search for an end of the interval of {', '.join(names)} failed. "
                 "It is given as the end of the range, so the interval may be too wide.",
                 ConvergenceWarning,
             )
-        return trial, ~found | (near >= reach)
+        return trial, ~found | (near >= farthest)
 
     def to_search_scale(self, which: Array, values: Array) -> Array:
         """Return parameters on the scale that their profile is traced on."""
@@ -198,13 +216,15 @@ class Profiler:
 
 
 def _next_trial(
-    near: Array, far: Array, below: Array, above: Array, target: Array, turn: int
+    near: Array, far: Array, below: Array, above: Array, target: Array, iteration: int
 ) -> Array:
     """Step outwards until the end is bracketed; then interpolate, or else bisect."""
     outwards = near * np.clip(1.05 * target / np.maximum(below + target, 1e-3), 1.05, 4)
     bracket = np.where(np.isfinite(far), far - near, 0)
     share = below / (below - np.where(np.isfinite(above), above, -below))
     # Interpolation is no guide where the profile is flat, or falls off a cliff.
-    blind = (turn % 4 == 3) | ((turn > 1) & ((below < -0.9 * target) | (above > 10)))
-    share = np.where(blind, 0.5, share.clip(1e-3, 1 - 1e-3))
+    bisect = (iteration % 4 == 3) | (
+        (iteration > 1) & ((below < -0.9 * target) | (above > 10))
+    )
+    share = np.where(bisect, 0.5, share.clip(1e-3, 1 - 1e-3))
     return np.where(np.isfinite(far), near + share * bracket, outwards)

@@ -1,4 +1,9 @@
-"""Tests for serial correlation that a fit has left in its residuals."""
+"""Tests for serial correlation that a fit has left in its residuals.
+
+The default is a score test on the probability-scale residuals of Li and Shepherd
+(2012). The others are the portmanteau tests of Box and Pierce (1970) and of Ljung and
+Box (1978), on the randomised quantile residuals.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
 from bdar_sm.diagnostics import scoring
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.inference.calibration import fixed_noise, outcomes
+from bdar_sm.inference.calibration import fixed_noise, predictions
 
 _METHODS = ("score", "ljungbox", "boxpierce")
 
@@ -30,11 +35,15 @@ def test(fit: Fit, method: str | None, lags: int | None) -> pd.DataFrame:
             "periods apart. Ask for fewer."
         )
     tables = []
-    for scale, _, seen, p, y in outcomes(fit, "A test of serial correlation"):
+    for scale, _, seen, probabilities, outcomes in predictions(
+        fit, "A test of serial correlation"
+    ):
         if method == "score":
-            found = _score(p, y, seen, rows.depth, lags)
+            found = _score(probabilities, outcomes, seen, rows.depth, lags)
         else:
-            residuals = scoring.quantile_residuals(p, y, fixed_noise(fit, scale, seen))
+            residuals = scoring.quantile_residuals(
+                probabilities, outcomes, fixed_noise(fit, scale, seen)
+            )
             found = _portmanteau(residuals, seen, rows.depth, lags, method)
         tables.append(found)
     statistic, df = np.hstack(tables)
@@ -59,14 +68,23 @@ def _lagged(values: Array, seen: Array, depth: Array, lags: int) -> Array:
     return whole[(seen[:, None] - back).clip(0)] * (depth[seen, None] >= back)
 
 
-def _score(p: Array, y: Array, seen: Array, depth: Array, lags: int) -> Array:
+def _score(
+    probabilities: Array, outcomes: Array, seen: Array, depth: Array, lags: int
+) -> Array:
     """Test the probability-scale residuals, with the variances that the model gives.
 
-    Such a residual is P(below y) - P(above y). Its variance depends on the last state,
-    which would make the Ljung-Box test reject most true models of rare, lasting states.
+    Such a residual r_t is P(below the outcome) - P(above it). Let e_t hold the k
+    residuals before it, and v_t be its variance given the past. Then s = sum(r_t e_t)
+    has the variance V = sum(v_t e_t e_t'), and s' V^-1 s is chi-squared. The Ljung-Box
+    test takes v_t as constant, and so rejects most true models of rare, lasting states.
+
+    The (2, lags) result holds the statistic and its degrees of freedom for each k.
     """
-    possible = 2 * p.cumsum(axis=1) - p - 1
-    residuals, variances = possible[np.arange(len(y)), y], (p * possible**2).sum(axis=1)
+    possible = 2 * probabilities.cumsum(axis=1) - probabilities - 1
+    residuals, variances = (
+        possible[np.arange(len(outcomes)), outcomes],
+        (probabilities * possible**2).sum(axis=1),
+    )
     earlier = _lagged(residuals, seen, depth, lags)
     sums, cov = residuals @ earlier, (earlier.T * variances) @ earlier
     found = []

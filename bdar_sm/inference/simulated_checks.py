@@ -1,10 +1,14 @@
-"""Statistics of the data, set beside their distribution in samples from the fit."""
+"""Checks that set statistics of the data beside those of samples from the fit.
+
+The band of each statistic is a pair of its quantiles among the simulated samples (Tsay,
+1992). The samples are not refitted, so the bands are somewhat too wide for whatever the
+fit has matched.
+"""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +17,7 @@ from bdar_sm.core import parallel
 from bdar_sm.core.arguments import check_alpha, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
+from bdar_sm.data.types import RandomSource
 from bdar_sm.diagnostics import dependence as measures
 from bdar_sm.diagnostics import patterns
 from bdar_sm.fitting.fit import Fit
@@ -24,7 +29,7 @@ def dependence(
     chosen: Sequence[int],
     repetitions: int,
     alpha: float,
-    rng: Any,
+    rng: RandomSource,
 ) -> pd.DataFrame:
     """Compare the chosen series' kappas, and their cross-correlations, by lag."""
     fit.spec.require_data()
@@ -34,11 +39,11 @@ def dependence(
     nlags = measures.check_lags(nlags, sample.rows, 1)
     labels = [(f"kappa[{names[i]}]", lag + 1) for i in chosen for lag in range(nlags)]
     pairs = list(itertools.combinations(chosen, 2))
-    labels += [
-        ("cross-correlation" + f"[{names[i]}:{names[j]}]" * (len(pairs) > 1), lag)
-        for i, j in pairs
-        for lag in range(-nlags, nlags + 1)
-    ]
+    for i, j in pairs:
+        measure = "cross-correlation"
+        if len(pairs) > 1:
+            measure += f"[{names[i]}:{names[j]}]"
+        labels += [(measure, lag) for lag in range(-nlags, nlags + 1)]
 
     def statistic(codes: Array) -> Array:
         series, rows = np.moveaxis(codes, 2, 0), fit.spec.continued.rows
@@ -54,18 +59,14 @@ def dependence(
 
 
 def run_lengths(
-    fit: Fit, longest: int, repetitions: int, alpha: float, rng: Any
+    fit: Fit, longest: int, repetitions: int, alpha: float, rng: RandomSource
 ) -> pd.DataFrame:
     """Compare the number of runs of each length."""
     sample, longest = fit.spec.sample, check_int(longest, "longest")
 
     def statistic(codes: Array) -> Array:
-        return np.hstack(
-            [
-                patterns.run_counts(side, fit.spec.continued.rows, longest)
-                for side in np.moveaxis(codes, 2, 0)
-            ]
-        )
+        series, rows = np.moveaxis(codes, 2, 0), fit.spec.continued.rows
+        return np.hstack([patterns.run_counts(one, rows, longest) for one in series])
 
     index = pd.MultiIndex.from_product(
         [sample.names, range(1, longest + 1)], names=["series", "length"]
@@ -79,27 +80,18 @@ def _against_fit(
     index: pd.Index,
     repetitions: int,
     alpha: float,
-    rng: Any,
+    rng: RandomSource,
 ) -> pd.DataFrame:
-    """Set a statistic of (b, rows, series) codes beside its law under the fit."""
+    """Set a statistic of (b, rows, series) codes beside its simulated distribution."""
     sampler, tail = fit.sampler(), check_alpha(alpha) / 2
     repetitions = check_int(repetitions, "repetitions")
     check_memory(
         32.0 * repetitions * len(index), "The simulation", "Ask for fewer repetitions."
     )
-    chunks = parallel.split(
-        repetitions,
-        max(500_000 // len(sampler.rows), 1),
-        np.random.default_rng(rng),
-    )
-    draws = pd.DataFrame(
-        np.vstack(
-            [
-                statistic(sampler.draw(n, np.random.default_rng(seed)))
-                for n, seed in chunks
-            ]
-        )
-    )
+    batch_size = max(500_000 // len(sampler.rows), 1)
+    batches = parallel.split(repetitions, batch_size, np.random.default_rng(rng))
+    samples = (sampler.draw(n, np.random.default_rng(seed)) for n, seed in batches)
+    draws = pd.DataFrame(np.vstack(list(map(statistic, samples))))
     columns = {
         "sample": statistic(fit.spec.continued.codes[None])[0],
         "model": draws.mean(),

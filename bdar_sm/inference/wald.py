@@ -1,9 +1,13 @@
-"""Standard errors and Wald statistics that respect bounds and fixed parameters."""
+"""Wald tests and intervals that respect bounds and fixed parameters.
+
+An estimate at a bound is not normal, and a fixed one has no error. So a linear
+combination that involves either has no Wald statistic, and gets NaN or a refusal.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,10 +18,15 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import named, warn
 from bdar_sm.core.notes import advised
-from bdar_sm.fitting.caveats import unpenalised_local, warn_if_few_moves
+from bdar_sm.data.types import TableLike
+from bdar_sm.fitting.covariance import pseudo_scores, whitened_scores
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.fitting.sandwich import pseudo_scores, whitened_scores
+from bdar_sm.fitting.notes.caveats import unpenalised_local, warn_if_few_moves
 from bdar_sm.inference import beside_bound
+
+#: Linear restrictions on the parameters, as statsmodels takes them: text such as
+#: "phi[a] = phi[b]", a matrix of weights, or a pair of a matrix and its target values.
+Restrictions: TypeAlias = str | TableLike
 
 
 @dataclass(frozen=True)
@@ -30,7 +39,8 @@ class Wald:
     @property
     def df(self) -> int:
         """The degrees of freedom of t and F tests: any clusters, less one."""
-        return int(self.fit.settings.get("clusters", self.fit.df_resid + 1)) - 1
+        clusters = self.fit.covariance.clusters
+        return int(self.fit.df_resid if clusters is None else clusters - 1)
 
     @property
     def _distribution(self) -> Any:
@@ -82,7 +92,7 @@ class Wald:
         beside_bound.intervals(self.fit, self.critical_value(0.05))
         beside_bound.signed_roots(self.fit)
 
-    def covariance(self, left: Any, right: Any) -> Array:
+    def covariance(self, left: Restrictions, right: Restrictions) -> Array:
         """Return the covariance of two sets of linear combinations of the estimates.
 
         It is NaN for a combination that involves a parameter with no standard error,
@@ -94,17 +104,17 @@ class Wald:
             spread = side @ root
             # The second test finds what a kink holds, such as a difference of two phis.
             size = np.linalg.norm(np.abs(side) @ np.abs(root), axis=-1)
-            void = side[..., self.fit.undefined].any(axis=-1) | (
+            undefined = side[..., self.fit.undefined].any(axis=-1) | (
                 np.linalg.norm(spread, axis=-1) <= 1e-10 * size
             )
-            sides.append(np.where(void[..., None], np.nan, spread))
+            sides.append(np.where(undefined[..., None], np.nan, spread))
         return sides[0] @ sides[1].T
 
     def errors(self, matrix: Array) -> Array:
         """Return the standard errors of linear combinations of the estimates."""
         return np.sqrt(np.diag(self.covariance(matrix, matrix)))
 
-    def in_order(self, weights: Any) -> Any:
+    def in_order(self, weights: Restrictions) -> Restrictions:
         """Put weights that are labelled by parameter in order; any left out are 0."""
         if not isinstance(weights, pd.Series | pd.DataFrame):
             return weights
@@ -118,7 +128,7 @@ class Wald:
             )
         return weights.reindex(names, axis=weights.ndim - 1, fill_value=0).to_numpy()
 
-    def restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
+    def restrictions(self, r_matrix: Restrictions) -> tuple[Array, Array]:
         """Read restrictions with patsy, which copes with brackets in names."""
         names = self.fit.spec.layout.names
         if isinstance(r_matrix, tuple) and len(r_matrix) == 2:
@@ -135,9 +145,7 @@ class Wald:
     def require_testable(self, matrix: Array) -> None:
         """Refuse restrictions that have no joint Wald test."""
         if np.isnan(self.covariance(matrix, matrix)).any():
-            remedy = "lr_test with fit_constrained, or conf_int(method='profile')"
-            if self.fit.spec.likelihood.staged:
-                remedy = "lr_test with fit_constrained and method='bootstrap'"
+            remedy = self.fit.spec.estimator.wording.boundary_tests
             if self.fit.clustered:
                 remedy = "the intervals of bootstrap(), which allow for the clustering"
             raise ValueError(
@@ -145,9 +153,8 @@ class Wald:
                 "has no standard error for a reason that the summary gives. So it has "
                 f"no Wald test. Use {remedy}."
             )
-        if (
-            rank := np.linalg.matrix_rank(matrix * self.fit.spec.layout.units)
-        ) > self.df:
+        rank = np.linalg.matrix_rank(matrix * self.fit.spec.layout.units)
+        if rank > self.df:
             raise ValueError(
                 f"A test of {rank} restrictions needs more than that many clusters. "
                 "Test fewer at once, or use lr_test."
@@ -165,18 +172,18 @@ class Wald:
         """Warn of few moves, under the options with which intervals then fail."""
         if unpenalised_local(self.fit):
             warn_if_few_moves(self.fit)
-        elif any(margin.lagged_series for margin in self.fit.spec.likelihood.margins):
+        elif self.fit.spec.likelihood.feedback:
             self.warn_if_oversized(np.eye(len(self.fit.params)))
 
     def warn_if_oversized(self, matrix: Array) -> None:
-        """Warn of few moves, if some restriction tests a slope or a two-stage fit."""
+        """Warn of few moves, if a restriction involves a parameter that needs many."""
         tested, spec = matrix[np.isfinite(self.errors(matrix))], self.fit.spec
-        if tested[:, spec.layout.slopes | spec.likelihood.staged].any():
+        if tested[:, spec.estimator.needs_many_moves].any():
             warn_if_few_moves(self.fit)
 
     def warn_if_crowded(self, matrix: Array) -> None:
-        """Warn of a joint test of more restrictions than a two-stage sandwich bears."""
-        if self.fit.spec.likelihood.staged and len(matrix) > max(self.df / 20, 2):
+        """Warn of a joint test of more restrictions than the covariance supports."""
+        if len(matrix) > self.fit.spec.estimator.max_restrictions(self.df):
             warn(
                 f"With {len(matrix)} restrictions and {self.df} degrees of freedom for "
                 "the sandwich, this test rejects too often. Use lr_test with "
@@ -185,6 +192,7 @@ class Wald:
             )
 
     def _scores(self) -> Array:
+        """Return the whitened scores of all rows and pseudo-observations."""
         self.fit.spec.require_likelihood("This covariance", "Use cov_params() or bse.")
         if self.fit.from_other_data:
             raise ValueError(
@@ -197,14 +205,14 @@ class Wald:
         """Return the inverse of the outer product of the scores."""
         scores, root = self._scores(), self.fit.root
         values, vectors = np.linalg.eigh(scores.T @ scores)
-        moves, informed = root @ vectors, values > 1e-12
-        inverse = moves[:, informed] / np.sqrt(values[informed])
+        axes, informed = root @ vectors, values > 1e-12
+        inverse = axes[:, informed] / np.sqrt(values[informed])
         # Where the scores vanish in some direction, they give no variance at all.
-        blind = np.linalg.norm(moves[:, ~informed], axis=1)
-        inverse[blind > 1e-6 * np.linalg.norm(root, axis=1)] = np.nan
+        uninformed = np.linalg.norm(axes[:, ~informed], axis=1)
+        inverse[uninformed > 1e-6 * np.linalg.norm(root, axis=1)] = np.nan
         return self.fit.masked(inverse @ inverse.T)
 
     def sandwich_covariance(self) -> Array:
         """Return the sandwich of the Hessian and that outer product."""
-        shifts = self._scores() @ self.fit.root.T
-        return self.fit.masked(shifts.T @ shifts)
+        influence = self._scores() @ self.fit.root.T
+        return self.fit.masked(influence.T @ influence)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.estimation.optimize.search import MultiStart
+from bdar_sm.data.types import Parameters, State
 from bdar_sm.fitting.parameters import coordinates
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.forecasting.prediction import in_sample
@@ -44,7 +45,7 @@ class SpecifiedModel(GenericLikelihoodModel):
         SpecifiedModel.__init__(model, spec)
         return model
 
-    def _coordinates(self, params: Any) -> Array:
+    def _coordinates(self, params: Parameters) -> Array:
         return coordinates(self._spec.layout, params)
 
     def __repr__(self) -> str:
@@ -57,7 +58,7 @@ class SpecifiedModel(GenericLikelihoodModel):
         return list(self._spec.layout.names)
 
     @property
-    def states(self) -> dict[Any, list[Any]]:
+    def states(self) -> dict[Hashable, list[State]]:
         """The states of each series in order; none for counts."""
         return {scale.name: list(scale.labels) for scale in self._spec.data.scales}
 
@@ -65,12 +66,9 @@ class SpecifiedModel(GenericLikelihoodModel):
     def start_params(self) -> Array:
         """Moment estimates, from which the search starts."""
         spec = self._spec
-        if spec.likelihood.staged:
-            return spec.layout.to_params(spec.likelihood.start(spec.counts)[0])
-        search = MultiStart(spec.likelihood, spec.counts, fixed=spec.likelihood.hold())
-        return spec.layout.to_params(search.start[0])
+        return spec.layout.to_params(spec.estimator.start(spec.counts))
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: Parameters) -> float:
         """Return the log-likelihood, conditional on the first rows.
 
         Parameters
@@ -85,7 +83,7 @@ class SpecifiedModel(GenericLikelihoodModel):
         self._spec.require_likelihood("loglike")
         return self._spec.loglike(self._coordinates(params))
 
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: Parameters) -> Array:
         """Return the log probability of each observation given its past.
 
         Parameters
@@ -98,11 +96,11 @@ class SpecifiedModel(GenericLikelihoodModel):
         """
         return self._spec.by_row(self._coordinates(params))[self._spec.observed]
 
-    def nloglikeobs(self, params: Any) -> Array:
+    def nloglikeobs(self, params: Parameters) -> Array:
         """Return the negative of `loglikeobs`."""
         return -self.loglikeobs(params)
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: Parameters) -> Array:
         """Return the analytic gradient of the log-likelihood.
 
         Parameters
@@ -115,7 +113,7 @@ class SpecifiedModel(GenericLikelihoodModel):
         """
         return self._spec.derivatives(self._coordinates(params))[0]
 
-    def score_obs(self, params: Any) -> Array:
+    def score_obs(self, params: Parameters) -> Array:
         """Return the analytic gradient of `loglikeobs`.
 
         Parameters
@@ -129,7 +127,7 @@ class SpecifiedModel(GenericLikelihoodModel):
         scores = self._spec.by_row(self._coordinates(params), scores=True)
         return scores[self._spec.observed] @ self._spec.layout.expand
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: Parameters) -> Array:
         """Return the analytic Hessian of the log-likelihood.
 
         Parameters
@@ -142,11 +140,11 @@ class SpecifiedModel(GenericLikelihoodModel):
         """
         return self._spec.derivatives(self._coordinates(params))[1]
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: Parameters) -> Array:
         """Return the observed information: the negative of `hessian`."""
         return -self.hessian(params)
 
-    def predict(self, params: Any) -> pd.DataFrame:
+    def predict(self, params: Parameters) -> pd.DataFrame:
         """Return each period's state probabilities, given the periods before.
 
         Parameters
@@ -168,11 +166,11 @@ class SpecifiedModel(GenericLikelihoodModel):
         """Not offered: the Hessian has no such factors. Use `hessian`."""
         not_offered("hessian_factor", "hessian()")
 
-    def expandparams(self, params: Any) -> NoReturn:
+    def expandparams(self, params: Parameters) -> NoReturn:
         """Not offered: use `fit_constrained`, whose results list all parameters."""
         not_offered("expandparams", "fit_constrained(), whose params has them all")
 
-    def reduceparams(self, params: Any) -> NoReturn:
+    def reduceparams(self, params: Parameters) -> NoReturn:
         """Not offered: use `fit_constrained`, whose results list all parameters."""
         not_offered("reduceparams", "fit_constrained(), whose params has them all")
 

@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 from bdar_sm.core.arguments import refuse_keywords
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
+from bdar_sm.data.types import (
+    Frequency,
+    MissingValues,
+    NameOrColumn,
+    PerSeries,
+    RandomSource,
+    SeriesKey,
+    State,
+    States,
+    TableLike,
+)
 from bdar_sm.distributions.copulas.copula import Copula
 from bdar_sm.distributions.registry import list_choices
 from bdar_sm.fitting.options import PairOptions, check_shrinkage
@@ -34,12 +44,12 @@ class BDAR1Results(DiscreteResults):
 
     def test_causality(
         self,
-        caused: Any,
-        causing: Any = None,
+        caused: SeriesKey,
+        causing: SeriesKey | list[SeriesKey] | None = None,
         *,
         method: str | None = None,
         repetitions: int = 999,
-        rng: Any = None,
+        rng: RandomSource = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> HypothesisTest:
@@ -127,8 +137,8 @@ class BDARModel(DiscreteModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: TableLike,
+        exog: TableLike | None = None,
         *,
         order: int = 1,
         hold_back: int | None = None,
@@ -136,17 +146,17 @@ class BDARModel(DiscreteModel):
         copula: str | Copula = "frank",
         mechanism_copula: str | Copula | None = None,
         equal_phi: bool = False,
-        states: Any = None,
-        margins: str | Sequence[str] | Mapping[Any, str] = "categorical",
-        exog_persistence: Any = None,
+        states: PerSeries[States] | None = None,
+        margins: PerSeries[str] = "categorical",
+        exog_persistence: TableLike | None = None,
         feedback: bool = False,
-        local: bool | Sequence[bool] | Mapping[Any, bool] = False,
-        absorbing: Any = None,
+        local: PerSeries[bool] = False,
+        absorbing: PerSeries[State | States] | None = None,
         shrinkage: float = 0.0,
-        groups: Any = None,
-        time: Any = None,
-        freq: Any = None,
-        na_values: Any = None,
+        groups: NameOrColumn | None = None,
+        time: NameOrColumn | None = None,
+        freq: Frequency | None = None,
+        na_values: MissingValues | None = None,
         missing: str = "none",
     ) -> None:
         keys = {"groups": groups, "time": time, "freq": freq}
@@ -285,24 +295,24 @@ class BDAR1Model(BDARModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: TableLike,
+        exog: TableLike | None = None,
         *,
         variant: int = 5,
         copula: str | Copula = "frank",
         mechanism_copula: str | Copula | None = None,
         equal_phi: bool = False,
-        states: Any = None,
-        margins: str | Sequence[str] | Mapping[Any, str] = "categorical",
-        exog_persistence: Any = None,
+        states: PerSeries[States] | None = None,
+        margins: PerSeries[str] = "categorical",
+        exog_persistence: TableLike | None = None,
         feedback: bool = False,
-        local: bool | Sequence[bool] | Mapping[Any, bool] = False,
-        absorbing: Any = None,
+        local: PerSeries[bool] = False,
+        absorbing: PerSeries[State | States] | None = None,
         shrinkage: float = 0.0,
-        groups: Any = None,
-        time: Any = None,
-        freq: Any = None,
-        na_values: Any = None,
+        groups: NameOrColumn | None = None,
+        time: NameOrColumn | None = None,
+        freq: Frequency | None = None,
+        na_values: MissingValues | None = None,
         missing: str = "none",
         **others: Any,
     ) -> None:

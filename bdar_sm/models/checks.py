@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,14 +10,15 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_int, refuse_keywords
 from bdar_sm.data.states.events import read_series_names
+from bdar_sm.data.types import RandomSource, SeriesKey
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.graphics import checks as figures
 from bdar_sm.inference import (
     calibration,
     goodness_of_fit,
     serial_correlation,
     simulated_checks,
 )
-from bdar_sm.inference.check_plot import plot_checks
 from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.models.unsupported import take_alias
 
@@ -29,22 +31,21 @@ class Checks:
 
     _fit: Fit
 
-    def _chosen(self, series: Any) -> list[int]:
+    def _chosen(self, series: SeriesKey | list[SeriesKey] | None) -> list[int]:
+        """Return the places of the series that a user names; by default, of all."""
         scales = self._fit.spec.data.scales
-        return (
-            list(range(len(scales)))
-            if series is None
-            else read_series_names(series, scales)
-        )
+        if series is None:
+            return list(range(len(scales)))
+        return read_series_names(series, scales)
 
     def dependence(
         self,
         nlags: int = 10,
         *,
-        series: Any = None,
+        series: SeriesKey | list[SeriesKey] | None = None,
         repetitions: int = 499,
         alpha: float = 0.05,
-        rng: Any = None,
+        rng: RandomSource = None,
     ) -> pd.DataFrame:
         """Compare the sample's dependence with that of samples from the fit.
 
@@ -78,7 +79,7 @@ class Checks:
         *,
         repetitions: int = 499,
         alpha: float = 0.05,
-        rng: Any = None,
+        rng: RandomSource = None,
     ) -> pd.DataFrame:
         """Compare the runs of each length with those in samples from the fit.
 
@@ -121,7 +122,7 @@ class Checks:
         """
         return calibration.marginal_calibration(self._fit)
 
-    def quantile_residuals(self, rng: Any = None) -> pd.DataFrame:
+    def quantile_residuals(self, rng: RandomSource = None) -> pd.DataFrame:
         """Return randomised quantile residuals, standard normal if the model is right.
 
         Parameters
@@ -187,7 +188,7 @@ class Checks:
         self,
         repetitions: int = 999,
         *,
-        rng: Any = None,
+        rng: RandomSource = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> HypothesisTest:
@@ -216,9 +217,9 @@ class Checks:
         self,
         nlags: int = 10,
         *,
-        series: Any = None,
+        series: SeriesKey | list[SeriesKey] | None = None,
         repetitions: int = 499,
-        rng: Any = 0,
+        rng: RandomSource = 0,
         fig: Figure | None = None,
         figsize: tuple[float, float] | None = None,
         **aliases: Any,
@@ -255,9 +256,30 @@ class Checks:
             aliases["variable"] = names[aliases["variable"]]
         series = take_alias(aliases, "variable", "series", series)
         refuse_keywords("plot_diagnostics", aliases, {})
-        chosen = self._chosen(series)[: 2 if series is None else None]
+        chosen = self._chosen(None)[:2] if series is None else self._chosen(series)
         nlags = 10 if nlags is None else nlags
-        figure = plot_checks(self._fit, nlags, chosen, repetitions, rng, fig)
+        tables = _diagnostic_tables(self._fit, nlags, chosen, repetitions, rng)
+        figure = figures.diagnostics([names[i] for i in chosen], tables, fig)
         if figsize is not None:
             figure.set_size_inches(figsize)
         return figure
+
+
+def _diagnostic_tables(
+    fit: Fit, nlags: int, chosen: Sequence[int], repetitions: int, rng: RandomSource
+) -> dict[str, pd.DataFrame]:
+    """Run the checks that the series' scales allow, for the figure of some series."""
+    if len(chosen) > 2:
+        raise ValueError("The figure has room for two series. Name them in series=.")
+    generator, sample = np.random.default_rng(rng), fit.spec.sample
+    bands = repetitions, 0.05, generator
+    tables = {
+        "calibration": calibration.marginal_calibration(fit),
+        "runs": simulated_checks.run_lengths(fit, 10, *bands),
+    }
+    if all(scale.ordered for scale in sample.scales):
+        nlags = min(check_int(nlags, "nlags"), sample.rows.lengths.max() - 1)
+        tables["dependence"] = simulated_checks.dependence(fit, nlags, chosen, *bands)
+        tables["pit"] = calibration.pit(fit, 10)
+        tables["residuals"] = calibration.quantile_residuals(fit, generator)
+    return tables

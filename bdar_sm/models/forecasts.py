@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arguments import refuse_keywords
+from bdar_sm.data.types import EventLike, RandomSource, TableLike, TimeLike
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.forecasting import from_fit, passage, prediction, simulation
 from bdar_sm.forecasting.forecast import Forecast
@@ -26,11 +27,11 @@ class Forecasts:
 
     def predict(
         self,
-        start: Any = None,
-        end: Any = None,
-        dynamic: Any = False,
+        start: TimeLike | None = None,
+        end: TimeLike | None = None,
+        dynamic: bool | TimeLike = False,
         *,
-        exog: Any = None,
+        exog: TableLike | None = None,
     ) -> pd.DataFrame:
         """Return state probabilities: one step ahead in the sample, and on beyond it.
 
@@ -57,7 +58,7 @@ class Forecasts:
         return prediction.predict(self._fit, start, end, dynamic, exog)
 
     def get_forecast(
-        self, steps: Any = 1, *, method: str | None = None, **options: Any
+        self, steps: int | TimeLike = 1, *, method: str | None = None, **options: Any
     ) -> Forecast:
         """Return a `forecast` that is exact by default, as those of statsmodels are.
 
@@ -77,12 +78,12 @@ class Forecasts:
 
     def forecast(
         self,
-        steps: Any = 1,
+        steps: int | TimeLike = 1,
         *,
         method: str = "simulation",
         repetitions: int = from_fit.PATHS,
-        exog: Any = None,
-        rng: Any = None,
+        exog: TableLike | None = None,
+        rng: RandomSource = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> Forecast:
@@ -123,15 +124,15 @@ class Forecasts:
 
     def first_passage(
         self,
-        event: Any,
-        steps: Any,
+        event: EventLike,
+        steps: int | TimeLike,
         *,
         how: str = "any",
-        exog: Any = None,
+        exog: TableLike | None = None,
         alpha: float | None = None,
         repetitions: int = passage.REPETITIONS,
         paths: int = 20_000,
-        rng: Any = None,
+        rng: RandomSource = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> pd.DataFrame:
@@ -185,9 +186,9 @@ class Forecasts:
     def simulate(
         self,
         nobs: int | None = None,
-        rng: Any = None,
+        rng: RandomSource = None,
         *,
-        exog: Any = None,
+        exog: TableLike | None = None,
         repetitions: int | None = None,
         anchor: str | None = None,
         **aliases: Any,

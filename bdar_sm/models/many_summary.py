@@ -9,6 +9,7 @@ import numpy as np
 
 from bdar_sm.core.notes import advised
 from bdar_sm.estimation.composite.many import ManyLikelihood
+from bdar_sm.inference.notes import summary_notes
 from bdar_sm.inference.wald import Wald
 from bdar_sm.kernels.many import ManyKernel
 from bdar_sm.models import summary
@@ -16,6 +17,7 @@ from bdar_sm.tables.cells import Placeholder, number
 from bdar_sm.tables.report import Report
 from bdar_sm.tables.table import Table
 
+# The slopes get a table if there are at most this many covariates, which fit a page.
 _MOST_SLOPES = 4
 _ERROR = "std err"
 
@@ -37,7 +39,7 @@ def short_report(wald: Wald, yname: str, title: str, alpha: float) -> Report:
         if matrix.separable:
             means = (valid.sum(axis=1) - 1) / (len(likelihood.moving) - 1)
             means[likelihood.constant] = np.nan
-            columns[matrix.subject] = [number(z, 2) for z in means]
+            columns[matrix.subject] = [number(mean, 2) for mean in means]
             meaning = "mean correlations with the other series"
         elif matrix.size > 1:
             loadings = [f"loading_{matrix.subject}[{name}]" for name in names]
@@ -57,12 +59,13 @@ def short_report(wald: Wald, yname: str, title: str, alpha: float) -> Report:
         tables.append(_table(names, slopes))
     if shared := [matrix for matrix in likelihood.matrices if matrix.size == 1]:
         tables.append(summary.parameters(wald, layout.names, alpha, shared))
+    fact = "Standard errors are in parentheses."
+    if meaning:
+        fact += f" The columns innovation and mechanism hold {meaning}."
     note = advised(
-        "Standard errors are in parentheses."
-        + f" The columns innovation and mechanism hold {meaning}." * bool(meaning),
-        f"summary(full=True) lists all {len(layout.names):,} parameters.",
+        fact, f"summary(full=True) lists all {len(layout.names):,} parameters."
     )
-    notes = summary.notes(wald, alpha)
+    notes = summary_notes(wald, alpha)
     tables.insert(0, summary.header(fit, yname))
     return Report(title, tables, [note, *notes], summary.WALD_STARS)
 
@@ -86,6 +89,7 @@ def _columns(
 
 
 def _table(names: Sequence[str], columns: Mapping[str, Sequence[str]]) -> Table:
+    """Return a table with a row for each series, without its empty columns."""
     used = {
         key: cells
         for key, cells in columns.items()

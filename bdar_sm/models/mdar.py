@@ -11,10 +11,18 @@ import pandas as pd
 from bdar_sm.core.arguments import check_alpha, check_bool, refuse_keywords
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
+from bdar_sm.data.types import (
+    Frequency,
+    MissingValues,
+    NameOrColumn,
+    PerSeries,
+    State,
+    States,
+    TableLike,
+)
 from bdar_sm.distributions.registry import list_choices
 from bdar_sm.estimation.composite.many import ManyLikelihood
-from bdar_sm.fitting.many_options import ManyOptions
-from bdar_sm.fitting.options import check_shrinkage
+from bdar_sm.fitting.options import ManyOptions, check_shrinkage
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.graphics.correlations import heat_maps
 from bdar_sm.kernels.many import ManyKernel
@@ -121,10 +129,9 @@ class MDARResults(DiscreteResults):
         fit, likelihood = self._fit, cast(ManyLikelihood, self._fit.spec.likelihood)
         unknown, matrices = likelihood.unknown(np.isnan(fit.estimates) | fit.held), {}
         for i, part in enumerate(likelihood.matrices):
-            repaired = (
-                part.least_eigenvalue(fit.x[fit.spec.layout.coordinates[part]]) < 0
-            )
-            title = f"{part.subject.title()}s" + " (nearest valid matrix)" * repaired
+            title = f"{part.subject.title()}s"
+            if part.least_eigenvalue(fit.x[fit.spec.layout.coordinates[part]]) < 0:
+                title += " (nearest valid matrix)"
             matrices[title] = self._matrix(i).mask(unknown[i])
         return heat_maps(matrices, fig)
 
@@ -186,21 +193,21 @@ class MDARModel(DiscreteModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: TableLike,
+        exog: TableLike | None = None,
         *,
         variant: int = 5,
         structure: str = "factor",
-        states: Any = None,
-        margins: str | Sequence[str] | Mapping[Any, str] = "categorical",
-        exog_persistence: Any = None,
-        local: bool | Sequence[bool] | Mapping[Any, bool] = False,
-        absorbing: Any = None,
+        states: PerSeries[States] | None = None,
+        margins: PerSeries[str] = "categorical",
+        exog_persistence: TableLike | None = None,
+        local: PerSeries[bool] = False,
+        absorbing: PerSeries[State | States] | None = None,
         shrinkage: float = 0.0,
-        groups: Any = None,
-        time: Any = None,
-        freq: Any = None,
-        na_values: Any = None,
+        groups: NameOrColumn | None = None,
+        time: NameOrColumn | None = None,
+        freq: Frequency | None = None,
+        na_values: MissingValues | None = None,
         missing: str = "none",
         **refused: Any,
     ) -> None:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
+
+from patsy import EvalEnvironment
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.unknown_keywords import keywords_of, passing_on
 from bdar_sm.data.formula import reading
+from bdar_sm.data.types import ColumnLike, Parameters, TableLike
 from bdar_sm.estimation.optimize.search import MAXITER
-from bdar_sm.fitting.caveats import warn_about
 from bdar_sm.fitting.estimate import estimate
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.notes.caveats import warn_about
 from bdar_sm.models.base import SpecifiedModel
 from bdar_sm.models.results import DiscreteResults, DiscreteResultsWrapper
 
@@ -26,12 +29,12 @@ class DiscreteModel(SpecifiedModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: TableLike,
         persistence_formula: str | None = None,
         *,
-        subset: Any = None,
-        drop_cols: Any = None,
-        eval_env: Any = None,
+        subset: ColumnLike | None = None,
+        drop_cols: str | Sequence[str] | None = None,
+        eval_env: int | Mapping[str, Any] | EvalEnvironment | None = None,
         **options: Any,
     ) -> Self:
         """Build the model from a patsy formula.
@@ -78,12 +81,12 @@ class DiscreteModel(SpecifiedModel):
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Parameters | None = None,
         method: str | None = None,
         maxiter: int = MAXITER,
         full_output: bool = True,
         disp: bool = False,
-        callback: Callable[[Array], Any] | None = None,
+        callback: Callable[[Array], object] | None = None,
         *,
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
@@ -148,7 +151,7 @@ class DiscreteModel(SpecifiedModel):
     def fit_constrained(
         self,
         constraints: Mapping[str, float],
-        start_params: Any = None,
+        start_params: Parameters | None = None,
         *args: Any,
         **fit_kwds: Any,
     ) -> DiscreteResultsWrapper:

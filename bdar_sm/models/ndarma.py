@@ -10,6 +10,15 @@ from bdar_sm.core.arguments import check_bool, check_int, refuse_keywords
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
 from bdar_sm.data.states.events import read_absorbing, read_local
+from bdar_sm.data.types import (
+    Frequency,
+    MissingValues,
+    NameOrColumn,
+    PerSeries,
+    State,
+    States,
+    TableLike,
+)
 from bdar_sm.distributions.registry import get_margin, list_choices
 from bdar_sm.fitting.options import SingleOptions, check_order, check_shrinkage
 from bdar_sm.fitting.specification import Specification
@@ -93,19 +102,19 @@ class NDARMAModel(DiscreteModel):
 
     def __init__(
         self,
-        endog: Any,
+        endog: TableLike,
         order: tuple[int, int] = (1, 1),
         *,
-        states: Any = None,
+        states: PerSeries[States] | None = None,
         margins: str = "categorical",
         local: bool = False,
-        absorbing: Any = None,
+        absorbing: PerSeries[State | States] | None = None,
         shrinkage: float = 0.0,
         hold_back: int | None = None,
-        groups: Any = None,
-        time: Any = None,
-        freq: Any = None,
-        na_values: Any = None,
+        groups: NameOrColumn | None = None,
+        time: NameOrColumn | None = None,
+        freq: Frequency | None = None,
+        na_values: MissingValues | None = None,
         missing: str = "none",
         **others: Any,
     ) -> None:
@@ -130,7 +139,7 @@ class NDARMAModel(DiscreteModel):
 
     def _specify(
         self,
-        endog: Any,
+        endog: TableLike,
         order: tuple[int, int],
         *,
         margins: str,
@@ -213,22 +222,22 @@ class DARModel(NDARMAModel):
 
     def __init__(
         self,
-        endog: Any,
+        endog: TableLike,
         order: int = 1,
         *,
-        exog: Any = None,
-        exog_persistence: Any = None,
+        exog: TableLike | None = None,
+        exog_persistence: TableLike | None = None,
         feedback: bool = False,
-        states: Any = None,
+        states: PerSeries[States] | None = None,
         margins: str = "categorical",
         local: bool = False,
-        absorbing: Any = None,
+        absorbing: PerSeries[State | States] | None = None,
         shrinkage: float = 0.0,
         hold_back: int | None = None,
-        groups: Any = None,
-        time: Any = None,
-        freq: Any = None,
-        na_values: Any = None,
+        groups: NameOrColumn | None = None,
+        time: NameOrColumn | None = None,
+        freq: Frequency | None = None,
+        na_values: MissingValues | None = None,
         missing: str = "none",
     ) -> None:
         if pd.api.types.is_list_like(order):

@@ -11,9 +11,10 @@ from bdar_sm.core.arguments import check_bool
 from bdar_sm.core.messages import listing, warn
 from bdar_sm.data import new_rows
 from bdar_sm.data.dataset import Dataset
-from bdar_sm.fitting.caveats import warn_about
+from bdar_sm.data.types import NameOrColumn, TableLike
 from bdar_sm.fitting.estimate import estimate_again
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.notes.caveats import warn_about
 from bdar_sm.fitting.specification import Specification
 
 
@@ -28,11 +29,11 @@ class NewData:
 
     def apply(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: TableLike,
+        exog: TableLike | None = None,
         *,
-        groups: Any = None,
-        time: Any = None,
+        groups: NameOrColumn | None = None,
+        time: NameOrColumn | None = None,
         refit: bool = False,
     ) -> Any:
         """Apply the fitted parameters to other data.
@@ -61,11 +62,11 @@ class NewData:
 
     def append(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: TableLike,
+        exog: TableLike | None = None,
         *,
-        groups: Any = None,
-        time: Any = None,
+        groups: NameOrColumn | None = None,
+        time: NameOrColumn | None = None,
         refit: bool = False,
     ) -> Any:
         """Add later rows to the data; the arguments are those of `apply`.
@@ -80,7 +81,12 @@ class NewData:
         return self._with_data(data, refit)
 
     def extend(
-        self, endog: Any, exog: Any = None, *, groups: Any = None, time: Any = None
+        self,
+        endog: TableLike,
+        exog: TableLike | None = None,
+        *,
+        groups: NameOrColumn | None = None,
+        time: NameOrColumn | None = None,
     ) -> Any:
         """Return results for later rows alone, given the data before them.
 
@@ -102,7 +108,13 @@ class NewData:
         return self._with_data(later, False)
 
     def _read(
-        self, endog: Any, exog: Any, groups: Any, time: Any, refit: bool, append: bool
+        self,
+        endog: TableLike,
+        exog: Any,
+        groups: NameOrColumn | None,
+        time: NameOrColumn | None,
+        refit: bool,
+        append: bool,
     ) -> Dataset:
         spec = self._fit.spec
         if append:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.tools.sm_exceptions import SpecificationWarning
@@ -16,13 +17,14 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import warn
 from bdar_sm.core.notes import Note
 from bdar_sm.core.unknown_keywords import explains_keywords
+from bdar_sm.data.types import FileLike, RandomSource
 from bdar_sm.fitting import refits
-from bdar_sm.fitting.caveats import (
+from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.notes.caveats import (
     unpenalised_local,
     warn_if_clustered,
     warn_if_few_moves,
 )
-from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference import profile
 from bdar_sm.inference.bootstrap import Bootstrap
 from bdar_sm.inference.effects import MarginalEffects
@@ -35,6 +37,7 @@ from bdar_sm.models.new_data import NewData
 from bdar_sm.models.saving import Saving
 from bdar_sm.models.unsupported import RESULTS_MEMBERS, missing_attribute
 from bdar_sm.models.wald import WaldResults
+from bdar_sm.tables.frames import Summary2
 from bdar_sm.tables.report import Report
 
 
@@ -42,7 +45,8 @@ from bdar_sm.tables.report import Report
 class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
     """What the results of all models share.
 
-    `storage` tells pickle how to save and copy them.
+    Each base class holds one group of the members, and all of those delegate to the
+    `Fit`. `serialization.storage` tells pickle how to save them.
     """
 
     def __init__(self, model: SpecifiedModel, fit: Fit) -> None:
@@ -120,7 +124,7 @@ class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
         )
 
     def _title(self, title: str | None) -> str:
-        # A class's name is a heading, and no note for the reader of a captioned table.
+        # The default is a `Note` with no exported text, so a caption replaces it.
         return title or Note(f"{type(self.model).__name__} Results")
 
     def summary2(
@@ -130,7 +134,7 @@ class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
-    ) -> Any:
+    ) -> Summary2:
         """Return the summary with data frames as its ``tables``; see `summary`."""
         report = self.summary(yname, xname, title, alpha)
         return summary.with_frames(self._wald, report, xname, alpha, float_format)
@@ -184,7 +188,7 @@ class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
         return self._wald.conf_int(alpha)
 
     def profile(
-        self, name: str, values: Any = None, *, alpha: float = 0.05
+        self, name: str, values: ArrayLike | None = None, *, alpha: float = 0.05
     ) -> profile.Profile:
         """Trace the profile likelihood of one parameter.
 
@@ -207,7 +211,7 @@ class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
         nrep: int = 999,
         *,
         resample: str | None = None,
-        rng: Any = None,
+        rng: RandomSource = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> Bootstrap:
@@ -239,7 +243,9 @@ class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
         )
         return Bootstrap(fit, replicates, resample)
 
-    def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
+    def compare_lr_test(
+        self, restricted: DiscreteResults | DiscreteResultsWrapper
+    ) -> tuple[float, float, int]:
         """Test a nested model against this one, with a chi-squared p-value.
 
         `lr_test` also says whether the null lies on a boundary, where that p-value
@@ -312,7 +318,7 @@ class DiscreteResultsWrapper(LikelihoodResultsWrapper):
     def __copy__(self) -> Self:
         return type(self)(copy.copy(self._results))
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return type(self)(copy.deepcopy(self._results, memo))
 
     def _repr_html_(self) -> str:
@@ -325,11 +331,11 @@ class DiscreteResultsWrapper(LikelihoodResultsWrapper):
 
     @classmethod
     @explains_keywords
-    def load(cls, fname: Any) -> Any:
+    def load(cls, fname: FileLike) -> Any:
         """Open results that `save` wrote, as ``bdar_sm.load`` does."""
         return DiscreteResults.load(fname)
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: FileLike, remove_data: bool = False) -> None:
         """Save the results in a form that later releases can open."""
         self._results.save(fname, remove_data)
 
@@ -337,7 +343,7 @@ class DiscreteResultsWrapper(LikelihoodResultsWrapper):
 wrapper.populate_wrapper(DiscreteResultsWrapper, DiscreteResults)
 
 
-def is_results(value: Any) -> bool:
+def is_results(value: object) -> bool:
     """Say whether a user's argument is the results of one of these models."""
     return isinstance(value, DiscreteResults | DiscreteResultsWrapper)
 

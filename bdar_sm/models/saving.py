@@ -12,6 +12,7 @@ import numpy as np
 from statsmodels.iolib.openfile import get_file_obj
 
 from bdar_sm.core.files import write_whole
+from bdar_sm.data.types import FileLike
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.inference.wald import Wald
 from bdar_sm.models.serialization import container
@@ -31,7 +32,7 @@ class Saving:
         twin.__dict__.update(vars(self), _cache={})
         return twin
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = self._with_fit(copy.deepcopy(self._fit, memo))
         added = {k: v for k, v in vars(self).items() if k not in vars(twin)}
         twin.__dict__.update(copy.deepcopy(added, memo))
@@ -42,7 +43,7 @@ class Saving:
         return self._with_fit(self._fit.without_data())
 
     @classmethod
-    def load(cls, fname: Any) -> Any:
+    def load(cls, fname: FileLike) -> Any:
         """Open results that `save` wrote, as ``bdar_sm.load`` does."""
         return container.read(fname)
 
@@ -52,7 +53,7 @@ class Saving:
         self.__dict__.clear()
         self.__dict__.update(vars(lean))
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: FileLike, remove_data: bool = False) -> None:
         """Save the results in a form that later releases can open.
 
         Results that would not open as they are give an error, and an existing file
@@ -82,6 +83,7 @@ def _labels(fit: Fit) -> list[Any]:
 
 
 def _check_opens(content: bytes, fit: Fit) -> None:
+    """Refuse to save results that would not open, or would open with other labels."""
     try:
         found = _labels(pickle.loads(content)._fit)
     except Exception as error:
@@ -98,6 +100,6 @@ def _check_opens(content: bytes, fit: Fit) -> None:
     )
 
 
-def _write(target: Any, content: bytes) -> None:
+def _write(target: FileLike, content: bytes) -> None:
     with get_file_obj(target, "wb") as file:
         file.write(content)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
 
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import Array
+from bdar_sm.data.types import TableLike
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.inference.wald import Wald
+from bdar_sm.inference.wald import Restrictions, Wald
 from bdar_sm.models.unsupported import not_offered
 
 
@@ -41,11 +45,11 @@ class WaldResults(GenericLikelihoodModelResults):
 
     def cov_params(
         self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: Any = None,
-        cov_p: Any = None,
-        other: Any = None,
+        r_matrix: TableLike | None = None,
+        column: int | str | Sequence[int | str] | None = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: TableLike | None = None,
     ) -> Array:
         """Return the covariance of the estimates, or of linear combinations of them.
 
@@ -69,13 +73,10 @@ class WaldResults(GenericLikelihoodModelResults):
         """
         if column is not None and np.asarray(column).dtype.kind in "OU":
             names = self._fit.spec.layout.names
+            chosen = [check_choice(name, "column", names) for name in np.ravel(column)]
             column = np.reshape(
-                [
-                    names.index(check_choice(z, "column", names))
-                    for z in np.ravel(column)
-                ],
-                np.shape(column),
-            )
+                list(map(names.index, chosen)), np.shape(column)
+            ).tolist()
         if r_matrix is None or cov_p is not None or column is not None:
             given = cov_p if cov_p is None or column is None else np.asarray(cov_p)
             cov = super().cov_params(r_matrix, column, None, given, other)
@@ -84,8 +85,11 @@ class WaldResults(GenericLikelihoodModelResults):
         return cov if scale is None else scale * cov
 
     def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
-    ) -> Any:
+        self,
+        r_matrix: Restrictions,
+        cov_p: ArrayLike | None = None,
+        use_t: bool | None = None,
+    ) -> ContrastResults:
         """Test linear restrictions one by one, such as ``"phi[a] = phi[b]"``.
 
         The arguments are statsmodels'. A restriction on a parameter at a bound gives
@@ -97,13 +101,13 @@ class WaldResults(GenericLikelihoodModelResults):
 
     def wald_test(
         self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
+        r_matrix: Restrictions,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool = True,
-    ) -> Any:
+    ) -> ContrastResults:
         """Test linear restrictions jointly.
 
         The arguments are statsmodels'. A restriction on a parameter at a bound is

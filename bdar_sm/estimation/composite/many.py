@@ -1,4 +1,9 @@
-"""The model of many series: each one's own likelihood, and the sum over all pairs."""
+"""The model of many series: the likelihood of each, and the terms of all pairs.
+
+The likelihood of all K series together would need a normal probability of dimension K
+for each period. So the model is estimated from the single series and the pairs, each of
+which follows a model that has an exact likelihood; see `two_stage`.
+"""
 
 from __future__ import annotations
 
@@ -29,17 +34,25 @@ from bdar_sm.kernels.rows import Covariates, Rows
 
 @dataclass
 class ManyCounts:
-    """A batch of (b, rows, series) codes, counted for each stage when it asks.
+    """A batch of samples, which each stage counts when it needs them.
 
-    With `times`, shape (b, rows), there is one sample, whose rows are repeated.
-    `void` flags the samples that lack a series, and so cannot be fitted.
+    Attributes
+    ----------
+    likelihood : ManyLikelihood
+    codes : ndarray, shape (b, rows, series)
+    rows : Rows
+    times : ndarray, shape (b, rows), optional
+        If given, `codes` holds one sample, and this says how often each of b resamples
+        has each of its rows.
+    lacks_series : ndarray, shape (b,)
+        Flags the resamples in which a series has no value, and that cannot be fitted.
     """
 
     likelihood: ManyLikelihood
     codes: Array
     rows: Rows
     times: Array | None = None
-    void: Array | np.bool_ = np.False_
+    lacks_series: Array | np.bool_ = np.False_
 
     @cached_property
     def series(self) -> list[TransitionCounts]:
@@ -49,7 +62,9 @@ class ManyCounts:
             seen = (self.codes[:, :, i] != MISSING).any(axis=0)
             rows, place = self.rows.from_first(seen)
             codes = self.codes[:, place, i : i + 1]
-            counts = single.count_transitions(codes, self.likelihood.own_rows(i, rows))
+            counts = single.count_transitions(
+                codes, self.likelihood.series_rows(i, rows)
+            )
             if self.times is not None:
                 counts = counts.repeated(codes[0], rows, self.times[:, place])
             found.append(counts)
@@ -70,26 +85,45 @@ class ManyCounts:
     @property
     def chain(self) -> Any:
         """The hidden Markov chain of some series with gaps, if there is one."""
-        return next((z.chain for z in self.series if z.chain is not None), None)
+        return next((c.chain for c in self.series if c.chain is not None), None)
 
     def repeated(self, codes: Array, rows: Rows, times: Array) -> ManyCounts:
         """Return the counts of b samples that have each row so many `times`."""
-        void = (times @ (codes != MISSING) == 0).any(axis=1)
-        times = np.where(void[:, None], 1, times)
-        return ManyCounts(self.likelihood, self.codes, rows, times, void)
+        lacks_series = (times @ (codes != MISSING) == 0).any(axis=1)
+        times = np.where(lacks_series[:, None], 1, times)
+        return ManyCounts(self.likelihood, self.codes, rows, times, lacks_series)
 
 
 class ManyLikelihood(Likelihood):
     """K series that each keep their state or draw anew, tied by Gaussian copulas.
 
-    `structures` names that of the innovations' correlations and that of the
-    mechanisms'; None is independence. The `singles` are the series' own likelihoods,
-    whose parameters are among this one's in the same order. The `matrices` are of the
-    `moving` series alone. There is no function of all the parameters to evaluate.
+    There is no function of all the parameters to evaluate. Each series' parameters come
+    in the order that they have in its own likelihood, and the correlations come last.
+
+    Parameters
+    ----------
+    draws : sequence of Draws
+        The distribution of each series' innovations.
+    structures : pair of str or None
+        The structure of the innovations' correlations, and of the mechanisms'. None is
+        independence.
+    persistence : sequence of Regressor
+        The covariates of each series' phi.
+    shrinkage : float
+
+    Attributes
+    ----------
+    singles : list of Likelihood
+        The likelihood of each series alone.
+    constant : ndarray
+        Flags the series that have only one state. They have nothing to estimate.
+    moving : list of int
+        The other series.
+    matrices : list of Correlations
+        The correlations of the innovations and of the mechanisms, of the moving series.
     """
 
     order = lags = 1
-    staged = True
 
     def __init__(
         self,
@@ -99,15 +133,15 @@ class ManyLikelihood(Likelihood):
         persistence: Sequence[Regressor] = (),
         shrinkage: float = 0.0,
     ) -> None:
-        names = [own.margin.support.series for own in draws]
-        self.constant = np.array([own.margin.constant for own in draws])
+        names = [series.margin.support.series for series in draws]
+        self.constant = np.array([series.margin.constant for series in draws])
         self.moving: list[int] = np.flatnonzero(~self.constant).tolist()
         self.singles, self.mechanisms = [], []
-        for own, name in zip(draws, names, strict=True):
-            covariates, weight = (
-                ((), 0) if own.margin.constant else (persistence, shrinkage)
-            )
-            self.singles.append(single_likelihood(own, 1, 0, covariates, weight))
+        for series, name in zip(draws, names, strict=True):
+            covariates, weight = persistence, shrinkage
+            if series.margin.constant:
+                covariates, weight = (), 0
+            self.singles.append(single_likelihood(series, 1, 0, covariates, weight))
             self.mechanisms.append(LagShares(Persistence(name, covariates), 1))
         self.matrices = [
             correlations(structure, subject, [names[i] for i in self.moving])
@@ -115,47 +149,61 @@ class ManyLikelihood(Likelihood):
                 structures, ("innovation", "mechanism"), strict=True
             )
         ]
-        phis = [own.persistence for own in self.mechanisms]
+        phis = [mechanism.persistence for mechanism in self.mechanisms]
         super().__init__(draws, [*phis, *self.matrices], shrinkage)
-        self._own = [
-            [own.margin, own, phi] for own, phi in zip(draws, phis, strict=True)
+        self._series_parts = [
+            [series.margin, series, phi]
+            for series, phi in zip(draws, phis, strict=True)
         ]
-        # The correlations come last, among the parameters and among the coordinates.
-        self.ties = sum(matrix.size for matrix in self.matrices)
-        self.tie_parameters = slice(len(self.layout.names) - self.ties, None)
-        self.tie_coordinates = slice(self.layout.size - self.ties, None)
+        self.n_correlations = size = sum(matrix.size for matrix in self.matrices)
+        self.correlation_parameters = slice(len(self.layout.names) - size, None)
+        self.correlation_coordinates = slice(self.layout.size - size, None)
 
     @cached_property
     def pairwise(self) -> Pairwise:
-        """The second stage, if there are any `ties`."""
+        """The objective of the second stage, if there are any correlations."""
         return Pairwise(self.matrices, self.shrinkage)
 
     @property
     def series_parameters(self) -> list[Array]:
-        return [self.layout.flags(parts) for parts in self._own]
+        return [self.layout.flags(parts) for parts in self._series_parts]
 
     @cached_property
     def series_coordinates(self) -> list[Array]:
-        """Where each series' coordinates lie; its own likelihood's start with these."""
-        every, place = np.arange(self.layout.size), self.layout.coordinates
-        return [np.concatenate([every[place[z]] for z in own]) for own in self._own]
+        """Where each series' coordinates lie; its own likelihood has these first."""
+        every, places = np.arange(self.layout.size), self.layout.coordinates
+        return [
+            np.concatenate([every[places[part]] for part in parts])
+            for parts in self._series_parts
+        ]
 
-    def own_rows(self, i: int, rows: Rows) -> Rows:
+    def series_rows(self, i: int, rows: Rows) -> Rows:
         """Return rows as series i sees them: a constant series has no covariates."""
         return (
             Rows(rows.offsets, Covariates.none(len(rows))) if self.constant[i] else rows
         )
 
-    def joined(self, own: Sequence[Array]) -> Array:
-        """Return (b, k) coordinates from the series' own, with no correlation."""
-        x = np.zeros((len(own[0]), self.layout.size))
-        for values, place, parts in zip(
-            own, self.series_coordinates, self._own, strict=True
+    def joined(self, by_series: Sequence[Array]) -> Array:
+        """Return (b, k) coordinates from those of each series, with no correlation."""
+        x, places = (
+            np.zeros((len(by_series[0]), self.layout.size)),
+            self.layout.coordinates,
+        )
+        for values, columns, parts in zip(
+            by_series, self.series_coordinates, self._series_parts, strict=True
         ):
-            x[:, place] = values[:, : len(place)]
-            phi = self.layout.coordinates[parts[-1]]
-            x[:, phi] = parts[-1].clip(x[:, phi])
+            x[:, columns] = values[:, : len(columns)]
+            phi = parts[-1]
+            x[:, places[phi]] = phi.clip(x[:, places[phi]])
         return x
+
+    def in_order(self, by_series: Sequence[Array], of_correlations: Array) -> Array:
+        """Join each series' values and the correlations', in the parameters' order."""
+        flags = self.series_parameters
+        flags.append(~np.any(flags, axis=0))
+        places = np.concatenate(list(map(np.flatnonzero, flags)))
+        values = np.concatenate([*by_series, of_correlations], axis=-1)
+        return values[..., np.argsort(places)]
 
     @property
     def regressions(self) -> list[tuple[Margin | Persistence, int]]:
@@ -167,10 +215,10 @@ class ManyLikelihood(Likelihood):
     def hold(self, fixed: Array | None = None) -> Array:
         fixed, places = super().hold(fixed), self.layout.places
         always_draws = np.zeros(len(self.singles), dtype=bool)
-        for i, (single, own) in enumerate(
+        for i, (single, flags) in enumerate(
             zip(self.singles, self.series_parameters, strict=True)
         ):
-            fixed[own] = single.hold(fixed[own])
+            fixed[flags] = single.hold(fixed[flags])
             phi = self.mechanisms[i].persistence
             if self.constant[i]:
                 fixed[places[phi]] = np.nan_to_num(fixed[places[phi]], nan=phi.upper[0])
@@ -193,15 +241,16 @@ class ManyLikelihood(Likelihood):
         nesting, held = Nesting(), self.hold()
         for large, small in zip(self.draws, inner.draws, strict=True):
             nesting |= large.nest(small)
-        for outer, own in zip(self.mechanisms, inner.mechanisms, strict=True):
-            nesting |= outer.nest(own)
-        for matrix, other in zip(self.matrices, inner.matrices, strict=True):
-            nesting |= matrix.nest(other)
-            # Under a simpler structure, a correlation has no one value to be fixed at.
-            pairs = zip(
-                matrix.parameters, held[self.layout.places[matrix]], strict=True
-            )
-            nesting |= Nesting(values={p.name: z for p, z in pairs if other.size})
+        for outer, mechanism in zip(self.mechanisms, inner.mechanisms, strict=True):
+            nesting |= outer.nest(mechanism)
+        for matrix, smaller in zip(self.matrices, inner.matrices, strict=True):
+            nesting |= matrix.nest(smaller)
+            if smaller.size:
+                # Under a simpler structure, a correlation has no one value to be fixed
+                # at, which NaN says. Those that the model holds keep their values.
+                names = (parameter.name for parameter in matrix.parameters)
+                values = held[self.layout.places[matrix]]
+                nesting |= Nesting(values=dict(zip(names, values, strict=True)))
         return nesting
 
     def kernel(self, x: Array) -> ManyKernel:
@@ -212,17 +261,17 @@ class ManyLikelihood(Likelihood):
         """Return both valid matrices at one vector of coordinates, shape (2, K, K)."""
         whole = np.tile(np.eye(len(self.singles)), (2, 1, 1))
         for matrix, part in zip(whole, self.matrices, strict=True):
-            own = part.matrix(x[self.layout.coordinates[part]])
-            matrix[np.ix_(self.moving, self.moving)] = own
+            of_moving = part.matrix(x[self.layout.coordinates[part]])
+            matrix[np.ix_(self.moving, self.moving)] = of_moving
         return whole
 
     def unknown(self, flags: Array) -> Array:
-        """Flag both matrices' entries of constant series, or of flagged parameters."""
+        """Flag the (2, K, K) correlations of constant series or flagged parameters."""
         whole = np.tile(~np.eye(len(self.singles), dtype=bool), (2, 1, 1))
         for matrix, part in zip(whole, self.matrices, strict=True):
             a, b = np.array(self.moving)[part.pairs]
-            own = flags[self.layout.places[part]][part.factors].any(axis=0)
-            matrix[a, b] = matrix[b, a] = own
+            flagged = flags[self.layout.places[part]][part.factors].any(axis=0)
+            matrix[a, b] = matrix[b, a] = flagged
         return whole
 
     def filter(
@@ -240,4 +289,4 @@ class ManyLikelihood(Likelihood):
 
     def start(self, counts: ManyCounts) -> Array:
         pairs = zip(self.singles, counts.series, strict=True)
-        return self.joined([single.start(own) for single, own in pairs])
+        return self.joined([single.start(series) for single, series in pairs])

@@ -1,7 +1,19 @@
-"""The two stages of a model of many series: each alone, and then the correlations."""
+"""Estimation of many series in two stages.
+
+The first stage fits each series k alone, by maximising its log-likelihood l_k. The
+second holds those estimates, and maximises in the correlations the pairwise composite
+log-likelihood (Lindsay, 1988; Varin, Reid and Firth, 2011)
+
+    sum over pairs j < k of l_jk  =  (K - 1) * sum over k of l_k  +  gain,
+
+where the gain is what the pairs' log-likelihoods add to those under independence. Only
+the gain depends on the correlations. Unstructured correlations are a problem for each
+pair, and the search solves those as one batch.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +28,20 @@ from bdar_sm.estimation.resampling.replicates import Replicates, maximize_all
 
 
 class SecondStage(NamedTuple):
-    """The correlations of b samples; the flags are as in a `Fit`.
+    """The estimated correlations of b samples, each with r parameters.
 
-    `gain` is the pairs' gain in log-likelihood over independence, and `roots` holds a
-    root of each problem's inverse information. `held` is None if there are no
-    correlations.
+    Attributes
+    ----------
+    rho : ndarray, shape (b, r)
+    gain, penalty : ndarray, shape (b,)
+        The pairs' gain in log-likelihood over independence, and what shrinkage adds.
+    converged, iterations : ndarray, shape (b,)
+    at_bound, flat, unidentified : ndarray, shape (b, r)
+        Flags, as in a `Fit`.
+    roots : ndarray
+        A square root of the inverse information of each problem of the search.
+    held : HeldMargins or None
+        The pairs' terms at the first stage's estimates; None if r is 0.
     """
 
     rho: Array
@@ -35,11 +56,11 @@ class SecondStage(NamedTuple):
     held: HeldMargins | None = None
 
     def root(self) -> sparse.csr_array:
-        """Return a root of one sample's inverse information, over all its problems."""
-        split, size, _ = self.roots.shape
+        """Return the (r, r) root of the inverse information, if there is one sample."""
+        problems, size, _ = self.roots.shape
         problem, i, j = np.indices(self.roots.shape).reshape(3, -1)
-        place = i * split + problem, j * split + problem
-        return sparse.csr_array((self.roots.ravel(), place), (size * split,) * 2)
+        place = i * problems + problem, j * problems + problem
+        return sparse.csr_array((self.roots.ravel(), place), (size * problems,) * 2)
 
 
 def second_stage(
@@ -50,91 +71,90 @@ def second_stage(
     start: Array | None = None,
     maxiter: int = MAXITER,
 ) -> SecondStage:
-    """Estimate the correlations, given each sample's coordinates from the first stage.
+    """Estimate the correlations, given the (b, k) coordinates from the first stage.
 
-    `fixed` and any `start` have all the parameters.
+    `fixed` and any `start` have an entry for every parameter of the model.
     """
-    count = len(x)
-    if not likelihood.ties:
-        none, flags = np.zeros((count, 0)), np.zeros((count, 0), dtype=bool)
-        zeros, done = np.zeros(count), np.ones(count, dtype=bool)
-        return SecondStage(none, zeros, zeros, done, zeros, flags, flags, flags, none)
-    pairwise, ties = likelihood.pairwise, likelihood.tie_parameters
+    samples = len(x)
+    if not likelihood.n_correlations:
+        empty, no_flags = np.zeros((samples, 0)), np.zeros((samples, 0), dtype=bool)
+        zeros, converged = np.zeros(samples), np.ones(samples, dtype=bool)
+        return SecondStage(
+            empty, zeros, zeros, converged, zeros, no_flags, no_flags, no_flags, empty
+        )
+    pairwise, place = likelihood.pairwise, likelihood.correlation_parameters
     held = likelihood.held_margins(x, counts)
-    values = pairwise.by_problem(np.tile(fixed[ties], (count, 1)))
-    search = MultiStart(pairwise, held, fixed=values)
-    first = None if start is None else pairwise.by_problem(start[None, ties])
+    fixed_rho = pairwise.by_problem(np.tile(fixed[place], (samples, 1)))
+    search = MultiStart(pairwise, held, fixed=fixed_rho)
+    given = None if start is None else pairwise.by_problem(start[None, place])
     if maxiter == 0:
-        found = search.at(search.start if first is None else first)
+        found = search.at(search.start if given is None else given)
     else:
-        found = search.solve(None if first is None else first[None], maxiter=maxiter)
+        found = search.solve(None if given is None else given[None], maxiter=maxiter)
     found.hessian[~np.isfinite(found.llf)] = 0
     inverse = invert_information(search, found)
-    # Where any value fits as well, independence is the one that misleads least.
+
+    # Where any value fits as well, report independence, which misleads least.
     zeroed = np.where(inverse.flat, 0, found.x)
     with np.errstate(all="ignore"):
-        same = pairwise.loglike(zeroed, held, search.all) >= found.llf - 1e-5
-    rho = pairwise.by_sample(np.where(same[:, None], zeroed, found.x))
+        as_good = pairwise.loglike(zeroed, held, search.all) >= found.llf - 1e-5
+    rho = pairwise.by_sample(np.where(as_good[:, None], zeroed, found.x))
     if maxiter:
-        # Of a factor's two signs, that is reported whose loadings have a positive sum.
-        whole, place = x.copy(), likelihood.tie_coordinates
-        whole[:, place] = rho
-        turned = likelihood.aligned(whole, np.ones(x.shape[1]), fixed)[:, place]
-        inverse.root[pairwise.by_problem(turned != rho)] *= -1
-        rho = turned
+        # A factor's sign is arbitrary. Report the one whose loadings sum to above 0.
+        point, place = x.copy(), likelihood.correlation_coordinates
+        point[:, place] = rho
+        signed = likelihood.aligned(point, np.ones(x.shape[1]), fixed)[:, place]
+        inverse.root[pairwise.by_problem(signed != rho)] *= -1
+        rho = signed
     return SecondStage(
-        rho,
-        found.llf.reshape(count, -1).sum(axis=1),
-        found.penalty.reshape(count, -1).sum(axis=1),
-        found.converged.reshape(count, -1).min(axis=1),
-        found.iterations.reshape(count, -1).max(axis=1),
-        pairwise.by_sample(inverse.at_bound & ~inverse.flat),
-        pairwise.by_sample(inverse.flat),
-        pairwise.by_sample(inverse.unidentified),
-        inverse.root,
-        held,
+        rho=rho,
+        gain=found.llf.reshape(samples, -1).sum(axis=1),
+        penalty=found.penalty.reshape(samples, -1).sum(axis=1),
+        converged=found.converged.reshape(samples, -1).min(axis=1),
+        iterations=found.iterations.reshape(samples, -1).max(axis=1),
+        at_bound=pairwise.by_sample(inverse.at_bound & ~inverse.flat),
+        flat=pairwise.by_sample(inverse.flat),
+        unidentified=pairwise.by_sample(inverse.unidentified),
+        roots=inverse.root,
+        held=held,
     )
+
+
+def over_pairs(by_series: Sequence[Array | float], gain: Array) -> Array:
+    """Return the sum over all pairs, from each series' own term and the pairs' gain."""
+    return (len(by_series) - 1) * np.sum(np.array(by_series), axis=0) + gain
 
 
 def refit(
     likelihood: ManyLikelihood, counts: ManyCounts, fixed: Array | None
 ) -> Replicates:
-    """Fit a batch of samples. The estimates get no standard errors."""
-    fixed, owns = likelihood.hold(fixed), likelihood.series_parameters
+    """Fit a batch of samples in two stages. The estimates get no standard errors."""
+    fixed = likelihood.hold(fixed)
     fits = [
-        maximize_all(single, own_counts, fixed[own])
-        for single, own_counts, own in zip(
-            likelihood.singles, counts.series, owns, strict=True
+        maximize_all(single, series_counts, fixed[flags])
+        for single, series_counts, flags in zip(
+            likelihood.singles, counts.series, likelihood.series_parameters, strict=True
         )
     ]
     x = likelihood.joined([fit.x for fit in fits])
     second = second_stage(likelihood, x, counts, fixed)
-    x[:, likelihood.tie_coordinates] = second.rho
-    llf = (len(fits) - 1) * np.sum([fit.llf for fit in fits], axis=0) + second.gain
-    moving = [fits[i] for i in likelihood.moving]
+    x[:, likelihood.correlation_coordinates] = second.rho
+    llf = over_pairs([fit.llf for fit in fits], second.gain)
+    converged = np.all([fit.converged for fit in fits], axis=0) & second.converged
+    moving, in_order = [fits[i] for i in likelihood.moving], likelihood.in_order
     return Replicates(
         x=x,
         llf=llf,
-        penalty=(len(fits) - 1) * np.sum([z.penalty for z in fits], axis=0)
-        + second.penalty,
-        converged=np.all([z.converged for z in fits], axis=0)
-        & second.converged
-        & ~counts.void,
-        at_bound=gathered(owns, [z.at_bound for z in fits], second.at_bound),
-        infinite=gathered(owns, [z.infinite for z in fits], 0 * second.rho),
-        unknown=gathered(
-            owns, [z.unknown for z in fits], second.flat | second.unidentified
+        penalty=over_pairs([fit.penalty for fit in fits], second.penalty),
+        converged=converged & ~counts.lacks_series,
+        at_bound=in_order([fit.at_bound for fit in fits], second.at_bound),
+        infinite=in_order([fit.infinite for fit in fits], np.zeros_like(second.rho)),
+        unknown=in_order(
+            [fit.unknown for fit in fits], second.flat | second.unidentified
         ),
-        separated=np.any([z.separated for z in fits], axis=0),
+        separated=np.any([fit.separated for fit in fits], axis=0),
         bse=np.full((len(x), len(fixed)), np.nan),
-        lacks_state=np.any([z.lacks_state for z in moving], axis=0),
-        never_moves=np.any([z.never_moves for z in moving], axis=0),
+        lacks_state=np.any([fit.lacks_state for fit in moving], axis=0),
+        never_moves=np.any([fit.never_moves for fit in moving], axis=0),
         statistic=llf,
     )
-
-
-def gathered(owns: list[Array], series: list[Array], ties: Array) -> Array:
-    """Lay the series' values, and the correlations', in the order of the parameters."""
-    values = np.concatenate([*series, ties], axis=-1)
-    order = np.concatenate([*map(np.flatnonzero, [*owns, ~np.any(owns, axis=0)])])
-    return values[..., np.argsort(order)]

@@ -1,6 +1,8 @@
-"""Fits to samples that are made of the data's own clusters, drawn with replacement.
+"""The cluster bootstrap: fits to the data's own clusters, drawn with replacement.
 
-Such a sample has the data's cells with other counts, so no rows need to be copied.
+Each resample has as many clusters as the data (Field and Welsh, 2007). It has the
+data's transitions with other frequencies, so it is fitted by weighting the rows, and
+none is copied.
 """
 
 from __future__ import annotations
@@ -14,7 +16,6 @@ from bdar_sm.core import parallel
 from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.resampling.monte_carlo import (
     Candidate,
-    batch_size,
     refit_counts,
 )
 from bdar_sm.estimation.resampling.replicates import Replicates
@@ -37,11 +38,8 @@ def replicate(
     The rows of a gap, and those around it, must belong to one cluster.
     """
     counts = candidate.count_transitions(codes[None], rows)
-    entries = max(len(rows), 0 if counts.chain is None else counts.chain.size)
-    size = min(250, 100_000 // candidate.likelihood.layout.size**2, 500_000 // entries)
-    if candidate.likelihood.staged:
-        size = batch_size(counts, rows, candidate.likelihood)
-    chunks = parallel.split(repetitions, max(size, 1), np.random.default_rng(rng))
+    size = candidate.estimator.resample_size(counts, rows)
+    chunks = parallel.split(repetitions, size, np.random.default_rng(rng))
     task = partial(_resample_and_fit, candidate, codes, rows, clusters)
     return Replicates.join(parallel.run(task, chunks, label=label, **workers))
 

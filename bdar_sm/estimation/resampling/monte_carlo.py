@@ -1,7 +1,11 @@
-"""Fits to many simulated samples at once.
+"""Fits to many samples that are simulated from a model.
 
-Every sample is kept, and is fitted with the states of the original model. A state
-that it lacks gets probability 0, and a series that never moves gets the highest phi.
+The parametric bootstrap and simulation studies both run on this. The samples are drawn
+and fitted in batches, each with a seed of its own, so the results do not depend on the
+number of workers.
+
+Every sample is kept, and is fitted with the states of the original model. A state that
+it lacks gets probability 0, and a series that never moves gets the highest phi.
 """
 
 from __future__ import annotations
@@ -15,26 +19,31 @@ import numpy as np
 
 from bdar_sm.core import parallel
 from bdar_sm.core.arrays import MISSING, Array
-from bdar_sm.estimation.composite import two_stage
-from bdar_sm.estimation.composite.many import ManyLikelihood
+from bdar_sm.estimation.estimator import MAX_SAMPLES, Estimator, estimator_of
 from bdar_sm.estimation.likelihood.base import Likelihood
 from bdar_sm.estimation.likelihood.counting import TransitionCounts
-from bdar_sm.estimation.resampling.replicates import Replicates, maximize_all
+from bdar_sm.estimation.resampling.replicates import Replicates
 from bdar_sm.kernels.kernel import Kernel
 from bdar_sm.kernels.rows import Rows
 
-_MOST_SAMPLES, _MOST_ROWS, _MOST_CELLS = 250, 500_000, 200_000
-# A function of samples, their estimates and their maxima.
+# A function of (b, rows, series) codes, (b, k) estimates and (b,) log-likelihoods.
 Statistic = Callable[[Array, Array, Array], Array]
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """Draws samples on given rows.
+    """Simulates samples that have given units, periods and covariates.
 
-    With `codes`, each has the first states and the gaps of those data; without,
-    each starts in the stationary law. Where missing covariates break a unit's rows into
-    spells, each spell is a unit of `rows`, and `owners` numbers the true unit of each.
+    Attributes
+    ----------
+    kernel : Kernel
+    rows : Rows
+    codes : ndarray, shape (rows, series), optional
+        Data whose first states and gaps every sample has. Without them, each unit
+        starts in the stationary distribution.
+    owners : ndarray, optional
+        Missing covariates break a unit's rows into spells, and each spell is a unit of
+        `rows`. This numbers the true unit of each spell.
     """
 
     kernel: Kernel
@@ -77,7 +86,11 @@ class Sampler:
 
 
 class Template(NamedTuple):
-    """A model's rows and observed codes; a sample replaces the `simulated` rows."""
+    """The rows and the data of a model that is fitted to another model's samples.
+
+    The two may differ in their covariates, and in how many first rows they condition
+    on. A sample replaces the rows that are flagged `simulated`, and the others stay.
+    """
 
     rows: Rows
     codes: Array
@@ -95,6 +108,11 @@ class Candidate(NamedTuple):
     fixed: Array | None = None
     template: Template | None = None
     estimate: Array | None = None
+
+    @property
+    def estimator(self) -> Estimator:
+        """The way in which the model is estimated."""
+        return estimator_of(self.likelihood)
 
     def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
         """Reduce a batch of samples, given as (n, rows, series) codes."""
@@ -126,43 +144,7 @@ def refit_counts(
     candidate: Candidate, counts: Any, start: Array | None = None
 ) -> Replicates:
     """Fit a batch of samples that have been counted, perhaps from another start."""
-    if isinstance(likelihood := candidate.likelihood, ManyLikelihood):
-        return two_stage.refit(likelihood, counts, candidate.fixed)
-    return maximize_all(likelihood, counts, candidate.fixed, start)
-
-
-def batch_size(counts: Any, rows: Rows, likelihood: Likelihood) -> int:
-    """Return how many samples like the counted one to draw from one seed.
-
-    A change here changes the samples of every seeded run.
-    """
-    if isinstance(likelihood, ManyLikelihood):
-        pairs = zip(counts.series, likelihood.singles, strict=True)
-        sizes = [batch_size(own, rows, single) for own, single in pairs]
-        entries = len(rows) * len(sizes) // 10 + 1
-        entries += len(counts.pairs.weights) if likelihood.ties else 0
-        return max(min(*sizes, _MOST_CELLS // entries), 1)
-    size = min(
-        _MOST_SAMPLES, _MOST_ROWS // len(rows), 100_000 // likelihood.layout.size**2
-    )
-    if counts.chain is not None:
-        size = min(size, _MOST_ROWS // counts.chain.size)
-    # Samples share one list of cells, which is wasteful if few cells recur.
-    if len(counts.weights) > 150:
-        size = min(size, 2000 // len(counts.weights))
-    return max(size, 1)
-
-
-def group_size(counts: TransitionCounts, rows: Rows, likelihood: Likelihood) -> int:
-    """Return how many samples like the counted one to fit together."""
-    size = batch_size(counts, rows, likelihood)
-    if likelihood.staged:
-        return size
-    if counts.chain is None and rows.covariates.varying and not likelihood.thin_tails:
-        # Each sample is evaluated on its own cells, so sharing a list costs little.
-        entries = max(len(counts.weights), len(rows) // 20) * likelihood.layout.size
-        size = max(size, min(40, 250_000 // entries))
-    return size
+    return candidate.estimator.refit(counts, candidate.fixed, start)
 
 
 def _simulate_and_fit(
@@ -170,10 +152,11 @@ def _simulate_and_fit(
     candidates: Sequence[Candidate],
     statistic: Statistic | None,
     size: int,
-    draws: Sequence[tuple[int, np.random.SeedSequence]],
+    batches: Sequence[tuple[int, np.random.SeedSequence]],
 ) -> list[Replicates]:
+    """Draw each batch from its seed, and fit all `size` samples together."""
     codes = np.concatenate(
-        [sampler.draw(n, np.random.default_rng(seed)) for n, seed in draws]
+        [sampler.draw(n, np.random.default_rng(seed)) for n, seed in batches]
     )
     fits = [refit(candidate, codes, sampler.rows) for candidate in candidates]
     if statistic is not None:
@@ -197,17 +180,19 @@ def replicate(
     """Fit each candidate to the same simulated samples.
 
     `rng`, `n_jobs` and `progress` are the user's, and `label` names the progress bar.
+    Any `statistic` is computed for each fit, in place of its log-likelihood.
     """
-    likelihood = candidates[-1].likelihood
+    # A pilot sample, fitted by the largest model, tells how many fit in a batch.
+    estimator = candidates[-1].estimator
     pilot = candidates[-1].count_transitions(
         sampler.draw(1, np.random.default_rng(0)), sampler.rows
     )
-    size = batch_size(pilot, sampler.rows, likelihood)
-    draws = parallel.split(repetitions, size, np.random.default_rng(rng))
-    together = group_size(pilot, sampler.rows, likelihood) // size
-    if size == _MOST_SAMPLES and len(draws) > 3:
-        together = 2  # much of a batch's time goes to its last few searches
-    groups = (draws[i : i + together] for i in range(0, len(draws), together))
+    size = estimator.batch_size(pilot, sampler.rows)
+    batches = parallel.split(repetitions, size, np.random.default_rng(rng))
+    per_group = estimator.group_size(pilot, sampler.rows) // size
+    if size == MAX_SAMPLES and len(batches) > 3:
+        per_group = 2  # much of a batch's time goes to its last few searches
+    groups = (batches[i : i + per_group] for i in range(0, len(batches), per_group))
     chunks = [(sum(n for n, _ in group), group) for group in groups]
     task = partial(_simulate_and_fit, sampler, candidates, statistic)
     results = parallel.run(task, chunks, n_jobs=n_jobs, progress=progress, label=label)

@@ -17,9 +17,21 @@ from bdar_sm.estimation.optimize.search import MultiStart
 class Replicates(NamedTuple):
     """One model's fits to n samples.
 
-    `bse` is NaN where there is none. `infinite` is as in a `Fit`, and `unknown` flags
-    the estimates that the sample does not identify. `statistic` is `llf` unless another
-    is asked for.
+    Attributes
+    ----------
+    x : ndarray, shape (n, coordinates)
+    llf, penalty, converged : ndarray, shape (n,)
+    at_bound, infinite : ndarray, shape (n, parameters)
+        As in a `Fit`.
+    unknown : ndarray, shape (n, parameters)
+        Flags the estimates that the sample does not identify.
+    bse : ndarray, shape (n, parameters)
+        The standard errors, and NaN where there is none.
+    separated, lacks_state, never_moves : ndarray, shape (n,)
+        Flag the samples with perfect separation, those that lack one of the model's
+        states, and those in which a series never changes.
+    statistic : ndarray, shape (n,)
+        The log-likelihood, unless another statistic was asked for.
     """
 
     x: Array
@@ -53,26 +65,26 @@ def maximize_all(
     estimate = search.solve()
     failed = ~np.isfinite(estimate.llf)
     estimate.hessian[failed] = 0
-    shape = invert_information(search, estimate)
-    bse = np.linalg.norm(shape.root, axis=2)
-    unknown = shape.unidentified | shape.separated
-    bse[shape.at_bound | unknown | ~np.isnan(search.fixed)] = np.nan
-    lacks, still = np.zeros((2, len(bse)), dtype=bool)
+    inverse = invert_information(search, estimate)
+    bse = np.linalg.norm(inverse.root, axis=2)
+    unknown = inverse.unidentified | inverse.separated
+    bse[inverse.at_bound | unknown | ~np.isnan(search.fixed)] = np.nan
+    lacks_state, never_moves = np.zeros((2, len(bse)), dtype=bool)
     for support, series in zip(likelihood.supports, counts.frequencies, strict=True):
         if support.labels and not likelihood.shrinkage:
-            lacks |= (series.seen > 0).sum(axis=1) < len(support.seen)
-        still |= (series.moved.sum(axis=1) == 0) & (series.stayed.sum(axis=1) > 0)
+            lacks_state |= (series.seen > 0).sum(axis=1) < len(support.seen)
+        never_moves |= (series.moved.sum(axis=1) == 0) & (series.stayed.sum(axis=1) > 0)
     return Replicates(
-        estimate.x,
-        estimate.llf,
-        estimate.penalty,
-        estimate.converged,
-        shape.at_bound,
-        shape.infinite,
-        unknown & (shape.infinite == 0),
-        np.logical_or.reduce(shape.separated, axis=1),
-        bse,
-        lacks,
-        still,
-        estimate.llf,
+        x=estimate.x,
+        llf=estimate.llf,
+        penalty=estimate.penalty,
+        converged=estimate.converged,
+        at_bound=inverse.at_bound,
+        infinite=inverse.infinite,
+        unknown=unknown & (inverse.infinite == 0),
+        separated=inverse.separated.any(axis=1),
+        bse=bse,
+        lacks_state=lacks_state,
+        never_moves=never_moves,
+        statistic=estimate.llf,
     )

@@ -1,4 +1,4 @@
-"""A fit as built-in values with a format number, and back.
+"""A fit as built-in values with a format number, and the migrations of old formats.
 
 The keys written here are a promise to users: their files must open in every later
 release. To change what is stored, raise `FORMAT`, add a migration, and run
@@ -21,8 +21,7 @@ from bdar_sm.data.formula.terms import Formula
 from bdar_sm.data.states.scale import Scale
 from bdar_sm.data.time.timeline import Timeline
 from bdar_sm.fitting.fit import RELEASE, Fit
-from bdar_sm.fitting.many_options import ManyOptions
-from bdar_sm.fitting.options import Options, PairOptions, SingleOptions
+from bdar_sm.fitting.options import ManyOptions, Options, PairOptions, SingleOptions
 from bdar_sm.fitting.sample_info import SampleInfo
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.inference.wald import Wald
@@ -259,9 +258,9 @@ def _read_formula(saved: State | None) -> Formula | None:
 def to_state(model: str, fit: Fit) -> State:
     """Return what a file holds of a fit by the model of that name."""
     spec, data = fit.spec, fit.spec.data
-    if fit.applied_from:  # whose data the file does not hold
+    if fit.applied_from:  # the profiles need that fit's data, which the file lacks
         Wald(fit, fit.settings["use_t"]).store_profiles()
-    state = {
+    state: State = {
         "model": model,
         "options": _write(spec.options, _OPTIONS[model][1]),
         "scales": [
@@ -276,19 +275,20 @@ def to_state(model: str, fit: Fit) -> State:
         "covariates": [data.covariates.exog, data.covariates.persistence],
         "designs": [
             {
-                "names": d.names,
-                "formula": _write_formula(d.formula),
-                "variables": d.variables,
+                "names": design.names,
+                "formula": _write_formula(design.formula),
+                "variables": design.variables,
             }
-            for d in data.designs
+            for design in data.designs
         ],
         "fit": _write(fit, _FIT),
-        "removed": spec.removed
-        and {
+        "removed": None,
+    }
+    if spec.removed:
+        state["removed"] = {
             "facts": _write(spec.removed, _SAMPLE_INFO),
             "origin": _write(fit.filtered_state, _FILTERED_STATE),
-        },
-    }
+        }
     return seal(FORMAT, pack(state))
 
 
@@ -338,11 +338,9 @@ def _rebuilt(state: State) -> tuple[str, Fit]:
         Covariates(*state["covariates"]),
         tuple(
             Design(
-                d["names"],
-                _read_formula(d["formula"]),
-                d["variables"],
+                design["names"], _read_formula(design["formula"]), design["variables"]
             )
-            for d in state["designs"]
+            for design in state["designs"]
         ),
         state["source"],
         state["breaks"],

@@ -9,6 +9,7 @@ import copyreg
 from typing import Any
 
 from bdar_sm.core.unknown_keywords import explains_keywords
+from bdar_sm.data.types import FileLike
 from bdar_sm.models.bdar import BDAR1Model, BDAR1Results, BDARModel
 from bdar_sm.models.mdar import MDARModel, MDARResults
 from bdar_sm.models.model import DiscreteModel, wrap
@@ -54,7 +55,7 @@ for _results_class in (
 
 
 @explains_keywords
-def load(fname: Any) -> DiscreteResultsWrapper:
+def load(fname: FileLike) -> DiscreteResultsWrapper:
     """Open results that ``results.save`` wrote.
 
     A damaged file is refused. But the file is a pickle, so open only files that you

@@ -36,6 +36,7 @@ def _mended_faults(fit: Fit) -> Iterator[str]:
 
 
 def _first_release_could_err(fit: Fit) -> bool:
+    """Say whether a fit is of a kind that the release with format 1 could get wrong."""
     likelihood = fit.spec.likelihood
     lagged = likelihood.lags > 1 and (
         likelihood.lags > likelihood.order or fit.at_bound.any()
