@@ -85,9 +85,9 @@ def shortfall(data: pd.DataFrame, structure: str, starts: int, **options: Any) -
     found = MDARModel(data, structure=structure, **options).fit()._fit
     likelihood, x = found.spec.likelihood, found.x[None]
     pairwise, held = likelihood.pairwise, likelihood.held_margins(x, found.spec.counts)
-    fixed = pairwise.by_problem(found.fixed[None, likelihood.tie_parameters])
+    fixed = pairwise.by_problem(found.fixed[None, likelihood.correlation_parameters])
     search = MultiStart(pairwise, held, fixed=fixed)
-    ours = search.at(pairwise.by_problem(x[:, likelihood.tie_coordinates]))
+    ours = search.at(pairwise.by_problem(x[:, likelihood.correlation_coordinates]))
     points = np.random.default_rng(0).uniform(-0.95, 0.95, (starts, *fixed.shape))
     best = search._maximize(search.project(points, search.all), search.all, 200).value
     return best - ours.llf - ours.penalty

@@ -22,7 +22,7 @@ from common import show_tables
 from scipy import optimize, stats
 
 from bdar_sm import BDAR1Model, BDARModel, DARModel, backtest, compare
-from bdar_sm.analysis.backtest.regression_rivals import OrderedLogit
+from bdar_sm.analysis.backtest.rivals import OrderedLogit
 from bdar_sm.diagnostics.scoring import scores
 
 MODELS: dict[str, dict[str, Any]] = {

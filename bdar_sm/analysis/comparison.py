@@ -6,8 +6,8 @@ the heading of each column of the table to its fit.
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,21 +15,19 @@ import pandas as pd
 
 from bdar_sm.analysis.lr_tests import NestedPair, Results
 from bdar_sm.core.arguments import check_choice
-from bdar_sm.core.notes import Note, about, advised, joined
+from bdar_sm.core.notes import Note, advised, joined
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.fitting import caveats
 from bdar_sm.fitting.fit import Fit
+from bdar_sm.fitting.notes import caveats
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.inference.beside_bound import profiled
 from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.inference.nested_fits import other_data_remedy, same_penalty
+from bdar_sm.inference.notes import by_model, comparison_notes
 from bdar_sm.inference.wald import Wald
-from bdar_sm.models.parameter_key import key_note
 from bdar_sm.models.results import unwrap
 from bdar_sm.models.summary import (
     WALD_STARS,
-    data_notes,
-    delta_notes,
     digits,
     error_text,
     frame,
@@ -130,7 +128,7 @@ class Comparison(Displayed):
         rows, rows_by_fit = _parameter_rows(self._fits.values())
         tables = {}
         for (heading, fit), names in zip(self._fits.items(), rows_by_fit, strict=True):
-            values = frame(Wald(fit, fit.settings["use_t"]), 0.05).iloc[:, [0, 1, 3]]
+            values = frame(Wald.of(fit), 0.05).iloc[:, [0, 1, 3]]
             tables[heading] = pd.DataFrame(
                 values.to_numpy(), names, ["coef", "std err", "pvalue"]
             )
@@ -162,7 +160,7 @@ class Comparison(Displayed):
                 table, test_notes = _tests_table(fits, self._tests)
                 tables.append(table)
                 notes += test_notes
-        notes += [*_model_notes(fits), *self._notes]
+        notes += [*comparison_notes(fits), *self._notes]
         # Report the failed specification checks of the best model, or else of all.
         notes += by_model(
             fits,
@@ -203,7 +201,7 @@ def copula_names(spec: Specification) -> list[str]:
 
 def _criteria(fit: Fit) -> dict[str, float]:
     """Return a fit's row of `Comparison.table`."""
-    if fit.spec.likelihood.staged:
+    if not fit.spec.estimator.has_likelihood:
         return {"n_params": fit.df_model}
     return {"llf": fit.llf, "n_params": fit.df_model, **fit.criteria}
 
@@ -211,7 +209,7 @@ def _criteria(fit: Fit) -> dict[str, float]:
 def _incomparable(fits: Sequence[Fit]) -> Note | None:
     """Say why the fits' information criteria cannot choose among them, if so."""
     remedy = "Compare their forecasts with backtest()."
-    if any(fit.spec.likelihood.staged for fit in fits):
+    if not all(fit.spec.estimator.has_likelihood for fit in fits):
         cause = "A model of many series has no full likelihood"
     elif len({fit.spec.info.digest for fit in fits}) > 1:
         cause = "The fits are not to the same rows of the same series"
@@ -278,7 +276,7 @@ def _estimate_cells(fit: Fit, rows: Sequence[str]) -> dict[str, tuple[str, str]]
 
     Where another estimate's bound spoils the error, a profile interval replaces it.
     """
-    wald = Wald(fit, fit.settings["use_t"])
+    wald = Wald.of(fit)
     pvalues, intervals = wald.shown_pvalues, wald.conf_int(0.05)
     cells: dict[str, tuple[str, str]] = {}
     for i, row in enumerate(rows):
@@ -294,7 +292,7 @@ def _estimate_cells(fit: Fit, rows: Sequence[str]) -> dict[str, tuple[str, str]]
 def _footer_cells(fit: Fit, heading: str, best: Mapping[str, str]) -> dict[str, str]:
     """Format a fit's size, log-likelihood and criteria, by the name of their row."""
     cells = {"Observations": str(fit.spec.nobs), "Parameters": str(fit.df_model)}
-    if not fit.spec.likelihood.staged:
+    if fit.spec.estimator.has_likelihood:
         cells["Log-likelihood"] = number(fit.llf, 2, "fixed")
         for name, value in fit.criteria.items():
             role = "best" if best.get(name) == heading else "fixed"
@@ -329,27 +327,10 @@ def _tests_table(
             notes.append(advised(fact, caveats.bootstrap_advice(tested)))
     if any(fit.shrinkage for fit in tested):
         notes.append("With shrinkage, a test compares the penalised likelihoods.")
-    if any(fit.spec.likelihood.staged for fit in tested):
-        notes.append(
-            "A test of many series compares the sums of all pairs' likelihoods."
-        )
+    notes += {n for fit in tested for n in fit.spec.estimator.wording.ratio_table_notes}
     notes += caveats.robustness_notes(tested, "Each test")
     header = ["Restricted", "Full", "statistic", "df", "p-value", "on boundary"]
     return Table(rows, header, f"Likelihood ratio tests ({method})", 2), notes
-
-
-def by_model(
-    fits: Mapping[str, Fit], notes_of: Callable[[Fit], Iterable[str]]
-) -> list[str]:
-    """Give each note once. Unless it holds for all fits, name those it is about."""
-    headings_by_note = defaultdict(list)
-    for heading, fit in fits.items():
-        for note in notes_of(fit):
-            headings_by_note[note].append(heading)
-    return [
-        note if len(headings) == len(fits) else about(" and ".join(headings), note)
-        for note, headings in headings_by_note.items()
-    ]
 
 
 def _error_notes(fits: Mapping[str, Fit], criteria_note: str) -> list[str]:
@@ -376,7 +357,9 @@ def _error_notes(fits: Mapping[str, Fit], criteria_note: str) -> list[str]:
     short = [fit for fit in fits.values() if caveats.few_moves_notes(fit)]
     if short:
         largest = max(short, key=lambda fit: fit.df_model)
-        notes += by_model(fits, lambda z: caveats.few_moves_notes(z) * (z is largest))
+        notes += by_model(
+            fits, lambda fit: caveats.few_moves_notes(fit) if fit is largest else []
+        )
         if others := [
             name for name, fit in fits.items() if fit in short and fit is not largest
         ]:
@@ -385,31 +368,8 @@ def _error_notes(fits: Mapping[str, Fit], criteria_note: str) -> list[str]:
 
 
 def _covariance_notes(fit: Fit) -> list[str]:
-    """Name a fit's kind of standard errors, unless it is the default."""
-    settings = fit.settings
-    kind = {
-        "HC0": "robust (HC0)",
-        "HAC": f"robust (HAC, {settings['cov_kwds'].get('maxlags')} lags)",
-        "cluster": f"clustered, in {settings.get('clusters', 0):,} clusters",
-    }.get(settings["cov_type"])
-    return [f"The standard errors are {kind}."] * bool(
-        kind
-    ) + caveats.few_clusters_notes(fit)
-
-
-def _model_notes(fits: Mapping[str, Fit]) -> list[str]:
-    """Say what the models' parameters mean, and which data the fits lack."""
-    every = list(fits.values())
-    shared = (
-        note
-        for fit in every
-        for say in (caveats.one_sided_notes, caveats.held_reasons, caveats.local_notes)
-        for note in say(fit)
-    )
-    return [
-        key_note(every),
-        *dict.fromkeys(shared),
-        *by_model(fits, lambda fit: caveats.shrinkage_notes([fit])),
-        *delta_notes(every),
-        *by_model(fits, lambda fit: data_notes(fit.spec)),
-    ]
+    """Name a fit's kind of standard errors, if they are robust."""
+    if not fit.covariance.robust:
+        return []
+    kind = f"The standard errors are {fit.covariance.description}."
+    return [kind, *caveats.few_clusters_notes(fit)]

@@ -130,14 +130,10 @@ def run_tests(
         for pair, (restricted, full) in sides.items()
         if likelihood_ratio.has_chi2_test(restricted, full)
     }
-    for staged in {
-        z[1].spec.likelihood.staged for k, z in sides.items() if k not in tests
-    }:
-        cause = (
-            "Models of many series have"
-            if staged
-            else "With shrinkage, a null on the boundary has"
-        )
+    untested = (full for pair, (_, full) in sides.items() if pair not in tests)
+    for cause in dict.fromkeys(
+        fit.spec.estimator.wording.no_chi2_cause for fit in untested
+    ):
         fact = f"{cause} no chi-squared test, so such pairs are left out."
         notes.append(advised(fact, "method='bootstrap' tests them."))
     return tests, notes + likelihood_ratio.unused_notes(repetitions, rng)

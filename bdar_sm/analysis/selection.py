@@ -8,14 +8,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
 from bdar_sm.analysis.comparison import (
     Comparison,
-    by_model,
     copula_names,
     distinct_labels,
 )
@@ -35,13 +34,12 @@ from bdar_sm.data.types import RandomSource, TableLike
 from bdar_sm.distributions.copulas.copula import Copula
 from bdar_sm.distributions.registry import get_copula
 from bdar_sm.estimation.likelihood.pair import VARIANTS
-from bdar_sm.fitting.caveats import caveats, other_data_notes
 from bdar_sm.fitting.estimate import estimate
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.fitting.many_caveats import estimate_notes
-from bdar_sm.fitting.outdated import outdated_notes
+from bdar_sm.fitting.notes.caveats import caveats
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.inference.likelihood_ratio import METHODS, has_chi2_test
+from bdar_sm.inference.notes import by_model
 from bdar_sm.models.base import specification
 from bdar_sm.models.bdar import BDAR1Model, BDARModel
 from bdar_sm.models.model import DiscreteModel, wrap
@@ -117,8 +115,7 @@ def compare(
         if not heading.startswith(fit.label)
     ]
     preamble += by_model(by_heading, _copula_notes)
-    notes = by_model(by_heading, _problem_notes) + untested
-    return Comparison(named, tests, headings, "model", preamble, notes)
+    return Comparison(named, tests, headings, "model", preamble, untested)
 
 
 def _named_results(results: Any) -> dict[Hashable, Results]:
@@ -148,14 +145,6 @@ def _copula_notes(fit: Fit) -> list[str]:
     if len(families) < 2:
         return [f"The copula is {name}." for name in families]
     return ["The innovations' copula is {}, and the mechanisms' {}.".format(*families)]
-
-
-def _problem_notes(fit: Fit) -> Iterator[str]:
-    """Yield a fit's caveats, except those on bounds, which the table itself shows."""
-    yield from (z for kind, z in caveats(fit).items() if kind is not BoundaryWarning)
-    yield from other_data_notes(fit) + outdated_notes([fit])
-    if fit.spec.likelihood.staged:
-        yield from estimate_notes(fit)
 
 
 @explains_keywords
@@ -286,13 +275,14 @@ def select_order(
     # The model is built at the highest order. That sets the rows to hold back, which
     # the lower orders then keep, so that all are fitted to the same observations.
     model: DiscreteModel
-    if intake.series_table(endog, keywords.model).shape[1] > 1:
+    table = intake.keyed_table(endog, *map(options.get, ("time", "groups", "freq")))
+    if table.series.shape[1] > 1:
         if max_q:
             raise ValueError(
                 "A pair has no past innovations. Use max_q=0, or one series."
             )
         model = _build(
-            BDARModel, endog, order=check_int(max_p, "max_p"), **keywords.model
+            BDARModel, table, order=check_int(max_p, "max_p"), **keywords.model
         )
         spec = specification(model)
         by_order = {p: spec.with_options(order=p) for p in range(1, max_p + 1)}
@@ -302,11 +292,11 @@ def select_order(
         )
 
     if not max_q:
-        model = _build(DARModel, endog, order=max_p, **keywords.model)
+        model = _build(DARModel, table, order=max_p, **keywords.model)
     elif refused := [key for key in _DAR_ONLY_KEYWORDS if key in options]:
         raise TypeError(f"{refused[0]} goes with DAR models only. Use max_q=0.")
     else:
-        model = _build(NDARMAModel, endog, order=highest, **keywords.model)
+        model = _build(NDARMAModel, table, order=highest, **keywords.model)
     lowest_p = 0 if options.get("exog_persistence") is None else 1
     specs = {
         (p, q) if max_q else p: specification(model).with_options(p=p, q=q)
@@ -345,7 +335,9 @@ def _as_list(values: Any) -> Iterable[Any]:
 
 
 def _build(
-    model_class: Callable[..., Model], endog: TableLike, **options: Any
+    model_class: Callable[..., Model],
+    endog: TableLike | intake.KeyedTable,
+    **options: Any,
 ) -> Model:
     """Build a model. An error for an unknown keyword also offers those of the fits."""
     with passing_on(model_class.__name__, options, _FIT_AND_TEST_KEYWORDS):
@@ -397,31 +389,23 @@ def _fit_and_compare(
                 specs[small].likelihood, fits[small].params
             )
             fits[large] = estimate(specs[large], None, start, **keywords.fit)
-    notes = _warn_of_caveats({headings[key]: fit for key, fit in fits.items()})
+    _warn_of_caveats({headings[key]: fit for key, fit in fits.items()})
     tests, untested = run_tests(fits, pairs, **keywords.test)
     results = {key: wrap(type(model), fit) for key, fit in fits.items()}
-    return Comparison(
-        results, tests, headings, keywords.varied, preamble, notes + untested
-    )
+    return Comparison(results, tests, headings, keywords.varied, preamble, untested)
 
 
-def _warn_of_caveats(fits: Mapping[str, Fit]) -> list[str]:
-    """Give one warning for all estimates at a bound, and one for each other caveat.
-
-    Those other caveats are also returned, as notes for the summary.
-    """
+def _warn_of_caveats(fits: Mapping[str, Fit]) -> None:
+    """Give one warning for all estimates at a bound, and one for each other caveat."""
     at_bound: list[str] = []
-    notes: list[str] = []
     for heading, fit in fits.items():
         for category, message in caveats(fit).items():
             if category is BoundaryWarning:
                 at_bound.append(f"{heading} ({', '.join(fit.names(fit.at_bound))})")
             else:
-                notes.append(about(heading, message))
-                warn(notes[-1], category)
+                warn(about(heading, message), category)
     if at_bound:
         warn(
             f"At a bound, with no standard error: {'; '.join(at_bound)}.",
             BoundaryWarning,
         )
-    return notes

@@ -19,10 +19,11 @@ from bdar_sm.core.limits import check_memory
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data.types import RandomSource
 from bdar_sm.distributions.copulas.family import LIMIT
+from bdar_sm.estimation.estimator import estimator_of
 from bdar_sm.estimation.resampling import monte_carlo
 from bdar_sm.estimation.resampling.replicates import Replicates
-from bdar_sm.fitting.caveats import replicate_notes
 from bdar_sm.fitting.fit import as_estimates
+from bdar_sm.fitting.refits import replicate_notes
 from bdar_sm.forecasting.simulation import check_sample_size
 from bdar_sm.graphics import inference as figures
 from bdar_sm.kernels.rows import Rows
@@ -249,7 +250,7 @@ def simulation_study(
             f"{type(process).__name__}."
         )
     known = process._known
-    if known.likelihood.staged:
+    if not estimator_of(known.likelihood).has_likelihood:
         raise ValueError(
             "A study is for one series or a pair. For an MDARModel, the results' "
             "bootstrap() refits samples from the fit."

@@ -29,8 +29,7 @@ from statsmodels.tools.sm_exceptions import MissingDataError
 
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import MISSING, Array
-from bdar_sm.core.limits import LIMITS
-from bdar_sm.core.messages import listing, silenced
+from bdar_sm.core.messages import listing
 from bdar_sm.data import frames, keys, per_row
 from bdar_sm.data.covariates import design
 from bdar_sm.data.covariates.design import Design, Evaluated
@@ -38,7 +37,6 @@ from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.formula.terms import Formula
 from bdar_sm.data.keys import Keys
 from bdar_sm.data.per_row import RowColumns
-from bdar_sm.data.per_series import per_series
 from bdar_sm.data.states import missing_codes
 from bdar_sm.data.states.scale import Scale, encode, states_by_series
 from bdar_sm.data.time.periods import label
@@ -380,49 +378,10 @@ def assemble(
     )
 
 
-def series_table(
-    endog: TableLike | KeyedTable, options: Mapping[str, Any]
-) -> pd.DataFrame:
-    """Return the columns that a model with these keywords would read as series."""
-    with silenced():  # building the model will warn
-        return keyed_table(endog, *map(options.get, ("time", "groups", "freq"))).series
-
-
-def many_series(
-    endog: TableLike | KeyedTable, options: Mapping[str, Any]
-) -> list[Hashable]:
-    """Return the names of the series, for a model that takes any number of them.
-
-    Such a model would not notice one column too many, so one of times is refused here.
-    The model itself refuses too few series, or too many.
-    """
-    series = series_table(endog, options)
-    if not 0 < series.shape[1] <= LIMITS["series"]:
-        return list(series)
+def refuse_time_columns(series: pd.DataFrame) -> None:
+    """Refuse a column of times, for a model that would take it as one more series."""
     if times := [column.name for column in time_like_columns(series)]:
         raise ValueError(
             f"Column {times[0]!r} seems to tell the time, and would be modelled as a "
             f"series. Name it with time={times[0]!r}, drop it, or rename it."
         )
-    return series_names(series, None)
-
-
-for_each_series = per_series
-
-
-def read_margins(
-    given: PerSeries[str],
-    endog: TableLike | KeyedTable,
-    count: int,
-    options: Mapping[str, Any],
-) -> tuple[Any, ...]:
-    """Return the name of each series' margin, for a model with these other keywords.
-
-    The caller checks that there are `count` of them.
-    """
-    if not pd.api.types.is_list_like(given):
-        return (given,) * count
-    if not isinstance(named := frames.by_name(given), Mapping):
-        return tuple(named)
-    names = series_names(series_table(endog, options), count)
-    return per_series(named, names, "margins", Categorical.name)

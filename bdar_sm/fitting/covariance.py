@@ -98,21 +98,13 @@ class Covariance(ABC):
         return dict(self.options)
 
     @abstractmethod
-    def meat(self, spec: Specification, scores: Array, parameters: int) -> Array:
-        """Return the (k, k) meat from the (rows, k) scores of the whole sample.
-
-        A row that is no observation has a score of 0. `parameters` is the number of
-        estimated ones, for the small-sample corrections.
-        """
-
     def root(
         self, spec: Specification, x: Array, root: Array, parameters: int
     ) -> Array:
-        """Return a square root of this covariance, from the inverse information's."""
-        meat = self.meat(spec, whitened_scores(spec, x, root), parameters)
-        pseudo = pseudo_scores(spec, x, root)
-        values, vectors = np.linalg.eigh(meat + pseudo.T @ pseudo)
-        return root @ (vectors * np.sqrt(values.clip(0)))
+        """Return a square root of this covariance, from the inverse information's.
+
+        `parameters` is the number of estimated ones, for small-sample corrections.
+        """
 
 
 class Nonrobust(Covariance):
@@ -125,16 +117,32 @@ class Nonrobust(Covariance):
         spec.require_likelihood("cov_type='nonrobust'", "Use the default, 'HC0'.")
         return super().read(spec, options)
 
-    def meat(self, spec: Specification, scores: Array, parameters: int) -> Array:
-        return np.eye(scores.shape[1])  # the expected products of whitened scores
-
     def root(
         self, spec: Specification, x: Array, root: Array, parameters: int
     ) -> Array:
         return root
 
 
-class White(Covariance):
+class Sandwich(Covariance):
+    """A robust covariance. A new kind needs only its `meat`, and a line in `_KINDS`."""
+
+    @abstractmethod
+    def meat(self, spec: Specification, scores: Array, parameters: int) -> Array:
+        """Return the (k, k) meat from the (rows, k) scores of the whole sample.
+
+        A row that is no observation has a score of 0.
+        """
+
+    def root(
+        self, spec: Specification, x: Array, root: Array, parameters: int
+    ) -> Array:
+        meat = self.meat(spec, whitened_scores(spec, x, root), parameters)
+        pseudo = pseudo_scores(spec, x, root)
+        values, vectors = np.linalg.eigh(meat + pseudo.T @ pseudo)
+        return root @ (vectors * np.sqrt(values.clip(0)))
+
+
+class White(Sandwich):
     """White's sandwich, which needs only that the rows' scores are uncorrelated."""
 
     name = "HC0"
@@ -143,7 +151,7 @@ class White(Covariance):
         return scores.T @ scores
 
 
-class NeweyWest(Covariance):
+class NeweyWest(Sandwich):
     """Newey and West's sandwich, with Bartlett's weights and lags within units."""
 
     name, keywords = "HAC", ("maxlags", "use_correction")
@@ -192,7 +200,7 @@ class _LabelsInOrder(NamedTuple):
     labels: Array
 
 
-class Clustered(Covariance):
+class Clustered(Sandwich):
     """The cluster-robust sandwich: by unit, unless ``groups`` labels each row."""
 
     name, keywords = "cluster", ("groups", "use_correction")

@@ -47,7 +47,8 @@ def fit_by_likelihood(
     `start` has coordinates. With no iterations, the fit is evaluated there.
     """
     search = MultiStart(spec.likelihood, spec.counts, fixed=fixed)
-    maxiter, retvals = settings["maxiter"], {}
+    maxiter = settings["maxiter"]
+    retvals: dict[str, Any] = {}
     if maxiter == 0:
         found = search.at(search.start if start is None else start[None])
     else:

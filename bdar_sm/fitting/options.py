@@ -21,8 +21,11 @@ from bdar_sm.core.arrays import MISSING
 from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import named, option
 from bdar_sm.core.notes import advised
+from bdar_sm.data import intake
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.per_series import per_series
 from bdar_sm.data.states.events import check_absorbed, read_absorbing, read_local
+from bdar_sm.data.types import PerSeries, State, States
 from bdar_sm.distributions.copulas.copula import Copula
 from bdar_sm.distributions.copulas.correlation import STRUCTURES
 from bdar_sm.distributions.margins.categorical import Categorical
@@ -63,7 +66,7 @@ def check_pair_order(order: Any) -> int:
     return int(order)
 
 
-def check_shrinkage(value: Any) -> float:
+def _check_shrinkage(value: Any) -> float:
     """Check a number of pseudo-observations."""
     if (
         isinstance(value, bool)
@@ -75,6 +78,36 @@ def check_shrinkage(value: Any) -> float:
             f"either 0 or from 1e-06 to {LIMITS['shrinkage']:,}, not {value!r}."
         )
     return float(value)
+
+
+def read_shared(
+    table: intake.KeyedTable,
+    count: int,
+    *,
+    margins: PerSeries[str],
+    local: PerSeries[bool],
+    absorbing: PerSeries[State | States] | None,
+    shrinkage: float,
+    missing: str,
+    **reading: Any,
+) -> tuple[Dataset, dict[str, Any]]:
+    """Read the data of `count` series, and the options that all models have.
+
+    They are read together because each needs the other: the margins tell how to code a
+    series, and absorbing states are known by its labels. `reading` holds the further
+    keywords of `intake.read`. The options come back as keywords of `Options`.
+    """
+    names = intake.series_names(table.series, count)
+    margins = per_series(margins, names, "margins", Categorical.name)
+    types = [get_margin(name) for name in margins]
+    data = intake.read(table, count=count, margins=types, missing=missing, **reading)
+    return data, {
+        "margins": margins,
+        "local": read_local(local, data.scales),
+        "absorbing": read_absorbing(absorbing, data.scales),
+        "shrinkage": _check_shrinkage(shrinkage),
+        "missing": missing,
+    }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,14 +195,6 @@ class Options(ABC):
 
     def check_sample(self, sample: Dataset) -> None:  # noqa: B027
         """Refuse a sample from which the estimates would be wrong."""
-
-    def with_moves(self, local: Any, absorbing: Any, data: Dataset) -> Self:
-        """Add the user's options that can be read only once the states are known."""
-        return replace(
-            self,
-            local=read_local(local, data.scales),
-            absorbing=read_absorbing(absorbing, data.scales),
-        )
 
     def check_data(self, data: Dataset) -> None:
         """Refuse data that these options have no meaning for, or rule out."""
@@ -270,10 +295,6 @@ class PairOptions(Options):
         check_int(self.hold_back, "hold_back", self.order)
         check_choice(self.variant, "variant", VARIANTS)
         check_bool(self.equal_phi, "equal_phi")
-        if len(self.margins) != 2:
-            raise ValueError(
-                f"margins must be one name or a pair of names, not {self.margins!r}."
-            )
         super().__post_init__()
         get_copulas(self.copula, self.mechanism_copula)
 

@@ -30,6 +30,7 @@ from bdar_sm.estimation.composite.pairwise_terms import HeldMargins
 from bdar_sm.estimation.composite.two_stage import SecondStage, over_pairs, second_stage
 from bdar_sm.fitting.covariance import (
     Covariance,
+    Sandwich,
     White,
     pseudo_scores,
     root_directions,
@@ -64,7 +65,8 @@ def fit_correlations(
             "starting values away from -1 and 1."
         )
     x[:, likelihood.correlation_coordinates] = second.rho
-    root = _sandwich_root(spec, likelihood, series, second, Covariance.of(settings))
+    covariance = cast(Sandwich, Covariance.of(settings))
+    root = _sandwich_root(spec, likelihood, series, second, covariance)
 
     none = near_bound = np.zeros(likelihood.n_correlations, dtype=bool)
     if second.held:
@@ -107,7 +109,7 @@ def _sandwich_root(
     likelihood: ManyLikelihood,
     series: Sequence[Fit],
     second: SecondStage,
-    covariance: Covariance,
+    covariance: Sandwich,
 ) -> Array:
     """Return a square root of the covariance of all parameters."""
     rows = len(spec.sample.codes)
@@ -239,9 +241,12 @@ def _cross_derivatives(
     cross = sparse.csr_array((2 * len(pairs), sizes.sum()))
     left, right = np.array(likelihood.moving)[likelihood.matrices[0].pairs]
     for j, chances in enumerate(after_steps):
-        for side, members in (("left", left), ("right", right)):
+        for stepped, members in (
+            (replace(held, left=chances), left),
+            (replace(held, right=chances), right),
+        ):
             moved = pairs[sizes[members] > j]
-            scores = replace(held, **{side: chances}).by_pair(rho[:, moved], moved)[1:3]
+            scores = stepped.by_pair(rho[:, moved], moved)[1:3]
             column = (sizes.cumsum() - sizes)[members[moved]] + j
             place = np.append(moved, moved + len(pairs)), np.tile(column, 2)
             slopes = (scores - base[:, moved]).ravel() / _STEP

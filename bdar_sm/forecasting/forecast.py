@@ -22,7 +22,7 @@ from bdar_sm.data.types import EventLike, SeriesKey
 from bdar_sm.forecasting.events import Chance, batch_sizes, needs_paths
 from bdar_sm.forecasting.predictive import PredictiveDistributions
 from bdar_sm.graphics import forecasts as figures
-from bdar_sm.graphics import joint as joint_figures
+from bdar_sm.graphics import heatmaps
 from bdar_sm.tables.report import Displayed, Report
 from bdar_sm.tables.table import Table
 
@@ -397,7 +397,7 @@ class Forecast(Displayed):
                 "A joint plot needs two series. Use plot(), or select() two."
             )
         rows, columns = (table.columns for table in self.marginals.values())
-        drawn = joint_figures.forecast(_of_unit(self.joint, unit), rows, columns, fig)
+        drawn = heatmaps.joint_forecast(_of_unit(self.joint, unit), rows, columns, fig)
         return self._titled(drawn, unit)
 
     def _titled(self, fig: Figure, unit: Hashable) -> Figure:

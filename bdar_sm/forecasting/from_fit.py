@@ -23,10 +23,15 @@ from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.time import named_times
 from bdar_sm.data.time.periods import label
 from bdar_sm.data.types import RandomSource, TableLike, TimeLike
-from bdar_sm.fitting.caveats import LEFT_OUT, replicate_notes
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.fitting.many_caveats import origin_notes
-from bdar_sm.fitting.refits import refits, resampling_notes, scheme
+from bdar_sm.fitting.notes.descriptions import origin_notes
+from bdar_sm.fitting.refits import (
+    LEFT_OUT,
+    refits,
+    replicate_notes,
+    resampling_notes,
+    scheme,
+)
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.forecasting import predictive
 from bdar_sm.forecasting.events import batch_sizes
@@ -153,7 +158,7 @@ def forecast(
     horizon = Horizon.read(sample, steps, exog)
     index, future = horizon.periods, horizon.future
     predictive.check_size(method, repetitions, len(index), len(sample.scales))
-    notes = origin_notes(fit) if fit.spec.likelihood.staged else []
+    notes = origin_notes(fit)
     if method == "bootstrap":
         paths, method_notes = _bootstrap_paths(fit, future, repetitions, rng, workers)
         distributions = predictive.from_paths(paths, sample.scales, index)

@@ -24,9 +24,8 @@ from bdar_sm.core.messages import listing, warn
 from bdar_sm.data.states.events import read_event
 from bdar_sm.data.types import EventLike, RandomSource, TableLike, TimeLike
 from bdar_sm.estimation.resampling.replicates import Replicates
-from bdar_sm.fitting.caveats import LEFT_OUT, replicate_notes
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.fitting.refits import refits, scheme
+from bdar_sm.fitting.refits import LEFT_OUT, refits, replicate_notes, scheme
 from bdar_sm.forecasting import events
 from bdar_sm.forecasting.from_fit import Horizon, kernels_at
 from bdar_sm.kernels.event import Event

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.limits import check_memory
-from bdar_sm.data import keys
+from bdar_sm.data import per_row
 from bdar_sm.data.covariates import design
 from bdar_sm.data.states.scale import decode
 from bdar_sm.data.time.time_labels import is_dated
@@ -93,7 +93,7 @@ def _sample(
             design.new_table(sample.designs, None, length)
         else:
             table = table.sort_index() if is_dated(table.index) else table
-            index = keys.aligned(table, index, "exog", labelled=False).index
+            index = per_row.aligned(table, index, "exog", labelled=False).index
         covariates = design.new_covariates(sample.designs, table, len(index))
         design.check_all_finite(sample.designs, covariates, index)
     fit.kernel.require_long_run(covariates.at(slice(1)))

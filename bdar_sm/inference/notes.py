@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,20 +40,16 @@ class NoteKind(NamedTuple):
     in_comparison: ComparisonNotes | None = None
 
 
-def by_model(write: FitNotes) -> ComparisonNotes:
-    """Gather several fits' notes, and name the fits that have each, unless all do."""
-
-    def gather(fits: Mapping[str, Fit]) -> Iterator[str]:
-        holders = defaultdict(list)
-        for heading, fit in fits.items():
-            for note in write(fit):
-                holders[note].append(heading)
-        for note, headings in holders.items():
-            if len(headings) < len(fits):
-                note = about(" and ".join(headings), note)
-            yield note
-
-    return gather
+def by_model(fits: Mapping[str, Fit], write: FitNotes) -> list[str]:
+    """Give each of several fits' notes once. Unless all have it, name those that do."""
+    holders = defaultdict(list)
+    for heading, fit in fits.items():
+        for note in write(fit):
+            holders[note].append(heading)
+    return [
+        note if len(headings) == len(fits) else about(" and ".join(headings), note)
+        for note, headings in holders.items()
+    ]
 
 
 def _once(write: FitNotes) -> ComparisonNotes:
@@ -67,7 +64,7 @@ def _of_fit(write: FitNotes, in_comparison: ComparisonNotes | None = None) -> No
 
 def _everywhere(write: FitNotes) -> NoteKind:
     """Return a kind of note that a comparison shows too, with the fits' names."""
-    return _of_fit(write, by_model(write))
+    return _of_fit(write, partial(by_model, write=write))
 
 
 def _warnings_but_bounds(fit: Fit) -> Iterator[str]:
@@ -120,7 +117,10 @@ NOTES = [
     _everywhere(descriptions.shrinkage_notes),
     _of_fit(descriptions.held_notes, _once(descriptions.held_reasons)),
     _everywhere(caveats.correlation_notes),
-    _of_fit(lambda fit: caveats.caveats(fit).values(), by_model(_warnings_but_bounds)),
+    _of_fit(
+        lambda fit: caveats.caveats(fit).values(),
+        partial(by_model, write=_warnings_but_bounds),
+    ),
     _of_fit(lambda fit: [], _once(caveats.one_sided_notes)),
     NoteKind(_profile_notes),
     _of_fit(caveats.few_moves_notes),

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import stats
 
 from bdar_sm.core.arguments import check_alpha, check_choice, check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.unknown_keywords import explains_keywords
+from bdar_sm.data.types import ColumnLike
 from bdar_sm.distributions.copulas.family import with_infinity
 from bdar_sm.fitting import parameters
 from bdar_sm.fitting.fit import Fit
@@ -56,7 +57,7 @@ class Profile(Displayed):
     """
 
     def __init__(
-        self, fit: Fit, name: str, values: ArrayLike | None, alpha: float
+        self, fit: Fit, name: str, values: float | ColumnLike | None, alpha: float
     ) -> None:
         layout = fit.spec.layout
         i = layout.names.index(check_choice(name, "parameter", layout.names))
@@ -73,7 +74,7 @@ class Profile(Displayed):
         self.interval = float(lower), float(upper)
         if values is None:
             values = _grid(profiler, i, alpha)
-        elif pd.api.types.is_list_like(values):
+        elif isinstance(values, Sized) and pd.api.types.is_list_like(values):
             check_int(len(values), "The number of values", limit="profile values")
         # Check each value as a constraint, which also turns infinity into its stand-in.
         values = np.sort(np.atleast_1d(np.asarray(values, dtype=float)))

@@ -36,6 +36,11 @@ class Wald:
     fit: Fit
     use_t: bool = False
 
+    @classmethod
+    def of(cls, fit: Fit) -> Wald:
+        """Return the inference with the distribution that the user asked of the fit."""
+        return cls(fit, fit.settings["use_t"])
+
     @property
     def df(self) -> int:
         """The degrees of freedom of t and F tests: any clusters, less one."""

@@ -280,7 +280,8 @@ def _to_frame(
             readings = map(number_readings, texts.unique())
             numbers = [number for found in readings for number in found.values()]
             searched_for_codes[name] = [texts, pd.Series(numbers, dtype=object)]
-    missing_codes.warn_of_unmatched(request.na_values, searched_for_codes)
+    stated = missing_codes.keyed_by_name(request.na_values, list(cells))
+    missing_codes.warn_of_unmatched(stated, searched_for_codes)
 
     data = pd.concat(columns, axis=1, sort=False)
     if times is not None:

@@ -20,7 +20,7 @@ from bdar_sm.data.types import (
 )
 from bdar_sm.distributions.copulas.copula import Copula
 from bdar_sm.distributions.registry import list_choices
-from bdar_sm.fitting.options import PairOptions, check_shrinkage
+from bdar_sm.fitting.options import PairOptions, read_shared
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.inference.causality import granger_test
 from bdar_sm.inference.hypothesis import HypothesisTest
@@ -159,7 +159,20 @@ class BDARModel(DiscreteModel):
         na_values: MissingValues | None = None,
         missing: str = "none",
     ) -> None:
-        keys = {"groups": groups, "time": time, "freq": freq}
+        data, shared = read_shared(
+            intake.keyed_table(endog, time, groups, freq),
+            2,
+            margins=margins,
+            local=local,
+            absorbing=absorbing,
+            shrinkage=shrinkage,
+            missing=missing,
+            states=states,
+            na_values=na_values,
+            covariates=(exog, exog_persistence),
+            time=time,
+            groups=groups,
+        )
         options = PairOptions(
             order=order,
             hold_back=order if hold_back is None else hold_back,
@@ -167,24 +180,9 @@ class BDARModel(DiscreteModel):
             copula=copula,
             mechanism_copula=mechanism_copula,
             equal_phi=equal_phi,
-            margins=intake.read_margins(margins, endog, 2, keys),
             feedback=feedback,
-            local=(False, False),
-            absorbing=((), ()),
-            shrinkage=check_shrinkage(shrinkage),
-            missing=missing,
+            **shared,
         )
-        data = intake.read(
-            endog,
-            count=2,
-            states=states,
-            margins=options.margin_types,
-            na_values=na_values,
-            missing=missing,
-            covariates=(exog, exog_persistence),
-            **keys,
-        )
-        options = options.with_moves(local, absorbing, data)
         super().__init__(Specification.build(data, options))
 
     @property

@@ -219,5 +219,5 @@ class Forecasts:
         rng = take_alias(aliases, "random_state", "rng", rng)
         refuse_keywords("simulate", aliases, SIMULATE_KEYWORDS)
         if isinstance(rng, np.random.RandomState):  # older NumPy takes no such seed
-            rng = rng.randint(2**31, size=4)
+            rng = np.random.default_rng(rng.randint(2**31, size=4))
         return simulation.simulate(self._fit, nobs, rng, exog, repetitions, anchor)

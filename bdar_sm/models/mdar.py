@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arguments import check_alpha, check_bool, refuse_keywords
+from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
 from bdar_sm.data.types import (
@@ -22,9 +23,9 @@ from bdar_sm.data.types import (
 )
 from bdar_sm.distributions.registry import list_choices
 from bdar_sm.estimation.composite.many import ManyLikelihood
-from bdar_sm.fitting.options import ManyOptions, check_shrinkage
+from bdar_sm.fitting.options import ManyOptions, check_series_count, read_shared
 from bdar_sm.fitting.specification import Specification
-from bdar_sm.graphics.correlations import heat_maps
+from bdar_sm.graphics import heatmaps
 from bdar_sm.kernels.many import ManyKernel
 from bdar_sm.models.many_summary import short_report
 from bdar_sm.models.model import DiscreteModel
@@ -133,7 +134,7 @@ class MDARResults(DiscreteResults):
             if part.least_eigenvalue(fit.x[fit.spec.layout.coordinates[part]]) < 0:
                 title += " (nearest valid matrix)"
             matrices[title] = self._matrix(i).mask(unknown[i])
-        return heat_maps(matrices, fig)
+        return heatmaps.correlations(matrices, fig)
 
 
 @explains_keywords
@@ -212,29 +213,28 @@ class MDARModel(DiscreteModel):
         **refused: Any,
     ) -> None:
         _refuse(refused)
-        keys = {"groups": groups, "time": time, "freq": freq}
-        names = intake.many_series(endog, keys)
-        options = ManyOptions(
-            variant=variant,
-            structure=structure,
-            margins=intake.for_each_series(margins, names, "margins", "categorical"),
-            hold_back=1,
-            feedback=False,
-            local=(False,) * len(names),
-            absorbing=((),) * len(names),
-            shrinkage=check_shrinkage(shrinkage),
+        table = intake.keyed_table(endog, time, groups, freq)
+        count = table.series.shape[1]
+        if count <= LIMITS["series"]:  # a far wider table is refused without delay
+            intake.refuse_time_columns(table.series)
+        check_series_count(count, structure)
+        data, shared = read_shared(
+            table,
+            count,
+            margins=margins,
+            local=local,
+            absorbing=absorbing,
+            shrinkage=shrinkage,
             missing=missing,
-        )
-        data = intake.read(
-            endog,
             states=states,
-            margins=options.margin_types,
             na_values=na_values,
-            missing=missing,
             covariates=(exog, exog_persistence),
-            **keys,
+            time=time,
+            groups=groups,
         )
-        options = options.with_moves(local, absorbing, data)
+        options = ManyOptions(
+            variant=variant, structure=structure, hold_back=1, feedback=False, **shared
+        )
         super().__init__(Specification.build(data, options))
 
     def fit(

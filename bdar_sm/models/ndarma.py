@@ -9,7 +9,6 @@ import pandas as pd
 from bdar_sm.core.arguments import check_bool, check_int, refuse_keywords
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
-from bdar_sm.data.states.events import read_absorbing, read_local
 from bdar_sm.data.types import (
     Frequency,
     MissingValues,
@@ -19,8 +18,8 @@ from bdar_sm.data.types import (
     States,
     TableLike,
 )
-from bdar_sm.distributions.registry import get_margin, list_choices
-from bdar_sm.fitting.options import SingleOptions, check_order, check_shrinkage
+from bdar_sm.distributions.registry import list_choices
+from bdar_sm.fitting.options import SingleOptions, check_order, read_shared
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.models.model import DiscreteModel
 from bdar_sm.models.results import DiscreteResults
@@ -142,44 +141,30 @@ class NDARMAModel(DiscreteModel):
         endog: TableLike,
         order: tuple[int, int],
         *,
-        margins: str,
-        local: Any,
-        absorbing: Any,
-        shrinkage: float,
         hold_back: int | None,
-        missing: str,
+        time: NameOrColumn | None,
+        groups: NameOrColumn | None,
+        freq: Frequency | None,
         feedback: bool = False,
-        **reading: Any,
+        **keywords: Any,
     ) -> None:
-        """Build the model; `reading` holds the keywords that only the intake needs."""
+        """Build the model; the further `keywords` are those of `read_shared`."""
         p, q = (check_int(lags, "order", 0) for lags in order)
         check_order(p, q)
-        names = intake.read_margins(margins, endog, 1, reading)
-        if len(names) != 1:
-            raise ValueError(f"margins must be one name, not {margins!r}.")
-        data = intake.read(
-            endog,
-            count=1,
-            margins=[get_margin(names[0])],
-            missing=missing,
-            nominal=True,
-            **reading,
+        table = intake.keyed_table(endog, time, groups, freq)
+        data, shared = read_shared(
+            table, 1, nominal=True, time=time, groups=groups, **keywords
         )
-        flags, states = (
-            read_local(local, data.scales),
-            read_absorbing(absorbing, data.scales),
-        )
-        reads_last = bool(check_bool(feedback, "feedback") or flags[0] or states[0])
+        if hold_back is None:
+            # Even at order 0, these options need a last state.
+            needs_last = (
+                check_bool(feedback, "feedback")
+                or shared["local"][0]
+                or shared["absorbing"][0]
+            )
+            hold_back = max(p, 1) if needs_last else p
         options = SingleOptions(
-            p=p,
-            q=q,
-            hold_back=max(p, int(reads_last)) if hold_back is None else hold_back,
-            margins=names,
-            missing=missing,
-            feedback=feedback,
-            local=flags,
-            absorbing=states,
-            shrinkage=check_shrinkage(shrinkage),
+            p=p, q=q, hold_back=hold_back, feedback=feedback, **shared
         )
         super().__init__(Specification.build(data, options))
         self._spec.counts  # noqa: B018 - a filter that is too large is refused at once

@@ -1,4 +1,10 @@
-"""The results of a fit."""
+"""The results of a fit, and the wrapper that labels their arrays.
+
+This is the only module that uses private members of statsmodels' results: ``_cache``,
+and the wrapper's ``_results``, ``_wrap_attrs`` and ``_wrap_methods``. Its own models
+extend them in the same way. ``tests/models/test_statsmodels_members.py`` fails if one
+of them moves.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +13,6 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import pandas as pd
-from numpy.typing import ArrayLike
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.tools.sm_exceptions import SpecificationWarning
@@ -17,7 +22,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import warn
 from bdar_sm.core.notes import Note
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.data.types import FileLike, RandomSource
+from bdar_sm.data.types import ColumnLike, FileLike, RandomSource
 from bdar_sm.fitting import refits
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.notes.caveats import (
@@ -66,6 +71,11 @@ class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
 
     def _with_fit(self, fit: Fit) -> Self:
         return type(self)(self.model._from_spec(fit.spec), fit)
+
+    def __copy__(self) -> Self:
+        twin = type(self).__new__(type(self))
+        twin.__dict__.update(vars(self), _cache={})
+        return twin
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -188,7 +198,11 @@ class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
         return self._wald.conf_int(alpha)
 
     def profile(
-        self, name: str, values: ArrayLike | None = None, *, alpha: float = 0.05
+        self,
+        name: str,
+        values: float | ColumnLike | None = None,
+        *,
+        alpha: float = 0.05,
     ) -> profile.Profile:
         """Trace the profile likelihood of one parameter.
 

@@ -27,11 +27,6 @@ class Saving:
     def _with_fit(self, fit: Fit) -> Self:
         """Return results of the same class for another fit."""
 
-    def __copy__(self) -> Self:
-        twin = type(self).__new__(type(self))
-        twin.__dict__.update(vars(self), _cache={})
-        return twin
-
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = self._with_fit(copy.deepcopy(self._fit, memo))
         added = {k: v for k, v in vars(self).items() if k not in vars(twin)}
@@ -39,7 +34,7 @@ class Saving:
         return twin
 
     def _without_data(self) -> Self:
-        Wald(self._fit, self._fit.settings["use_t"]).store_profiles()
+        Wald.of(self._fit).store_profiles()
         return self._with_fit(self._fit.without_data())
 
     @classmethod

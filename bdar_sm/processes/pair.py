@@ -26,7 +26,7 @@ from bdar_sm.estimation.likelihood.pair import PairLikelihood, Variant
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.options import check_pair_order
 from bdar_sm.fitting.parameters import coordinates
-from bdar_sm.graphics import joint as figures
+from bdar_sm.graphics import heatmaps
 from bdar_sm.kernels.rows import NO_DESIGN
 from bdar_sm.processes.process import (
     KnownModel,
@@ -103,8 +103,12 @@ class PairProcess(Process):
         mechanisms = self.mechanism_pmf.rename(index=words, columns=words)
         if self._known.reads_last:
             shares = self.stationary_distribution
-            return figures.laws("Long-run shares", shares, mechanisms, fig)
-        return figures.laws("Innovations", self.innovation_pmf, mechanisms, fig)
+            return heatmaps.joint_distributions(
+                "Long-run shares", shares, mechanisms, fig
+            )
+        return heatmaps.joint_distributions(
+            "Innovations", self.innovation_pmf, mechanisms, fig
+        )
 
     def transition_matrix(self, steps: int = 1) -> pd.DataFrame:
         """Return the probabilities of going from pair to pair in some steps.

@@ -12,7 +12,7 @@ from bdar_sm import BDAR1Model, BDAR1Process, lr_test
 from bdar_sm.distributions import registry
 from bdar_sm.distributions.margins.count_margins import NegativeBinomial
 
-PAGE = Path(__file__).parents[2] / "docs" / "how-to" / "extend.md"
+PAGE = Path(__file__).parents[2] / "docs" / "contributing" / "extend.md"
 
 
 @pytest.fixture(autouse=True)

@@ -18,7 +18,7 @@ from saved_cases import FOLDER, cases, fingerprint
 from scipy.special import expit
 
 from bdar_sm import BDAR1Model, BDAR1Results, DARModel, load, lr_test
-from bdar_sm.fitting.outdated import outdated_notes
+from bdar_sm.fitting.notes.outdated import outdated_notes
 from bdar_sm.models.results import unwrap
 from bdar_sm.models.serialization import storage
 from bdar_sm.models.serialization.saved_format import FORMAT

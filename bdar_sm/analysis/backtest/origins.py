@@ -156,7 +156,7 @@ def _shortest_training(spec: Specification) -> int:
     Where the series are estimated one by one, that must hold for each of them.
     """
     lengths = []
-    for model in spec.series if spec.likelihood.staged else [spec]:
+    for model in spec.series or [spec]:
         periods = spec.periods if model is spec else spec.periods[model.sample.place]
         needed = np.sort(periods[model.observed])[: len(model.layout.names) + 1]
         lengths.append(int(needed[-1]) + 1)

@@ -293,7 +293,7 @@ def _cuts_by_column(cuts: Any, names: list[Hashable]) -> list[Array]:
     cuts = frames.to_pandas(cuts)
     if isinstance(cuts, pd.Series) and isinstance(named := frames.by_name(cuts), dict):
         # Its labels may be the columns' names, or those of quantiles, such as "25%".
-        cuts = {name: named.get(name, cuts) for name in names}
+        cuts = named if any(name in named for name in names) else cuts.tolist()
     if isinstance(cuts, Mapping | pd.DataFrame):
         if absent := [name for name in names if name not in cuts]:
             raise ValueError(

@@ -89,11 +89,6 @@ def read_series_names(
     return list(map(names.index, listed))
 
 
-def for_each(given: Any, scales: Sequence[Scale], what: str, default: Any) -> list[Any]:
-    """Apply `per_series` to the series that have these scales."""
-    return list(per_series(given, [scale.name for scale in scales], what, default))
-
-
 def read_local(given: PerSeries[bool], scales: Sequence[Scale]) -> tuple[bool, ...]:
     """Return whether each series has local moves."""
     names = [scale.name for scale in scales]

@@ -82,7 +82,7 @@ def maximize_all(
         at_bound=inverse.at_bound,
         infinite=inverse.infinite,
         unknown=unknown & (inverse.infinite == 0),
-        separated=inverse.separated.any(axis=1),
+        separated=np.logical_or.reduce(inverse.separated, axis=1),
         bse=bse,
         lacks_state=lacks_state,
         never_moves=never_moves,

@@ -20,7 +20,7 @@ from bdar_sm.fitting.fit import Fit
 
 # The usual rule of thumb for when a cluster-robust sandwich is too small.
 FEW_CLUSTERS = 30
-# Below this, tests lose their size in benchmarks/calibration.py.
+# Below this, tests lose their size in benchmarks/calibration_options.py.
 _MOVES_PER_PARAMETER = 10
 # A factor needs at least three non-zero loadings to be identified.
 _CLEAR_LOADINGS = 3

@@ -178,7 +178,7 @@ def data_notes(fit: Fit) -> Iterator[str]:
             "The model must start from rows with no missing value, so earlier rows are "
             f"left out: {unused}."
         )
-    unused_levels = {}
+    unused_levels: dict[str, Sequence[object]] = {}
     for design in spec.data.designs:
         unused_levels |= design.formula.unused_levels if design.formula else {}
     for factor, levels in unused_levels.items():

@@ -259,7 +259,7 @@ def to_state(model: str, fit: Fit) -> State:
     """Return what a file holds of a fit by the model of that name."""
     spec, data = fit.spec, fit.spec.data
     if fit.applied_from:  # the profiles need that fit's data, which the file lacks
-        Wald(fit, fit.settings["use_t"]).store_profiles()
+        Wald.of(fit).store_profiles()
     state: State = {
         "model": model,
         "options": _write(spec.options, _OPTIONS[model][1]),
