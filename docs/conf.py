@@ -8,8 +8,7 @@ copyright = "2026, the bdar_sm developers"
 release = bdar_sm.__version__
 
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.mathjax"]
-# how-to/extend.md is a link to the page, which test_extending.py reads by that path.
-exclude_patterns = ["_build", "how-to/extend.md"]
+exclude_patterns = ["_build"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 # notebooks/run.py runs them; the manual shows the outputs that they store.

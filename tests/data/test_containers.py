@@ -158,6 +158,10 @@ def test_names_are_never_matched_by_position(results):
         fit(BDAR1Model(STATES, variant=1)).process.forecast({"c": 1, "d": 2})
     cuts = discretize(exog, cuts=pd.Series({"z": 0.1, "x": 0.2})).attrs["cuts"]
     assert cuts == {"x": [0.2], "z": [0.1]}
+    with pytest.raises(ValueError, match="no entry for column 'z'"):
+        discretize(exog, cuts=pd.Series({"w": 0.1, "x": 0.2}))
+    quartiles = discretize(exog, cuts=pd.Series({"25%": 0.1, "75%": 0.2}))
+    assert quartiles.attrs["cuts"] == {"x": [0.1, 0.2], "z": [0.1, 0.2]}
 
 
 def test_covariates_that_end_too_early_say_what_they_cover():

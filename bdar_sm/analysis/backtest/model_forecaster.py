@@ -201,9 +201,7 @@ class _Trainer:
             task, size = self._fit_regression, 1
         else:
             task = self._fit_batch
-            size = monte_carlo.batch_size(
-                spec.counts, spec.sample.rows, spec.likelihood
-            )
+            size = spec.estimator.batch_size(spec.counts, spec.sample.rows)
         batches = np.split(ends, range(size, len(ends), size))
         chunks = [(len(batch), batch) for batch in batches]
         fitted = parallel.run(task, chunks, label="backtest", **workers)
