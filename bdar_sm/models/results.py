@@ -2,7 +2,7 @@
 
 This is the only module that uses private members of statsmodels' results: ``_cache``,
 and the wrapper's ``_results``, ``_wrap_attrs`` and ``_wrap_methods``. Its own models
-extend them in the same way. ``tests/models/test_statsmodels_members.py`` fails if one
+extend them in the same way. ``tests/models/test_wrapper_members.py`` fails if one
 of them moves.
 """
 
