@@ -32,7 +32,7 @@ from bdar_sm.models.summary import (
     error_text,
     frame,
 )
-from bdar_sm.tables.cells import Placeholder, number
+from bdar_sm.tables.content import Placeholder, number
 from bdar_sm.tables.report import Displayed, Report
 from bdar_sm.tables.table import Table
 

@@ -194,7 +194,7 @@ def _true_parameters(known: KnownModel) -> pd.Series:
     """
     likelihood, rows, x = known.likelihood, Rows.single(200), known.x[None]
     sample = known.kernel.stationary_paths(rows, 1, np.random.default_rng(0))
-    counts = likelihood.count_transitions(sample, rows)
+    counts = likelihood.count(sample, rows)
     for alternative in likelihood.layout.alternatives():
         candidates = np.vstack([x, alternative(x)])
         before, after = likelihood.loglike(candidates, counts, np.zeros(2, dtype=int))

@@ -39,6 +39,10 @@ LIMITS = {
 }
 
 
+class TooLargeError(ValueError):
+    """A table or a sum would be too large to compute."""
+
+
 def check_memory(size: float, what: str, remedy: str) -> None:
     """Refuse work that needs too much memory, before any of it is done.
 
@@ -59,7 +63,7 @@ def check_memory(size: float, what: str, remedy: str) -> None:
         limit = "this process cannot get that much"
     else:
         return
-    raise ValueError(
+    raise TooLargeError(
         f"{what} is too large: it needs about {size / 2**30:,.1f} GB of memory, and "
         f"{limit}. {remedy}"
     )

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bdar_sm.core.arrays import MISSING, Array, unique_codes
 from bdar_sm.core.messages import listing
-from bdar_sm.data.covariates.design import Design, describe
+from bdar_sm.data.design import Design, describe
 from bdar_sm.data.per_row import RowColumns
 from bdar_sm.data.states.scale import Scale, decode
 from bdar_sm.data.time.timeline import Timeline
@@ -78,7 +78,7 @@ class Dataset:
     @property
     def unit(self) -> Array:
         """The number of each row's unit, from 0; shape (rows,)."""
-        return self.timeline.owners[self.rows.unit]
+        return self.timeline.spell_units[self.rows.unit]
 
     def frame(self, codes: Array | None = None) -> pd.DataFrame:
         """Return the data, or other codes on the same rows, as a table of labels."""
@@ -159,7 +159,7 @@ class Dataset:
     def latest(self, count: int) -> Dataset:
         """Keep the last `count` rows of each unit."""
         timeline = self.timeline
-        ends = timeline.offsets[timeline.last_spells + 1][timeline.owners]
+        ends = timeline.offsets[timeline.last_spells + 1][timeline.spell_units]
         return self.between(
             np.maximum(ends - count, timeline.offsets[:-1]), timeline.offsets[1:]
         )

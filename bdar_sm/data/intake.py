@@ -30,10 +30,9 @@ from statsmodels.tools.sm_exceptions import MissingDataError
 from bdar_sm.core.arguments import check_choice
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
-from bdar_sm.data import frames, keys, per_row
-from bdar_sm.data.covariates import design
-from bdar_sm.data.covariates.design import Design, Evaluated
+from bdar_sm.data import design, frames, keys, per_row
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.design import Design, Evaluated
 from bdar_sm.data.formula.terms import Formula
 from bdar_sm.data.keys import Keys
 from bdar_sm.data.per_row import RowColumns

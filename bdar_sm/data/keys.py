@@ -16,7 +16,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing, silenced, warn
 from bdar_sm.data import frames, per_row
-from bdar_sm.data.time.date_parts import is_time_name, is_year_and_cycle, join_parts
+from bdar_sm.data.time.column_names import is_time_name, is_year_and_cycle, join_parts
 from bdar_sm.data.time.periods import Step
 from bdar_sm.data.time.time_labels import (
     are_years,

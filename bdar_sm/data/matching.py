@@ -15,7 +15,7 @@ import pandas as pd
 
 from bdar_sm.data import frames, keys, per_row
 from bdar_sm.data.keys import Keys
-from bdar_sm.data.time.date_parts import is_time_name
+from bdar_sm.data.time.column_names import is_time_name
 from bdar_sm.data.time.periods import Step
 from bdar_sm.data.time.time_labels import as_time, comparable, holds_dates, is_dated
 

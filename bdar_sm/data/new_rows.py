@@ -17,10 +17,9 @@ import pandas as pd
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
-from bdar_sm.data import frames, intake, keys, matching, per_row
-from bdar_sm.data.covariates import design
-from bdar_sm.data.covariates.design import Design
+from bdar_sm.data import design, frames, intake, keys, matching, per_row
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.design import Design
 from bdar_sm.data.errors import NewLevelError, OutsideError
 from bdar_sm.data.formula import responses
 from bdar_sm.data.keys import Keys

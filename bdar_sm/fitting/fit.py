@@ -308,7 +308,7 @@ class Fit:
     def sampler(self) -> Sampler:
         """Return a source of samples with the data's first states and gaps."""
         rows, codes, *_ = self.spec.continued
-        return Sampler(self.kernel, rows, codes, self.spec.sample.timeline.owners)
+        return Sampler(self.kernel, rows, codes, self.spec.sample.timeline.spell_units)
 
     def replicate(
         self,

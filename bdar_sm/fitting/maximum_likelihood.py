@@ -140,7 +140,7 @@ def _maximize(
             nested_search = MultiStart(
                 nested.likelihood, nested.counts, fixed=nested.likelihood.hold(fixed)
             )
-            rough = nested_search.climb(maxiter)
+            rough = nested_search.search_default_starts(maxiter)
             far_below = rough.converged and rough.value < worth_trying - _CLOSE
             if far_below and not _may_nest_more(options):
                 continue  # the rest of its search would gain too little

@@ -34,10 +34,10 @@ from bdar_sm.distributions.margins.local import build_draws
 from bdar_sm.distributions.margins.margin import Margin, Support
 from bdar_sm.distributions.registry import get_copulas, get_margin
 from bdar_sm.estimation.composite.many import ManyLikelihood
+from bdar_sm.estimation.gaps.model import MAX_HIDDEN_STATES
 from bdar_sm.estimation.likelihood.base import Likelihood
-from bdar_sm.estimation.likelihood.counting import MAX_HIDDEN_STATES
-from bdar_sm.estimation.likelihood.dar import single_likelihood
 from bdar_sm.estimation.likelihood.pair import VARIANTS, PairLikelihood
+from bdar_sm.estimation.likelihood.single import SingleLikelihood
 from bdar_sm.kernels.ndarma_start import partitions
 from bdar_sm.kernels.pair_chain import MAX_PAIRS
 
@@ -374,7 +374,7 @@ class SingleOptions(Options):
                 "exog_persistence needs an order of at least 1, since at order 0 a "
                 "series never keeps a value."
             )
-        return single_likelihood(
+        return SingleLikelihood(
             self._draws(data, supports)[0],
             self.p,
             self.q,

@@ -18,11 +18,10 @@ import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
-from bdar_sm.data.absorption import Continued, as_followed
-from bdar_sm.data.covariates import design
-from bdar_sm.data.covariates.carried_covariates import with_covariates
-from bdar_sm.data.covariates.design import Design
+from bdar_sm.data import design
+from bdar_sm.data.absorption import Continued, as_followed, with_covariates
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.design import Design
 from bdar_sm.data.formula import levels
 from bdar_sm.data.new_rows import check_known
 from bdar_sm.data.time.periods import label
@@ -366,7 +365,7 @@ class Specification:
         self.require_data()
         sample = self.sample
         _check_long_gaps(sample, self.likelihood)
-        return self.likelihood.count_transitions(sample.codes[None], sample.rows)
+        return self.likelihood.count(sample.codes[None], sample.rows)
 
     def counts_at(self, x: Array) -> TransitionCounts:
         """Return the `counts`, such that the sum over each gap is accurate at x.

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import stats
 
 from bdar_sm.core.arrays import MISSING, Array
-from bdar_sm.core.limits import LIMITS
+from bdar_sm.core.limits import LIMITS, TooLargeError
 from bdar_sm.core.messages import advice, listing, named
 from bdar_sm.core.notes import Note, advised
 from bdar_sm.distributions.margins.local import skipped
@@ -92,7 +92,7 @@ def predicted_moves(spec: Specification, x: Array) -> list[Moves]:
         states = filtered.states.reshape(-1, len(sample.scales))
         grids = kernel.grids(future.exog, np.vstack([states, sample.codes]))
         tables = kernel.marginals(filtered, future, grids)
-    except ValueError:  # a summary must not fail for that
+    except TooLargeError:  # a summary must not fail for lack of a check
         return []
     moves = []
     for i, (grid, table) in enumerate(zip(grids, tables, strict=True)):

@@ -26,7 +26,7 @@ from scipy import linalg, sparse
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
 from bdar_sm.estimation.composite.many import ManyCounts, ManyLikelihood
-from bdar_sm.estimation.composite.pairwise_terms import HeldMargins
+from bdar_sm.estimation.composite.pairwise import HeldMargins
 from bdar_sm.estimation.composite.two_stage import SecondStage, over_pairs, second_stage
 from bdar_sm.fitting.covariance import (
     Covariance,

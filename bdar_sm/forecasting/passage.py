@@ -95,7 +95,7 @@ def first_passage(
             "the interval is far too sure. Use shrinkage= to give it a chance.",
             SpecificationWarning,
         )
-    if len(unseen) >= (1 if coded.every else len(coded.codes)):
+    if len(unseen) >= (1 if coded.all_series else len(coded.codes)):
         # The event needs a state that never occurred, so the data allow a chance of 0.
         lower = np.zeros_like(lower)
     return table.assign(lower=lower, upper=upper)[horizon.wanted]

@@ -12,8 +12,7 @@ import pandas as pd
 
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.limits import check_memory
-from bdar_sm.data import per_row
-from bdar_sm.data.covariates import design
+from bdar_sm.data import design, per_row
 from bdar_sm.data.states.scale import decode
 from bdar_sm.data.time.time_labels import is_dated
 from bdar_sm.data.types import RandomSource, TableLike

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.data.covariates.design import Design
+from bdar_sm.data.design import Design
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.kernels.rows import Covariates
 

@@ -138,7 +138,7 @@ class MarginalEffects(Displayed):
             )
             means = [table.mean(axis=(0, 1)) for table in tables]
         else:
-            laws = [kernel.law_of(filtered, i) for i in range(len(self._grids))]
+            laws = [kernel.rows_of_series(filtered, i) for i in range(len(self._grids))]
             means = [
                 law.weights
                 @ kernel.draw_pmf(i, covariates.exog[law.origin], law.states, grid)

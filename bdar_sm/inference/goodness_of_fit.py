@@ -94,9 +94,7 @@ def _relative_deviance(
     """
     # With gaps, the fit's own log-likelihood has terms that the chain leaves out.
     if complete.sum() < len(rows) - likelihood.order * len(rows.lengths):
-        by_sample = (
-            likelihood.count_transitions(sample[None], rows) for sample in codes
-        )
+        by_sample = (likelihood.count(sample[None], rows) for sample in codes)
         llf = np.array(
             [
                 likelihood.by_row(estimate, counts, False)[complete].sum()

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.tables.cells import number
+from bdar_sm.tables.content import number
 from bdar_sm.tables.report import Displayed, Report
 from bdar_sm.tables.table import Table
 

@@ -24,7 +24,7 @@ from bdar_sm.fitting.notes.caveats import (
 from bdar_sm.fitting.notes.descriptions import held_notes
 from bdar_sm.graphics import inference as figures
 from bdar_sm.inference.profiler import Profiler
-from bdar_sm.tables.cells import number
+from bdar_sm.tables.content import number
 from bdar_sm.tables.report import Displayed, Report
 from bdar_sm.tables.table import Table
 

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.messages import option
-from bdar_sm.data.time import date_parts, time_labels
+from bdar_sm.data.time import column_names, time_labels
 from bdar_sm.data.time.date_labels import kind_of, parse_dates
 from bdar_sm.io.request import Request, warn_of_reading
 from bdar_sm.io.series_codes import find_name, quoted
@@ -60,16 +60,16 @@ class Times(NamedTuple):
 def is_time_heading(name: str) -> bool:
     """Tell whether a name in a file's header says that its column holds time.
 
-    The rule is `date_parts.is_time_name`, with three differences. Files also call their
+    The rule is `column_names.is_time_name`, with three differences. Files call their
     time "obs", "index" or a year in another language. A repeated name counts without
     its suffix "(column 3)". And "wave" alone is not enough, since its numbers may be
     data: `_read_if_time` looks at such a column's labels, or its place and order.
     """
     name = name.partition(" (column ")[0]
     word = name if name == "T" else name.lower()  # "t" is time, and "T" is not
-    if word in ("obs", "index", *date_parts.YEARS):
+    if word in ("obs", "index", *column_names.YEARS):
         return True
-    return word != "wave" and date_parts.is_time_name(word)
+    return word != "wave" and column_names.is_time_name(word)
 
 
 def stated_columns(names: Sequence[str], request: Request) -> list[str]:
@@ -114,7 +114,7 @@ def find_times(
     names = [name for name in table.columns if name not in series]
     candidates, row_labels, errors = [], [], []
     joined: list[str] = []
-    for parts in date_parts.find_parts(names):
+    for parts in column_names.find_parts(names):
         cells = _join_columns(table, parts)
         try:
             times = _read_dates(cells, request._replace(date_format=None))
@@ -162,7 +162,7 @@ def _are_names(cells: pd.Series) -> bool:
 
 def _join_columns(table: pd.DataFrame, names: Sequence[str]) -> pd.Series:
     """Return one label for each row, from columns such as a year and a month."""
-    labels = date_parts.join_parts([pd.Index(table[name]) for name in names])
+    labels = column_names.join_parts([pd.Index(table[name]) for name in names])
     return pd.Series(labels, table.index, name=labels.name)
 
 

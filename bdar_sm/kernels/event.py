@@ -17,12 +17,12 @@ class Event(NamedTuple):
     ----------
     codes : mapping
         For the position of each series concerned, the codes of its states.
-    every : bool
+    all_series : bool
         Whether all of those series must be in their states. If not, one is enough.
     """
 
     codes: Mapping[int, Array]
-    every: bool = False
+    all_series: bool = False
 
     def members(self, series: int, codes: Array) -> Array:
         """Flag the event's states among some codes of one series."""
@@ -31,8 +31,8 @@ class Event(NamedTuple):
     def table(self, grids: Sequence[Array]) -> Array:
         """Flag the event in a table that has an axis for each series' grid of codes."""
         axes = np.ix_(*grids)
-        flags = np.full([len(grid) for grid in grids], self.every)
-        combine = np.logical_and if self.every else np.logical_or
+        flags = np.full([len(grid) for grid in grids], self.all_series)
+        combine = np.logical_and if self.all_series else np.logical_or
         for i in self.codes:
             combine(flags, self.members(i, axes[i]), out=flags)
         return flags
@@ -40,7 +40,7 @@ class Event(NamedTuple):
     def holds(self, values: Array) -> Array:
         """Flag the event in codes of shape (..., series). The result is (...)."""
         flags = [self.members(i, values[..., i]) for i in self.codes]
-        return (np.all if self.every else np.any)(flags, axis=0)
+        return (np.all if self.all_series else np.any)(flags, axis=0)
 
     def of(self, series: Sequence[int]) -> Event:
         """Return the same event for a process of just these series, in this order."""

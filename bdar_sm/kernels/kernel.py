@@ -264,7 +264,7 @@ class Kernel(ABC, Generic[Form]):
         """Return a kernel of as few series as possible that includes the given ones."""
         return Narrowed(self, filtered, list(range(len(self.draws))))
 
-    def law_of(self, filtered: FilteredState, i: int) -> FilteredState:
+    def rows_of_series(self, filtered: FilteredState, i: int) -> FilteredState:
         """Return the rows of a filtered state that hold series i's distribution."""
         return filtered
 
@@ -429,7 +429,7 @@ class Kernel(ABC, Generic[Form]):
         """
         draws = self.draws[i]
         if not draws.margin.covariates and len(grid) <= LIMITS["chain states"]:
-            by_last = draws.edges(self.x, np.empty((len(grid), 0)), grid, grid)
+            by_last = draws.cdf_table(self.x, np.empty((len(grid), 0)), grid, grid)
             return lambda exog, last: by_last[last[:, :, i] - grid[0]]
 
         def cdf(exog: Array, last: Array) -> Array:
@@ -439,7 +439,9 @@ class Kernel(ABC, Generic[Form]):
             context = self.draw_context(
                 i, exog[distinct[0]], np.transpose(distinct[1:])
             )
-            return draws.edges(self.x, *context, grid)[place.reshape(last.shape[:2])]
+            return draws.cdf_table(self.x, *context, grid)[
+                place.reshape(last.shape[:2])
+            ]
 
         return cdf
 

@@ -177,14 +177,14 @@ class ManyKernel(Kernel[StateTable]):
         origin, place = np.nonzero(pmf)
         return FilteredState(origin, grid[place, None], pmf[origin, place])
 
-    def law_of(self, filtered: FilteredState, i: int) -> FilteredState:
+    def rows_of_series(self, filtered: FilteredState, i: int) -> FilteredState:
         return filtered.select(filtered.states[:, i] != MISSING)
 
     def narrow(self, filtered: FilteredState, series: Sequence[int]) -> Narrowed:
         series = list(series)
         kernel = self.of(series)
         if len(series) == 1:
-            state = self.law_of(filtered, series[0]).columns(series)
+            state = self.rows_of_series(filtered, series[0]).columns(series)
         elif not isinstance(filtered, RaggedState):
             state = filtered.columns(series)
         elif isinstance(kernel, ManyKernel):
@@ -395,7 +395,7 @@ class _SeriesMove:
         # between the codes of a draw.
         draws = kernel.innovation
         distinct, self.group = np.unique(last * draws.reads_last, return_inverse=True)
-        cdf = draws.edges(
+        cdf = draws.cdf_table(
             kernel.x, now.exog.repeat(len(distinct), axis=0), distinct, grid
         )
         self.cuts = special.ndtri(cdf.clip(0, 1))

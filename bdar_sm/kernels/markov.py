@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.limits import LIMITS
+from bdar_sm.core.limits import LIMITS, TooLargeError
 
 # An estimated probability of a move that is below this is taken to be 0. It was not
 # tuned: it lies far above the 1e-12 at which the search stops short of phi = 1, and far
@@ -21,7 +21,7 @@ NEVER_MOVES = 1e-7
 def check_states(count: float, what: str) -> None:
     """Refuse a chain whose transition matrix is too large to solve with."""
     if count > LIMITS["chain states"]:
-        raise ValueError(
+        raise TooLargeError(
             f"{what} needs a Markov chain of {count:,.0f} states, and the limit is "
             f"{LIMITS['chain states']:,}. Use forecast() or first_passage(), or a "
             "model with fewer states or lags."

@@ -104,7 +104,7 @@ class PairParts(HistoryKernel[Form]):
         """
         check_pair_tables(200.0 * len(design), grids)
         first, second = (
-            draws.edges(self.x, *self.draw_context(i, design, states), grid)
+            draws.cdf_table(self.x, *self.draw_context(i, design, states), grid)
             for i, (draws, grid) in enumerate(zip(self.draws, grids, strict=True))
         )
         u, v = first[:, :, None], second[:, None, :]
@@ -155,7 +155,7 @@ class PairParts(HistoryKernel[Form]):
             v = margin2.cumulative(x2, design, codes)
             return (copula(x, high, v) - copula(x, low, v) > target) | (v >= 1)
 
-        return [first, margin2.search(reaches_target, shape)]
+        return [first, margin2.first_code_where(reaches_target, shape)]
 
     def innovation_sampler(
         self, rows: Rows, grids: Sequence[Array]

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from bdar_sm.core.arrays import Array, chunks
+from bdar_sm.core.limits import TooLargeError
 from bdar_sm.kernels import markov
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import burn_in_length
@@ -79,7 +80,7 @@ class PairChain(PairKernel):
             possible = possible.max(axis=0, keepdims=True)
         origin, pair = np.nonzero(possible)
         if len(origin) * len(pairs) > _MOST_PROBABILITIES:
-            raise ValueError(
+            raise TooLargeError(
                 "With local moves or absorbing states, the joint law of "
                 f"{len(pairs):,} pairs of values is too large to compute. Use a "
                 "simulated forecast, or the exact forecast of each series alone."

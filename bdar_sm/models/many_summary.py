@@ -13,7 +13,7 @@ from bdar_sm.inference.notes import summary_notes
 from bdar_sm.inference.wald import Wald
 from bdar_sm.kernels.many import ManyKernel
 from bdar_sm.models import summary
-from bdar_sm.tables.cells import Placeholder, number
+from bdar_sm.tables.content import Placeholder, number
 from bdar_sm.tables.report import Report
 from bdar_sm.tables.table import Table
 

@@ -42,8 +42,7 @@ from bdar_sm.models.new_data import NewData
 from bdar_sm.models.saving import Saving
 from bdar_sm.models.unsupported import RESULTS_MEMBERS, missing_attribute
 from bdar_sm.models.wald import WaldResults
-from bdar_sm.tables.frames import Summary2
-from bdar_sm.tables.report import Report
+from bdar_sm.tables.report import Report, Summary2
 
 
 @explains_keywords

@@ -14,9 +14,8 @@ from bdar_sm.fitting.notes.descriptions import TAU
 from bdar_sm.inference.beside_bound import profiled
 from bdar_sm.inference.notes import summary_notes
 from bdar_sm.inference.wald import Wald
-from bdar_sm.tables.cells import Placeholder, number
-from bdar_sm.tables.frames import Summary2
-from bdar_sm.tables.report import Report
+from bdar_sm.tables.content import Placeholder, number
+from bdar_sm.tables.report import Report, Summary2
 from bdar_sm.tables.table import Table
 
 # Without this, a reader would take an estimate with no stars to be insignificant.

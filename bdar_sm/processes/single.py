@@ -9,7 +9,7 @@ from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data.types import State, States
-from bdar_sm.estimation.likelihood.dar import single_likelihood
+from bdar_sm.estimation.likelihood.single import SingleLikelihood
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.options import check_order
 from bdar_sm.fitting.parameters import coordinates
@@ -68,7 +68,7 @@ class NDARMAProcess(Process):
             raise ValueError("reach and absorbing go with a DAR only. Leave out psi.")
         check_order(len(phi), len(psi))
         check_total_phi(phi.sum())
-        likelihood = single_likelihood(draws, len(phi), len(psi))
+        likelihood = SingleLikelihood(draws, len(phi), len(psi))
         x = coordinates(likelihood.layout, [*params, *phi, *psi])
         self._known = KnownModel(likelihood, x, scales)
 

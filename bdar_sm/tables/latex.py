@@ -17,7 +17,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from bdar_sm.tables.cells import Document, Grid, Number
+from bdar_sm.tables.content import Document, Grid, Number
 from bdar_sm.tables.latex_text import escape, escape_caption, fold, width, with_fallback
 
 

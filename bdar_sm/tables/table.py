@@ -12,7 +12,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from bdar_sm.data.time.periods import label
 from bdar_sm.tables import latex, writers
-from bdar_sm.tables.cells import Document, Grid, Style, as_cell, number
+from bdar_sm.tables.content import Document, Grid, Style, as_cell, number
 
 
 class Table(SimpleTable):

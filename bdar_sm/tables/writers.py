@@ -7,7 +7,7 @@ import re
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from bdar_sm.tables.cells import Document, Grid, Number, Placeholder, stars_of
+from bdar_sm.tables.content import Document, Grid, Number, Placeholder, stars_of
 
 # The least width of a summary, as in statsmodels, and the space between two columns.
 _TEXT_WIDTH, _GAP = 78, "  "

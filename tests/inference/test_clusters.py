@@ -36,7 +36,9 @@ def test_a_resample_is_fitted_as_the_copied_units_would_be(name):
     whole = fit(build(data), cov_type="cluster")._fit
     sample, clusters = whole.spec.sample, row_clusters(whole)
     times = np.random.default_rng(0).poisson(1, (2, clusters.max() + 1))
-    counts = whole.spec.counts.repeated(sample.codes, sample.rows, times[:, clusters])
+    counts = whole.spec.likelihood.count(
+        sample.codes[None], sample.rows, times[:, clusters]
+    )
     units = sample.timeline.units[np.unique(sample.rows.unit[whole.spec.observed])]
     for often, llf in zip(
         times, monte_carlo.refit_counts(whole.candidate, counts).llf, strict=True

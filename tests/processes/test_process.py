@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bdar_sm import BDAR1Model, BDAR1Process
+from bdar_sm import BDAR1Model, BDAR1Process, NDARMAProcess
 
 P1, P2 = [0.15, 0.6, 0.25], [0.7, 0.3]
 pmfs = st.lists(st.floats(0.01, 1), min_size=2, max_size=4).map(
@@ -136,3 +136,9 @@ def test_a_simulation_too_large_for_memory_is_refused():
         design().simulate(10**11)
     with pytest.raises(ValueError, match=r"too large.*method='exact'"):
         design().forecast((1, 1), 10_000, repetitions=10**7)
+
+
+def test_a_forecast_from_no_known_value_is_the_margin():
+    process = NDARMAProcess([0.2, 0.8], psi=[0.3])
+    forecast = process.forecast([None], 2, method="exact")
+    assert_allclose(forecast.marginals["y"], [[0.2, 0.8]] * 2)

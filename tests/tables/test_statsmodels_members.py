@@ -4,7 +4,7 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-from bdar_sm.tables.cells import Grid, Style, number
+from bdar_sm.tables.content import Grid, Style, number
 from bdar_sm.tables.table import Table
 
 

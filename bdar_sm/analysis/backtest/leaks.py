@@ -31,9 +31,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from bdar_sm.core.arrays import MISSING, Array, unique_rows
-from bdar_sm.data.covariates.carried_covariates import shared_values
-from bdar_sm.data.covariates.design import Design
+from bdar_sm.data.absorption import shared_values
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.design import Design
 
 # The longest lag and lead that are tried: five years and one year of monthly data.
 _MAX_LAG, _MAX_LEAD = 60, 12

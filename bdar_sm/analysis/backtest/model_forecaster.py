@@ -17,7 +17,7 @@ from bdar_sm.core import parallel
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
 from bdar_sm.core.notes import advised
-from bdar_sm.data.covariates import design
+from bdar_sm.data import design
 from bdar_sm.distributions.margins.margin import Support
 from bdar_sm.estimation.likelihood.base import Likelihood
 from bdar_sm.estimation.resampling import monte_carlo

@@ -22,8 +22,7 @@ from bdar_sm.analysis.backtest.diebold_mariano import autocorrelation
 from bdar_sm.analysis.backtest.score_weights import score_weights
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.messages import listing
-from bdar_sm.data.absorption import continued
-from bdar_sm.data.covariates.carried_covariates import with_covariates
+from bdar_sm.data.absorption import continued, with_covariates
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.states.scale import Scale
 from bdar_sm.data.time.timeline import Timeline
@@ -289,7 +288,7 @@ def _drop_spells_after_absorption(
     from there, as if its rows had stopped too.
     """
     sample = spec.sample
-    offsets, unit = sample.timeline.offsets, sample.timeline.owners
+    offsets, unit = sample.timeline.offsets, sample.timeline.spell_units
     begin, end = offsets[:-1], offsets[1:]
     ends_absorbed = _is_absorbing(sample.codes[end - 1], absorbing_codes).all(axis=1)
     dropped = np.roll(ends_absorbed, 1) & (np.diff(unit, prepend=-1) == 0)
@@ -311,7 +310,7 @@ def _event_outcomes(
     seen, absorbed = codes[:, series] != MISSING, absorbed[:, series]
     in_event = np.column_stack([event.members(i, codes[:, i]) for i in series])
     # "Any" is decided by a series absorbed in its states, "all" by one outside them.
-    decided = (absorbed & (in_event != event.every)).any(axis=1)
+    decided = (absorbed & (in_event != event.all_series)).any(axis=1)
     # That counts only if the other series are seen or have ended. In a temporary gap,
     # the opposite outcome would go unscored, so scoring this one would be selective.
     n_seen = seen.cumsum(axis=0, dtype=np.int32)

@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.data.covariates.design import Design, numbers, redundant
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.design import Design, numbers, redundant
 from bdar_sm.kernels.rows import Covariates
 
 

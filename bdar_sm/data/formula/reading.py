@@ -21,10 +21,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from bdar_sm.core.arguments import check_int
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing, silenced, warn
-from bdar_sm.data import frames, keys, per_row
-from bdar_sm.data.covariates import design
-from bdar_sm.data.covariates.design import Design, Evaluated
+from bdar_sm.data import design, frames, keys, per_row
 from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.design import Design, Evaluated
 from bdar_sm.data.formula import factors, parsing, responses
 from bdar_sm.data.formula.columns import wide_numbers, widened
 from bdar_sm.data.formula.terms import Formula, Matrices

@@ -25,7 +25,7 @@ import patsy
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing, silenced
 from bdar_sm.data.errors import FormulaError, NewLevelError
-from bdar_sm.data.formula import checksums, factors, parsing, patsy_internals
+from bdar_sm.data.formula import factors, parsing, patsy_internals
 from bdar_sm.data.formula.columns import (
     exact_terms,
     for_patsy,
@@ -34,6 +34,35 @@ from bdar_sm.data.formula.columns import (
     with_new_categories,
 )
 from bdar_sm.data.formula.factors import Levels
+
+
+def checksums(values: Array) -> Array:
+    """Return three sums of each covariate, with shape (3, covariates).
+
+    They are the sum of the absolute values, a weighted sum of the values, and the sum
+    of the weights of the rows that are not finite. Each row has another weight, so the
+    sums change if values change their sign or their row. A hash would also change with
+    the last digit of a logarithm, which differs between machines.
+
+    Saved files hold these sums, so the way to compute them must not change.
+    """
+    # RandomState's numbers are the same in every release of NumPy.
+    weights = np.random.RandomState(0).uniform(0.5, 1.5, len(values))
+    finite = np.isfinite(values)
+    known = np.where(finite, values, 0)
+    return np.array([np.abs(known).sum(axis=0), weights @ known, weights @ ~finite])
+
+
+def match(values: Array, stored: Array) -> bool:
+    """Say whether covariates have the `checksums` that were stored, to nine digits."""
+    if values.shape[1] != stored.shape[-1]:
+        return False
+    if stored.ndim == 1:  # formats 1 and 2 hold only the sums of absolute values
+        return bool(np.allclose(np.nansum(np.abs(values), axis=0), stored, rtol=1e-9))
+    sizes, _, gaps = stored
+    tolerance = 1e-9 * np.array([sizes, sizes, gaps])
+    return bool((np.abs(checksums(values) - stored) <= tolerance).all())
+
 
 #: Functions with which a term deals with missing values itself.
 FILLS = re.compile(
@@ -141,7 +170,7 @@ class Formula:
 
     def _with_checksums(self) -> Formula:
         """Record the checksums of the training covariates, and return the formula."""
-        self.checksums = checksums.checksums(self._training_values)
+        self.checksums = checksums(self._training_values)
         return self
 
     def without_levels(self, unused: Levels) -> Formula:
@@ -514,7 +543,7 @@ class Formula:
             values = self._build(self.training)
         except NewLevelError:
             values = np.empty((0, 0))
-        if not checksums.match(values, self.checksums):
+        if not match(values, self.checksums):
             raise FormulaError(
                 f"'~ {self.text}' no longer gives the covariates of the fit. Restore "
                 f"{listing(outside)} and what they read, or fit again."

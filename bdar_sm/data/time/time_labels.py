@@ -13,8 +13,8 @@ import pandas as pd
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import advice
+from bdar_sm.data.time.column_names import is_time_name
 from bdar_sm.data.time.date_labels import parse_dates
-from bdar_sm.data.time.date_parts import is_time_name
 from bdar_sm.data.time.periods import Step, label, periods_from_1970, wall_clock
 
 # Numbers in this range may be calendar years. The bounds were not tuned: they take in

@@ -18,7 +18,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import advice, option, warn
 from bdar_sm.data.keys import Keys
 from bdar_sm.data.time import frequency, periods
-from bdar_sm.data.time.date_parts import is_cycle_name
+from bdar_sm.data.time.column_names import is_cycle_name
 from bdar_sm.data.time.periods import IRREGULAR, Step, label
 from bdar_sm.data.time.time_labels import (
     ROW_NUMBERS_BELOW,
@@ -120,7 +120,7 @@ class Timeline:
         return self.freq is not None
 
     @cached_property
-    def owners(self) -> Array:
+    def spell_units(self) -> Array:
         """The number of each spell's unit, from 0; shape (spells,)."""
         if self.units is None:
             return np.zeros(len(self.offsets) - 1, dtype=int)
@@ -129,7 +129,7 @@ class Timeline:
     @cached_property
     def last_spells(self) -> Array:
         """The number of each unit's last spell."""
-        return np.flatnonzero(np.diff(self.owners, append=-1))
+        return np.flatnonzero(np.diff(self.spell_units, append=-1))
 
     @property
     def step(self) -> Step | None:
@@ -347,7 +347,7 @@ def warn_of_ignored_time(
         timeline.timed and (timeline.describe() or source is not None)
     ):
         return
-    unit = np.repeat(timeline.owners, np.diff(timeline.offsets))
+    unit = np.repeat(timeline.spell_units, np.diff(timeline.offsets))
     order = np.arange(len(table)) if source is None else source
     for column in time_like_columns(table):
         try:

@@ -76,7 +76,7 @@ class Correlations(Part, ABC):
         ]
         return np.array(values)[:, :, None].clip(0.95 * self.lower, 0.95)
 
-    def rivalled(self, starts: Array) -> Array:
+    def second_start_is_close(self, starts: Array) -> Array:
         """Flag the samples whose second start is almost as promising as the first."""
         return np.zeros(starts.shape[1], dtype=bool)
 
@@ -99,7 +99,7 @@ class Correlations(Part, ABC):
         """Return the positive semidefinite matrix that the model uses."""
         return self.estimated(x)
 
-    def idle(self, series: Array) -> Array:
+    def only_in_pairs_with(self, series: Array) -> Array:
         """Flag the parameters that appear only in pairs with a flagged series."""
         flags = np.ones(self.size, dtype=bool)
         flags[self.factors[:, ~series[self.pairs].any(axis=0)]] = False
@@ -169,7 +169,7 @@ class Factor(Correlations):
         strong = 0.9 * np.where(first < 0, -1, 1)
         return np.array([first, second, third, strong, 0 * first + 0.6]).clip(-0.9, 0.9)
 
-    def rivalled(self, starts: Array) -> Array:
+    def second_start_is_close(self, starts: Array) -> Array:
         # Compare the sums of squared loadings of the first two principal factors.
         first, second = (starts[:2] ** 2).sum(axis=2)
         return np.asarray(second > first / 2)

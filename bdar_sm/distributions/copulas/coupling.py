@@ -15,7 +15,7 @@ import numpy as np
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node, apply, product
 from bdar_sm.core.logspace import FAR
-from bdar_sm.distributions.copulas.family import EDGE, LIMIT, Family, frechet
+from bdar_sm.distributions.copulas.family import LIMIT, NEAR_BORDER, Family, frechet
 from bdar_sm.distributions.copulas.rectangles import log_mean_density
 from bdar_sm.distributions.nesting import Nesting, require_nested
 from bdar_sm.distributions.parts import Parameter, Part
@@ -142,7 +142,8 @@ class Dependent(Coupling):
             )
         # A family's derivatives are defined only inside the unit square.
         inner_u, inner_v = (
-            np.minimum(np.maximum(node.value, EDGE), 1 - EDGE) for node in (u, v)
+            np.minimum(np.maximum(node.value, NEAR_BORDER), 1 - NEAR_BORDER)
+            for node in (u, v)
         )
         on_border = (inner_u != u.value) | (inner_v != v.value)
         partials = self.copula.partials(inner_u, inner_v, delta.value)

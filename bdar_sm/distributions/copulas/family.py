@@ -31,7 +31,7 @@ from bdar_sm.distributions.copulas.copula import Copula
 LIMIT = 1e12
 # A u or v closer than this to 0 or 1 counts as exactly that. It is a few rounding
 # errors of a number near 1.
-EDGE = 1e-15
+NEAR_BORDER = 1e-15
 # A user's formula is assumed not to overflow within this distance of independence, so
 # an impossible value there is not repaired. It was not tuned.
 _MAY_OVERFLOW = 5
@@ -162,8 +162,13 @@ class Family(Copula):
         The arguments are ``a = logit(u)`` and ``b = logit(v)``. A closed form should
         keep its accuracy where u or v would round to 0 or 1; this numerical one cannot.
         """
-        u, v = (np.clip(special.expit(logit), EDGE, 1 - EDGE) for logit in (a, b))
-        return special.logit(np.clip(self.partials(u, v, delta).u, EDGE, 1 - EDGE))
+        u, v = (
+            np.clip(special.expit(logit), NEAR_BORDER, 1 - NEAR_BORDER)
+            for logit in (a, b)
+        )
+        return special.logit(
+            np.clip(self.partials(u, v, delta).u, NEAR_BORDER, 1 - NEAR_BORDER)
+        )
 
     def is_valid(self, delta: float) -> bool:
         """Say whether the cdf at delta gives no rectangle a negative probability."""

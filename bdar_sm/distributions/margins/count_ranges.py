@@ -21,6 +21,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block
+from bdar_sm.core.limits import TooLargeError
 from bdar_sm.distributions.margins.draws import Coordinates, Draws
 from bdar_sm.distributions.margins.local import NO_REACH, check_listable
 from bdar_sm.distributions.margins.margin import Margin
@@ -105,7 +106,7 @@ def for_gaps(
 def check_mass(omitted: float, series: str) -> None:
     """Raise an error if a table of counts has omitted too much probability."""
     if not omitted <= MOST_OMITTED:
-        raise ValueError(
+        raise TooLargeError(
             f"The table of the counts of {series!r} would leave out a probability of "
             f"{omitted:.2g}. Check the covariates for an error, or ask for fewer steps."
         )

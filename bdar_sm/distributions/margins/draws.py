@@ -95,9 +95,11 @@ class Draws(Part):
 
     def pmf(self, x: Coordinates, design: Array, last: Array, grid: Array) -> Array:
         """Return the probabilities of the consecutive codes `grid`, (n, codes)."""
-        return np.diff(self.edges(x, design, last, grid), axis=1).clip(0)
+        return np.diff(self.cdf_table(x, design, last, grid), axis=1).clip(0)
 
-    def edges(self, x: Coordinates, design: Array, last: Array, grid: Array) -> Array:
+    def cdf_table(
+        self, x: Coordinates, design: Array, last: Array, grid: Array
+    ) -> Array:
         """Return the cdf just below and at each code of `grid`, (n, codes + 1)."""
         cdf = self._unabsorbed_cdf(x, design, last, grid)
         if not len(self.absorbing):
@@ -109,4 +111,4 @@ class Draws(Part):
         self, x: Coordinates, design: Array, last: Array, grid: Array
     ) -> Array:
         """Return the same table as if no state were absorbing."""
-        return self.margin.edges(x[self.margin], design, grid)
+        return self.margin.cdf_table(x[self.margin], design, grid)

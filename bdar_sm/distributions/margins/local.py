@@ -25,7 +25,7 @@ import numpy as np
 from bdar_sm.core import derivatives as nodes
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
-from bdar_sm.core.limits import check_memory
+from bdar_sm.core.limits import TooLargeError, check_memory
 from bdar_sm.core.logspace import FAR
 from bdar_sm.distributions.copulas.family import LIMIT
 from bdar_sm.distributions.margins.draws import Blocks, Coordinates, Draws
@@ -370,7 +370,7 @@ def _distinct_draws(design: Array, last: Array) -> tuple[Array, Array, Array]:
 def check_listable(fits: bool | np.bool_, margin: Margin) -> None:
     """Raise an error unless the range of a series' local draws `fits` in a table."""
     if not fits:
-        raise ValueError(
+        raise TooLargeError(
             f"With these parameters, the local draws of {margin.support.series!r} "
             "spread over too many counts to list. Check the covariates for an error, "
             "count in larger units, or use discretize()."

@@ -234,9 +234,9 @@ class Margin(Part, ABC):
 
     def pmf(self, x: Array, design: Array, grid: Array) -> Array:
         """Return the probabilities of the consecutive codes `grid`, (rows, codes)."""
-        return np.diff(self.edges(x, design, grid), axis=-1).clip(0)
+        return np.diff(self.cdf_table(x, design, grid), axis=-1).clip(0)
 
-    def edges(self, x: Array, design: Array, grid: Array) -> Array:
+    def cdf_table(self, x: Array, design: Array, grid: Array) -> Array:
         """Return the cdf just below and at each code of `grid`, (rows, codes + 1)."""
         codes = np.arange(grid[0] - 1, grid[-1] + 1)
         cdf = self.cumulative(x, design[:, None], codes)
@@ -244,9 +244,11 @@ class Margin(Part, ABC):
 
     def quantile(self, x: Array, design: Array, u: Array) -> Array:
         """Return the lowest code whose cdf exceeds u; rows broadcast with u."""
-        return self.search(lambda codes: self.cumulative(x, design, codes) > u, u.shape)
+        return self.first_code_where(
+            lambda codes: self.cumulative(x, design, codes) > u, u.shape
+        )
 
-    def search(
+    def first_code_where(
         self, reached: Callable[[Array], Array], shape: tuple[int, ...]
     ) -> Array:
         """Return the lowest codes at which a monotone condition holds, by bisection.

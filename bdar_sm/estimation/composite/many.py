@@ -21,12 +21,11 @@ from bdar_sm.distributions.margins.margin import Margin
 from bdar_sm.distributions.mechanism import LagShares, Persistence
 from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.distributions.regression import Regressor
-from bdar_sm.estimation.composite.pairwise import Pairwise
+from bdar_sm.estimation.composite.pairwise import HeldMargins, Pairwise
 from bdar_sm.estimation.composite.pairwise_cells import PairwiseCells, SeriesKinds
-from bdar_sm.estimation.composite.pairwise_terms import HeldMargins
 from bdar_sm.estimation.likelihood.base import Likelihood
 from bdar_sm.estimation.likelihood.counting import TransitionCounts
-from bdar_sm.estimation.likelihood.dar import single_likelihood
+from bdar_sm.estimation.likelihood.single import SingleLikelihood
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.many import ManyKernel
 from bdar_sm.kernels.rows import Covariates, Rows
@@ -41,9 +40,9 @@ class ManyCounts:
     likelihood : ManyLikelihood
     codes : ndarray, shape (b, rows, series)
     rows : Rows
-    times : ndarray, shape (b, rows), optional
-        If given, `codes` holds one sample, and this says how often each of b resamples
-        has each of its rows.
+    weights : ndarray, shape (b, rows), optional
+        If given, `codes` holds one sample, and these are its rows' weights in each of b
+        resamples.
     lacks_series : ndarray, shape (b,)
         Flags the resamples in which a series has no value, and that cannot be fitted.
     """
@@ -51,7 +50,7 @@ class ManyCounts:
     likelihood: ManyLikelihood
     codes: Array
     rows: Rows
-    times: Array | None = None
+    weights: Array | None = None
     lacks_series: Array | np.bool_ = np.False_
 
     @cached_property
@@ -62,12 +61,10 @@ class ManyCounts:
             seen = (self.codes[:, :, i] != MISSING).any(axis=0)
             rows, place = self.rows.from_first(seen)
             codes = self.codes[:, place, i : i + 1]
-            counts = single.count_transitions(
-                codes, self.likelihood.series_rows(i, rows)
+            weights = None if self.weights is None else self.weights[:, place]
+            found.append(
+                single.count(codes, self.likelihood.series_rows(i, rows), weights)
             )
-            if self.times is not None:
-                counts = counts.repeated(codes[0], rows, self.times[:, place])
-            found.append(counts)
         return found
 
     @cached_property
@@ -80,18 +77,12 @@ class ManyCounts:
             )
             for i in self.likelihood.moving
         ]
-        return PairwiseCells(kinds, self.times)
+        return PairwiseCells(kinds, self.weights)
 
     @property
     def chain(self) -> Any:
         """The hidden Markov chain of some series with gaps, if there is one."""
         return next((c.chain for c in self.series if c.chain is not None), None)
-
-    def repeated(self, codes: Array, rows: Rows, times: Array) -> ManyCounts:
-        """Return the counts of b samples that have each row so many `times`."""
-        lacks_series = (times @ (codes != MISSING) == 0).any(axis=1)
-        times = np.where(lacks_series[:, None], 1, times)
-        return ManyCounts(self.likelihood, self.codes, rows, times, lacks_series)
 
 
 class ManyLikelihood(Likelihood):
@@ -141,7 +132,7 @@ class ManyLikelihood(Likelihood):
             covariates, weight = persistence, shrinkage
             if series.margin.constant:
                 covariates, weight = (), 0
-            self.singles.append(single_likelihood(series, 1, 0, covariates, weight))
+            self.singles.append(SingleLikelihood(series, 1, 0, covariates, weight))
             self.mechanisms.append(LagShares(Persistence(name, covariates), 1))
         self.matrices = [
             correlations(structure, subject, [names[i] for i in self.moving])
@@ -227,7 +218,10 @@ class ManyLikelihood(Likelihood):
             )
         # A series that always draws leaves the mechanisms' copula nothing to tie.
         values = fixed[places[self.matrices[1]]]
-        values[self.matrices[1].idle(always_draws[self.moving]) & np.isnan(values)] = 0
+        values[
+            self.matrices[1].only_in_pairs_with(always_draws[self.moving])
+            & np.isnan(values)
+        ] = 0
         return fixed
 
     def aligned(self, x: Array, reference: Array, fixed: Array) -> Array:
@@ -279,8 +273,19 @@ class ManyLikelihood(Likelihood):
     ) -> FilteredState:
         return self.kernel(x).filter(codes, rows, rows.offsets[units] + lengths - 1)
 
-    def count_transitions(self, codes: Array, rows: Rows) -> Any:
-        return ManyCounts(self, codes, rows)
+    def count(
+        self,
+        codes: Array,
+        rows: Rows,
+        weights: Array | None = None,
+        *,
+        ranges: Array | None = None,
+    ) -> Any:
+        if weights is None:
+            return ManyCounts(self, codes, rows)
+        lacks_series = (weights @ (codes[0] != MISSING) == 0).any(axis=1)
+        weights = np.where(lacks_series[:, None], 1, weights)
+        return ManyCounts(self, codes, rows, weights, lacks_series)
 
     def held_margins(self, x: Array, counts: ManyCounts) -> HeldMargins:
         """Return what the second stage needs, given each sample's coordinates."""

@@ -37,7 +37,7 @@ from bdar_sm.distributions.copulas.correlation import (
     Correlations,
     Equicorrelated,
 )
-from bdar_sm.distributions.copulas.family import EDGE, frechet
+from bdar_sm.distributions.copulas.family import NEAR_BORDER, frechet
 from bdar_sm.distributions.copulas.rectangles import log_mean_density
 from bdar_sm.estimation.composite.pairwise_cells import (
     RECTANGLE_SIGNS,
@@ -48,8 +48,12 @@ from bdar_sm.estimation.composite.pairwise_cells import (
 from bdar_sm.estimation.likelihood.cells import NOISE, SMALL
 from bdar_sm.estimation.likelihood.layout import Layout
 from bdar_sm.estimation.optimize.newton import Evaluation
-from bdar_sm.estimation.optimize.objective import Objective
-from bdar_sm.estimation.optimize.restarts import Progress, Restarter, Restarts
+from bdar_sm.estimation.optimize.objective import (
+    Objective,
+    Progress,
+    Restarter,
+    Restarts,
+)
 
 # A maximum gets further starts if its curvature is below _SHARP in more than the share
 # _WEAK of its coordinates. benchmarks/many_series.py counts the maxima that are still
@@ -222,7 +226,7 @@ class Pairwise(Objective):
         wanted = ~best.converged | ((weak & progress.free).mean(axis=1) > _WEAK)
         found = self._starts(cast(HeldMargins, progress.counts), progress.samples)
         for matrix, place in zip(self.matrices, self._places, strict=True):
-            wanted |= matrix.rivalled(found[:, :, place])
+            wanted |= matrix.second_start_is_close(found[:, :, place])
         blocks = [found[1:]]
         if all(matrix.size for matrix in self.matrices):
             for place in self._places:  # that matrix stays at the best point so far
@@ -383,8 +387,10 @@ def _excess(
     """
     _, point, group, shift = _Members.of(corners.bounds, cells.groups)
     u, v, rho = left[corners.left[point]], right[corners.right[point]], rho[group]
-    inside = (np.minimum(u, v) > EDGE) & (np.maximum(u, v) < 1 - EDGE)
-    copula = GAUSSIAN.partials(u.clip(EDGE, 1 - EDGE), v.clip(EDGE, 1 - EDGE), rho)
+    inside = (np.minimum(u, v) > NEAR_BORDER) & (np.maximum(u, v) < 1 - NEAR_BORDER)
+    copula = GAUSSIAN.partials(
+        u.clip(NEAR_BORDER, 1 - NEAR_BORDER), v.clip(NEAR_BORDER, 1 - NEAR_BORDER), rho
+    )
     regular = np.abs(rho) < 1
     value = np.where(regular, copula.value, frechet(u, v, rho)) - u * v
     # The last column stays 0, for the corners on the unit square's border.

@@ -21,7 +21,7 @@ from scipy import sparse
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.composite.many import ManyCounts, ManyLikelihood
-from bdar_sm.estimation.composite.pairwise_terms import HeldMargins
+from bdar_sm.estimation.composite.pairwise import HeldMargins
 from bdar_sm.estimation.information import invert_information
 from bdar_sm.estimation.optimize.search import MAXITER, MultiStart
 from bdar_sm.estimation.resampling.replicates import Replicates, maximize_all

@@ -18,7 +18,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
-from bdar_sm.core.limits import check_memory
+from bdar_sm.core.limits import TooLargeError, check_memory
 from bdar_sm.distributions.margins.margin import Margin
 from bdar_sm.estimation.gaps.forward import NEVER, Chain
 from bdar_sm.estimation.gaps.lattice import Lattice, Lattices, depths
@@ -110,7 +110,7 @@ class ListedGaps(GapModel):
     def chain(self, cell: Array) -> HiddenChain:
         """Return the steps as dense matrices or as lattices, whichever is faster."""
         if (entries := (int(cell.max()) + 1) * self._parameters) > MAX_CELL_ENTRIES:
-            raise ValueError(
+            raise TooLargeError(
                 "With these options the likelihood sums over every way to fill in the "
                 f"gaps. Its distinct terms times its parameters come to {entries:.2g}, "
                 f"and the limit is {MAX_CELL_ENTRIES:.0e}. {_REMEDY}"
@@ -159,7 +159,7 @@ def _first_range(margin: Margin, codes: Array) -> tuple[int, int]:
 
 def _check_edges(count: float) -> None:
     if count > MAX_EDGES:
-        raise ValueError(
+        raise TooLargeError(
             f"With these options the likelihood sums over every way to fill in the "
             f"gaps. That takes {count:.2g} terms, and the limit is {MAX_EDGES:.0e}. "
             f"{_REMEDY}"

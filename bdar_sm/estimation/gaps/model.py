@@ -31,6 +31,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bdar_sm.core.arrays import Array
+from bdar_sm.core.limits import TooLargeError
 from bdar_sm.distributions.margins.draws import Draws
 from bdar_sm.estimation.gaps.forward import Chain, split_by_sample
 from bdar_sm.estimation.gaps.lattice import Lattices
@@ -132,12 +133,12 @@ def next_seen(seen: Array, rows: Rows) -> Array:
 def check_chain(steps: int, states: int, remedy: str) -> None:
     """Refuse a chain of dense matrices that would be too large."""
     if states > MAX_HIDDEN_STATES:
-        raise ValueError(
+        raise TooLargeError(
             f"The filter needs at least {states:,} hidden states, and the limit is "
             f"{MAX_HIDDEN_STATES}. {remedy}"
         )
     if steps * states**2 > MAX_CHAIN_ENTRIES:
-        raise ValueError(
+        raise TooLargeError(
             f"The filter needs {states} hidden states over {steps:,} rows, and the "
             f"limit for rows times states squared is {MAX_CHAIN_ENTRIES:,}. {remedy}"
         )

@@ -115,8 +115,6 @@ class Likelihood(Objective):
         The number of pseudo-observations of the penalty.
     """
 
-    # Whether the model is estimated in two stages, and so has no full likelihood.
-    staged = False
     # The number of complete rows that each unit starts with.
     order: int
     # The number of past values and past innovations that a value may repeat.
@@ -296,10 +294,6 @@ class Likelihood(Objective):
         TransitionCounts
         """
         return self._count(codes, rows, weights, ranges)[0]
-
-    # TEMPORARY: the old name of `count`.
-    def count_transitions(self, codes: Array, rows: Rows) -> TransitionCounts:
-        return self.count(codes, rows)
 
     def _count(
         self,

@@ -32,7 +32,6 @@ from bdar_sm.estimation.gaps.listed import ListedGaps
 from bdar_sm.estimation.gaps.lumped import LumpedGaps
 from bdar_sm.estimation.gaps.missing_counts import MissingCounts
 from bdar_sm.estimation.gaps.model import (
-    MAX_HIDDEN_STATES,  # noqa: F401  # TEMPORARY: fitting/options.py imports it here
     GapModel,
     HiddenChain,
     next_seen,
@@ -106,11 +105,6 @@ class TransitionCounts:
     chained: Array | None = None
     chain: HiddenChain | None = None
     missing_counts: MissingCounts | None = None
-
-    # TEMPORARY: use Likelihood.count(codes[None], rows, times).
-    def repeated(self, codes: Array, rows: Rows, times: Array) -> TransitionCounts:
-        """Return the counts of b samples that have each row so many `times`."""
-        return self.recount(times)
 
     @cached_property
     def lengths(self) -> Array:
@@ -282,7 +276,7 @@ def state_frequencies(
     follows[:, rows.offsets[:-1]] = False
     stays = follows & (codes == np.roll(codes, 1, axis=1))
     size = int(codes.max()) + 1
-    if weights is None and len(codes) == 1 and size <= _FEW_CODES:
+    if weights is None and len(codes) == 1 and 0 < size <= _FEW_CODES:
         values = unique_codes(codes, size)
         counts = [
             [np.count_nonzero(flags) for flags in (hit, hit & follows, hit & stays)]

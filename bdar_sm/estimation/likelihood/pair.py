@@ -37,7 +37,7 @@ from bdar_sm.estimation.likelihood.base import Likelihood
 from bdar_sm.estimation.likelihood.cells import ANY, Moves
 from bdar_sm.estimation.likelihood.counting import TransitionCounts, choose_gap_model
 from bdar_sm.estimation.likelihood.pair_cells import PairCells, PairParts
-from bdar_sm.estimation.optimize.restarts import Restarter
+from bdar_sm.estimation.optimize.objective import Restarter
 from bdar_sm.estimation.starts import moments, pair_starts
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.lagged_pair import LaggedPairKernel, pair_kernel

@@ -40,7 +40,7 @@ from bdar_sm.estimation.gaps.ndarma_states import NDARMAGaps
 from bdar_sm.estimation.likelihood.base import Likelihood
 from bdar_sm.estimation.likelihood.cells import ANY, Cells, Moves
 from bdar_sm.estimation.likelihood.counting import TransitionCounts, choose_gap_model
-from bdar_sm.estimation.optimize.restarts import Restarter
+from bdar_sm.estimation.optimize.objective import Restarter
 from bdar_sm.estimation.starts import moments, series_starts
 from bdar_sm.kernels.dar import DARKernel, series_kernel
 from bdar_sm.kernels.filtered_state import FilteredState

@@ -34,7 +34,7 @@ from bdar_sm.estimation.optimize.newton import (
     maximize,
     newton_step,
 )
-from bdar_sm.estimation.optimize.restarts import Progress
+from bdar_sm.estimation.optimize.objective import Progress
 from bdar_sm.estimation.optimize.search_space import EQUAL, SearchSpace
 
 # The default limit on the steps of one search. It is a safeguard, and was not tuned.
@@ -95,10 +95,10 @@ class MultiStart(SearchSpace):
 
     restarted = False
     first_start: Array | None = None
-    # The last result of `climb`, with its `maxiter`.
+    # The last result of `search_default_starts`, with its `maxiter`.
     _cached: tuple[int, SearchState] | None = None
 
-    def climb(self, maxiter: int) -> SearchState:
+    def search_default_starts(self, maxiter: int) -> SearchState:
         """Return the best points from the first start and the restarters' starts.
 
         The result is cached, and each call returns a copy of it.
@@ -142,8 +142,8 @@ class MultiStart(SearchSpace):
         return self._estimate(x, best, flat)
 
     def _highest(self, starts: Array | None, maxiter: int) -> SearchState:
-        """Return the best points from `climb` and from any other starts."""
-        best = self.climb(maxiter)
+        """Return the best points from the default starts and from any others."""
+        best = self.search_default_starts(maxiter)
         if starts is not None:
             starts = self.project(starts, self.all)
             _keep_better(best, self.all, self._maximize(starts, self.all, maxiter))

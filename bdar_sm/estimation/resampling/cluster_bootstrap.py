@@ -53,8 +53,9 @@ def _resample_and_fit(
     seed: np.random.SeedSequence,
 ) -> Replicates:
     count = clusters.max() + 1
+    # How often each of the `size` resamples has each cluster.
     times = np.random.default_rng(seed).multinomial(
         count, np.full(count, 1 / count), size
     )
-    counts = candidate.count_transitions(codes[None], rows)
-    return refit_counts(candidate, counts.repeated(codes, rows, times[:, clusters]))
+    counts = candidate.likelihood.count(codes[None], rows, times[:, clusters])
+    return refit_counts(candidate, counts)

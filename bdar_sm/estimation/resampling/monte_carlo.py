@@ -41,7 +41,7 @@ class Sampler:
     codes : ndarray, shape (rows, series), optional
         Data whose first states and gaps every sample has. Without them, each unit
         starts in the stationary distribution.
-    owners : ndarray, optional
+    spell_units : ndarray, optional
         Missing covariates break a unit's rows into spells, and each spell is a unit of
         `rows`. This numbers the true unit of each spell.
     """
@@ -49,27 +49,29 @@ class Sampler:
     kernel: Kernel
     rows: Rows
     codes: Array | None = None
-    owners: Array | None = None
+    spell_units: Array | None = None
 
     def draw(self, repetitions: int, rng: np.random.Generator) -> Array:
         """Return samples as codes, shape (repetitions, rows, series)."""
         if self.codes is None:
             return self.kernel.stationary_paths(self.rows, repetitions, rng)
         paths = self.kernel.paths_like(self.codes, self.rows, repetitions, rng)
-        if self.owners is not None and any(len(d.absorbing) for d in self.kernel.draws):
-            self._keep_absorbed(paths, self.owners, rng)
+        if self.spell_units is not None and any(
+            len(d.absorbing) for d in self.kernel.draws
+        ):
+            self._keep_absorbed(paths, self.spell_units, rng)
         paths[:, self.codes == MISSING] = MISSING
         return paths
 
     def _keep_absorbed(
-        self, paths: Array, owners: Array, rng: np.random.Generator
+        self, paths: Array, spell_units: Array, rng: np.random.Generator
     ) -> None:
         """Simulate again each spell whose unit was absorbed in the spell before.
 
         Otherwise that spell would start from the data's states, and revive the unit.
         """
         rows, kernel = self.rows, self.kernel
-        rank = np.arange(len(owners)) - np.searchsorted(owners, owners)
+        rank = np.arange(len(spell_units)) - np.searchsorted(spell_units, spell_units)
         for spells in (np.flatnonzero(rank == i) for i in range(1, rank.max() + 1)):
             before = paths[:, rows.offsets[spells] - 1]
             absorbed = np.stack(
@@ -120,7 +122,7 @@ class Candidate(NamedTuple):
             rows, data, simulated = self.template
             codes, drawn = np.tile(data.astype(codes.dtype), (len(codes), 1, 1)), codes
             codes[:, simulated] = drawn
-        return self.likelihood.count_transitions(codes, rows)
+        return self.likelihood.count(codes, rows)
 
 
 def refit(candidate: Candidate, codes: Array, rows: Rows) -> Replicates:

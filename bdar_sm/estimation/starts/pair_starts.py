@@ -19,7 +19,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.estimation.likelihood.layout import Layout
 from bdar_sm.estimation.likelihood.pair_cells import PairParts
 from bdar_sm.estimation.optimize.newton import SearchState
-from bdar_sm.estimation.optimize.restarts import Progress, Restarter, Restarts
+from bdar_sm.estimation.optimize.objective import Progress, Restarter, Restarts
 from bdar_sm.estimation.starts.moments import draw_scores
 from bdar_sm.estimation.starts.series_starts import (
     reach_restarters,

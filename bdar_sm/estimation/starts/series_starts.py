@@ -23,7 +23,7 @@ from bdar_sm.distributions.margins.draws import Draws
 from bdar_sm.distributions.margins.margin import Margin
 from bdar_sm.distributions.mechanism import LagWeights, Persistence, SeriesMechanism
 from bdar_sm.estimation.likelihood.layout import Layout
-from bdar_sm.estimation.optimize.restarts import Progress, Restarter, Restarts
+from bdar_sm.estimation.optimize.objective import Progress, Restarter, Restarts
 
 # The part that sets a series' probability of repeating a value.
 Phi = Persistence | LagWeights

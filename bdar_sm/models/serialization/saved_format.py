@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.data.covariates.design import Design
 from bdar_sm.data.dataset import Dataset, support
-from bdar_sm.data.formula import checksums
+from bdar_sm.data.design import Design
+from bdar_sm.data.formula import terms
 from bdar_sm.data.formula.terms import Formula
 from bdar_sm.data.states.scale import Scale
 from bdar_sm.data.time.timeline import Timeline
@@ -117,8 +117,8 @@ def _renew_checksums(design: State, values: Array, source: Array | None) -> None
     if not same_rows or len(values) != len(variables):
         return
     with_intercept = np.insert(values[complete], 0, 1, axis=1)
-    if checksums.match(with_intercept, formula["checksums"]):
-        formula["checksums"] = checksums.checksums(with_intercept)
+    if terms.match(with_intercept, formula["checksums"]):
+        formula["checksums"] = terms.checksums(with_intercept)
 
 
 def _formulas(state: State) -> list[State]:

@@ -1,1 +1,0 @@
-"""Covariates: their columns, and the rows to which they belong."""
