@@ -68,7 +68,8 @@ class Fit:
         The sign of each estimate that stands for infinity, and 0 for the others.
     beside_bound : ndarray
         Flags the estimates whose standard error would be far too small, because it
-        takes another estimate's bound as known.
+        takes another estimate's bound as known; see `bounds`. Among many series, it
+        also flags the correlations that are close to -1 or 1.
     kinked : bool
         Whether the maximum lies on a kink of the likelihood. Under perfect dependence
         there is one wherever two probabilities of the two series are equal.

@@ -13,11 +13,11 @@ from bdar_sm.data.states.events import read_series_names
 from bdar_sm.data.types import RandomSource, SeriesKey
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.graphics import checks as figures
-from bdar_sm.inference import (
+from bdar_sm.inference.checks import (
     calibration,
     goodness_of_fit,
     serial_correlation,
-    simulated_checks,
+    simulated_statistics,
 )
 from bdar_sm.inference.hypothesis import HypothesisTest
 from bdar_sm.models.unsupported import take_alias
@@ -69,7 +69,7 @@ class Checks:
             and "upper".
         """
         chosen = self._chosen(series)
-        return simulated_checks.dependence(
+        return simulated_statistics.dependence(
             self._fit, nlags, chosen, repetitions, alpha, rng
         )
 
@@ -95,7 +95,9 @@ class Checks:
         DataFrame
             Rows by (series, length), and the columns of `dependence`.
         """
-        return simulated_checks.run_lengths(self._fit, longest, repetitions, alpha, rng)
+        return simulated_statistics.run_lengths(
+            self._fit, longest, repetitions, alpha, rng
+        )
 
     def pit(self, bins: int = 10) -> pd.DataFrame:
         """Return the non-randomised PIT histogram of the one-step predictions.
@@ -275,11 +277,13 @@ def _diagnostic_tables(
     bands = repetitions, 0.05, generator
     tables = {
         "calibration": calibration.marginal_calibration(fit),
-        "runs": simulated_checks.run_lengths(fit, 10, *bands),
+        "runs": simulated_statistics.run_lengths(fit, 10, *bands),
     }
     if all(scale.ordered for scale in sample.scales):
         nlags = min(check_int(nlags, "nlags"), sample.rows.lengths.max() - 1)
-        tables["dependence"] = simulated_checks.dependence(fit, nlags, chosen, *bands)
+        tables["dependence"] = simulated_statistics.dependence(
+            fit, nlags, chosen, *bands
+        )
         tables["pit"] = calibration.pit(fit, 10)
         tables["residuals"] = calibration.quantile_residuals(fit, generator)
     return tables

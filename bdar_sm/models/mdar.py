@@ -27,9 +27,9 @@ from bdar_sm.fitting.options import ManyOptions, check_series_count, read_shared
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.graphics import heatmaps
 from bdar_sm.kernels.many import ManyKernel
-from bdar_sm.models.many_summary import short_report
 from bdar_sm.models.model import DiscreteModel
 from bdar_sm.models.results import DiscreteResults, DiscreteResultsWrapper
+from bdar_sm.models.summary import short_report
 from bdar_sm.processes.many import ManyProcess
 from bdar_sm.processes.process import KnownModel
 from bdar_sm.tables.report import Report

@@ -9,48 +9,64 @@ of them moves.
 from __future__ import annotations
 
 import copy
+import os
+import pickle
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.iolib.openfile import get_file_obj
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from bdar_sm.core.arguments import check_alpha, check_bool, check_choice, check_int
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.messages import warn
+from bdar_sm.core.files import write_whole
+from bdar_sm.core.messages import listing, warn
 from bdar_sm.core.notes import Note
 from bdar_sm.core.unknown_keywords import explains_keywords
-from bdar_sm.data.types import ColumnLike, FileLike, RandomSource
+from bdar_sm.data import new_rows
+from bdar_sm.data.dataset import Dataset
+from bdar_sm.data.types import (
+    ColumnLike,
+    FileLike,
+    NameOrColumn,
+    RandomSource,
+    TableLike,
+)
 from bdar_sm.fitting import refits
+from bdar_sm.fitting.estimate import estimate_again
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.notes.caveats import (
     unpenalised_local,
+    warn_about,
     warn_if_clustered,
     warn_if_few_moves,
 )
+from bdar_sm.fitting.specification import Specification
 from bdar_sm.inference import profile
 from bdar_sm.inference.bootstrap import Bootstrap
 from bdar_sm.inference.effects import MarginalEffects
 from bdar_sm.inference.likelihood_ratio import chi2_test
+from bdar_sm.inference.wald import Wald
 from bdar_sm.models import summary
 from bdar_sm.models.base import SpecifiedModel
 from bdar_sm.models.checks import Checks
 from bdar_sm.models.forecasts import Forecasts
-from bdar_sm.models.new_data import NewData
-from bdar_sm.models.saving import Saving
+from bdar_sm.models.serialization import container
+from bdar_sm.models.serialization.saved_format import check_opens
 from bdar_sm.models.unsupported import RESULTS_MEMBERS, missing_attribute
 from bdar_sm.models.wald import WaldResults
 from bdar_sm.tables.report import Report, Summary2
 
 
 @explains_keywords
-class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
+class DiscreteResults(Checks, Forecasts, WaldResults):
     """What the results of all models share.
 
-    Each base class holds one group of the members, and all of those delegate to the
-    `Fit`. `serialization.storage` tells pickle how to save them.
+    The base classes hold the checks, the forecasts and the Wald tests. All members
+    delegate to the `Fit`. `serialization.storage` tells pickle how to save them.
     """
 
     def __init__(self, model: SpecifiedModel, fit: Fit) -> None:
@@ -303,11 +319,180 @@ class DiscreteResults(Checks, Forecasts, NewData, Saving, WaldResults):
             check_bool(dummy, "dummy"),
         )
 
-    def _wrapped(self, fit: Fit) -> DiscreteResultsWrapper:
+    def apply(
+        self,
+        endog: TableLike,
+        exog: TableLike | None = None,
+        *,
+        groups: NameOrColumn | None = None,
+        time: NameOrColumn | None = None,
+        refit: bool = False,
+    ) -> DiscreteResultsWrapper:
+        """Apply the fitted parameters to other data.
+
+        To forecast, the rows that the model conditions on are enough: at order 1, one
+        row for each unit. Such results have no likelihood, predictions or checks.
+
+        Parameters
+        ----------
+        endog : DataFrame or array_like
+        exog : DataFrame, optional
+            All covariates of the new rows, unless `endog` has them as columns.
+        groups, time : array_like or str, optional
+            Their units and times, unless the index of `endog` has them, or columns that
+            are named as in the model's data. The periods keep the model's length.
+        refit : bool, default False
+            Estimate again, with the same options and fixed values. Otherwise the
+            parameters keep their standard errors.
+
+        Returns
+        -------
+        results
+        """
+        data = self._read(endog, exog, groups, time, refit, append=False)
+        return self._with_data(data, refit)
+
+    def append(
+        self,
+        endog: TableLike,
+        exog: TableLike | None = None,
+        *,
+        groups: NameOrColumn | None = None,
+        time: NameOrColumn | None = None,
+        refit: bool = False,
+    ) -> DiscreteResultsWrapper:
+        """Add later rows to the data; the arguments are those of `apply`.
+
+        Rows with no index of their own follow on directly.
+
+        Returns
+        -------
+        results
+        """
+        data = self._read(endog, exog, groups, time, refit, append=True)
+        return self._with_data(data, refit)
+
+    def extend(
+        self,
+        endog: TableLike,
+        exog: TableLike | None = None,
+        *,
+        groups: NameOrColumn | None = None,
+        time: NameOrColumn | None = None,
+    ) -> DiscreteResultsWrapper:
+        """Return results for later rows alone, given the data before them.
+
+        The arguments are those of `append`, whose forecasts these results share. But
+        their ``nobs``, ``llf``, `fittedvalues` and `resid` cover only the new rows.
+
+        Returns
+        -------
+        results
+        """
+        spec = self._fit.spec
+        if spec.likelihood.lags > spec.likelihood.order:
+            raise ValueError(
+                "extend does not go with q above 0, since past innovations tie the new "
+                "rows to all earlier ones. Use append()."
+            )
+        data = self._read(endog, exog, groups, time, False, append=True)
+        later = new_rows.only_new(data, len(spec.data.codes), spec.options.hold_back)
+        return self._with_data(later, False)
+
+    def _read(
+        self,
+        endog: TableLike,
+        exog: Any,
+        groups: NameOrColumn | None,
+        time: NameOrColumn | None,
+        refit: bool,
+        append: bool,
+    ) -> Dataset:
+        spec = self._fit.spec
+        if append:
+            spec.require_rows()
+        return new_rows.extend(
+            spec.data,
+            endog,
+            exog,
+            groups,
+            time,
+            margins=spec.options.margin_types,
+            missing=spec.options.missing,
+            order=spec.likelihood.order,
+            append=append,
+            refit=check_bool(refit, "refit"),
+        )
+
+    def _with_data(self, data: Dataset, refit: bool) -> DiscreteResultsWrapper:
+        if refit:
+            fit = estimate_again(self._fit, data)
+            warn_about(fit)
+        else:
+            fit = self._fit.applied_to(data)
+            _warn_of_lost_units(fit.spec)
         return DiscreteResultsWrapper(self._with_fit(fit))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = self._with_fit(copy.deepcopy(self._fit, memo))
+        added = {k: v for k, v in vars(self).items() if k not in vars(twin)}
+        twin.__dict__.update(copy.deepcopy(added, memo))
+        return twin
+
+    def _without_data(self) -> Self:
+        Wald.of(self._fit).store_profiles()
+        return self._with_fit(self._fit.without_data())
+
+    @classmethod
+    def load(cls, fname: FileLike) -> Any:
+        """Open results that `save` wrote, as ``bdar_sm.load`` does."""
+        return container.read(fname)
+
+    def remove_data(self) -> None:
+        """Drop the data, and keep what summaries, tests and forecasts need."""
+        lean = self._without_data()
+        self.__dict__.clear()
+        self.__dict__.update(vars(lean))
+
+    def save(self, fname: FileLike, remove_data: bool = False) -> None:
+        """Save the results in a form that later releases can open.
+
+        Results that would not open as they are give an error, and an existing file
+        then stays as it was.
+
+        Parameters
+        ----------
+        fname : path or file
+        remove_data : bool, default False
+            Leave the data out of the file. These results keep theirs.
+        """
+        saved = self._without_data() if remove_data else self
+        content = pickle.dumps(saved, protocol=4)
+        check_opens(content, saved._fit)
+        if isinstance(fname, str | os.PathLike):
+            write_whole(fname, lambda draft: _write(draft, content))
+        else:
+            _write(fname, content)
 
     def __getattr__(self, name: str) -> Any:
         return missing_attribute(self, name, RESULTS_MEMBERS)
+
+
+def _warn_of_lost_units(spec: Specification) -> None:
+    """Name the units that get no forecast, in data that serve for nothing else."""
+    given, kept = spec.data.timeline.units, spec.sample.timeline.units
+    if spec.nobs or given is None or not len(lost := given[~given.isin(kept)]):
+        return
+    warn(
+        f"The units {listing(lost.tolist())} have too few complete rows to start from, "
+        "so they get no forecast. Add earlier rows, or fill in the missing values.",
+        ValueWarning,
+    )
+
+
+def _write(target: FileLike, content: bytes) -> None:
+    with get_file_obj(target, "wb") as file:
+        file.write(content)
 
 
 @explains_keywords

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from bdar_sm.core.arguments import check_alpha
+from bdar_sm.core.notes import advised
 from bdar_sm.distributions.parts import Part
+from bdar_sm.estimation.composite.many import ManyLikelihood
 from bdar_sm.fitting.fit import Fit
 from bdar_sm.fitting.notes.descriptions import TAU
 from bdar_sm.inference.beside_bound import profiled
 from bdar_sm.inference.notes import summary_notes
 from bdar_sm.inference.wald import Wald
+from bdar_sm.kernels.many import ManyKernel
 from bdar_sm.tables.content import Placeholder, number
 from bdar_sm.tables.report import Report, Summary2
 from bdar_sm.tables.table import Table
@@ -23,6 +27,9 @@ WALD_STARS = (
     "Among the estimates, only slopes and dependence that can have either sign get "
     "stars, from tests against 0. Those with a standard error are Wald tests."
 )
+# A short report has a table of slopes for at most this many covariates, to fit a page.
+_MOST_SLOPES = 4
+_ERROR = "std err"
 
 
 def header(fit: Fit, yname: str) -> Table:
@@ -158,3 +165,83 @@ def with_frames(
     summary.add_df(table if xname is None else table.set_axis(xname), float_format=form)
     summary.extra_txt += [note for note in shown.notes if note != TAU]
     return summary
+
+
+def short_report(wald: Wald, yname: str, title: str, alpha: float) -> Report:
+    """Return the summary of a fit that has too many parameters to list.
+
+    It is for many series, and has a row for each.
+    """
+    fit, layout = wald.fit, wald.fit.spec.layout
+    likelihood = cast(ManyLikelihood, fit.spec.likelihood)
+    names = list(map(str, fit.spec.data.names))
+    columns: dict[str, Sequence[str]] = {
+        "moves": [f"{count:,}" for count in fit.spec.info.moves or []]
+    }
+    for key in ("phi", "reach"):
+        columns |= _columns(wald, key, [f"{key}[{name}]" for name in names], 3)
+    tables, meaning = [], ""
+    for matrix, valid in zip(
+        likelihood.matrices, cast(ManyKernel, fit.kernel).matrices, strict=True
+    ):
+        if matrix.separable:
+            means = (valid.sum(axis=1) - 1) / (len(likelihood.moving) - 1)
+            means[likelihood.constant] = np.nan
+            columns[matrix.subject] = [number(mean, 2) for mean in means]
+            meaning = "mean correlations with the other series"
+        elif matrix.size > 1:
+            loadings = [f"loading_{matrix.subject}[{name}]" for name in names]
+            columns |= _columns(wald, matrix.subject, loadings, 2)
+            meaning = "loadings"
+    tables.append(_series_table(names, columns))
+    covariates = [
+        (symbol, name)
+        for symbol, design in zip(("beta", "gamma"), fit.spec.data.designs, strict=True)
+        for name in design.names
+    ]
+    if 0 < len(covariates) <= _MOST_SLOPES:
+        slopes: dict[str, Sequence[str]] = {}
+        for symbol, name in covariates:
+            wanted = [f"{symbol}[{series}:{name}]" for series in names]
+            slopes |= _columns(wald, f"{symbol}[{name}]", wanted, 3)
+        tables.append(_series_table(names, slopes))
+    if shared := [matrix for matrix in likelihood.matrices if matrix.size == 1]:
+        tables.append(parameters(wald, layout.names, alpha, shared))
+    fact = "Standard errors are in parentheses."
+    if meaning:
+        fact += f" The columns innovation and mechanism hold {meaning}."
+    note = advised(
+        fact, f"summary(full=True) lists all {len(layout.names):,} parameters."
+    )
+    notes = summary_notes(wald, alpha)
+    tables.insert(0, header(fit, yname))
+    return Report(title, tables, [note, *notes], WALD_STARS)
+
+
+def _columns(
+    wald: Wald, heading: str, wanted: Sequence[str], digits: int
+) -> dict[str, Sequence[str]]:
+    """Write some parameters and their errors; those that the model lacks are blank."""
+    fit, pvalues = wald.fit, wald.shown_pvalues
+    places = {name: i for i, name in enumerate(fit.spec.layout.names)}
+    estimates, errors = [], []
+    for name in wanted:
+        estimate = error = ""
+        if (i := places.get(name)) is not None:
+            error = error_text(fit, i, digits, parentheses=True)
+            if not (fit.held[i] and not fit.params[i]):
+                estimate = number(fit.estimates[i], digits, pvalue=pvalues[i])
+        estimates.append(estimate)
+        errors.append(error)
+    return {heading: estimates, f"{heading} {_ERROR}": errors}
+
+
+def _series_table(names: Sequence[str], columns: Mapping[str, Sequence[str]]) -> Table:
+    """Return a table with a row for each series, without its empty columns."""
+    used = {
+        key: cells
+        for key, cells in columns.items()
+        if any(cells) or any(columns.get(f"{key} {_ERROR}", ()))
+    }
+    header = [Placeholder("", key) if key.endswith(_ERROR) else key for key in used]
+    return Table(list(zip(names, *used.values(), strict=True)), ["", *header])

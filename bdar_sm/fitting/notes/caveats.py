@@ -1,4 +1,12 @@
-"""Warnings and notes that tell a user not to trust some of a fit's numbers."""
+"""Warnings and notes that tell a user not to trust some of a fit's numbers.
+
+They put into words the flags of a `Fit`, whose docstring defines them. A *move* is a
+change of state. The *reach* is the parameter of local moves: the factor by which a draw
+becomes less likely with each state that it skips.
+
+A `Note` has two wordings, one for the screen and one for an exported table.
+`advised(fact, remedy)` makes one whose remedy is left out of exports.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +26,7 @@ from bdar_sm.core.messages import BoundaryWarning, listing, named, option, warn
 from bdar_sm.core.notes import Note, advised, joined
 from bdar_sm.fitting.fit import Fit
 
-# The usual rule of thumb for when a cluster-robust sandwich is too small.
+# The usual rule of thumb for when clustered standard errors tend to be too small.
 FEW_CLUSTERS = 30
 # Below this, tests lose their size in benchmarks/calibration_options.py.
 _MOVES_PER_PARAMETER = 10
@@ -55,6 +63,7 @@ def _at_bound(fit: Fit) -> str:
         f"At a bound, with no standard error: {_names(fit, fit.at_bound)}. The other "
         "standard errors take that as given."
     ]
+    # These are not at a bound themselves. Their errors are spoilt by one that is.
     beside = fit.beside_bound & np.any(fit.spec.likelihood.series_parameters, axis=0)
     if beside.any():
         sentences.append(
@@ -173,6 +182,7 @@ def one_sided_notes(fit: Fit) -> list[str]:
     notes: list[str] = []
     for part, place in fit.spec.layout.places.items():
         i, copula = place.start, part.copula
+        # `signs` is 0 for a sign of dependence that the family cannot express.
         if copula is None or all(copula.signs) or fit.flat[i] or not fit.free[i]:
             continue
         if fit.params[i] == copula.independence:
@@ -227,8 +237,10 @@ def few_moves_notes(fit: Fit) -> list[str]:
 def warn_if_few_moves(fit: Fit) -> None:
     """Give `few_moves_notes` as a warning, for a result that can hold no notes."""
     for note in few_moves_notes(fit):
-        offered = fit.spec.estimator.wording.bootstrap_tests
-        warn(f"{note} {offered} it.", SpecificationWarning)
+        warn(
+            f"{note} {fit.spec.estimator.wording.bootstrap_tests} it.",
+            SpecificationWarning,
+        )
 
 
 def correlation_notes(fit: Fit) -> Iterator[str]:
@@ -247,6 +259,7 @@ def correlation_notes(fit: Fit) -> Iterator[str]:
                     "identified, and their tests and intervals are unreliable.",
                     f"Use {option('structure', 'equicorrelated')}.",
                 )
+    # For a correlation, `beside_bound` means that it is itself close to -1 or 1.
     if near_bound := fit.names(fit.beside_bound & layout.flags(matrices)):
         yield advised(
             f"So close to -1 or 1 that a standard error would be far too small: "

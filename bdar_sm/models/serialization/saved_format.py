@@ -7,6 +7,7 @@ release. To change what is stored, raise `FORMAT`, add a migration, and run
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -356,4 +357,30 @@ def _rebuilt(state: State) -> tuple[str, Fit]:
         return state["model"], Fit(spec, **estimates, stored_state=last)
     return state["model"], Fit(
         Specification.build(data, options, supports), **estimates
+    )
+
+
+def _labels(fit: Fit) -> list[Any]:
+    """Return the labels that tell whether a fit came back from a file as it was."""
+    timeline = fit.spec.sample.timeline
+    ends = timeline.index(timeline.offsets[1:][:100] - 1)
+    ahead = timeline.future(np.ones(len(timeline.last_spells), dtype=int))[:100]
+    return [fit.spec.layout.names, *map(str, ends), *map(str, ahead)]
+
+
+def check_opens(content: bytes, fit: Fit) -> None:
+    """Refuse to save results that would not open, or would open with other labels."""
+    try:
+        found = _labels(pickle.loads(content)._fit)
+    except Exception as error:
+        problem = str(error).rstrip(".")
+    else:
+        differing = [(a, b) for a, b in zip(_labels(fit), found, strict=True) if a != b]
+        if not differing:
+            return
+        problem = "{} would come back as {}".format(*differing[0])
+    raise ValueError(
+        f"The results cannot be saved so that they open again: {problem}. Give the "
+        "data plain labels, and times with one of pandas' own frequencies and a "
+        "named zone."
     )

@@ -16,7 +16,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.core.limits import check_memory
 from bdar_sm.diagnostics import scoring
 from bdar_sm.fitting.fit import Fit
-from bdar_sm.inference.calibration import fixed_noise, predictions
+from bdar_sm.inference.checks.calibration import fixed_noise, predictions
 
 _METHODS = ("score", "ljungbox", "boxpierce")
 
