@@ -65,11 +65,11 @@ def unique_codes(codes: Array, size: int) -> Array:
     return np.flatnonzero(np.bincount(codes.ravel() + 1)[1:])
 
 
-def chunks(count: int, entries: float) -> list[slice]:
+def chunks(count: int, entries: float, most: int = 500_000) -> list[slice]:
     """Split `count` items into slices, to bound the size of temporary arrays.
 
-    Each item needs `entries` array entries. A slice has at most 500,000 of them, or 4
-    MB of floats, unless one item alone has more. That size was not tuned.
+    Each item needs `entries` array entries. A slice has at `most` so many, unless one
+    item alone has more. The default, which is 4 MB of floats, was not tuned.
     """
-    size = max(int(500_000 // entries), 1)
-    return [slice(begin, begin + size) for begin in range(0, count, size)]
+    size = max(int(most // entries), 1)
+    return [slice(begin, min(begin + size, count)) for begin in range(0, count, size)]

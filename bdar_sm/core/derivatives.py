@@ -181,14 +181,14 @@ class LinearMap:
         """The transpose of the map's matrix."""
         return self.matrix.T
 
-    def _map_rows(self, jacobian: Array) -> Array:
-        """Apply the map to the points of a (k, n, b) Jacobian."""
-        if isinstance(self.matrix, np.ndarray):
-            return self.matrix @ jacobian
+    def _map_points(self, array: Array) -> Array:
+        """Apply the map to an (n, b) value, or to a (k, n, b) Jacobian."""
+        if array.ndim == 2 or isinstance(self.matrix, np.ndarray):
+            return self.matrix @ array
         if self.picks is not None:
-            return jacobian.take(self.picks, axis=1)
-        mapped = np.empty((len(jacobian), self.matrix.shape[0], jacobian.shape[2]))
-        for target, rows in zip(mapped, jacobian, strict=True):
+            return array.take(self.picks, axis=1)
+        mapped = np.empty((len(array), self.matrix.shape[0], array.shape[2]))
+        for target, rows in zip(mapped, array, strict=True):
             target[...] = self.matrix @ rows
         return mapped
 
@@ -196,20 +196,20 @@ class LinearMap:
         """Apply the map to the points of a node."""
         if self.identity:
             return node
-        value = self.matrix @ node.value
-        if node.jacobian is None:
-            return Node(value)
-        jacobian = self._map_rows(node.jacobian)
-        return _linear_in(
-            node, value, jacobian, lambda adjoint, _: [self.transposed @ adjoint]
+        return _linear(
+            node, self._map_points, lambda adjoint, _: [self.transposed @ adjoint]
         )
 
 
-def _linear_in(node: Node, value: Array, jacobian: Array, backward: Backward) -> Node:
-    """Return the result of a linear operation on one node.
+def _linear(node: Node, function: Callable[[Array], Array], backward: Backward) -> Node:
+    """Return a linear function of a node's points.
 
-    If that node is itself linear in the parameters, no reverse step is needed.
+    The `function` acts on the last two axes, of the value and of the Jacobian alike. If
+    the node is itself linear in the parameters, no reverse step is needed.
     """
+    if node.jacobian is None:
+        return Node(function(node.value))
+    value, jacobian = function(node.value), function(node.jacobian)
     if node.backward is None:
         return Node(value, jacobian, node.offset)
     return Node(value, jacobian, node.offset, [node], backward)
@@ -266,13 +266,9 @@ def pick(index: Array, node: Node) -> Node:
 
 def take(node: Node, index: Array) -> Node:
     """Select points by an (m,) index, which is the same for all parameter vectors."""
-    value = node.value.take(index, axis=0)
-    if node.jacobian is None:
-        return Node(value)
-    return _linear_in(
+    return _linear(
         node,
-        value,
-        node.jacobian.take(index, axis=1),
+        lambda array: array.take(index, axis=-2),
         lambda adjoint, _: _scatter_add(adjoint, index[:, None], node),
     )
 
@@ -285,15 +281,7 @@ def running_sums(node: Node, runs: int) -> Node:
         sums = split[..., ::direction, :].cumsum(axis=-2)[..., ::direction, :]
         return sums.reshape(array.shape)
 
-    if node.jacobian is None:
-        return Node(summed(node.value))
-    return Node(
-        summed(node.value),
-        summed(node.jacobian),
-        node.offset,
-        [node],
-        lambda adjoint, _: [summed(adjoint, -1)],
-    )
+    return _linear(node, summed, lambda adjoint, _: [summed(adjoint, -1)])
 
 
 def gram(left: Array, right: Array) -> Array:

@@ -199,8 +199,6 @@ def _checked(function: Callable[..., Any]) -> Any:
         if others and not passes_on:
             raise UnknownKeywordError(name, others[0], takes)
         try:
-            if not others:
-                return function(*args, **keywords)
             with passing_on(name, others, takes):
                 return function(*args, **keywords)
         except MemoryError as error:

@@ -106,14 +106,11 @@ class LagWeights(Simplex):
         # This `persistence` holds no parameter of the model. It tells code that
         # compares two models' covariates that there are none.
         self.p, self.q, self.persistence = p, q, Persistence("", ())
+        # The parts that hold the parameters; the first sets the chance of a draw.
+        self.parts: list[Part] = [self]
         # Under each outcome: the series' source, and the lag of any innovation taken.
         self.sources = np.r_[1 : p + 1, np.full(q + 1, DRAW)][None]
         self.draw_lags = np.r_[np.zeros(p, dtype=int), 1 : q + 1, 0]
-
-    @property
-    def parts(self) -> list[Part]:
-        """The parts that hold the parameters; the first sets the chance of a draw."""
-        return [self]
 
     def weights(self, blocks: Mapping[Part, Block], design: Array) -> Node:
         """Return the outcomes' probabilities, with derivatives."""
@@ -288,15 +285,6 @@ class PairMechanism:
         lags = np.r_[1 : self.p + 1, DRAW]
         # Each series' source under each outcome, shape (series, outcomes).
         self.sources = np.array([lags.repeat(len(lags)), np.tile(lags, len(lags))])
-
-    def phi(self, x: Mapping[Part, Array], design: Array) -> Array:
-        """Return each series' probability of repeating a value, (series, rows)."""
-        return np.array(
-            [
-                mechanism.probabilities(x, design)[:-1].sum(axis=0)
-                for mechanism in self.series
-            ]
-        )
 
     def probabilities(self, x: Mapping[Part, Array], design: Array) -> Array:
         """Return the outcomes' probabilities, shape (outcomes, rows)."""

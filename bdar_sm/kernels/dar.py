@@ -15,14 +15,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
 from bdar_sm.core.arrays import Array, chunks
 from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.margins.draws import Coordinates, Draws
-from bdar_sm.distributions.mechanism import LagWeights, SeriesMechanism
+from bdar_sm.distributions.mechanism import LagShares, SeriesMechanism
 from bdar_sm.kernels import markov
 from bdar_sm.kernels.filtered_state import FilteredState, StateList
 from bdar_sm.kernels.history import HistoryKernel
@@ -197,6 +196,6 @@ def series_kernel(
     draws: Draws, x: Coordinates, mechanism: SeriesMechanism
 ) -> DARKernel | NDARMAKernel:
     """Return the simplest kernel that serves one series with these parts."""
-    if draws.reads_last or draws.margin.covariates or not mechanism.constant:
+    if draws.reads_last or draws.margin.covariates or isinstance(mechanism, LagShares):
         return DARKernel([draws], x, mechanism)
-    return NDARMAKernel([draws], x, cast(LagWeights, mechanism))
+    return NDARMAKernel([draws], x, mechanism)

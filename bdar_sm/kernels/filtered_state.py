@@ -60,9 +60,8 @@ class FilteredState(NamedTuple):
     @classmethod
     def merge(cls, pieces: Sequence[FilteredState]) -> FilteredState:
         """Join pieces that describe different origins, and sort them by origin."""
-        origin, states, weights = map(np.concatenate, zip(*pieces, strict=True))
-        order = np.argsort(origin, kind="stable")
-        return cls(origin[order], states[order], weights[order])
+        joined = cls(*map(np.concatenate, zip(*pieces, strict=True)))
+        return joined.select(np.argsort(joined.origin, kind="stable"))
 
     @property
     def size(self) -> int:
@@ -74,11 +73,9 @@ class FilteredState(NamedTuple):
         """Whether every origin has just one possible state."""
         return len(self.origin) == self.size
 
-    def select(self, flags: Array) -> FilteredState:
-        """Keep the flagged rows."""
-        return FilteredState(
-            self.origin[flags], self.states[flags], self.weights[flags]
-        )
+    def select(self, rows: Array) -> FilteredState:
+        """Keep some rows, given by flags or by their positions."""
+        return FilteredState(self.origin[rows], self.states[rows], self.weights[rows])
 
     def columns(self, key: slice | Sequence[int]) -> FilteredState:
         """Keep some columns of the states. Rows that become equal are not added up."""

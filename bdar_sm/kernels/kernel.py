@@ -34,7 +34,7 @@ from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from bdar_sm.core.arrays import Array, unique_rows
+from bdar_sm.core.arrays import Array, chunks, unique_rows
 from bdar_sm.core.limits import LIMITS, check_memory
 from bdar_sm.distributions.margins.count_ranges import TAIL, for_table
 from bdar_sm.distributions.margins.draws import Coordinates, Draws
@@ -289,9 +289,9 @@ class Kernel(ABC, Generic[Form]):
         length = self.order + steps
         covariates = future.with_lead(self.order).reshape(origins * length)
         rows = Rows(length * np.arange(origins + 1), covariates)
-        chunk, pieces = max(_ROWS_AT_A_TIME // len(rows), 1), []
-        for done in range(0, repetitions, chunk):
-            start = self.draw_states(filtered, min(chunk, repetitions - done), rng)
+        pieces = []
+        for chunk in chunks(repetitions, len(rows), _ROWS_AT_A_TIME):
+            start = self.draw_states(filtered, chunk.stop - chunk.start, rng)
             pieces.append(self.paths(start, rows, rng))
         paths = np.concatenate(pieces).reshape(repetitions, origins, length, -1)
         return paths[:, :, self.order :]

@@ -26,10 +26,9 @@ from bdar_sm.distributions.copulas.coupling import Coupling, Independent
 from bdar_sm.distributions.margins.draws import Coordinates, Draws
 from bdar_sm.distributions.mechanism import PairMechanism, series_mechanism
 from bdar_sm.kernels import markov
-from bdar_sm.kernels.dar import DARKernel, check_history_table, series_kernel
+from bdar_sm.kernels.dar import check_history_table
 from bdar_sm.kernels.filtered_state import FilteredState, StateList
 from bdar_sm.kernels.kernel import Narrowed, burn_in_length
-from bdar_sm.kernels.ndarma import NDARMAKernel
 from bdar_sm.kernels.pair import (
     InnovationSampler,
     PairKernel,
@@ -63,12 +62,6 @@ class LaggedPairKernel(PairParts[StateList]):
     The first series' values are in the even columns of a state, newest first, and the
     second's in the odd ones.
     """
-
-    @cached_property
-    def series(self) -> list[DARKernel | NDARMAKernel]:
-        """The kernel of each series alone, which is right if there is no feedback."""
-        parts = zip(self.draws, self.mechanism.series, strict=True)
-        return [series_kernel(draws, self.x, mechanism) for draws, mechanism in parts]
 
     @cached_property
     def always_drawing(self) -> PairChain:
@@ -200,11 +193,6 @@ class LaggedPairKernel(PairParts[StateList]):
         return super().mixes(now) and self.always_drawing.mixes(now)
 
     # ---- Without covariates
-
-    def durations(self, grids: Sequence[Array]) -> list[Array]:
-        if self.feedback:
-            return self.history_durations(grids, "With feedback")
-        return [kernel.durations([grids[i]])[0] for i, kernel in enumerate(self.series)]
 
     def stationary(self) -> Array:
         """Return the stationary distribution of the pair, shape (d1, d2)."""

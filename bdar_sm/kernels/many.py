@@ -27,7 +27,7 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from bdar_sm.core.arrays import MISSING, Array
+from bdar_sm.core.arrays import MISSING, Array, chunks
 from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.copulas.correlation import GAUSSIAN
 from bdar_sm.distributions.copulas.coupling import Dependent
@@ -260,14 +260,13 @@ class ManyKernel(Kernel[StateTable]):
         cuts = [
             special.ndtri(kernel.draw_chance(persistence)) for kernel in self.series
         ]
-        size = max(_VALUES_AT_A_TIME // (len(rows) * count), 1)
-        for begin in range(0, len(start), size):
-            starts = start[begin : begin + size]
+        for chunk in chunks(len(start), len(rows) * count, _VALUES_AT_A_TIME):
+            starts = start[chunk]
             normal = rng.standard_normal((2, count, len(starts) * len(rows)))
             u, v = (self._roots @ normal).reshape(2, count, len(starts), len(rows))
             for i, kernel in enumerate(self.series):
                 lags = ((v[i] > cuts[i]) | held[:, i]).astype(np.int8)
-                paths[begin : begin + size, :, i] = kernel.paths_from(
+                paths[chunk, :, i] = kernel.paths_from(
                     starts[:, :, [i]], rows, lags, special.ndtr(u[i])
                 )
         return paths

@@ -22,7 +22,7 @@ from bdar_sm.distributions.margins.draws import Coordinates, Draws
 from bdar_sm.distributions.mechanism import LagWeights
 from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState, StateList
-from bdar_sm.kernels.kernel import Kernel, burn_in_length, follow_copies
+from bdar_sm.kernels.kernel import Kernel, burn_in_length, draw_outcomes, follow_copies
 from bdar_sm.kernels.markov import NEVER_MOVES
 from bdar_sm.kernels.ndarma_start import Start, partitions
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
@@ -59,10 +59,8 @@ class NDARMAKernel(Kernel[StateList]):
         below, upto = (
             margin.cumulative(x, NO_DESIGN, start.values + i) for i in (-1, 0)
         )
-        weights = Block(self.weights[:, None], 0, False)
-        chances = start.probabilities(weights, Node((upto - below)[:, None])).value[
-            :, 0
-        ]
+        pmf = Node((upto - below)[:, None])
+        chances = start.probabilities(Block(self.weights[:, None]), pmf).value[:, 0]
         return FilteredState(start.head_of_state, start.states, chances).take(
             start.head
         )
@@ -133,10 +131,9 @@ class NDARMAKernel(Kernel[StateList]):
         shifted = filtered._replace(
             states=np.where(filtered.states < 0, below, filtered.states)
         )
-        entries, wider = [], [np.arange(below, grid[-1] + 1)]
-        for column in range(p + self.q):
-            table = shifted.table(wider, column)
-            entries.append(table[:, 1:] + table[:, :1] * margin)
+        wider = [np.arange(below, grid[-1] + 1)]
+        tables = [shifted.table(wider, column) for column in range(p + self.q)]
+        entries = [table[:, 1:] + table[:, :1] * margin for table in tables]
         forecast = np.empty((filtered.size, future.exog.shape[1], len(grid)))
         for h in range(forecast.shape[1]):
             sources = zip(self.weights, [*entries, margin], strict=True)
@@ -158,9 +155,7 @@ class NDARMAKernel(Kernel[StateList]):
         first_new = rows.offsets[:-1] + q * np.arange(1, len(rows.offsets)) + p
         innovations[:, first_new[:, None] - 1 - np.arange(q)] = start[:, :, p:]
 
-        cdf = np.cumsum(self.weights)
-        uniform = rng.random((repetitions, len(rows)))
-        outcome = np.searchsorted(cdf[:-1] / cdf[-1], uniform, side="right")
+        outcome = draw_outcomes(self.weights[:, None], (repetitions, len(rows)), rng)
         value_lag = self.mechanism.sources[0][outcome]
         innovation_lag = self.mechanism.draw_lags[outcome]
         values = np.take_along_axis(innovations, place - innovation_lag, axis=1)

@@ -17,6 +17,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -27,10 +28,12 @@ from bdar_sm.distributions.copulas.coupling import Coupling
 from bdar_sm.distributions.margins.draws import Coordinates, Draws
 from bdar_sm.distributions.mechanism import DRAW, PairMechanism
 from bdar_sm.kernels import markov
+from bdar_sm.kernels.dar import DARKernel, series_kernel
 from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState, StateTable
 from bdar_sm.kernels.history import HistoryKernel
 from bdar_sm.kernels.kernel import Form, draw_outcomes, follow_copies
+from bdar_sm.kernels.ndarma import NDARMAKernel
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
 # Takes the numbers of n rows, the (repetitions, n, 2) codes before them, and two arrays
@@ -84,9 +87,20 @@ class PairParts(HistoryKernel[Form]):
     def __post_init__(self) -> None:
         self.order = self.mechanism.p
 
+    @cached_property
+    def series(self) -> list[DARKernel | NDARMAKernel]:
+        """The kernel of each series alone, which is right if there is no feedback."""
+        parts = zip(self.draws, self.mechanism.series, strict=True)
+        return [series_kernel(draws, self.x, mechanism) for draws, mechanism in parts]
+
     def phi(self, design: Array) -> Array:
         """Return each series' probability of repeating a value, (series, rows)."""
-        return self.mechanism.phi(self.x, design)
+        return np.array(
+            [
+                mechanism.probabilities(self.x, design)[:-1].sum(axis=0)
+                for mechanism in self.mechanism.series
+            ]
+        )
 
     def outcomes(self, design: Array) -> Array:
         """Return the probabilities of the mechanism's outcomes, (outcomes, rows).
@@ -121,6 +135,11 @@ class PairParts(HistoryKernel[Form]):
 
     def mixes(self, now: Covariates) -> bool:
         return bool(self.phi(now.persistence).max() < 1 - markov.NEVER_MOVES)
+
+    def durations(self, grids: Sequence[Array]) -> list[Array]:
+        if self.feedback:
+            return self.history_durations(grids, "With feedback")
+        return [kernel.durations([grids[i]])[0] for i, kernel in enumerate(self.series)]
 
     def draw_lags(
         self, now: Covariates, shape: tuple[int, int], rng: np.random.Generator
@@ -244,11 +263,8 @@ class PairKernel(PairParts[StateTable]):
         return None if self.feedback or len(event.codes) > 1 else min(event.codes)
 
     def advance(self, distribution: StateTable, now: Covariates) -> StateTable:
-        table, grids, i = (
-            distribution.probabilities,
-            distribution.grids,
-            distribution.only_series,
-        )
+        table, grids = distribution.probabilities, distribution.grids
+        i = distribution.only_series
         if i is None:
             return distribution.holding(self.advance_table(table, now, grids))
         after = self.advance_series(i, table.reshape(len(table), -1), now, grids[i])
@@ -346,14 +362,6 @@ class PairKernel(PairParts[StateTable]):
         centred = values - values @ pmf[:, None] / pmf.sum()
         decay = self.phi(NO_DESIGN) ** np.arange(nlags + 1)[:, None, None]
         return decay * ((centred * pmf) @ centred.T)
-
-    def durations(self, grids: Sequence[Array]) -> list[Array]:
-        if self.feedback:
-            return self.history_durations(grids, "With feedback")
-        return [
-            self.geometric_spells(i, 1 - phi, grids[i])
-            for i, phi in enumerate(self.phi(NO_DESIGN)[:, 0])
-        ]
 
     def wait_table(self, grids: Sequence[Array], event: Event) -> Array:
         """Return the mean wait for an event from each pair of codes, shape (d1, d2)."""

@@ -155,10 +155,11 @@ class PairChain(PairKernel):
             return all_pairs(grids)[rng.choice(len(pmf), shape, p=pmf)], 0
         # Each series starts in its own stationary distribution, so only the dependence
         # between them is wrong. That is mended once either has forgotten its start.
-        starts = []
-        for i, grid in enumerate(grids):
-            pmf = markov.stationary(self.draw_matrix(i, now.exog, grid))
-            starts.append(rng.choice(grid, shape, p=pmf))
+        matrices = (self.draw_matrix(i, now.exog, grid) for i, grid in enumerate(grids))
+        starts = [
+            rng.choice(grid, shape, p=markov.stationary(matrix))
+            for grid, matrix in zip(grids, matrices, strict=True)
+        ]
         burn_in = burn_in_length(10, self.mixing_rates(now, grids).max(), longest=5000)
         return np.stack(starts, axis=2), burn_in
 

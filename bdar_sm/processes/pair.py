@@ -146,10 +146,8 @@ class PairProcess(Process):
             Entry ``[k, r, s]`` is that of series r with series s, k periods before.
         """
         scores = self._known.scores
-        return np.asarray(
-            self._known.stationary_kernel.autocovariances(
-                scores, check_int(nlags, "nlags", 0)
-            )
+        return self._known.stationary_kernel.autocovariances(
+            scores, check_int(nlags, "nlags", 0)
         )
 
     def acorr(self, nlags: int = 10) -> Array:

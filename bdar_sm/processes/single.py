@@ -94,10 +94,8 @@ class NDARMAProcess(Process):
         -------
         ndarray, shape (nlags + 1,)
         """
-        return np.asarray(
-            self._known.stationary_kernel.autocorrelations(
-                self._known.scores[0], check_int(nlags, "nlags", 0)
-            )
+        return self._known.stationary_kernel.autocorrelations(
+            self._known.scores[0], check_int(nlags, "nlags", 0)
         )
 
     def acov(self, nlags: int = 10) -> Array:

@@ -48,10 +48,6 @@ class Coupling(Part, ABC):
     def cdf(self, block: Block, u: Node, v: Node) -> Node:
         """Return the joint cdf with derivatives, at the points of u and v."""
 
-    @abstractmethod
-    def within(self, copula: Family, name: str) -> Nesting:
-        """Return how this coupling is nested in a family whose delta has that name."""
-
     def log_density(self, block: Block, sides: list[Node]) -> Node | None:
         """Return the log of the mean copula density on rectangles; None stands for 0.
 
@@ -78,10 +74,6 @@ class Independent(Coupling):
     def cdf(self, block: Block, u: Node, v: Node) -> Node:
         return product(u, v)
 
-    def within(self, copula: Family, name: str) -> Nesting:
-        independence = copula.independence
-        return Nesting(independence in copula.bounds, {name: independence})
-
 
 class Common(Coupling):
     """Both series share one variable, and so u and v are the same."""
@@ -93,13 +85,6 @@ class Common(Coupling):
 
     def cdf(self, block: Block, u: Node, v: Node) -> Node:
         return u
-
-    def within(self, copula: Family, name: str) -> Nesting:
-        require_nested(
-            copula.limit < np.inf,
-            f"{copula!r} is not known to reach perfect dependence",
-        )
-        return Nesting(True, {name: copula.limit})
 
 
 class Dependent(Coupling):
@@ -191,12 +176,21 @@ class Dependent(Coupling):
             logs.value = np.where(perfect & apart, -FAR, logs.value)
         return logs
 
-    def within(self, copula: Family, name: str) -> Nesting:
-        require_nested(
-            copula.identity == self.copula.identity,
-            f"their {self.subject}s have different copulas",
-        )
-        return Nesting()
-
     def nest(self, inner: Coupling) -> Nesting:
-        return inner.within(self.copula, self.parameters[0].name)
+        # A family contains itself, independence, and perhaps perfect dependence.
+        copula, name = self.copula, self.parameters[0].name
+        if isinstance(inner, Dependent):
+            require_nested(
+                inner.copula.identity == copula.identity,
+                f"their {self.subject}s have different copulas",
+            )
+            return Nesting()
+        if inner.common:
+            require_nested(
+                copula.limit < np.inf,
+                f"{copula!r} is not known to reach perfect dependence",
+            )
+            return Nesting(True, {name: copula.limit})
+        return Nesting(
+            copula.independence in copula.bounds, {name: copula.independence}
+        )

@@ -250,8 +250,8 @@ class Clayton(_Archimedean):
 
     def conditional(self, a: Array, b: Array, delta: Array) -> Array:
         d = np.maximum(delta, 1e-30)
-        # The probability is (1 + w)**(-1 - 1 / delta), for w = u**delta (v**-delta -
-        # 1).
+        # The probability is (1 + w)**(-1 - 1 / delta),
+        # where w = u**delta (v**-delta - 1).
         log_w = log_expm1(np.log(d) + log_softplus(-b)) - d * softplus(-a)
         return _logit_of_exp_minus(np.log1p(1 / d) + log_softplus(log_w))
 
@@ -302,8 +302,8 @@ class Joe(_Archimedean):
 
     def conditional(self, a: Array, b: Array, delta: Array) -> Array:
         # The conditional probability is A(v) * (1 + w)**(1 / delta - 1), where w has u
-        # in place of low and v in place of high. Here A(u) = 1 - exp(-x), and A(v) = 1
-        # - exp(-y).
+        # in place of low and v in place of high. Here A(u) = 1 - exp(-x), and
+        # A(v) = 1 - exp(-y).
         log_x, log_y = (np.log(delta) + log_softplus(logit) for logit in (a, b))
         log_w = delta * (softplus(a) - softplus(b)) + log_saturation(log_x)
         log_term = np.log(np.maximum(1 - 1 / delta, 1e-300)) + log_softplus(log_w)

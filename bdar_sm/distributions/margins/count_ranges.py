@@ -23,7 +23,7 @@ from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block
 from bdar_sm.core.limits import TooLargeError
 from bdar_sm.distributions.margins.draws import Coordinates, Draws
-from bdar_sm.distributions.margins.local import NO_REACH, check_listable
+from bdar_sm.distributions.margins.local import NO_REACH, check_listable, skipped
 from bdar_sm.distributions.margins.margin import Margin
 
 # The usual `tail`. It is a thousandth of `MOST_OMITTED`, which leaves room for many
@@ -145,7 +145,7 @@ def _step_by_step(
     logs = _log_margins(draws, x, design, 2 * int(given.max()) + 64)
     while (live := np.flatnonzero(steps > 0)).size:
         counts = np.arange(logs.shape[2])
-        skips = np.maximum(np.abs(counts - ends[live, None, :, None]) - 1, 0)
+        skips = skipped(ends[live, None, :, None], counts)
         # The axes are the range, the extreme row, the range's end, and the count.
         weights = logs[live, :, None] + skips * log_reach
         weights = np.exp(weights - weights.max(axis=3, keepdims=True))

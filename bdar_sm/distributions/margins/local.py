@@ -231,7 +231,7 @@ class LocalDraws(Draws):
         The node's points are listed by draw, and within that by code. Each draw's
         weights are divided by the largest, whose log is the scale.
         """
-        block, reach = blocks[self.margin], blocks[self].entry(0)
+        block, reach = blocks[self.margin], self._reach(blocks)
         n, arrays = len(last), len(block.values) * block.derivatives + 1
         # About ten arrays of floats, for the value and for each derivative.
         self._check_memory(80.0 * n * len(grid) * arrays * reach.value.size)
@@ -243,8 +243,7 @@ class LocalDraws(Draws):
         if len(rows) < n:
             pmf = nodes.take(pmf, np.tile(np.arange(len(grid)), n))
         skips = skipped(last[:, None], grid)[:, :, None]
-        positive_reach = np.maximum(reach.value, NO_REACH)
-        logs = logs + skips * np.log(positive_reach)
+        logs = logs + skips * np.log(reach.value)
         if wanted is not None:
             logs = np.where(wanted[:, :, None], logs, -np.inf)
         with np.errstate(divide="ignore"):
@@ -257,11 +256,17 @@ class LocalDraws(Draws):
         if not block.derivatives:
             return Node(value), scale[:, 0]
         second = {
-            (0, 1): factor * skips / positive_reach,
-            (1, 1): value * (skips * (skips - 1)) / positive_reach**2,
+            (0, 1): factor * skips / reach.value,
+            (1, 1): value * (skips * (skips - 1)) / reach.value**2,
         }
-        first = [factor, value * skips / positive_reach]
+        first = [factor, value * skips / reach.value]
         return nodes.apply(value, [pmf, reach], first, second), scale[:, 0]
+
+    def _reach(self, blocks: Blocks) -> Node:
+        """Return the reach as a node, with `NO_REACH` in place of 0."""
+        reach = blocks[self].entry(0)
+        reach.value = np.maximum(reach.value, NO_REACH)
+        return reach
 
     def _check_memory(self, size: float) -> None:
         check_memory(
@@ -295,10 +300,8 @@ class LocalCounts(LocalDraws):
         )
         while True:
             logs = self.margin.log_table(block, rows, first + length)[:, :, first:]
-            log_decay = (logs - logs[:, :, :1]).max(axis=1) + log_reach * np.arange(
-                length
-            )
-            enough = log_decay < -_NEGLIGIBLE
+            log_decay = (logs - logs[:, :, :1]).max(axis=1)
+            enough = log_decay + log_reach * np.arange(length) < -_NEGLIGIBLE
             if enough[:, -1].all() or length >= longest:
                 top = first + enough.argmax(axis=1).max()
                 return SumRange(np.arange(top + 1), enough[:, -1])
@@ -319,12 +322,6 @@ class LocalCounts(LocalDraws):
         reach, skips = self._reach(blocks), skipped(last, codes)
         weights = log_weights(series, reach, draw_of, codes.astype(int), skips)
         return nodes.add([weights, nodes.take(totals, draw_of)], [1, -1])
-
-    def _reach(self, blocks: Blocks) -> Node:
-        """Return the reach as a node, with `NO_REACH` in place of 0."""
-        reach = blocks[self].entry(0)
-        reach.value = np.maximum(reach.value, NO_REACH)
-        return reach
 
     def _weight_table(
         self, blocks: Blocks, design: Array, last: Array, grid: SumRange

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bdar_sm.core import derivatives as nodes
-from bdar_sm.core.arrays import Array
+from bdar_sm.core.arrays import Array, chunks
 from bdar_sm.core.derivatives import Node
 
 # Weights are summed in blocks of about this many, 320 kB, to fit the processor's cache.
@@ -168,20 +168,22 @@ def weight_sums(
 
     derivative_terms = 9 if shape else 5
     sums = np.empty((1 + derivative_terms if derivatives else 1, len(row), batch))
-    scale, step = np.empty((n, batch)), max(_BLOCK // (size * batch), 1)
+    scale = np.empty((n, batch))
     order, log_reach = np.argsort(row), np.log(reach.value.T)[:, :, None]
-    for begin in range(0, n, step):
-        block = slice(begin, begin + step)
+    for block in chunks(n, size * batch, _BLOCK):
         skipped = skips[block].astype(float)
         logs = series.logs(levels, block) + skipped * log_reach
         if wanted is not None:
             logs = np.where(wanted[block], logs, -np.inf)
         largest = np.nan_to_num(logs.max(axis=2, keepdims=True), neginf=0)
         weights, scale[block] = np.exp(logs - largest), largest[:, :, 0].T
-        first, last = np.searchsorted(row, [begin, begin + step], sorter=order)
+        first, last = np.searchsorted(row, [block.start, block.stop], sorter=order)
         points = order[first:last]
         sums[:, points] = _partial_sums(
-            terms(weights, skipped), skipped.shape, row[points] - begin, rank[points]
+            terms(weights, skipped),
+            skipped.shape,
+            row[points] - block.start,
+            rank[points],
         )
     if not derivatives:
         return Node(sums[0]), scale
