@@ -37,8 +37,6 @@ class DARKernel(HistoryKernel[StateList]):
     The mechanism's outcomes are the lags 1 to p, and then the draw.
     """
 
-    draws: Sequence[Draws]
-    x: Coordinates
     mechanism: SeriesMechanism
 
     def __post_init__(self) -> None:

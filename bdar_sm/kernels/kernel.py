@@ -29,6 +29,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar, cast
 
@@ -60,6 +61,7 @@ class Narrowed(NamedTuple):
     series: list[int]
 
 
+@dataclass
 class Kernel(ABC, Generic[Form]):
     """The transition probabilities of a process with known parameters.
 
@@ -82,12 +84,12 @@ class Kernel(ABC, Generic[Form]):
     x : mapping
         The coordinates of each part of the model.
     order : int
-        The number of past rows that the next one depends on.
+        The number of past rows that the next one depends on. A subclass sets it.
     """
 
     draws: Sequence[Draws]
     x: Coordinates
-    order: int
+    order: int = field(init=False)
 
     @cached_property
     def margins(self) -> list[tuple[Margin, Array]]:

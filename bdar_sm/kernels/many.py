@@ -31,7 +31,6 @@ from bdar_sm.core.arrays import MISSING, Array, chunks
 from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.copulas.correlation import GAUSSIAN
 from bdar_sm.distributions.copulas.coupling import Dependent
-from bdar_sm.distributions.margins.draws import Coordinates, Draws
 from bdar_sm.distributions.mechanism import LagShares, PairMechanism
 from bdar_sm.kernels.dar import DARKernel
 from bdar_sm.kernels.event import Event
@@ -76,8 +75,6 @@ class ManyKernel(Kernel[StateTable]):
     take a while, and one series' forecast does without them.
     """
 
-    draws: Sequence[Draws]
-    x: Coordinates
     mechanisms: Sequence[LagShares]
     correlations: Callable[[], Array]
     order = 1

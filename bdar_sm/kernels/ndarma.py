@@ -18,7 +18,6 @@ import numpy as np
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.derivatives import Block, Node
-from bdar_sm.distributions.margins.draws import Coordinates, Draws
 from bdar_sm.distributions.mechanism import LagWeights
 from bdar_sm.kernels.event import Event
 from bdar_sm.kernels.filtered_state import FilteredState, StateList
@@ -40,8 +39,6 @@ class NDARMAKernel(Kernel[StateList]):
     entries, followed by the new innovation.
     """
 
-    draws: Sequence[Draws]
-    x: Coordinates
     mechanism: LagWeights
 
     def __post_init__(self) -> None:

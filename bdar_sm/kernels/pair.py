@@ -25,7 +25,6 @@ import numpy as np
 from bdar_sm.core.arrays import Array, chunks, unique_rows
 from bdar_sm.core.limits import check_memory
 from bdar_sm.distributions.copulas.coupling import Coupling
-from bdar_sm.distributions.margins.draws import Coordinates, Draws
 from bdar_sm.distributions.mechanism import DRAW, PairMechanism
 from bdar_sm.kernels import markov
 from bdar_sm.kernels.dar import DARKernel, series_kernel
@@ -79,8 +78,6 @@ class Innovations(NamedTuple):
 class PairParts(HistoryKernel[Form]):
     """The mechanisms and the innovations of two series, at any order."""
 
-    draws: Sequence[Draws]
-    x: Coordinates
     innovation: Coupling
     mechanism: PairMechanism
 
