@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+from pandas.errors import OutOfBoundsDatetime
+
 
 class ColumnError(ValueError):
     """A column cannot be read as states.
@@ -37,6 +39,15 @@ class UnorderedError(ColumnError):
 
 class OutsideError(ColumnError):
     """A column holds values that are not among its states."""
+
+
+class RowLabelError(ValueError):
+    """The labels of the rows cannot be read as times, or as the units of a panel."""
+
+
+#: What reading the rows' labels can raise. Before pandas 3, a date such as 9999-12-31
+#: may be out of bounds.
+UNREADABLE_LABELS = (RowLabelError, OutOfBoundsDatetime)
 
 
 class FormulaError(ValueError):

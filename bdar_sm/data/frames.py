@@ -8,7 +8,7 @@ of Stata and SPSS become NaN, so that later steps need to know none of these.
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,15 +71,9 @@ def to_pandas(data: Any) -> Any:
     if not (data is None or np.isscalar(data) or isinstance(data, _NATIVE)):
         data = _from_other_library(data)
     if isinstance(data, pd.Series):
-        return _with_plain_index(_column_with_gaps(_with_plain_type(data)))
+        return _with_plain_index(_plain_column(data))
     if isinstance(data, pd.DataFrame):
-        special = [
-            i for i, dtype in enumerate(data.dtypes) if _is_arrow_or_sparse(dtype)
-        ]
-        data = data.copy(deep=False) if special else data
-        for i in special:
-            data.isetitem(i, _with_plain_type(data.iloc[:, i]).array)
-        return _with_plain_index(with_gaps(data))
+        return _with_plain_index(_by_column(_plain_column, data))
     return data
 
 
@@ -108,14 +102,26 @@ def _column_with_gaps(column: pd.Series) -> pd.Series:
     return column
 
 
-def with_gaps(table: pd.DataFrame) -> pd.DataFrame:
-    """Return a table with NaN for the missing values of Stata and SPSS."""
+def _plain_column(column: pd.Series) -> pd.Series:
+    """Do the work of `to_pandas` on one column's values."""
+    return _column_with_gaps(_with_plain_type(column))
+
+
+def _by_column(
+    change: Callable[[pd.Series], pd.Series], table: pd.DataFrame
+) -> pd.DataFrame:
+    """Apply `change` to each column; the table is copied only if one does change."""
     result = table
     for i, (_, column) in enumerate(table.items()):
-        if (filled := _column_with_gaps(column)) is not column:
+        if (changed := change(column)) is not column:
             result = table.copy(deep=False) if result is table else result
-            result.isetitem(i, filled.array)
+            result.isetitem(i, changed.array)
     return result
+
+
+def with_gaps(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table with NaN for the missing values of Stata and SPSS."""
+    return _by_column(_column_with_gaps, table)
 
 
 def _is_arrow(data: Any) -> bool:
@@ -176,10 +182,6 @@ def _from_narwhals(column: Any) -> pd.Series:
     return pd.Series(column.to_numpy(), name=name)
 
 
-def _is_arrow_or_sparse(dtype: Any) -> bool:
-    return isinstance(dtype, pd.ArrowDtype | pd.SparseDtype)
-
-
 def _with_plain_type(column: pd.Series) -> pd.Series:
     """Give an Arrow-backed or sparse column the type that pandas has by default."""
     if isinstance(column.dtype, pd.SparseDtype):
@@ -194,7 +196,7 @@ def _with_plain_index(data: Any) -> Any:
     """Apply `_with_plain_type` to each level of the index of a table or a column."""
     index = data.index
     dtypes = index.dtypes if isinstance(index, pd.MultiIndex) else [index.dtype]
-    if not any(map(_is_arrow_or_sparse, dtypes)):
+    if not any(isinstance(dtype, pd.ArrowDtype | pd.SparseDtype) for dtype in dtypes):
         return data
     levels = [
         pd.Index(_with_plain_type(pd.Series(index.get_level_values(i))))
@@ -228,11 +230,12 @@ def from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         name: len(values) for name, values in columns.items() if dimensions(values) != 0
     }
     try:
-        return with_gaps(pd.DataFrame(columns, index=None if lengths else [0]))
+        table = pd.DataFrame(columns, index=None if lengths else [0])
     except ValueError:
         raise ValueError(
             f"The columns have the lengths {lengths}. Give each one value for each row."
         ) from None
+    return with_gaps(table)
 
 
 def matrix_columns(name: Any, matrix: Any) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing, silenced, warn
 from bdar_sm.data import frames, per_row
+from bdar_sm.data.errors import RowLabelError
 from bdar_sm.data.time.column_names import is_time_name, is_year_and_cycle, join_parts
 from bdar_sm.data.time.periods import Step
 from bdar_sm.data.time.time_labels import (
@@ -162,7 +163,7 @@ def same_groups(first: pd.Index | Array, second: pd.Index | Array) -> bool:
 def _check_same_units(groups: pd.Index | None, units: pd.Index) -> None:
     """Refuse a `groups` argument that contradicts the units in the index."""
     if groups is not None and not same_groups(groups, units):
-        raise ValueError(
+        raise RowLabelError(
             f"groups differs from the units in the index level {units.name!r}. "
             "Give the units once, in groups= or in a (unit, time) index."
         )
@@ -171,7 +172,7 @@ def _check_same_units(groups: pd.Index | None, units: pd.Index) -> None:
 def _report_unreadable(labels: pd.Index, stated: bool) -> None:
     """Refuse labels that are no times if the user `stated` them, and otherwise warn."""
     if labels.hasnans:
-        raise ValueError(
+        raise RowLabelError(
             f"{subject(labels)} is missing in row {labels.isna().argmax()}. Fill it "
             "in, or drop that row."
         )
@@ -181,7 +182,7 @@ def _report_unreadable(labels: pd.Index, stated: bool) -> None:
     )
     remedy = "Convert them to dates, or give their order with an ordered Categorical."
     if stated:
-        raise ValueError(f"{problem}. {remedy}")
+        raise RowLabelError(f"{problem}. {remedy}")
     warn(f"{problem}, so the rows count in the order given. {remedy}", ValueWarning)
 
 
@@ -196,7 +197,7 @@ def unit_level(
     if index.nlevels == 2 and unit is not None and unit in index.names:
         return int(index.names.index(unit))
     if index.nlevels != 2 or (is_year_and_cycle(*index.names) and time is None):
-        raise ValueError(
+        raise RowLabelError(
             f"The index has the levels {list(index.names)}, and two levels are read as "
             "a panel, (unit, time). Name the units with groups= and the time with "
             "time=, such as time=['year', 'quarter']."
@@ -209,7 +210,7 @@ def unit_level(
         and are_years(index.levels[0])
         and not are_years(index.levels[1])
     ):
-        raise ValueError(
+        raise RowLabelError(
             f"The index has the levels {list(index.names)}, and the first looks like "
             "years. Put the units first with swaplevel(), or name the levels with "
             "groups= and time=."

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm import BDAR1Model, DARModel, ordinal_kappa, read_series
+from bdar_sm.data.time import time_labels
 
 DATA = design().simulate(48, rng=0).set_axis(["a", "b"], axis=1)
 MONTH_END = pd.offsets.MonthEnd()
@@ -295,3 +296,23 @@ def test_one_to_four_in_each_year_may_be_months_or_quarters(spelling, reading, r
 
 def test_a_colon_and_one_digit_is_a_quarter():
     assert len(DARModel(four_a_year("{}:{}")).endog) == 12
+
+
+@pytest.mark.parametrize("first", [199_801_011, 19_980_101_101, 1_998_010_110_101])
+def test_numbers_that_only_start_like_dates_count_periods(first):
+    times = pd.Index(first + np.arange(5), name="t")
+    assert time_labels.as_time(times).equals(times)
+
+
+def test_only_unreadable_labels_are_passed_over(monkeypatch):
+    """A fault in the reading of dates must not pass for a column without any."""
+    table = pd.DataFrame({"a": [1, 2, 2, 1, 1] * 4, "b": [1, 1, 2, 2] * 5})
+    table["date"] = [f"{year}Q1" for year in range(1990, 2009)] + ["total"]
+    BDAR1Model.from_formula("a + b ~ 1", table)
+
+    def faulty(labels, step):
+        raise ValueError("a fault")
+
+    monkeypatch.setattr(time_labels, "parse_dates", faulty)
+    with pytest.raises(ValueError, match="a fault"):
+        BDAR1Model.from_formula("a + b ~ 1", table)

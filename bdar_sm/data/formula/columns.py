@@ -132,7 +132,7 @@ def _as_objects(values: Any) -> pd.Series:
 
 def in_training_types(training: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
     """Return the variables of new `data` in the types of the `training` columns."""
-    rows = pd.DataFrame(index=range(len(data)))
+    columns = {}
     for name, known in training.items():
         column = for_patsy(data[name].reset_index(drop=True)).rename(name)
         if known.dtype.kind in "iuf":
@@ -146,8 +146,8 @@ def in_training_types(training: pd.DataFrame, data: pd.DataFrame) -> pd.DataFram
                 column = column.astype(known.dtype)
         if known.dtype == bool and column.isin([0, 1]).all():
             column = column.astype(bool)
-        rows[name] = column
-    return rows
+        columns[name] = column
+    return pd.DataFrame(columns, index=range(len(data)))
 
 
 def with_new_categories(column: pd.Series, known: pd.CategoricalDtype) -> pd.Series:
@@ -175,7 +175,7 @@ def _as_numbers(column: pd.Series, known: np.dtype[Any]) -> pd.Series:
         if (values := frames.floats(column.astype(object))) is None:
             raise _other_kind(column, "numbers", "pandas.to_numeric")
         column = pd.Series(values)
-    if known.kind == "f":
+    if known.kind == "f" or column.dtype == np.int64 == known:
         return column.astype(known)
     whole = (column == column.round()).all() and (column.abs() <= 2**53).all()
     return column.astype(np.int64) if whole else column
@@ -205,12 +205,15 @@ def _read_dates(column: pd.Series) -> pd.Series:
     """Read dates that are objects, or text that can have only one meaning."""
     kind = pd.api.types.infer_dtype(column)
     if kind in ("date", "datetime", "datetime64", "string"):
-        with contextlib.suppress(ValueError):
-            known = column.dropna().unique()
-            zoned = {pd.Timestamp(value).tz is not None for value in known}
-            if len(zoned) == 1:
-                form = "ISO8601" if kind == "string" else None
-                return pd.to_datetime(column, utc=zoned.pop(), format=form)
+        form = "ISO8601" if kind == "string" else None
+        try:
+            in_utc = pd.to_datetime(column, utc=True, format=form)
+        except ValueError:
+            raise _other_kind(column, "dates", "pandas.to_datetime") from None
+        known = column.dropna().unique()
+        zoned = {pd.Timestamp(value).tz is not None for value in known}
+        if len(zoned) == 1:
+            return in_utc if zoned.pop() else in_utc.dt.tz_localize(None)
     raise _other_kind(column, "dates", "pandas.to_datetime")
 
 

@@ -153,7 +153,6 @@ def without_levels(
         coded = patsy.incr_dbuilder(
             patsy.ModelDesc([], terms), lambda: iter([variables]), environment
         )
-        return patsy.DesignInfo(coded.column_names, factors, coded.term_codings)
     except (patsy.PatsyError, ValueError):
         name, levels = next(iter(unused.items()))
         raise FormulaError(
@@ -161,6 +160,7 @@ def without_levels(
             f"so the contrasts of {listing(unused)} do not fit the levels that are "
             "left. Use a contrast that takes any number of levels, such as Treatment."
         ) from None
+    return patsy.DesignInfo(coded.column_names, factors, coded.term_codings)
 
 
 def _same_reference(

@@ -7,6 +7,7 @@ factors, and a factor is a piece of Python code such as ``np.log(x)``.
 from __future__ import annotations
 
 import ast
+import functools
 import re
 from typing import Any, NamedTuple
 
@@ -37,10 +38,12 @@ def sides(text: Any) -> tuple[str | None, str]:
     return None, text.strip()
 
 
-def terms(side: str) -> list[patsy.Term]:
+# patsy's parser is slow, and each step of reading a formula asks for its terms.
+@functools.lru_cache(maxsize=32)
+def terms(side: str) -> tuple[patsy.Term, ...]:
     """Return patsy's terms of one side of a formula."""
     try:
-        return list(patsy.ModelDesc.from_formula(side).rhs_termlist)
+        return tuple(patsy.ModelDesc.from_formula(side).rhs_termlist)
     except patsy.PatsyError as error:
         raise FormulaError(
             f"Cannot read {side!r} in the formula: {error.message}. Write a name with "

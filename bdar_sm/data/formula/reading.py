@@ -24,6 +24,7 @@ from bdar_sm.core.messages import listing, silenced, warn
 from bdar_sm.data import design, frames, keys, per_row
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design, Evaluated
+from bdar_sm.data.errors import UNREADABLE_LABELS
 from bdar_sm.data.formula import factors, parsing, responses
 from bdar_sm.data.formula.columns import wide_numbers, widened
 from bdar_sm.data.formula.terms import Formula, Matrices
@@ -230,7 +231,7 @@ def _time_ranks(table: pd.DataFrame, row_values: Mapping[str, pd.Index]) -> Arra
             _, row_keys = keys.split(
                 table, row_values.get("time"), row_values.get("groups")
             )
-    except ValueError:  # the rows outside the subset need not have readable times
+    except UNREADABLE_LABELS:  # the rows outside the subset need no readable times
         return np.zeros(len(table))
     times = (
         np.arange(len(table))

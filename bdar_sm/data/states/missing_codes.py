@@ -51,6 +51,7 @@ _SURVEY = tuple(
 _STATA_BYTE = range(101, 128)
 _STATA_WIDER = (*range(32_741, 32_768), *range(2_147_483_621, 2_147_483_648))
 _ANYWHERE = (-9, *_SURVEY, *_STATA_WIDER)
+_EVERY_CODE = frozenset([*_ANYWHERE, *_ORDINAL, *_STATA_BYTE, *range(-9, 0)])
 
 # Stata's and SAS's missing values, as they are written in text.
 _STATA_TEXT = re.compile(r"\.[a-z]?", re.IGNORECASE)
@@ -259,11 +260,12 @@ def _far_codes(values: Any, ordinal: bool) -> tuple[list[Any], str]:
     """
     values = np.asarray(values, dtype=float)
     values = values[np.isfinite(values)]
-    codes = [*_ANYWHERE, *(_ORDINAL if ordinal else ())]
-    # A far code is the lowest or highest value, so most long columns need no sorting.
-    ends = [values.min(initial=np.inf), values.max(initial=-np.inf)]
-    if not (ordinal or np.isin(np.round(ends, 4), [*codes, *_STATA_BYTE]).any()):
+    # If any code is far, the lowest or the highest value is a code. That settles most
+    # columns, and saves a sort.
+    ends = np.array([values.min(initial=np.inf), values.max(initial=-np.inf)])
+    if _EVERY_CODE.isdisjoint(ends.round(4).tolist()):
         return [], ""
+    codes = [*_ANYWHERE, *(_ORDINAL if ordinal else ())]
     distinct = np.unique(values)
     if not (distinct % 1).any() and (np.abs(distinct) <= 127).all():
         codes += _STATA_BYTE

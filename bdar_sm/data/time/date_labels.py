@@ -13,6 +13,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm.core.messages import option, warn
+from bdar_sm.data.errors import RowLabelError
 from bdar_sm.data.time.periods import MONTH_NAMES, Step, periods_from_1970
 
 # Any start of a name from three letters on: "sep", "sept", "september".
@@ -118,7 +119,7 @@ def parse_dates(labels: Sequence[str], step: Step | None = None) -> pd.Index | N
 
     Raises
     ------
-    ValueError
+    RowLabelError
         If most labels are dates and some are not, or if the whole column does not
         tell the day from the month.
 
@@ -217,7 +218,7 @@ def _weeks(text: pd.Series) -> pd.Index | None:
     if valid:
         return pd.DatetimeIndex(min(valid, key=np.ptp).astype("datetime64[us]"))
     if has_w:
-        raise ValueError(
+        raise RowLabelError(
             f"{text[min(outside_year, key=np.sum)].iloc[0].upper()!r} is not a week, "
             "if the others are ISO or epidemiological weeks. Give each week's first "
             "day instead."
@@ -255,8 +256,8 @@ def _spells(kind: str, label: str) -> bool:
     return any(pattern.match(label) for pattern in _PATTERNS[kind])
 
 
-def _unreadable(label: object, kind: str) -> ValueError:
-    return ValueError(
+def _unreadable(label: object, kind: str) -> RowLabelError:
+    return RowLabelError(
         f"{str(label)!r} is not a {kind}, as the other time labels are. "
         f"Write it like {_EXAMPLES[kind]} or remove its row."
     )
@@ -266,11 +267,11 @@ def _plain_iso(text: pd.Series) -> pd.DatetimeIndex | None:
     """Read YYYY-MM-DD, with or without a time, much faster than the patterns can."""
     for layout in ("%Y-%m-%d", "%Y-%m-%d %H:%M:%S"):
         try:
-            dates = pd.DatetimeIndex(pd.to_datetime(text, format=layout))
+            dates = pd.to_datetime(text, format=layout)
         except ValueError:
             continue
         if not dates.hasnans:
-            return dates
+            return pd.DatetimeIndex(dates)
     return None
 
 
@@ -371,7 +372,7 @@ def _dates(fields: pd.DataFrame, given: np.ndarray) -> pd.DatetimeIndex:
     if _share_of_grid(best) > 0.5 >= _share_of_grid(second) or best.equals(second):
         return best
     row = (best != second).argmax()
-    raise ValueError(
+    raise RowLabelError(
         f"The date {str(given[row])!r} could be {best[row]:%Y-%m-%d} or "
         f"{second[row]:%Y-%m-%d}, and the other dates do not settle it. "
         "Write the dates as YYYY-MM-DD."

@@ -35,6 +35,7 @@ MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june", "july", "august"),
     *("september", "october", "november", "december"),
 )
+_MONTHS_BY_CODE = {name[:3].upper(): i for i, name in enumerate(MONTH_NAMES, start=1)}
 _WORDS_BY_MONTHS = {1: "monthly", 3: "quarterly", 6: "half-yearly", 12: "yearly"}
 _ALIASES_BY_WORD = {word: f"{months}M" for months, word in _WORDS_BY_MONTHS.items()} | {
     "quarterly": "Q",
@@ -100,7 +101,7 @@ def read_step(freq: Frequency) -> Step:
     """Return the length of the period that a `freq` argument gives, or refuse it."""
     try:
         step = _parse_step(freq)
-    except (ValueError, TypeError, OverflowError):
+    except (TypeError, OverflowError):
         step = Step()
     if not (
         0 < step.number < np.inf or step.months > 0 or getattr(step.offset, "n", 0) > 0
@@ -116,8 +117,13 @@ def read_step(freq: Frequency) -> Step:
 def _parse_step(freq: Any) -> Step:
     """Read any spelling of a frequency; an empty `Step` means that there is none."""
     if isinstance(freq, timedelta | np.timedelta64):
-        days, rest = divmod(pd.Timedelta(freq), 24 * _HOUR)
-        return Step(offset=to_offset(pd.Timedelta(freq)) if rest else offsets.Day(days))
+        try:
+            length = pd.Timedelta(freq)
+        except ValueError:  # NumPy's months and years have no fixed length
+            return Step()
+        if length % (24 * _HOUR) == pd.Timedelta(0):
+            return Step(offset=offsets.Day(length.days))
+        return Step(offset=_offset(length))
     if isinstance(freq, numbers.Real):
         number = 0.0 if isinstance(freq, bool) else float(freq)
         return Step(int(number) if number.is_integer() else number)
@@ -135,18 +141,25 @@ def _parse_step(freq: Any) -> Step:
         if side or business:
             anchor = ANCHORS[business + (side or "E")] if months else None
             return Step(months=months, offset=anchor)
-        month = [name[:3].upper() for name in MONTH_NAMES].index(
-            last_month or "DEC"
-        ) + 1
+        if (month := _MONTHS_BY_CODE.get(last_month or "DEC")) is None:
+            return Step()
         spans = {"M": offsets.MonthEnd(), "Q": offsets.QuarterEnd(startingMonth=month)}
         return Step(months=months, span=spans.get(letter, offsets.YearEnd(month=month)))
     unit = text.lstrip("0123456789")
     count = text.removesuffix(unit)
     if unit in _SEMI_MONTHLY:
         return Step(offset=_SEMI_MONTHLY[unit] * int(count or 1))
-    with silenced():  # each pandas deprecates some spellings
-        step = Step(offset=to_offset(count + _RENAMED.get(unit, unit)))
+    step = Step(offset=_offset(count + _RENAMED.get(unit, unit)))
     return step._replace(span=step.offset.base) if step.days else step
+
+
+def _offset(freq: str | pd.Timedelta) -> pd.DateOffset | None:
+    """Return pandas' reading of a frequency, or None if it has none."""
+    try:
+        with silenced():  # each pandas deprecates some spellings
+            return to_offset(freq)
+    except ValueError:
+        return None
 
 
 def _step_of_offset(offset: pd.DateOffset) -> Step:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import advice
+from bdar_sm.data.errors import UNREADABLE_LABELS, RowLabelError
 from bdar_sm.data.time.column_names import is_time_name
 from bdar_sm.data.time.date_labels import parse_dates
 from bdar_sm.data.time.periods import Step, label, periods_from_1970, wall_clock
@@ -123,7 +124,7 @@ def _from_categories(
         return as_time(values, panel=panel, sure=sure, step=step)
     try:
         times = as_time(values, sure=True, step=step)
-    except ValueError:
+    except UNREADABLE_LABELS:
         return index
     # Dates or numbers also tell which periods are skipped and which come next, so they
     # are preferred, if they are in the order of the categories.
@@ -141,7 +142,7 @@ def _from_objects(index: pd.Index) -> pd.Index:
         for time in index
     }
     if len(examples) > 1:
-        raise ValueError(
+        raise RowLabelError(
             f"{subject(index)} mixes times such as "
             f"{' and '.join(map(str, examples.values()))}. Give all of them one "
             "frequency, and a time zone to all or to none."
@@ -164,8 +165,8 @@ def _from_text(index: pd.Index, sure: bool, step: Step | None) -> pd.Index | Non
     codes, labels = pd.factorize(index.astype(str))
     try:
         times = parse_dates(labels.tolist(), step)
-    except ValueError as error:
-        raise ValueError(f"{subject(index)}: {error}") from None
+    except UNREADABLE_LABELS as error:
+        raise RowLabelError(f"{subject(index)}: {error}") from None
     if times is None and sure:
         numbers = pd.Index(pd.to_numeric(labels, errors="coerce"))
         times = (
@@ -226,11 +227,11 @@ def _from_digits(numbers: pd.Index, step: Step | None) -> pd.Index | None:
     """Read numbers such as 19981, 199801 and 19980131 as dates, or return None.
 
     The digits after the year give a quarter or half-year (one digit), a month or week
-    (two), a day of the year (three), or a month, a day and perhaps a time (four or
-    more).
+    (two), a day of the year (three), or a month, a day and perhaps a time (four, six,
+    eight or ten).
     """
     digits = len(str(numbers.min())) - 4
-    if not 1 <= digits <= 10 or (step and step.number):
+    if digits not in (1, 2, 3, 4, 6, 8, 10) or (step and step.number):
         return None
     year, rest = np.divmod(numbers.to_numpy(), 10**digits)
     if not (are_years(year) and rest.min() >= 1):
@@ -238,7 +239,7 @@ def _from_digits(numbers: pd.Index, step: Step | None) -> pd.Index | None:
     if digits >= 4:
         layout = "%Y%m%d%H%M%S"[: digits + 2]
         dates = pd.to_datetime(numbers.astype(str), format=layout, errors="coerce")
-        return None if digits % 2 or dates.hasnans else dates
+        return None if dates.hasnans else dates
     # Within one year, a short number may as well be a counter.
     if year.min() == year.max() and not step:
         return None

@@ -16,6 +16,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import advice, option, warn
+from bdar_sm.data.errors import UNREADABLE_LABELS
 from bdar_sm.data.keys import Keys
 from bdar_sm.data.time import frequency, periods
 from bdar_sm.data.time.column_names import is_cycle_name
@@ -352,7 +353,7 @@ def warn_of_ignored_time(
     for column in time_like_columns(table):
         try:
             times = as_time(pd.Index(column), sure=True)
-        except ValueError:  # a column that the user did not name need not be readable
+        except UNREADABLE_LABELS:  # the user did not name this column as the time
             continue
         if times is None or times.hasnans:
             continue
