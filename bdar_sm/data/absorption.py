@@ -21,6 +21,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.limits import check_memory
@@ -129,9 +130,8 @@ def still_followed(sample: Dataset, absorbing: Sequence[Array], period: Array) -
     starts = np.flatnonzero(np.diff(unit, prepend=-1))
     age, age_count = period - period[starts][unit], period.max() + 1
     last_age = np.maximum.reduceat(np.where(seen, age, 0), starts)[unit]
-    absorption_age = np.minimum.reduceat(np.where(absorbed, age, age_count), starts)[
-        unit
-    ]
+    absorbed_at = np.where(absorbed, age, age_count)
+    absorption_age = np.minimum.reduceat(absorbed_at, starts)[unit]
     # The end of the whole panel is no withdrawal.
     at_risk, stops = (age <= last_age) & (period < period[seen].max()), age == last_age
 
@@ -211,9 +211,9 @@ def with_covariates(
         for clock in (period, age):
             levels = shared_values(column[modelled], clock[modelled])
             if levels is not None:
-                return _filled_forward(levels)[
-                    np.minimum(clock[last] + beyond, len(levels) - 1)
-                ]
+                # A time with no value gets the one before, or else the first.
+                filled = pd.Series(levels).ffill().bfill().to_numpy()
+                return filled[np.minimum(clock[last] + beyond, len(levels) - 1)]
         changes = shared_values(
             np.diff(column, prepend=0)[has_previous], period[has_previous]
         )
@@ -249,10 +249,3 @@ def shared_values(values: Array, clock: Array) -> Array | None:
     levels[clock] = values
     same = np.abs(levels[clock] - values) <= 1e-9 * np.abs(values).max()
     return levels if same.all() else None
-
-
-def _filled_forward(levels: Array) -> Array:
-    """Give each time that has no value the one before, or else the first."""
-    known = np.flatnonzero(~np.isnan(levels))
-    before = np.searchsorted(known, np.arange(len(levels)), "right") - 1
-    return levels[known[before.clip(0)]]

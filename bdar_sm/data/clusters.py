@@ -178,14 +178,13 @@ def pattern(labels: Array, data: Dataset) -> tuple[str, pd.Series] | None:
 
     Return "unit" or "time" with the cluster of each unit or time; or None if neither.
     """
-    rows = np.flatnonzero(data.sources() >= 0)
-    rows = rows[pd.notna(labels[data.sources()[rows]])]
-    labels = labels[data.sources()[rows]]
+    sources = data.sources()
+    rows = np.flatnonzero((sources >= 0) & pd.notna(labels[sources]))
+    labels = labels[sources[rows]]
     clusters = pd.factorize(labels)[0]
     for kind, key in _named_keys(data).items():
         key_codes = pd.factorize(key[rows])[0]
-        # factorize numbers the keys in the order in which they first occur.
-        first = np.flatnonzero(np.diff(np.maximum.accumulate(key_codes), prepend=-1))
+        first = np.flatnonzero(~key[rows].duplicated())  # each key's first row
         if np.array_equal(clusters, clusters[first][key_codes]):
             return kind, pd.Series(labels[first], key[rows[first]])
     return None

@@ -153,8 +153,12 @@ class Dataset:
 
     def column(self, i: int) -> Dataset:
         """Keep one series, on all rows."""
-        codes = self.codes[:, i : i + 1]
-        return replace(self, scales=(self.scales[i],), codes=codes, place=slice(None))
+        return replace(
+            self,
+            scales=(self.scales[i],),
+            codes=self.codes[:, i : i + 1],
+            place=slice(None),
+        )
 
     def latest(self, count: int) -> Dataset:
         """Keep the last `count` rows of each unit."""

@@ -317,17 +317,17 @@ def new_table(
     names = list(dict.fromkeys(name for design in designs for name in design.names))
     needed = list(dict.fromkeys(name for design in designs for name in design.needed))
     given = frames.convert(exog).data
-    if not names and given is not None:
+    if not names:
+        if given is None:
+            return None
         raise ValueError(
             "exog was given, but the model has no covariates. Leave it out."
         )
-    if names and given is None:
+    if given is None:
         raise ValueError(
             f"The model has the covariates {listing(needed)}. Pass their values for "
             f"the {rows:,} new rows as exog=DataFrame."
         )
-    if not names:
-        return None
     if (table := _named_table(given, [*needed, *names])) is not None:
         return table
     columns = _unnamed_columns(names, needed)

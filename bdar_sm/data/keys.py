@@ -92,7 +92,12 @@ def split(
             columns_of(time_name, index.names)
         ):
             level = unit_level(index, None if units is None else units.name, time_name)
-            _check_same_units(units, index.get_level_values(level))
+            if not (units is None or same_groups(units, index.get_level_values(level))):
+                raise RowLabelError(
+                    "groups differs from the units in the index level "
+                    f"{index.names[level]!r}. Give the units once, in groups= or in a "
+                    "(unit, time) index."
+                )
             units = index.get_level_values(level)
             if labels is None:
                 labels, must_be_times = index.get_level_values(1 - level), True
@@ -158,15 +163,6 @@ def columns_of(name: Hashable, columns: Iterable[Hashable]) -> list[Any]:
 def same_groups(first: pd.Index | Array, second: pd.Index | Array) -> bool:
     """Say whether two lists of labels divide the rows in the same way."""
     return np.array_equal(pd.factorize(first)[0], pd.factorize(second)[0])
-
-
-def _check_same_units(groups: pd.Index | None, units: pd.Index) -> None:
-    """Refuse a `groups` argument that contradicts the units in the index."""
-    if groups is not None and not same_groups(groups, units):
-        raise RowLabelError(
-            f"groups differs from the units in the index level {units.name!r}. "
-            "Give the units once, in groups= or in a (unit, time) index."
-        )
 
 
 def _report_unreadable(labels: pd.Index, stated: bool) -> None:

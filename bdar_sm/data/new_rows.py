@@ -67,10 +67,8 @@ def extend(
     """
     # To pandas, and keys.
     given, labelled = frames.convert(endog)
-    whole, row_columns = (
-        _with_computed_series(_as_frame(given, old), old),
-        row_columns or {},
-    )
+    whole = _with_computed_series(_as_frame(given, old), old)
+    row_columns = row_columns or {}
     rest, new_keys = _split_keys(whole, old, time, groups, labelled, append)
     rest = per_row.without_named(rest, *row_columns.values())
     carried = RowColumns.read(whole, row_columns, labelled)
@@ -372,8 +370,9 @@ def _split_keys(
     """Find the new rows' keys, by default in the columns that held the old rows'."""
     timeline, others = old.timeline, table.drop(columns=old.names, errors="ignore")
     if groups is None and timeline.units is not None:
-        name = timeline.units.name
-        groups = keys.columns_of(name, [*others, *table.index.names]) or None
+        groups = (
+            keys.columns_of(timeline.units.name, [*others, *table.index.names]) or None
+        )
     if time is None and timeline.timed:
         parts = keys.columns_of(timeline.times.name, table.index.names)
         time = matching.time_columns(others, timeline.times, timeline.step) or (

@@ -15,7 +15,6 @@ import itertools
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
@@ -65,8 +64,6 @@ def per_series(
     >>> per_series([1, 2], ["a", "b"], "states", lists=True)
     ([1, 2], [1, 2])
     """
-    if given is None or np.isscalar(given):
-        return (given,) * len(names)
     given = _lists_by_name(given) if lists else frames.by_name(given)
     if isinstance(given, Mapping):
         check_series_names(given, names, option)

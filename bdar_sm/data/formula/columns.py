@@ -210,8 +210,7 @@ def _read_dates(column: pd.Series) -> pd.Series:
             in_utc = pd.to_datetime(column, utc=True, format=form)
         except ValueError:
             raise _other_kind(column, "dates", "pandas.to_datetime") from None
-        known = column.dropna().unique()
-        zoned = {pd.Timestamp(value).tz is not None for value in known}
+        zoned = {pd.Timestamp(date).tz is not None for date in column.dropna().unique()}
         if len(zoned) == 1:
             return in_utc if zoned.pop() else in_utc.dt.tz_localize(None)
     raise _other_kind(column, "dates", "pandas.to_datetime")

@@ -298,7 +298,6 @@ class _StatisticFinder(ast.NodeTransformer):
 
 def _counts_rows(node: ast.AST) -> bool:
     """Say whether an expression is ``len(x)`` or ``x.shape[0]``."""
-    code = ast.unparse(node)
     return (isinstance(node, ast.Call) and ast.unparse(node.func) == "len") or (
-        isinstance(node, ast.Subscript) and code.endswith(".shape[0]")
+        isinstance(node, ast.Subscript) and ast.unparse(node).endswith(".shape[0]")
     )

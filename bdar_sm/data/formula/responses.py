@@ -11,7 +11,7 @@ import builtins
 import contextlib
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,11 +25,16 @@ from bdar_sm.data.states import missing_codes
 from bdar_sm.data.types import MissingValues
 
 
-class Responses(NamedTuple):
-    """The series that a formula's left side gives.
+def read(
+    left: str, table: pd.DataFrame, names: Mapping[str, Any], na_values: MissingValues
+) -> tuple[pd.DataFrame, dict[str, Formula], list[str], missing_codes.Checked]:
+    """Evaluate a formula's left side; `names` holds the caller's values and functions.
 
-    Attributes
-    ----------
+    The codes in `na_values` are taken out of a term's variables before it is computed,
+    and the term is missing where one of its variables is.
+
+    Returns
+    -------
     series : DataFrame
     formulas : dict
         For each term that can be computed for new rows, its `Formula`.
@@ -37,21 +42,6 @@ class Responses(NamedTuple):
         The terms that read neighbouring rows, such as ``I(x.diff() > 0)``.
     na_values : Checked
         The user's argument, with a term's name in place of its variables' names.
-    """
-
-    series: pd.DataFrame
-    formulas: dict[str, Formula]
-    order_dependent: list[str]
-    na_values: missing_codes.Checked
-
-
-def read(
-    left: str, table: pd.DataFrame, names: Mapping[str, Any], na_values: MissingValues
-) -> Responses:
-    """Evaluate a formula's left side; `names` holds the caller's values and functions.
-
-    The codes in `na_values` are taken out of a term's variables before it is computed,
-    and the term is missing where one of its variables is.
     """
     terms = [term for term in parsing.terms(left) if term.factors]
     if any(len(term.factors) > 1 for term in terms):
@@ -101,9 +91,8 @@ def read(
         if not values.equals(_evaluate(code, rows[::-1], names)[::-1]):
             order_dependent.append(code)
         else:
-            with contextlib.suppress(
-                FormulaError
-            ):  # new data must then hold the series
+            # Without a formula, new data must hold the series itself.
+            with contextlib.suppress(FormulaError):
                 formulas[code] = Formula.read(code, rows, names, {})
             # A comparison with NaN is False, which would pass for a state.
             lacking = rows[used].isna().any(axis=1).to_numpy()
@@ -116,9 +105,7 @@ def read(
             searched[code] = [values, *(table[name] for name in used)]
     missing_codes.warn_of_unmatched(stated, searched)
     series = pd.DataFrame(columns, index=table.index)
-    return Responses(
-        series, formulas, order_dependent, missing_codes.Checked(for_series)
-    )
+    return series, formulas, order_dependent, missing_codes.Checked(for_series)
 
 
 def without_codes(

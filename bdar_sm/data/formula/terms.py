@@ -262,9 +262,8 @@ class Formula:
     def _trained(self, optional: list[Any]) -> Formula:
         """Return the formula trained on rows that lack only `optional` columns."""
         required = self.training.drop(columns=optional)
-        complete = self.training[required.notna().all(axis=1).to_numpy()].reset_index(
-            drop=True
-        )
+        is_complete = required.notna().all(axis=1).to_numpy()
+        complete = self.training[is_complete].reset_index(drop=True)
         if not len(complete):
             raise FormulaError(
                 f"No row has values of all of {listing(required)}, which '~ "
@@ -386,11 +385,9 @@ class Formula:
 
     def variables_of(self, text: str) -> list[Any]:
         """Return the variables of a factor, a term or a covariate."""
-        codes = (
-            [text]
-            if text in [factor.name() for factor in self.info.factor_infos]
-            else []
-        )
+        codes = [
+            factor.code for factor in self.info.factor_infos if factor.code == text
+        ]
         for term, columns in self.info.term_slices.items():
             if not codes and text in (term.name(), *self.info.column_names[columns]):
                 codes = [factor.code for factor in term.factors]
@@ -413,9 +410,7 @@ class Formula:
                 self._training_values[: len(half.training)],
                 half._training_values,
             ]
-        except (
-            FormulaError
-        ):  # a saved formula has lost a function, or half is too little
+        except FormulaError:  # a function is lost, or half of the rows are too few
             return None
         finite = np.isfinite(np.hstack(designs)).all(axis=1)
         bases = []

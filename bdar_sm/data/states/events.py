@@ -101,8 +101,9 @@ def read_local(given: PerSeries[bool], scales: Sequence[Scale]) -> tuple[bool, .
             f"local takes True or False. For some series alone, write "
             f"local={dict.fromkeys(named, True)}."
         )
-    flags = per_series(given, names, "local", False)
-    return tuple(check_bool(flag, "local") for flag in flags)
+    return tuple(
+        check_bool(flag, "local") for flag in per_series(given, names, "local", False)
+    )
 
 
 def read_event(event: EventLike, how: str, scales: Sequence[Scale]) -> Event:

@@ -79,10 +79,10 @@ def is_year_and_cycle(first: Hashable, second: Hashable) -> bool:
 
 def find_parts(names: Iterable[Any]) -> list[list[Any]]:
     """Return each set of these columns whose names make a time, the finest first."""
-    return [columns for _, columns in _layouts(list(names))]
+    return [columns for _, columns in _layouts(names)]
 
 
-def _layouts(names: list[Any]) -> list[tuple[tuple[str, ...], list[Any]]]:
+def _layouts(names: Iterable[Any]) -> list[tuple[tuple[str, ...], list[Any]]]:
     """Return the parts and the column names of each layout that some columns fill."""
     by_word = {str(name).strip().lower(): name for name in names}
     found = {
@@ -106,7 +106,7 @@ def join_parts(columns: Sequence[pd.Index]) -> pd.Index:
     by_name = {column.name: column for column in columns}
     layouts = [
         (parts, names)
-        for parts, names in _layouts(list(by_name))
+        for parts, names in _layouts(by_name)
         if len(names) == len(columns)
     ]
     if not layouts:

@@ -384,8 +384,9 @@ def _dates_from_fields(
 ) -> pd.DatetimeIndex:
     """Return dates from their fields, with NaT for any that does not exist."""
     digits = (_full_years(year) * 10_000 + month * 100 + day).astype("int64")
-    dates = pd.to_datetime(digits.astype(str), format="%Y%m%d", errors="coerce")
-    return pd.DatetimeIndex(dates)
+    return pd.DatetimeIndex(
+        pd.to_datetime(digits.astype(str), format="%Y%m%d", errors="coerce")
+    )
 
 
 def _share_of_grid(dates: pd.DatetimeIndex) -> float:

@@ -19,6 +19,7 @@ from pandas.tseries.frequencies import to_offset
 from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import option, silenced
 from bdar_sm.data.types import Frequency, TimeLike
+from bdar_sm.kernels.rows import concatenated_ranges
 
 #: The value of `freq` with which the rows count as consecutive, whatever their times.
 IRREGULAR = "irregular"
@@ -212,9 +213,7 @@ def consecutive_times(
     `period` is what leads from one time to the next: a number or an offset. Each run
     begins `skip` periods after its start.
     """
-    periods_on = (
-        np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts) + skip
-    )
+    periods_on = concatenated_ranges(np.full(len(counts), skip), counts)
     if isinstance(starts, pd.CategoricalIndex):
         codes = starts.codes.repeat(counts) + periods_on * period
         return pd.Index(

@@ -91,10 +91,10 @@ def as_time(
         and index.name is None
     ):
         return index if sure or (index.step > 0 and not panel) else None
-    if isinstance(index, pd.CategoricalIndex):
-        return _from_categories(index, panel, sure, step)
     if index.hasnans:
         return None
+    if isinstance(index, pd.CategoricalIndex):
+        return _from_categories(index, panel, sure, step)
     kind = index.inferred_type
     if kind in ("date", "datetime", "datetime64", "period", "timedelta"):
         return _from_objects(index)
@@ -117,8 +117,6 @@ def _from_categories(
     index: pd.CategoricalIndex, panel: bool, sure: bool, step: Step | None
 ) -> pd.Index | None:
     """Read a Categorical's labels as times; an ordered one always keeps its order."""
-    if index.hasnans:
-        return None
     values = index.categories.take(index.codes).rename(index.name)
     if not index.ordered:
         return as_time(values, panel=panel, sure=sure, step=step)

@@ -32,6 +32,7 @@ from bdar_sm.data.time.time_labels import (
     wrap_row,
 )
 from bdar_sm.data.types import Frequency
+from bdar_sm.kernels.rows import concatenated_ranges
 
 
 @dataclass(frozen=True)
@@ -215,7 +216,7 @@ class Timeline:
         if len(begin) == 1:
             rows = slice(begin[0], begin[0] + lengths[0])
         else:
-            rows = np.arange(offsets[-1]) + np.repeat(begin - offsets[:-1], lengths)
+            rows = concatenated_ranges(begin, lengths)
         units = None if self.units is None else self.units[kept]
         shorter = replace(
             self, times=self.times[rows], offsets=offsets, units=units, given=None
