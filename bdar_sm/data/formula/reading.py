@@ -364,6 +364,8 @@ def _drop_covariates(
 
 def _evaluated(formula: Formula, table: pd.DataFrame, subset: bool) -> Evaluated | None:
     """Return a formula's covariates, or None if it has only a constant."""
+    if not formula.info.factor_infos:  # "~ 1", which is common, needs no evaluation
+        return None
     covariates = formula.evaluate(table)
     if not covariates.shape[1]:
         return None
