@@ -6,8 +6,7 @@ the heading of each column of the table to its fit.
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -155,7 +154,7 @@ class Comparison(Displayed):
         else:
             tables = [_estimates_table(fits, best)]
             marks = Note("* marks the lowest BIC and AIC.", " ".join(verdicts))
-            notes = _error_notes(fits, reason or marks)
+            notes = list(_error_notes(fits, reason or marks))
             if self._tests:
                 table, test_notes = _tests_table(fits, self._tests)
                 tables.append(table)
@@ -182,14 +181,15 @@ class ConstrainedModel(NamedTuple):
 
 def distinct_labels(models: Sequence[ConstrainedModel | Fit]) -> list[str]:
     """Name some models. Tell equal names apart by the copulas, or else by a number."""
-    labels = [model.spec.label(model.constraints) for model in models]
-    uses = Counter(labels)
-    for i, model in enumerate(models):
-        if uses[labels[i]] > 1:
-            labels[i] = ", ".join([labels[i], *copula_names(model.spec)])
-    uses = Counter(labels)
+    names = [model.spec.label(model.constraints) for model in models]
+    labels = [
+        ", ".join([name, *copula_names(model.spec)]) if names.count(name) > 1 else name
+        for name, model in zip(names, models, strict=True)
+    ]
     return [
-        f"{label} ({labels[: i + 1].count(label)})" if uses[label] > 1 else label
+        f"{label} ({labels[: i + 1].count(label)})"
+        if labels.count(label) > 1
+        else label
         for i, label in enumerate(labels)
     ]
 
@@ -333,22 +333,22 @@ def _tests_table(
     return Table(rows, header, f"Likelihood ratio tests ({method})", 2), notes
 
 
-def _error_notes(fits: Mapping[str, Fit], criteria_note: str) -> list[str]:
+def _error_notes(fits: Mapping[str, Fit], criteria_note: str) -> Iterator[str]:
     """Explain the standard errors; the note on the criteria joins the first line."""
-    notes: list[str] = [joined("Standard errors are in parentheses.", criteria_note)]
-    notes += by_model(fits, _covariance_notes)
+    yield joined("Standard errors are in parentheses.", criteria_note)
+    yield from by_model(fits, _covariance_notes)
     if any(fit.at_bound.any() for fit in fits.values()):
-        notes.append(
+        yield (
             "An estimate at a bound has no standard error, and the other errors take "
             "it as given."
         )
     if any(profiled(fit).any() for fit in fits.values()):
-        notes.append(
+        yield (
             "Where that would make a standard error far too small, brackets hold the "
             "95% profile likelihood interval. Any test is then a likelihood ratio test."
         )
     if any((fit.beside_bound & ~profiled(fit)).any() for fit in fits.values()):
-        notes.append(
+        yield (
             "see note: this standard error would be far too small, because it takes "
             "another estimate's bound as given."
         )
@@ -357,19 +357,17 @@ def _error_notes(fits: Mapping[str, Fit], criteria_note: str) -> list[str]:
     short = [fit for fit in fits.values() if caveats.few_moves_notes(fit)]
     if short:
         largest = max(short, key=lambda fit: fit.df_model)
-        notes += by_model(
+        yield from by_model(
             fits, lambda fit: caveats.few_moves_notes(fit) if fit is largest else []
         )
         if others := [
             name for name, fit in fits.items() if fit in short and fit is not largest
         ]:
-            notes.append(f"The moves are also few for {' and '.join(others)}.")
-    return notes
+            yield f"The moves are also few for {' and '.join(others)}."
 
 
-def _covariance_notes(fit: Fit) -> list[str]:
+def _covariance_notes(fit: Fit) -> Iterator[str]:
     """Name a fit's kind of standard errors, if they are robust."""
-    if not fit.covariance.robust:
-        return []
-    kind = f"The standard errors are {fit.covariance.description}."
-    return [kind, *caveats.few_clusters_notes(fit)]
+    if fit.covariance.robust:
+        yield f"The standard errors are {fit.covariance.description}."
+        yield from caveats.few_clusters_notes(fit)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -176,11 +176,11 @@ def compare_models(
     >>> compare_models(states, variants=(1, 2, 3)).table["n_params"].tolist()
     [6, 6, 7]
     """
-    keywords = _sort_keywords(options, varied="variant")
+    for_model = _model_options(options, varied="variant")
     variants = [
         check_choice(variant, "variant", VARIANTS) for variant in _as_list(variants)
     ]
-    model = _pair_model(endog, keywords.model, variant=1)
+    model = _pair_model(endog, for_model, variant=1)
     specs = {
         variant: specification(model).with_options(variant=variant)
         for variant in variants
@@ -192,7 +192,7 @@ def compare_models(
         preamble.append(f"Order: {model.order}.")
     if families := {name for spec in specs.values() for name in copula_names(spec)}:
         preamble.append(f"Copula: {', '.join(sorted(families)).title()}.")
-    return _fit_and_compare(model, specs, headings, keywords, preamble)
+    return _fit_and_compare(model, specs, headings, "variant", options, preamble)
 
 
 @explains_keywords
@@ -225,8 +225,7 @@ def compare_copulas(
     >>> list(compare_copulas(states, variant=2).results)
     ['frank', 'gumbel', 'clayton', 'gaussian']
     """
-    keywords = _sort_keywords(options, varied="copula")
-    model = _pair_model(endog, keywords.model)
+    model = _pair_model(endog, _model_options(options, varied="copula"))
     spec = specification(model)
     if not spec.layout.copulas:
         raise ValueError(
@@ -237,7 +236,9 @@ def compare_copulas(
         if (name := get_copula(copula).name) in specs:
             raise ValueError(f"Two copulas are named {name!r}. Give each its own name.")
         specs[name] = spec.with_options(copula=copula)
-    return _fit_and_compare(model, specs, {name: name for name in specs}, keywords)
+    return _fit_and_compare(
+        model, specs, {name: name for name in specs}, "copula", options
+    )
 
 
 @explains_keywords
@@ -271,7 +272,7 @@ def select_order(
     2
     """
     highest = check_int(max_p, "max_p", 0), check_int(max_q, "max_q", 0)
-    keywords = _sort_keywords(options, varied="order")
+    for_model = _model_options(options, varied="order")
     # The model is built at the highest order. That sets the rows to hold back, which
     # the lower orders then keep, so that all are fitted to the same observations.
     model: DiscreteModel
@@ -281,22 +282,20 @@ def select_order(
             raise ValueError(
                 "A pair has no past innovations. Use max_q=0, or one series."
             )
-        model = _build(
-            BDARModel, table, order=check_int(max_p, "max_p"), **keywords.model
-        )
+        model = _build(BDARModel, table, order=check_int(max_p, "max_p"), **for_model)
         spec = specification(model)
         by_order = {p: spec.with_options(order=p) for p in range(1, max_p + 1)}
         names = {p: f"BDAR({p})" for p in by_order}
         return _fit_and_compare(
-            model, by_order, names, keywords, [*spec.options.notes()]
+            model, by_order, names, "order", options, [*spec.options.notes()]
         )
 
     if not max_q:
-        model = _build(DARModel, table, order=max_p, **keywords.model)
+        model = _build(DARModel, table, order=max_p, **for_model)
     elif refused := [key for key in _DAR_ONLY_KEYWORDS if key in options]:
         raise TypeError(f"{refused[0]} goes with DAR models only. Use max_q=0.")
     else:
-        model = _build(NDARMAModel, table, order=highest, **keywords.model)
+        model = _build(NDARMAModel, table, order=highest, **for_model)
     lowest_p = 0 if options.get("exog_persistence") is None else 1
     specs = {
         (p, q) if max_q else p: specification(model).with_options(p=p, q=q)
@@ -305,28 +304,14 @@ def select_order(
     headings = {
         key: next(spec.options.labels(spec.data)) for key, spec in specs.items()
     }
-    return _fit_and_compare(model, specs, headings, keywords)
+    return _fit_and_compare(model, specs, headings, "order", options)
 
 
-class _Keywords(NamedTuple):
-    """A user's ``**options``, sorted by their use, and the option that is `varied`."""
-
-    varied: str
-    model: dict[str, Any]
-    fit: dict[str, Any]
-    test: dict[str, Any]
-
-
-def _sort_keywords(options: Mapping[str, Any], varied: str) -> _Keywords:
-    """Sort the user's keywords, and refuse a single value for the `varied` one."""
+def _model_options(options: Mapping[str, Any], varied: str) -> dict[str, Any]:
+    """Pick the keywords for the model; refuse a single value for the `varied` one."""
     if varied in options:
         raise TypeError(f"{_VARIED[varied]} in place of {varied}=.")
-    return _Keywords(
-        varied,
-        {key: options[key] for key in options if key not in _FIT_AND_TEST_KEYWORDS},
-        {key: options[key] for key in _FIT_KEYWORDS if key in options},
-        {key: options[key] for key in _TEST_KEYWORDS if key in options},
-    )
+    return {key: options[key] for key in options if key not in _FIT_AND_TEST_KEYWORDS}
 
 
 def _as_list(values: Any) -> Iterable[Any]:
@@ -368,16 +353,21 @@ def _fit_and_compare(
     model: DiscreteModel,
     specs: Mapping[Any, Specification],
     headings: Mapping[Any, str],
-    keywords: _Keywords,
+    varied: str,
+    options: Mapping[str, Any],
     preamble: Sequence[str] = (),
 ) -> Comparison:
-    """Fit some variations of a model, and test the pairs that are nested."""
+    """Fit some variations of a model, and test the pairs that are nested.
+
+    The `specs` differ in the option `varied`. Of the user's `options`, only those for
+    the fits and the tests are read.
+    """
     if not specs:
-        raise ValueError(
-            f"There is nothing to compare. Give at least one {keywords.varied}."
-        )
-    check_choice(keywords.test.get("method", "chi2"), "method", METHODS)  # before a fit
-    fits = {key: estimate(spec, **keywords.fit) for key, spec in specs.items()}
+        raise ValueError(f"There is nothing to compare. Give at least one {varied}.")
+    for_fits = {key: options[key] for key in _FIT_KEYWORDS if key in options}
+    for_tests = {key: options[key] for key in _TEST_KEYWORDS if key in options}
+    check_choice(options.get("method", "chi2"), "method", METHODS)  # before a fit
+    fits = {key: estimate(spec, **for_fits) for key, spec in specs.items()}
     pairs = nested_pairs(fits)
     # A model that ends below one nested in it has found only a local maximum. Restart
     # it from the smaller model's estimates. Small models go first, so that a gain is
@@ -388,11 +378,11 @@ def _fit_and_compare(
             start = specs[large].likelihood.embed(
                 specs[small].likelihood, fits[small].params
             )
-            fits[large] = estimate(specs[large], None, start, **keywords.fit)
+            fits[large] = estimate(specs[large], None, start, **for_fits)
     _warn_of_caveats({headings[key]: fit for key, fit in fits.items()})
-    tests, untested = run_tests(fits, pairs, **keywords.test)
+    tests, untested = run_tests(fits, pairs, **for_tests)
     results = {key: wrap(type(model), fit) for key, fit in fits.items()}
-    return Comparison(results, tests, headings, keywords.varied, preamble, untested)
+    return Comparison(results, tests, headings, varied, preamble, untested)
 
 
 def _warn_of_caveats(fits: Mapping[str, Fit]) -> None:

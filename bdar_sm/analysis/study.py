@@ -66,11 +66,11 @@ class SimulationStudy(Displayed):
                 "The true weights are those that a fit reports for this process; "
                 "they have the same law."
             )
-        for nobs, replicates in fits.items():
-            self._notes += [
-                f"nobs = {nobs}: {note}"
-                for note in replicate_notes([replicates], "are left out")[1]
-            ]
+        self._notes += [
+            f"nobs = {nobs}: {note}"
+            for nobs, replicates in fits.items()
+            for note in replicate_notes([replicates], "are left out")[1]
+        ]
         pooled = Replicates.join(fits.values())
         index = pd.MultiIndex.from_product(
             [fits, range(len(pooled.x) // len(fits))], names=["nobs", "repetition"]

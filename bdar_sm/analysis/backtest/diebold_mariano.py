@@ -140,9 +140,14 @@ def test(differences: Differences, null: str) -> HypothesisTest:
                 f"A few moves, or a few {clusters}, carry nearly all of the variance, "
                 "so the p-value is only a rough guide."
             )
-    title = "Diebold-Mariano test"
     return HypothesisTest(
-        title, null, float(statistic), variance.df, float(pvalue), "t", notes=notes
+        "Diebold-Mariano test",
+        null,
+        float(statistic),
+        variance.df,
+        float(pvalue),
+        "t",
+        notes=notes,
     )
 
 

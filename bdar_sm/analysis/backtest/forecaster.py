@@ -83,11 +83,3 @@ class Forecaster(ABC):
 
         A forecast may use the values up to and including its origin, and none after it.
         """
-
-    def convergence(self) -> list[bool]:
-        """Say for each refit whether its search converged, if there was a search."""
-        return []
-
-    def notes(self) -> list[str]:
-        """Return what the summary should say about the refits."""
-        return []

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +47,11 @@ class ModelForecaster(Forecaster):
         Seeds the paths of an event that has no exact probability.
     **workers
         ``n_jobs`` and ``progress``, for `parallel.run`.
+
+    Attributes
+    ----------
+    converged : list of bool
+        Whether the search of each refit converged.
     """
 
     def __init__(
@@ -61,13 +65,10 @@ class ModelForecaster(Forecaster):
         spec, period = origins.outcomes.for_training()
         self._trainer = _Trainer(spec, constraints, period)
         self._simulation = Simulation(PATHS, np.random.default_rng(seed))
-        self._workers = workers
-
-    @cached_property
-    def _fits(self) -> dict[int, _TrainingFit]:
-        """All refits, by their end. They are fitted at once, which is much faster."""
-        ends = self._origins.ends
-        return dict(zip(ends, self._trainer.fit(ends, **self._workers), strict=True))
+        # All refits are made at once, which is much faster than one by one.
+        fits = self._trainer.fit(origins.ends, **workers)
+        self._fits = dict(zip(origins.ends, fits, strict=True))
+        self.converged = [fit.converged for fit in fits]
 
     def train(self, refit: Refit) -> None:
         """Take up the fit to the periods before the refit's end."""
@@ -117,43 +118,37 @@ class ModelForecaster(Forecaster):
         table = np.stack([1 - probability, probability], axis=2).clip(0, 1)
         return [StateProbabilities(table, np.arange(2))]
 
-    def convergence(self) -> list[bool]:
-        """Say for each refit whether its search converged."""
-        return [fit.converged for fit in self._fits.values()]
-
-    def notes(self) -> list[str]:
+    def notes(self) -> Iterator[str]:
         """Say what the refits take from later rows, and what they leave open."""
-        notes: list[str] = []
         fits = self._fits.values()
-        if series := self._series_with_later_states():
+        if series := list(self._series_with_later_states()):
             fact = (
                 f"The fits take the list of states of {listing(series)} as known, "
                 "though some first occur after the start."
             )
-            notes.append(advised(fact, "Declare it with states= if it was."))
+            yield advised(fact, "Declare it with states= if it was.")
         if covariates := dict.fromkeys(self._trainer.spec.data.covariate_names):
-            notes.append(
+            yield (
                 f"The covariates' values ({listing(covariates)}) in the periods ahead "
                 "are taken as known. Where they would not be, as for anything computed "
                 "from the series, the model's scores are too good."
             )
         if held := [fit.held_at_zero for fit in fits if fit.held_at_zero]:
-            notes.append(
+            yield (
                 f"In {len(held)} of {len(fits)} refits a covariate was still constant, "
                 "or collinear with others, so its coefficients were held at 0: "
                 f"{listing(dict.fromkeys(itertools.chain(*held)))}."
             )
         if separated := sum(fit.separated for fit in fits):
-            notes.append(
+            yield (
                 f"In {separated} of {len(fits)} refits a coefficient ran off to "
                 "infinity (perfect separation) or was not identified, so their "
                 "forecasts can be far too sure. They are scored all the same."
             )
-        return notes
 
-    def _series_with_later_states(self) -> list[Hashable]:
+    def _series_with_later_states(self) -> Iterator[Hashable]:
         """Name the series whose fits depend on states that only later rows show."""
-        spec, names = self._trainer.spec, []
+        spec = self._trainer.spec
         training = self._trainer.period < self._origins.ends[0]
         for scale, draws, codes in zip(
             spec.sample.scales, spec.likelihood.draws, spec.sample.codes.T, strict=True
@@ -164,8 +159,7 @@ class ModelForecaster(Forecaster):
                 draws.margin.parametric or draws.reads_last or spec.options.shrinkage
             )
             if uses_scale and not scale.declared and set(codes[training]) < set(codes):
-                names.append(scale.name)
-        return names
+                yield scale.name
 
 
 class _TrainingFit(NamedTuple):

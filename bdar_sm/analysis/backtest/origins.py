@@ -51,16 +51,15 @@ class Origins:
         # where that would change the random numbers that the other origins get.
         if not (event and needs_paths(event)):
             rows = rows[self._count_outcomes(outcomes.place[rows]) > 0]
-        refit = np.searchsorted(ends, period[rows] + 1, side="right") - 1
-        order = np.argsort(refit, kind="stable")
-        bounds = np.searchsorted(refit[order], np.arange(1, len(ends)))
-        self._by_refit = np.split(outcomes.place[rows[order]], bounds)
+        # The origins, and the number of the refit that serves each.
+        self._rows = outcomes.place[rows]
+        self._refit = np.searchsorted(ends, period[rows] + 1, side="right") - 1
 
     def refits(self) -> Iterator[Refit]:
         """Yield the refits that have any origin, in order of time."""
-        for end, origins in zip(self.ends, self._by_refit, strict=True):
-            if len(origins):
-                yield Refit(end, self.outcomes.period < end, origins)
+        for i in np.unique(self._refit):
+            training = self.outcomes.period < self.ends[i]
+            yield Refit(self.ends[i], training, self._rows[self._refit == i])
 
     def targets(self, origins: Array) -> tuple[Array, Array]:
         """Return the (origins, steps) target rows, and flag those that exist.
@@ -74,7 +73,7 @@ class Origins:
 
     def count_forecasts(self) -> int:
         """Return the number of forecasts to score, over origins, steps and series."""
-        return int(self._count_outcomes(np.concatenate(self._by_refit)).sum())
+        return int(self._count_outcomes(self._rows).sum())
 
     def _count_outcomes(self, origins: Array) -> Array:
         """Count the known values of the scored series among each origin's targets."""
@@ -98,14 +97,13 @@ def read_start(
         Empty, unless `start` could have been read in both ways.
     """
     timeline = specs[0].data.timeline
-    ambiguous = False
     if start_is is None:
         first = periods_before(start, timeline)
-        ambiguous = _is_ambiguous(start, timeline)
     elif check_choice(start_is, "start_is", ("rows", "period")) == "rows":
         first = check_int(start, "With start_is='rows', start")
     else:
         first = _before_period(start, timeline)
+    ambiguous = start_is is None and _is_ambiguous(start, timeline)
 
     earliest = max(map(_shortest_training, specs))
     latest = min(spec.periods[spec.observed].max() for spec in specs)

@@ -11,7 +11,7 @@ Scores can be compared only if they are of the same outcomes, which takes two st
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -84,14 +84,13 @@ def _agree(codes: Array, others: Array) -> bool:
     return bool(((codes == others) | (codes == MISSING) | (others == MISSING)).all())
 
 
-def _common_codes(scales: Sequence[Scale]) -> list[Array | None]:
-    """Return the codes of each scale's states on the longest of the scales.
+def _common_codes(scales: Sequence[Scale]) -> Iterator[Array | None]:
+    """Yield the codes of each scale's states on the longest of the scales.
 
     If any model takes the series as counts, the common codes are those counts.
     """
     longest = max((scale.labels for scale in scales), key=len)
     as_counts = not all(scale.labels for scale in scales)
-    translations: list[Array | None] = []
     for scale in scales:
         if as_counts:
             whole = all(isinstance(state, numbers.Integral) for state in scale.labels)
@@ -105,8 +104,7 @@ def _common_codes(scales: Sequence[Scale]) -> list[Array | None]:
                 f"The models give {scale.name!r} different states, so their scores "
                 "cannot be compared. Give them the same states=."
             )
-        translations.append(codes if scale.labels else None)
-    return translations
+        yield codes if scale.labels else None
 
 
 def absorbing_states(specs: Sequence[Specification]) -> dict[Hashable, list[State]]:
@@ -212,10 +210,11 @@ class Outcomes:
         """Return the model to refit, and the period of each row of its sample."""
         # The added rows have probability 1 under a model that itself has all of the
         # absorbing states, so it can be fitted without them.
-        draws_by_series = self.spec.likelihood.draws
         has_all_absorbing = all(
             np.isin(codes, draws.absorbing).all()
-            for codes, draws in zip(self._absorbing_codes, draws_by_series, strict=True)
+            for codes, draws in zip(
+                self._absorbing_codes, self.spec.likelihood.draws, strict=True
+            )
         )
         if has_all_absorbing or not self.added:
             return self.spec, self.spec.periods
@@ -261,8 +260,9 @@ def _rows_in_data(spec: Specification) -> Array:
 
 def _spells_as_units(sample: Dataset, offsets: Array) -> Dataset:
     """Replace the sample's times by row numbers, with a new unit at each offset."""
-    units = pd.RangeIndex(len(offsets) - 1)
-    timeline = Timeline(pd.RangeIndex(offsets[-1]), offsets, units)
+    timeline = Timeline(
+        pd.RangeIndex(offsets[-1]), offsets, units=pd.RangeIndex(len(offsets) - 1)
+    )
     return replace(sample, timeline=timeline, source=None, place=slice(None))
 
 

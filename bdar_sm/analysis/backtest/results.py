@@ -66,9 +66,7 @@ class Backtest(Displayed):
 
     def _weights(self) -> pd.Series:
         """Return the weight of each row of `details`."""
-        if "weight" in self.details:
-            return self.details["weight"]
-        return pd.Series(1.0, self.details.index)
+        return self.details.get("weight", pd.Series(1.0, self.details.index))
 
     def _means(self, levels: list[str]) -> pd.DataFrame:
         """Return the weighted mean scores by some levels of `details`."""
@@ -302,12 +300,20 @@ def backtest(
     >>> float(result.scores.loc["model", "rps"].round(2))
     0.25
     """
-    plan = rolling_origin.Plan(
-        start, start_is, steps, refit_every, event, how, check_leaks
+    models = _named_models(model)
+    schedules, notes = rolling_origin.prepare(
+        [spec for spec, _ in models.values()],
+        start=start,
+        start_is=start_is,
+        steps=steps,
+        refit_every=refit_every,
+        event=event,
+        how=how,
+        check_leaks=check_leaks,
     )
     return Backtest(
         rolling_origin.evaluate(
-            _named_models(model), plan, rng, n_jobs=n_jobs, progress=progress
+            models, schedules, notes, rng, n_jobs=n_jobs, progress=progress
         )
     )
 

@@ -40,18 +40,6 @@ _BYTES_PER_SCORE = 200.0
 _ENTRIES_PER_CHUNK = 2_000_000
 
 
-class Plan(NamedTuple):
-    """The arguments of `backtest` that say what to forecast and when, unchecked."""
-
-    start: TimeLike
-    start_is: str | None
-    steps: int
-    refit_every: int | None
-    event: EventLike | None
-    how: str
-    check_leaks: bool
-
-
 class Evaluation(NamedTuple):
     """All that a `Backtest` reports.
 
@@ -92,14 +80,73 @@ class _Scores(NamedTuple):
     weights: Array
 
 
+def prepare(
+    specs: Sequence[Specification],
+    *,
+    start: TimeLike,
+    start_is: str | None,
+    steps: int,
+    refit_every: int | None,
+    event: EventLike | None,
+    how: str,
+    check_leaks: bool,
+) -> tuple[list[Origins], list[str]]:
+    """Check the arguments of `backtest`. Return each model's origins, and notes."""
+    events = [
+        None if event is None else read_event(event, how, spec.data.scales)
+        for spec in specs
+    ]
+    shared, steps = shared_series(specs), check_int(steps, "steps")
+    absorbing = absorbing_states(specs)
+    samples = [
+        Outcomes(spec, series, absorbing, coded_event)
+        for spec, series, coded_event in zip(specs, shared, events, strict=True)
+    ]
+    specs = [outcomes.spec for outcomes in samples]
+    first, start_warning = read_start(start, start_is, specs)
+    n_periods = max(spec.periods.max() for spec in specs) + 1
+    steps, every = min(steps, n_periods - first), n_periods
+    if refit_every is not None:
+        every = min(check_int(refit_every, "refit_every"), n_periods)
+    ends = np.arange(first, n_periods, every)
+    schedules = [Origins(outcomes, ends, steps) for outcomes in samples]
+    n_forecasts = max(origins.count_forecasts() for origins in schedules)
+    check_memory(
+        _BYTES_PER_SCORE * (len(specs) + len(RIVALS)) * n_forecasts,
+        "The table of the backtest's scores",
+        "Start later, or ask for fewer steps.",
+    )
+
+    notes = []
+    if len(ends) < n_periods - first:
+        when = f"at every {every:,} origins" if len(ends) > 1 else "once"
+        notes.append(
+            f"The models and the rivals are fitted only {when}. That hurts a rival "
+            "most if a series then reaches a state that it had not been in."
+        )
+    if check_bool(check_leaks, "check_leaks"):
+        for spec in specs:
+            refuse_leaks(spec.sample, spec.observed, steps)
+    elif any(spec.data.covariate_names for spec in specs):
+        notes.append("The covariates were not checked for values from the future.")
+    notes += _added_row_notes(samples, steps)
+    if start_warning:
+        warn(start_warning, SpecificationWarning)
+    return schedules, notes
+
+
 def evaluate(
     models: Mapping[Hashable, ConstrainedModel],
-    plan: Plan,
+    schedules: Sequence[Origins],
+    notes: list[str],
     rng: RandomSource,
     **workers: Any,
 ) -> Evaluation:
-    """Score the models and the rivals. `workers` has ``n_jobs`` and ``progress``."""
-    schedules, notes = _prepare([model.spec for model in models.values()], plan)
+    """Score the models and the rivals.
+
+    `schedules` and `notes` come from `prepare`, and the notes are added to. `workers`
+    has ``n_jobs`` and ``progress``.
+    """
     # The rivals share the sample of the model with the most series, and then the most
     # rows. So their scores do not depend on the order in which the models are given.
     widest = min(
@@ -117,16 +164,13 @@ def evaluate(
 
     # All models draw the same random numbers, whose noise then cancels in a comparison.
     seed = int(np.random.default_rng(rng).integers(2**62))
-    groups: list[tuple[Origins, Mapping[Any, Forecaster]]] = [
-        (origins, {name: ModelForecaster(origins, model.constraints, seed, **workers)})
-        for (name, model), origins in zip(models.items(), schedules, strict=True)
-    ]
     by_group, n_failed = [], 0
-    for origins, forecasters in [*groups, (widest, rivals)]:
-        by_group.append(_roll(forecasters.values(), origins))
-        for name, forecaster in forecasters.items():
-            notes += _refit_notes(forecaster, name, with_name=len(models) > 1)
-            n_failed += sum(not converged for converged in forecaster.convergence())
+    for (name, model), origins in zip(models.items(), schedules, strict=True):
+        forecaster = ModelForecaster(origins, model.constraints, seed, **workers)
+        by_group.append(_roll([forecaster], origins))
+        notes += _refit_notes(forecaster, name, with_name=len(models) > 1)
+        n_failed += forecaster.converged.count(False)
+    by_group.append(_roll(rivals.values(), widest))
     notes += _rival_notes(rivals, widest.outcomes, alone)
 
     shared = _in_common(by_group)
@@ -151,57 +195,8 @@ def evaluate(
         ordered,
         n_failed,
         notes,
-        _assumptions("weight" in details, censored),
+        list(_assumptions("weight" in details, censored)),
     )
-
-
-def _prepare(
-    specs: Sequence[Specification], plan: Plan
-) -> tuple[list[Origins], list[str]]:
-    """Check the plan before any fit. Return each model's origins, and notes."""
-    events = [
-        None
-        if plan.event is None
-        else read_event(plan.event, plan.how, spec.data.scales)
-        for spec in specs
-    ]
-    shared, steps = shared_series(specs), check_int(plan.steps, "steps")
-    absorbing = absorbing_states(specs)
-    samples = [
-        Outcomes(spec, series, absorbing, event)
-        for spec, series, event in zip(specs, shared, events, strict=True)
-    ]
-    specs = [outcomes.spec for outcomes in samples]
-    first, start_warning = read_start(plan.start, plan.start_is, specs)
-    n_periods = max(spec.periods.max() for spec in specs) + 1
-    steps, every = min(steps, n_periods - first), n_periods
-    if plan.refit_every is not None:
-        every = min(check_int(plan.refit_every, "refit_every"), n_periods)
-    ends = np.arange(first, n_periods, every)
-    schedules = [Origins(outcomes, ends, steps) for outcomes in samples]
-    n_forecasts = max(origins.count_forecasts() for origins in schedules)
-    check_memory(
-        _BYTES_PER_SCORE * (len(specs) + len(RIVALS)) * n_forecasts,
-        "The table of the backtest's scores",
-        "Start later, or ask for fewer steps.",
-    )
-
-    notes = []
-    if len(ends) < n_periods - first:
-        when = f"at every {every:,} origins" if len(ends) > 1 else "once"
-        notes.append(
-            f"The models and the rivals are fitted only {when}. That hurts a rival "
-            "most if a series then reaches a state that it had not been in."
-        )
-    if check_bool(plan.check_leaks, "check_leaks"):
-        for spec in specs:
-            refuse_leaks(spec.sample, spec.observed, steps)
-    elif any(spec.data.covariate_names for spec in specs):
-        notes.append("The covariates were not checked for values from the future.")
-    notes += _added_row_notes(samples, steps)
-    if start_warning:
-        warn(start_warning, SpecificationWarning)
-    return schedules, notes
 
 
 def _roll(forecasters: Collection[Forecaster], origins: Origins) -> _Scores:
@@ -281,18 +276,18 @@ def _details(
         [forecaster, *(codes[forecast] for codes in forecasts.codes)],
         names=["forecaster", *origins.names[:-1], "origin", "step", "series"],
     )
-    values = scores.values.reshape(len(index), -1)
-    table = pd.DataFrame(values, index, list(scoring.SCORES))
+    table = pd.DataFrame(
+        scores.values.reshape(len(index), -1), index, list(scoring.SCORES)
+    )
     if not np.allclose(scores.weights, 1, rtol=0, atol=1e-12):
         table["weight"] = scores.weights[forecast]
     return table
 
 
-def _added_row_notes(samples: Sequence[Outcomes], steps: int) -> list[str]:
+def _added_row_notes(samples: Sequence[Outcomes], steps: int) -> Iterator[str]:
     """Say that absorbed units got more rows, and warn if those lack covariates."""
-    notes = []
     if any(outcomes.added for outcomes in samples):
-        notes.append(
+        yield (
             "A unit whose rows stop in an absorbing state counts as staying there, "
             "in every forecaster's training and scores."
         )
@@ -304,15 +299,17 @@ def _added_row_notes(samples: Sequence[Outcomes], steps: int) -> list[str]:
             "thus depend on when it was absorbed, and their scores can be far too good."
         )
         remedy = "Use steps=1, or give the rows after absorption with their covariates."
-        notes.append(advised(fact, remedy))
-        warn(notes[-1], SpecificationWarning)
-    return notes
+        note = advised(fact, remedy)
+        warn(note, SpecificationWarning)
+        yield note
 
 
-def _refit_notes(forecaster: Forecaster, name: Hashable, with_name: bool) -> list[str]:
-    """Return a forecaster's notes, and warn if any of its refits did not converge."""
-    notes, converged = forecaster.notes(), forecaster.convergence()
-    if failures := len(converged) - sum(converged):
+def _refit_notes(
+    forecaster: ModelForecaster, name: Hashable, with_name: bool
+) -> list[str]:
+    """Return a model's notes, and warn if any of its refits did not converge."""
+    notes, converged = list(forecaster.notes()), forecaster.converged
+    if failures := converged.count(False):
         notes.append(
             f"{failures} of {len(converged)} refits did not converge. Their forecasts "
             "are scored all the same."
@@ -324,31 +321,30 @@ def _refit_notes(forecaster: Forecaster, name: Hashable, with_name: bool) -> lis
     return notes
 
 
-def _rival_notes(names: Collection[str], outcomes: Outcomes, alone: bool) -> list[str]:
+def _rival_notes(
+    names: Collection[str], outcomes: Outcomes, alone: bool
+) -> Iterator[str]:
     """Say what the rivals with these `names` see, and which rivals are absent."""
-    notes = []
     if alone:
         many = len(outcomes.sample.names) > 2
         why = "With more than two series" if many else "As one series ends the other"
-        notes.append(f"{why}, the rivals forecast each one alone.")
+        yield f"{why}, the rivals forecast each one alone."
     if outcomes.event:
         how = f"from {PATHS:,} paths" if needs_paths(outcomes.event) else "exactly"
-        notes.append(
+        yield (
             "The scores are of the chance that the event holds in each period, which "
             f"the models give {how}. The rivals see only the event's own past."
         )
     if absent := [name for name in RIVALS if name not in names]:
-        notes.append(
+        yield (
             f"Rivals that need ordered states, or fewer of them: {', '.join(absent)}."
         )
-    return notes
 
 
-def _assumptions(weighted: bool, censored: Sequence[Hashable]) -> list[str]:
+def _assumptions(weighted: bool, censored: Sequence[Hashable]) -> Iterator[str]:
     """Say what the scores assume about the outcomes that were not observed."""
-    notes = []
     if weighted:
-        notes.append(
+        yield (
             "Some live units are withdrawn or have gaps, while an absorbed unit's "
             "later states are known. So those are weighted by the chance that the unit "
             "would still have been observed (Kaplan-Meier, among the units that "
@@ -357,9 +353,8 @@ def _assumptions(weighted: bool, censored: Sequence[Hashable]) -> list[str]:
             "biased."
         )
     if censored:
-        notes.append(
+        yield (
             f"No value of {listing(censored)} is observed once another series is "
             "absorbed, so its later steps are scored only on the survivors. Those "
             "scores are biased if the series are dependent."
         )
-    return notes
