@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +11,9 @@ import pandas as pd
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.unknown_keywords import explains_keywords
 from bdar_sm.data import intake
-from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.errors import ContinuousError
-from bdar_sm.data.states.scale import Scale
+from bdar_sm.data.states import missing_codes
+from bdar_sm.data.states.scale import Scale, states_by_series
 from bdar_sm.data.types import (
     Frequency,
     MissingValues,
@@ -56,9 +55,15 @@ def plot_states(
     -------
     Figure
     """
-    dataset = _read_states_or_counts(
-        data, states=states, time=time, freq=freq, na_values=na_values
-    )
+    table = intake.keyed_table(data, time=time, freq=freq)
+    options: dict[str, Any] = {"states": states, "time": time, "na_values": na_values}
+    try:
+        dataset = intake.read(table, nominal=True, **options)
+    except ContinuousError:
+        # Only counts may have more values than a scale has states.
+        if not _are_counts(table.series, states, na_values):
+            raise
+        dataset = intake.read(table, margins=[get_margin("poisson")], **options)
     if len(dataset.rows.lengths) > 1:
         raise ValueError("The data are a panel. Plot one unit, such as data.loc[unit].")
     shown = list(map(_vertical_axis, dataset.scales, dataset.codes.T))
@@ -80,15 +85,23 @@ def plot_states(
     return grid.figure
 
 
-def _read_states_or_counts(data: TableLike, **options: Any) -> Dataset:
-    """Read the data as states, or as counts if they have too many values for that."""
-    try:
-        return intake.read(data, nominal=True, **options)
-    except ContinuousError:
-        # If they do not parse as counts either, the first error has the better advice.
-        with contextlib.suppress(ValueError):
-            return intake.read(data, margins=[get_margin("poisson")], **options)
-        raise
+def _are_counts(
+    series: pd.DataFrame, states: PerSeries[States] | None, na_values: MissingValues
+) -> bool:
+    """Say whether all values are whole numbers from 0, and no states are declared."""
+    names = intake.series_names(series, None)
+    na_codes = missing_codes.by_series(na_values, names)
+    values = [
+        value
+        for (_, column), codes in zip(series.items(), na_codes, strict=True)
+        for value in column.dropna().unique().tolist()
+        if str(value).strip()
+        and not missing_codes.is_code(value, codes)
+        and not missing_codes.is_stata_text(value)
+    ]
+    numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce")
+    is_count = (numbers >= 0) & (numbers % 1 == 0)
+    return bool(is_count.all()) and not any(states_by_series(states, names))
 
 
 def _vertical_axis(scale: Scale, codes: Array) -> tuple[pd.Index, Array]:

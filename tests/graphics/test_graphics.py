@@ -154,3 +154,27 @@ def test_matplotlib_is_optional():
     )
     assert done.stdout == "53\n"
     assert "pip install matplotlib" in done.stderr
+
+
+COUNTS = pd.Series(np.arange(200) * 3, name="cases")
+
+
+def test_many_counts_are_plotted_with_their_missing_codes():
+    fig = plot_states(COUNTS.replace(3, -9), na_values=-9)
+    assert fig.axes[0].get_ylim()[1] > COUNTS.max()
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (COUNTS / 7, {}, "continuous values"),
+        (COUNTS - 5, {}, "has 200 states"),
+        (COUNTS, {"states": list(COUNTS)}, "has 200 states"),
+        (COUNTS.to_frame().assign(word="low"), {}, "has 200 states"),
+        # These are counts, so the fault that is named is the one in their times.
+        (COUNTS, {"time": np.arange(200).clip(1)}, "duplicate dates"),
+    ],
+)
+def test_only_counts_are_read_again_as_counts(data, options, message):
+    with pytest.raises(ValueError, match=message):
+        plot_states(data, **options)
