@@ -270,9 +270,8 @@ def _run(options: argparse.Namespace) -> None:
         structure = options.structure or "factor"
         best = bdar_sm.MDARModel(data, structure=structure, **shared).fit()
     else:
-        copula = options.copula or "frank"
         comparison = bdar_sm.compare_models(
-            data, copula=copula, order=options.order, **shared
+            data, copula=options.copula or "frank", order=options.order, **shared
         )
         best = comparison.best("bic")
         sections.append(comparison.summary())

@@ -57,11 +57,10 @@ def diagnostics(
         else:
             fig.suptitle(labels.text(name, 70), fontsize="medium")
     if pair:
-        lagged = f"Lag of {labels.text(names[1], 70, 1)}"
         _sample_and_model(
             canvas.add_axes(fig, grid[-1, :]),
             _rows_of(tables["dependence"], "cross-correlation"),
-            lagged,
+            f"Lag of {labels.text(names[1], 70, 1)}",
             "Correlation",
         )
     canvas.legend(fig, entries, loc="outside lower center", ncols=3)

@@ -108,9 +108,8 @@ def _box_plots(ax: Axes, values: pd.Series, logarithmic: bool) -> bool:
 
 def _sample_size_label(off_scale: bool) -> str:
     """Return the label of the horizontal axis of `_box_plots`."""
-    if off_scale:
-        return "Sample size (and the share that is off the scale)"
-    return "Sample size"
+    remark = " (and the share that is off the scale)" if off_scale else ""
+    return f"Sample size{remark}"
 
 
 def study(

@@ -155,8 +155,9 @@ def _split_joined_keys(keys: pd.DataFrame) -> pd.DataFrame:
         names = name.partition("\\")[0].split(",")
         if len(names) > 1 and (cells.str.count(",") == len(names) - 1).all():
             parts = cells.str.split(",", expand=True)
-            for i, part_name in enumerate(names):
-                columns[part_name.strip()] = parts[i].str.strip()
+            columns |= {
+                key.strip(): parts[i].str.strip() for i, key in enumerate(names)
+            }
         else:
             columns[names[0] if len(names) == 1 else name] = cells
     return pd.DataFrame(columns, range(len(keys)), dtype=object)
@@ -335,8 +336,7 @@ def _long_layout(
     series_keys = _split_joined_keys(rows[keys].iloc[first_rows.repeat(len(values))])
     if len(values) > 1 or requested:
         series_keys[COLUMN_KEY] = values * len(first_rows)
-    order = np.argsort(groups, kind="stable")
-    members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+    members = rows.groupby(groups).indices  # the positions of each group's rows
 
     def cells(series: int) -> pd.Series:
         group, column = divmod(series, len(values))

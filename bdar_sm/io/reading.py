@@ -141,8 +141,7 @@ def read_series(
         delimiter=delimiter,
         encoding=encoding,
     )
-    sheets = read_sheets(path, request)
-    chosen_table = choose_table(sheets, request)
+    chosen_table = choose_table(read_sheets(path, request), request)
     catalogue = list_series(chosen_table, request)
     series = _choose_series(catalogue, request)
     if columns is ANY_TWO:
@@ -277,8 +276,11 @@ def _to_frame(
             _warn_of_missing_codes(values, name)
         columns[name] = values.set_axis(index)
         if na_codes:  # a code may be written as text, or as a number with a comma
-            readings = map(number_readings, texts.unique())
-            numbers = [number for found in readings for number in found.values()]
+            numbers = [
+                number
+                for text in texts.unique()
+                for number in number_readings(text).values()
+            ]
             searched_for_codes[name] = [texts, pd.Series(numbers, dtype=object)]
     stated = missing_codes.keyed_by_name(request.na_values, list(cells))
     missing_codes.warn_of_unmatched(stated, searched_for_codes)

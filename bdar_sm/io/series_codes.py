@@ -80,10 +80,8 @@ def has_code(keys: pd.DataFrame, code: str, prefer_same_case: bool = False) -> A
 
 def _any_key(keys: pd.DataFrame, test: Callable[[str], object]) -> Array:
     """Flag the series that have a key which passes a test."""
-    flags = np.zeros(len(keys), dtype=bool)
-    for _, texts in keys.items():
-        flags |= texts.isin(list(filter(test, texts.unique()))).to_numpy()
-    return flags
+    passing = list(filter(test, pd.unique(keys.to_numpy().ravel())))
+    return np.asarray(keys.isin(passing).any(axis=1), dtype=bool)
 
 
 def meeting_conditions(

@@ -120,8 +120,6 @@ class SheetTable:
 
     def mentions(self, codes: Sequence[str]) -> bool:
         """Tell whether each code is a word in some cell, whatever its case."""
-        if not codes:
-            return True
         cells = {cell for row in self.rows for cell in row.cells}
         parts = (part.strip() for code in codes for part in code.split(","))
         words = (re.compile(rf"(?<!\w){re.escape(part)}(?!\w)", re.I) for part in parts)
@@ -294,10 +292,11 @@ class SheetTable:
             # column of row labels, above which R writes none.
             if all(is_flag(row.cells[-1]) for row in long_rows):
                 return [*names, ""]
-            if self.wide_header:
-                names_first_column = not looks_like_date(names[0])
-            else:
-                names_first_column = is_time_heading(names[0])
+            names_first_column = (
+                not looks_like_date(names[0])
+                if self.wide_header
+                else is_time_heading(names[0])
+            )
             row_labels = {row.cells[0] for row in long_rows}
             if len(row_labels) == len(body) and not names_first_column:
                 return ["", *names]

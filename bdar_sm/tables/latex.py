@@ -280,8 +280,7 @@ def _split_columns(table: _Columns, size: _TypeSize) -> list[list[int]]:
     labels = list(range(n_columns - len(table.grid.aligns.lstrip("l"))))
     others = list(range(len(labels), n_columns))
     panels = [labels]
-    for most in range(len(others), 0, -1):
-        n_panels = math.ceil(len(others) / most)
+    for n_panels in range(1, len(others) + 1):
         share = math.ceil(len(others) / n_panels)
         panels = [labels + others[j : j + share] for j in range(0, len(others), share)]
         if all(size.fits([table.least[j] for j in panel]) for panel in panels):

@@ -23,7 +23,7 @@ class Table(SimpleTable):
     Parameters
     ----------
     rows : sequence of sequences of str
-        The cells. Write numbers with `cells.number`, so that exports can restyle them.
+        The cells. Write numbers with `content.number`, so exports can restyle them.
     header : sequence of str
         The columns' headings, if any.
     caption : str
