@@ -75,9 +75,9 @@ def test_the_likelihood_and_its_derivatives(build, weights):
         np.tensordot(weights or [1, 1, 1], by_run, 1)
         for by_run in zip(*map(enumerated, RUNS), strict=True)
     )
-    run = chain.run(FIRST, LOGS[:, None], False)
-    expected, products = run.smooth(SLOPES.T[:, :, None])
-    assert_allclose(run.loglike, loglike, rtol=1e-12)
+    forward = chain.forward(FIRST, LOGS[:, None], False)
+    expected, products = forward.smooth(SLOPES.T[:, :, None])
+    assert_allclose(forward.loglike, loglike, rtol=1e-12)
     assert_allclose(expected[:, 0], counts, rtol=1e-12)
     # Here P'' / P is the outer product of the slopes.
     assert_allclose(products[0] + SLOPES.T * counts @ SLOPES, hessian, rtol=1e-9)
@@ -85,38 +85,38 @@ def test_the_likelihood_and_its_derivatives(build, weights):
 
 @both_forms
 def test_each_step_is_conditional_on_the_steps_before(build):
-    run = build().run(FIRST, LOGS[:, None], False)
-    terms, scores = run.loglikeobs()[0], run.score_obs(SLOPES.T[:, :, None])[0]
+    forward = build().forward(FIRST, LOGS[:, None], False)
+    terms, scores = forward.loglikeobs()[0], forward.score_obs(SLOPES.T[:, :, None])[0]
     for steps in RUNS:
         for length in range(1, len(steps) + 1):
             loglike, _, score, _ = enumerated(steps[:length])
             assert_allclose(terms[steps[:length]].sum(), loglike)
             assert_allclose(scores[steps[:length]].sum(axis=0), score)
-    assert run.lowest_step == terms.min()
+    assert forward.lowest_step == terms.min()
 
 
 @both_forms
 def test_each_point_has_its_own_probabilities_even_below_the_range_of_floats(build):
     logs = np.column_stack([LOGS, 1000 * LOGS])
-    run = build().run(np.zeros(2, dtype=int), logs, True)
+    forward = build().forward(np.zeros(2, dtype=int), logs, True)
     expected = [sum(enumerated(steps, point)[0] for steps in RUNS) for point in logs.T]
-    assert_allclose(run.loglike, expected)
-    assert_allclose(run.loglikeobs().sum(axis=1), expected)
+    assert_allclose(forward.loglike, expected)
+    assert_allclose(forward.loglikeobs().sum(axis=1), expected)
 
 
 @both_forms
 def test_an_impossible_run_counts_only_if_it_has_weight(build):
     logs = np.tile(np.append(LOGS[:-1], -np.inf), (2, 1)).T
     weights = np.repeat([[1, 1, 1], [0, 1, 1]], [3, 2, 2], axis=1)
-    run = build().weighted(weights).run(np.arange(2), logs, False)
+    forward = build().weighted(weights).forward(np.arange(2), logs, False)
     later = sum(enumerated(steps)[0] for steps in RUNS[1:])
-    assert_allclose(run.loglike, [-np.inf, later])
+    assert_allclose(forward.loglike, [-np.inf, later])
 
 
 def test_a_shorter_sample_is_padded_with_steps_that_change_nothing():
     steps = as_chain().cells[0]
     chained = np.arange(len(steps)) < np.array([[7], [5], [0]])
     chain = Chain.of_steps(np.concatenate([steps, steps[:5]]), chained, readout=3)
-    run = chain.run(np.arange(3), np.tile(LOGS[:, None], 3), False)
+    forward = chain.forward(np.arange(3), np.tile(LOGS[:, None], 3), False)
     by_run = [enumerated(steps)[0] for steps in RUNS]
-    assert_allclose(run.loglike, [sum(by_run), sum(by_run[:2]), 0])
+    assert_allclose(forward.loglike, [sum(by_run), sum(by_run[:2]), 0])

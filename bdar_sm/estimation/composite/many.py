@@ -109,7 +109,8 @@ class ManyLikelihood(Likelihood):
     constant : ndarray
         Flags the series that have only one state. They have nothing to estimate.
     moving : list of int
-        The other series.
+        The positions of the series that are not `constant`. This depends on the model's
+        states alone: a "moving" series may still never move in some sample.
     matrices : list of Correlations
         The correlations of the innovations and of the mechanisms, of the moving series.
     """

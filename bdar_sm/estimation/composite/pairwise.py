@@ -17,6 +17,8 @@ is the mean density of the innovations' copula on the rectangle of the two draws
 The nodes of the other likelihoods would carry every parameter through every cell. So
 the derivatives by a pair's two correlations are written out in `HeldMargins`, and
 `Pairwise` takes them to the parameters of the correlation matrices by the chain rule.
+
+No tuning of the constants here is on record; each comment gives the reason for a size.
 """
 
 from __future__ import annotations
@@ -57,14 +59,14 @@ from bdar_sm.estimation.optimize.objective import (
 
 # A maximum gets further starts if its curvature is below _SHARP in more than the share
 # _WEAK of its coordinates. benchmarks/many_series.py counts the maxima that are still
-# missed; no tuning of the two values is on record.
+# missed.
 _SHARP, _WEAK = 40, 0.3
 # An estimate beyond _CLOSE in size keeps its standard error only if the function falls
-# by the share _PARABOLIC of what a parabola would. No tuning is on record.
+# by the share _PARABOLIC of what a parabola would.
 _CLOSE, _PARABOLIC = 0.8, 0.4
 # A log density below this stands for a cell that perfect dependence rules out.
 _IMPOSSIBLE = -1e9
-# Cells are evaluated about this many at a time, to bound the memory. It was not tuned.
+# Cells are evaluated about this many at a time, to bound the memory.
 _CHUNK_CELLS = 100_000
 # The row of each second derivative among the terms of `HeldMargins`.
 _SECOND = {(0, 0): 3, (1, 1): 4, (0, 1): 5, (1, 0): 5}

@@ -7,8 +7,15 @@ log-likelihood (Lindsay, 1988; Varin, Reid and Firth, 2011)
     sum over pairs j < k of l_jk  =  (K - 1) * sum over k of l_k  +  gain,
 
 where the gain is what the pairs' log-likelihoods add to those under independence. Only
-the gain depends on the correlations. Unstructured correlations are a problem for each
-pair, and the search solves those as one batch.
+the gain depends on the correlations.
+
+There are two correlation matrices: that of the innovations, and that of the mechanisms.
+Their parameters are called rho. Under a factor structure those are loadings, and a
+correlation is the product of two.
+
+A *problem* is one maximisation in the search's batch, and each sample usually makes
+one. But with unstructured matrices no two pairs share a parameter, so each pair of each
+sample is maximised separately, as a problem of its own.
 """
 
 from __future__ import annotations
@@ -33,12 +40,13 @@ class SecondStage(NamedTuple):
     Attributes
     ----------
     rho : ndarray, shape (b, r)
+        The correlations or loadings of the innovations, then those of the mechanisms.
     gain, penalty : ndarray, shape (b,)
         The pairs' gain in log-likelihood over independence, and what shrinkage adds.
     converged, iterations : ndarray, shape (b,)
     at_bound, flat, unidentified : ndarray, shape (b, r)
         Flags, as in a `Fit`.
-    roots : ndarray
+    roots : ndarray, shape (problems, size, size)
         A square root of the inverse information of each problem of the search.
     held : HeldMargins or None
         The pairs' terms at the first stage's estimates; None if r is 0.
@@ -59,6 +67,8 @@ class SecondStage(NamedTuple):
         """Return the (r, r) root of the inverse information, if there is one sample."""
         problems, size, _ = self.roots.shape
         problem, i, j = np.indices(self.roots.shape).reshape(3, -1)
+        # rho lists parameter 0 of every problem, then parameter 1 of every problem, and
+        # so on: all pairs' correlations of the innovations precede the mechanisms'.
         place = i * problems + problem, j * problems + problem
         return sparse.csr_array((self.roots.ravel(), place), (size * problems,) * 2)
 

@@ -6,6 +6,10 @@ Rabiner, 1989) computes, here in logs::
 
     alpha_t[j] = sum_i alpha_{t-1}[i] P_t[i, j],    likelihood = sum_j alpha_T[j]
 
+Each row t is a *step*. A *run* is a stretch of steps that starts from a known state,
+such as the rows of one gap and those just after it. Different runs are independent. A
+chain lays all the runs of a sample end to end.
+
 Each ``P_t[i, j]`` is the probability of a cell. Let s_t be the score of the cell that
 the hidden path takes in step t, and E the expectation over paths given the data. Then
 the score is ``S = E[sum_t s_t]`` (Fisher's identity). The identity of Louis (1982) says
@@ -92,8 +96,8 @@ class Chain(NamedTuple):
         used[self.cells, np.arange(len(self.cells))[:, None, None, None]] = True
         return used[:count]
 
-    def run(self, samples: Array, log_cells: Array, extreme: bool) -> ChainFilter:
-        """Run the forward algorithm at b points, each on one of the `samples`.
+    def forward(self, samples: Array, log_cells: Array, extreme: bool) -> ChainFilter:
+        """Apply the forward algorithm at b points, each on one of the `samples`.
 
         `log_cells`, shape (cells, b), holds the cells' log probabilities. `extreme`
         says that products of those probabilities may underflow.

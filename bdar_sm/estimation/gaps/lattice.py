@@ -138,7 +138,7 @@ class Lattices(NamedTuple):
                 used[lattice.cell, i] = True
         return used
 
-    def run(self, samples: Array, log_cells: Array, extreme: bool) -> LatticeFilter:
+    def forward(self, samples: Array, log_cells: Array, extreme: bool) -> LatticeFilter:
         passes = {}
         for point, sample in enumerate(samples):
             if (lattice := self.samples[sample]) is not None:
@@ -235,35 +235,37 @@ class LatticeFilter(NamedTuple):
     @property
     def loglike(self) -> Array:
         total = np.zeros(self.batch)
-        for point, run in self.passes.items():
-            total[point] = run.run_weights @ run.cumulative
+        for point, forward in self.passes.items():
+            total[point] = forward.run_weights @ forward.cumulative
         return np.where(total > LOG_ZERO / 2, total, -np.inf)
 
     @property
     def lowest_step(self) -> float:
         steps = (
-            run.increments(run.cumulative).min(initial=0)
-            for run in self.passes.values()
+            forward.increments(forward.cumulative).min(initial=0)
+            for forward in self.passes.values()
         )
         return float(min(steps, default=0))
 
     def loglikeobs(self) -> Array:
-        runs = self.passes.values()
-        possible = [run.cumulative[run.counted] > LOG_ZERO / 2 for run in runs]
-        terms = [run.increments(run.cumulative) for run in runs]
+        passes = self.passes.values()
+        possible = [
+            forward.cumulative[forward.counted] > LOG_ZERO / 2 for forward in passes
+        ]
+        terms = [forward.increments(forward.cumulative) for forward in passes]
         return np.where(possible, terms, -np.inf)
 
     def score_obs(self, scores: Array) -> Array:
         by_point = [
-            run.increments(run.tangents(scores[:, :, point].T)[1])
-            for point, run in self.passes.items()
+            forward.increments(forward.tangents(scores[:, :, point].T)[1])
+            for point, forward in self.passes.items()
         ]
         return np.array(by_point)
 
     def smooth(self, scores: Array) -> tuple[Array, Array]:
         expected = np.zeros(scores.shape[1:])
         products = np.zeros((self.batch, len(scores), len(scores)))
-        for point, run in self.passes.items():
+        for point, forward in self.passes.items():
             by_cell = np.ascontiguousarray(scores[:, :, point].T)
-            expected[:, point], products[point] = run.smooth(by_cell)
+            expected[:, point], products[point] = forward.smooth(by_cell)
         return expected, products

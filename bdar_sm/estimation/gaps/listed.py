@@ -7,6 +7,8 @@ before it, and each edge is a fully observed transition.
 
 With m missing codes in that window and s values for each, a step has ``s ** m`` edges.
 The limits here refuse a sum that would be too large, before it is listed.
+
+No tuning of the constants here is on record; each comment gives the reason for a size.
 """
 
 from __future__ import annotations
@@ -25,13 +27,13 @@ from bdar_sm.estimation.gaps.lattice import Lattice, Lattices, depths
 from bdar_sm.estimation.gaps.missing_counts import MissingCounts, Steps, first_guess
 from bdar_sm.estimation.gaps.model import GapModel, GapRows, HiddenChain
 
-# Limits on one sample, which were not tuned. This many edges take about 4 GB to list.
+# Limits on one sample. This many edges take about 4 GB to list.
 MAX_EDGES = 30_000_000
 # The most cells times parameters, which is what each iteration's time grows with.
 MAX_CELL_ENTRIES = 20_000_000
 # Dense matrices are used up to this many hidden states, or if they cost less than a
 # lattice. Each level of a lattice is a pass of a Python loop, which is taken to cost as
-# much as so many entries of a chain. No tuning of either number is on record.
+# much as so many entries of a chain.
 _FEW_STATES, _ENTRIES_PER_LEVEL = 6, 1000
 _REMEDY = (
     "Use fewer states or smaller counts, fewer rows with gaps, or give the rows on "

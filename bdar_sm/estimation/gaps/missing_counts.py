@@ -5,6 +5,8 @@ on the parameters, which are not known until the sum has been maximised. So a se
 starts with ranges from the sample's moments. At its end, `MissingCounts.wider` checks
 them against the model's own tails in each gap. If they leave out too much probability,
 the data are counted again with wider ranges, and the search goes on.
+
+No tuning of the constants here is on record; each comment gives the reason for a size.
 """
 
 from __future__ import annotations
@@ -27,7 +29,7 @@ from bdar_sm.distributions.margins.draws import Coordinates, Draws
 # may lose.
 _TAILS = 1e-12, TAIL, MOST_OMITTED
 # Wider ranges never give a whole batch more edges than this. It keeps their list within
-# a few GB, and was not tuned.
+# a few GB.
 _BATCH_EDGES = 20_000_000
 
 

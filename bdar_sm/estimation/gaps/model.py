@@ -20,6 +20,8 @@ GapModel      a hidden state is                    it serves
 
 The sum over them is the forward algorithm, on dense matrices (`forward.Chain`) or on
 lists of edges (`lattice.Lattices`). Both have the same members.
+
+No tuning of the constants here is on record; each comment gives the reason for a size.
 """
 
 from __future__ import annotations
@@ -42,8 +44,8 @@ from bdar_sm.kernels.rows import Rows
 
 HiddenChain = Chain | Lattices
 
-# Limits on time and memory, which were not tuned. The first admits the 203 states of an
-# NDARMA with q = 5. At the second, each array of a sample's steps takes 240 MB.
+# Limits on time and memory. The first admits the 203 states of an NDARMA with
+# q = 5. At the second, each array of a sample's steps takes 240 MB.
 MAX_HIDDEN_STATES = 256
 MAX_CHAIN_ENTRIES = 30_000_000
 

@@ -14,6 +14,8 @@ their Hessian follows from the identity of Louis (1982); see `gaps.forward`.
 
 Throughout, `x` holds the coordinates of b points, shape (b, k), and `samples`, shape
 (b,), says which of the counted samples each point is evaluated on.
+
+No tuning of the constants here is on record; each comment gives the reason for a size.
 """
 
 from __future__ import annotations
@@ -55,7 +57,7 @@ from bdar_sm.kernels.ndarma_start import Start
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
 
 # A step of a chain that is this probable keeps about ten digits, even if its cells have
-# the absolute errors of plain arithmetic. It was not tuned.
+# the absolute errors of plain arithmetic.
 _SMALL_STEP = 1e-5
 # Under a copula with numerical derivatives, cells lose digits sooner, so logs are used
 # up to this multiple of SMALL. It mends standard errors of large counts that were up to
@@ -67,7 +69,7 @@ _ALMOST_ZERO = 1e-100
 # a log of about -700.
 _EXTREME_LOG = -200
 # Points are evaluated in chunks whose Jacobians have this many entries. That is about
-# 2 MB, to fit a processor's cache; no tuning is on record.
+# 2 MB, to fit a processor's cache.
 _CHUNK_ENTRIES = 240_000
 
 
@@ -393,7 +395,9 @@ class Likelihood(Objective):
         """Return each row's log-likelihood given the past, or else its (rows, k) score.
 
         `x` is one vector of coordinates, and `counts` has one sample. Each row's term
-        is multiplied by its weight, so the rows add up to `loglike`.
+        is multiplied by its weight, so the rows add up to `loglike`. A product of two
+        scores, as in a sandwich, therefore holds the squared weight. If the weights are
+        frequencies, such a product must be divided by the weight once.
         """
         terms = self._terms(x[None], counts, scores)[:, 0].take(counts.term_of_row(), 0)
         if counts.row_weights is None:
@@ -445,8 +449,10 @@ class Likelihood(Objective):
         terms = [np.moveaxis(by_cell, 0, -1) if scores else by_cell]
         if counts.chain is not None:
             logs = found.finite_logs if scores else found.logs
-            run = counts.chain.run(np.zeros(len(x), dtype=int), logs, found.extreme)
-            by_step = run.score_obs(by_cell) if scores else run.loglikeobs()
+            forward = counts.chain.forward(
+                np.zeros(len(x), dtype=int), logs, found.extreme
+            )
+            by_step = forward.score_obs(by_cell) if scores else forward.loglikeobs()
             terms.append(by_step.swapaxes(0, 1))
         return np.concatenate([np.zeros((1, *terms[0].shape[1:])), *terms])
 
@@ -543,9 +549,9 @@ class Likelihood(Objective):
             if counts.chain is None:
                 break
             logs = found.finite_logs if derivatives else found.logs
-            run = counts.chain.run(samples, logs, found.extreme)
-            value += run.loglike
-            if accurate is used or run.lowest_step > np.log(_SMALL_STEP):
+            forward = counts.chain.forward(samples, logs, found.extreme)
+            value += forward.loglike
+            if accurate is used or forward.lowest_step > np.log(_SMALL_STEP):
                 break
         value[np.isnan(value)] = -np.inf
         if not derivatives:
@@ -553,7 +559,7 @@ class Likelihood(Objective):
         scores = found.scores(self.layout.size)
         hessian = -nodes.gram(scores * weights, scores)
         if counts.chain is not None:
-            expected_counts, score_products = run.smooth(scores)
+            expected_counts, score_products = forward.smooth(scores)
             weights = weights + expected_counts
             hessian += score_products.transpose(1, 2, 0)
         hessian += found.scaled.hessian(weights / found.scaled.value, self.layout.size)

@@ -14,6 +14,8 @@
 The log-likelihood is then ``sum(count * log P(cell))`` plus that of the chain. So an
 evaluation costs the same for any length of sample, unless there are gaps, or covariates
 make every row a cell.
+
+No tuning of the constants here is on record; each comment gives the reason for a size.
 """
 
 from __future__ import annotations
@@ -42,7 +44,7 @@ from bdar_sm.kernels.ndarma_start import partitions
 from bdar_sm.kernels.rows import Covariates, Rows
 
 # A jump is far if local moves may give it less than this probability. That is ten times
-# the probability at which plain arithmetic starts to lose digits; it was not tuned.
+# the probability at which plain arithmetic starts to lose digits.
 _FAR_JUMP = 1e-6
 # Up to this many codes, comparing a sample with each is faster than tabulating it. It
 # is the threshold of `unique_codes`.
@@ -132,7 +134,7 @@ class TransitionCounts:
         present = self.weights > 0
         most = present.sum(axis=0).max()
         # Selecting cells has a cost, which is taken to be repaid if they fall by 30%
-        # and 100 more. No tuning of these two numbers is on record.
+        # and 100 more.
         if self.chain is not None or not 0 < most < 0.7 * len(present) - 100:
             return None
         cells = np.argsort(~present, axis=0, kind="stable")[:most]

@@ -9,6 +9,8 @@ margin. At order 1::
 One coupling ties the innovations (e_t, f_t), and another the mechanisms (a_t, b_t). The
 five `VARIANTS` are the choices of those two. `pair_cells` has the transition
 probabilities.
+
+No tuning of the constants here is on record; each comment gives the reason for a size.
 """
 
 from __future__ import annotations
@@ -108,7 +110,7 @@ class PairLikelihood(Likelihood):
         innovation, coupling = variant.couplings(copulas)
         if innovation.copula:
             # A copula's derivatives in the far tails are numerical, so rounding spoils
-            # them sooner. No tuning of this limit is on record.
+            # them sooner.
             self.lowest_log_probability = -3e7
         self.parts = PairParts(draws, innovation, PairMechanism(series, coupling))
         self._mechanisms = series

@@ -14,6 +14,8 @@ with the margins' cdfs F and G::
 
 The weights are sums of such rectangles of the mechanisms' coupling. Cells share many
 corners, so each distinct corner is evaluated once, and a constant linear map adds them.
+
+No tuning of the constants here is on record; each comment gives the reason for a size.
 """
 
 from __future__ import annotations
@@ -40,10 +42,10 @@ _DRAWS = np.array([[False, False, True, True], [False, True, False, True]])[:, :
 # These stand for the place of a cdf that is constantly 0, or constantly 1.
 _ZERO, _ONE = -1, -2
 # Under perfect dependence, cumulative probabilities that are this close count as equal,
-# and so as a kink. It leaves room for the search's inexactness, and was not tuned.
+# and so as a kink. It leaves room for the search's inexactness.
 _TIE = 1e-6
 # With local moves, the logs of a gap's improbable cells are slow. They are computed
-# only if gaps have at most this many cells of their own. No tuning is on record.
+# only if gaps have at most this many cells of their own.
 _MOST_LOGS = 1000
 
 

@@ -123,9 +123,11 @@ class SingleLikelihood(Likelihood):
         assert isinstance(gaps, NDARMAGaps)
         assert isinstance(counts.chain, Chain)
         found = self._probabilities(x[None], counts.cells, counts.used, False, True)
-        run = counts.chain.run(np.zeros(1, dtype=int), found.finite_logs, found.extreme)
+        forward = counts.chain.forward(
+            np.zeros(1, dtype=int), found.finite_logs, found.extreme
+        )
         steps = np.cumsum(gaps.chained[0])[last_rows] - 1
-        probabilities = run.filtered[0, steps]
+        probabilities = forward.filtered[0, steps]
         origin, state = np.nonzero(probabilities)
         states = gaps.states_after(steps)[origin, state]
         return FilteredState(origin, states, probabilities[origin, state])

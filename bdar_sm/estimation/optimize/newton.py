@@ -10,13 +10,20 @@ one iteration of `maximize` does this:
    active set of the projected Newton method (Bertsekas, 1982).
 3. Solve ``|-Z'HZ + D| s = Z'g`` for the others, and take ``d = Z s``. The bars replace
    each eigenvalue by its absolute value, so that d leads uphill where f is not concave
-   (Nocedal and Wright, 2006). D is diagonal: the size of each slope over the distance
-   to the bound ahead, much as in Coleman and Li (1996). It vanishes at a maximum.
+   (Nocedal and Wright, 2006). D is diagonal: the size of each slope over twice the
+   distance to the bound ahead, much as in Coleman and Li (1996). It vanishes at a
+   maximum.
 4. Shorten d so that it stays in the region. Accept the step if it meets Armijo's
    condition, and otherwise try a quarter of it in the next iteration.
 
 The *gain* of a step is ``g'd``, the square of the Newton decrement. On a quadratic, f
-rises by half of it. A search has converged when the gain is negligible.
+rises by half of it. A search has converged when the gain is negligible. One that stalls
+after ten rejected steps, as at a kink, counts as converged if its gain is below 1e-4.
+
+There are two departures from these steps. If there are more than two coordinates and
+all are deltas, as with a factor's loadings, a Levenberg-Marquardt step replaces steps 1
+to 3 (`_regularised_step`). And if a full step rises as it would on the way to an
+asymptote, the next one is made five times as long.
 
 Two kinds of coordinate get special steps. A copula's delta is `transformed` to the
 range from -1 to 1, whose ends are called its *limits*; a step covers only part of the

@@ -16,7 +16,8 @@ dependence. So each search keeps a little inside those limits, and tries the lim
 itself in a last step.
 
 Shapes are written with s starts, b problems and k coordinates. `benchmarks/search.py`
-counts how often the result is below the best of 40 random starts.
+counts how often the result is below the best of 40 random starts. Only the
+thresholds of `_StartPruner` are known to have been tuned.
 """
 
 from __future__ import annotations
@@ -37,7 +38,7 @@ from bdar_sm.estimation.optimize.newton import (
 from bdar_sm.estimation.optimize.objective import Progress
 from bdar_sm.estimation.optimize.search_space import EQUAL, SearchSpace
 
-# The default limit on the steps of one search. It is a safeguard, and was not tuned.
+# The default limit on the steps of one search. It is only a safeguard.
 MAXITER = 200
 # The most times that each restarter is asked for starts; also a safeguard.
 _ROUNDS = 3

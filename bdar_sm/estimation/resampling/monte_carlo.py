@@ -1,11 +1,18 @@
 """Fits to many samples that are simulated from a model.
 
-The parametric bootstrap and simulation studies both run on this. The samples are drawn
-and fitted in batches, each with a seed of its own, so the results do not depend on the
-number of workers.
+The parametric bootstrap and simulation studies both run on this. The work is divided
+in three ways:
 
-Every sample is kept, and is fitted with the states of the original model. A state that
-it lacks gets probability 0, and a series that never moves gets the highest phi.
+- A *batch* is the samples that are drawn from one seed. So the results do not depend on
+  the number of workers.
+- A *group* is one or more batches whose samples are fitted together. They share one
+  list of *cells*, the distinct transitions that occur in any of them.
+- A *chunk* is one task for a worker of `parallel.run`: a group, with its size.
+
+Every sample is kept, and is fitted with the states of the original model. If it lacks
+one, a categorical margin without shrinkage gives that state the probability 0. Under a
+parametric margin, or with shrinkage, the probability stays positive. Without shrinkage,
+a series that never moves gets a phi at its upper bound.
 """
 
 from __future__ import annotations
@@ -103,7 +110,7 @@ class Candidate(NamedTuple):
     """A model to fit: its likelihood, and its fixed parameters (NaN where free).
 
     It needs a `template` if its covariates or first rows are not the sampler's.
-    `estimate` holds its coordinates in the data, if they are known.
+    `estimate` holds the coordinates of its fit to the original data, if there is one.
     """
 
     likelihood: Likelihood
@@ -156,7 +163,11 @@ def _simulate_and_fit(
     size: int,
     batches: Sequence[tuple[int, np.random.SeedSequence]],
 ) -> list[Replicates]:
-    """Draw each batch from its seed, and fit all `size` samples together."""
+    """Draw each batch of a group from its seed, and fit all the samples together.
+
+    Their number, `size`, is not needed here. `parallel.run` takes the first argument of
+    each chunk as the number of fits by which to advance the progress bar.
+    """
     codes = np.concatenate(
         [sampler.draw(n, np.random.default_rng(seed)) for n, seed in batches]
     )
@@ -182,9 +193,11 @@ def replicate(
     """Fit each candidate to the same simulated samples.
 
     `rng`, `n_jobs` and `progress` are the user's, and `label` names the progress bar.
-    Any `statistic` is computed for each fit, in place of its log-likelihood.
+    Any `statistic` is computed for each fit, and fills `Replicates.statistic`; `llf`
+    remains the log-likelihood. The last candidate is assumed to be the largest model.
     """
-    # A pilot sample, fitted by the largest model, tells how many fit in a batch.
+    # A pilot sample is counted, but not fitted. Its cells under the largest model tell
+    # how many samples a batch can hold.
     estimator = candidates[-1].estimator
     pilot = candidates[-1].count_transitions(
         sampler.draw(1, np.random.default_rng(0)), sampler.rows

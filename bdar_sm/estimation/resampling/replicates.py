@@ -31,7 +31,7 @@ class Replicates(NamedTuple):
         Flag the samples with perfect separation, those that lack one of the model's
         states, and those in which a series never changes.
     statistic : ndarray, shape (n,)
-        The log-likelihood, unless another statistic was asked for.
+        The statistic that was asked for; by default the same as `llf`.
     """
 
     x: Array
