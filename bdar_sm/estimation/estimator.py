@@ -91,8 +91,7 @@ class Estimator(ABC):
         """The matrices that a second stage estimates, if there is one."""
         return ()
 
-    @abstractmethod
-    def require_likelihood(self, what: str, remedy: str) -> None:
+    def require_likelihood(self, what: str, remedy: str) -> None:  # noqa: B027
         """Refuse `what`, unless there is a log-likelihood of all parameters."""
 
     @abstractmethod
@@ -160,12 +159,10 @@ class MaximumLikelihood(Estimator):
         gaps_if_rows_unused="The likelihood sums over those in the rows that it uses.",
     )
 
-    def require_likelihood(self, what: str, remedy: str) -> None:
-        return
-
     def start(self, counts: TransitionCounts) -> Array:
-        search = MultiStart(self.likelihood, counts, fixed=self.likelihood.hold())
-        return search.start[0]
+        return MultiStart(self.likelihood, counts, fixed=self.likelihood.hold()).start[
+            0
+        ]
 
     def refit(
         self, counts: TransitionCounts, fixed: Array | None, start: Array | None = None

@@ -139,7 +139,9 @@ def _decompose(
     layout, x = search.layout, estimate.x
     directions, held = basis(x, search.space)
     held |= active
-    information = -(directions.swapaxes(1, 2) @ estimate.hessian @ directions)
+    # A fit that failed has no information.
+    hessian = np.where(np.isfinite(estimate.llf)[:, None, None], estimate.hessian, 0)
+    information = -(directions.swapaxes(1, 2) @ hessian @ directions)
     diagonal = np.abs(np.einsum("bii->bi", information))
     scale = ~held / np.sqrt(np.maximum(diagonal, 1e-14))
     information *= scale[:, :, None] * scale[:, None, :]

@@ -152,6 +152,22 @@ def test_every_gap_may_be_without_weight(name):
     assert_allclose(likelihood.evaluate(x[:1], counts, FIRST).value, plain @ weights)
 
 
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "regression"])
+def test_rows_that_share_a_hidden_state_must_have_one_weight(name):
+    likelihood, codes, rows, _ = specify(name, gaps=True)
+    with pytest.raises(ValueError, match="must have one weight"):
+        likelihood.count(codes, rows, 1.0 + rows.depth[None])
+
+
+@pytest.mark.parametrize("name", ["dar with x", "feedback", "local counts", "pair"])
+def test_the_weight_may_change_after_any_complete_row_at_order_1(name):
+    likelihood, codes, rows, x = specify(name, gaps=True)
+    weights = 1.0 + np.roll((codes[0] >= 0).all(axis=1), 1).cumsum()
+    counts = likelihood.count(codes, rows, weights[None])
+    plain = likelihood.by_row(x[0], likelihood.count(codes, rows), False)
+    assert_allclose(likelihood.loglike(x[:1], counts, FIRST), plain @ weights)
+
+
 def test_groups_may_cut_across_units():
     likelihood, codes, rows, x = specify("pair", gaps=True)
     counts = likelihood.count(codes, rows)

@@ -26,7 +26,6 @@ from bdar_sm.estimation.composite.pairwise_cells import PairwiseCells, SeriesKin
 from bdar_sm.estimation.likelihood.base import Likelihood
 from bdar_sm.estimation.likelihood.counting import TransitionCounts
 from bdar_sm.estimation.likelihood.single import SingleLikelihood
-from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.many import ManyKernel
 from bdar_sm.kernels.rows import Covariates, Rows
 
@@ -62,9 +61,9 @@ class ManyCounts:
             rows, place = self.rows.from_first(seen)
             codes = self.codes[:, place, i : i + 1]
             weights = None if self.weights is None else self.weights[:, place]
-            found.append(
-                single.count(codes, self.likelihood.series_rows(i, rows), weights)
-            )
+            if self.likelihood.constant[i]:  # such a series has no covariates
+                rows = Rows(rows.offsets, Covariates.none(len(rows)))
+            found.append(single.count(codes, rows, weights))
         return found
 
     @cached_property
@@ -130,9 +129,8 @@ class ManyLikelihood(Likelihood):
         self.moving: list[int] = np.flatnonzero(~self.constant).tolist()
         self.singles, self.mechanisms = [], []
         for series, name in zip(draws, names, strict=True):
-            covariates, weight = persistence, shrinkage
-            if series.margin.constant:
-                covariates, weight = (), 0
+            constant = series.margin.constant
+            covariates, weight = ((), 0) if constant else (persistence, shrinkage)
             self.singles.append(SingleLikelihood(series, 1, 0, covariates, weight))
             self.mechanisms.append(LagShares(Persistence(name, covariates), 1))
         self.matrices = [
@@ -169,24 +167,15 @@ class ManyLikelihood(Likelihood):
             for parts in self._series_parts
         ]
 
-    def series_rows(self, i: int, rows: Rows) -> Rows:
-        """Return rows as series i sees them: a constant series has no covariates."""
-        return (
-            Rows(rows.offsets, Covariates.none(len(rows))) if self.constant[i] else rows
-        )
-
     def joined(self, by_series: Sequence[Array]) -> Array:
         """Return (b, k) coordinates from those of each series, with no correlation."""
-        x, places = (
-            np.zeros((len(by_series[0]), self.layout.size)),
-            self.layout.coordinates,
-        )
+        x = np.zeros((len(by_series[0]), self.layout.size))
         for values, columns, parts in zip(
             by_series, self.series_coordinates, self._series_parts, strict=True
         ):
             x[:, columns] = values[:, : len(columns)]
-            phi = parts[-1]
-            x[:, places[phi]] = phi.clip(x[:, places[phi]])
+            phi, place = parts[-1], self.layout.coordinates[parts[-1]]
+            x[:, place] = phi.clip(x[:, place])
         return x
 
     def in_order(self, by_series: Sequence[Array], of_correlations: Array) -> Array:
@@ -268,11 +257,6 @@ class ManyLikelihood(Likelihood):
             flagged = flags[self.layout.places[part]][part.factors].any(axis=0)
             matrix[a, b] = matrix[b, a] = flagged
         return whole
-
-    def filter(
-        self, x: Array, codes: Array, rows: Rows, units: Array, lengths: Array
-    ) -> FilteredState:
-        return self.kernel(x).filter(codes, rows, rows.offsets[units] + lengths - 1)
 
     def count(
         self,

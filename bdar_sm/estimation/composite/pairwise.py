@@ -234,9 +234,7 @@ class Pairwise(Objective):
             for place in self._places:  # that matrix stays at the best point so far
                 blocks.append(found[1:].copy())
                 blocks[-1][:, :, place] = progress.x[:, place]
-        starts = np.concatenate(blocks)
-        held = np.zeros((len(starts), self.layout.size), dtype=bool)
-        return Restarts(starts, held, wanted, np.full(len(wanted), np.inf))
+        return Restarts(np.concatenate(blocks), wanted)
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ class SeriesKinds:
         if draws.local:
             moves = moves._replace(last=window[1])
         patterns, pattern_of_row = counting.covariate_patterns(rows.covariates)
-        pattern = counting.patterns_at(patterns, pattern_of_row, complete)
+        pattern = np.broadcast_to(pattern_of_row, complete.shape)[complete]
         self.kind = np.full(codes.shape, -1, dtype=np.int32)
         kinds, pattern, self.kind[complete] = distinct_moves([moves], pattern)
         self._moves = Moves(*(field[0] for field in kinds))

@@ -101,7 +101,6 @@ def second_stage(
         found = search.at(search.start if given is None else given)
     else:
         found = search.solve(None if given is None else given[None], maxiter=maxiter)
-    found.hessian[~np.isfinite(found.llf)] = 0
     inverse = invert_information(search, found)
 
     # Where any value fits as well, report independence, which misleads least.

@@ -103,8 +103,9 @@ class Chain(NamedTuple):
         says that products of those probabilities may underflow.
         """
         weights = None if self.weights is None else self.weights[samples]
-        chain = Chain(self.cells[samples], self.readout, weights)
-        return ChainFilter(chain, log_cells, extreme)
+        return ChainFilter(
+            Chain(self.cells[samples], self.readout, weights), log_cells, extreme
+        )
 
 
 def split_by_sample(steps: Array, flags: Array, padding: Array | float) -> Array:

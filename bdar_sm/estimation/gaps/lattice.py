@@ -30,15 +30,6 @@ def depths(before: Array) -> Array:
     return steps - np.maximum.accumulate(np.where(before == 1, steps, 0))
 
 
-class _Level(NamedTuple):
-    """The nodes and edges of the steps that are equally far into their runs."""
-
-    nodes: slice
-    edges: slice
-    # Where the edges into each node begin, counted within the level.
-    first_edges: Array
-
-
 class Lattice:
     """The steps of one sample, with their nodes and edges sorted by level.
 
@@ -66,7 +57,8 @@ class Lattice:
     sum_by_step : sparse array, shape (steps, size - 1)
         The map that sums the nodes of each step.
     begins_run, ends_run : ndarray of bool, shape (steps,)
-    levels : list of _Level
+    levels : list of (slice, slice, ndarray)
+        Each level's nodes, its edges, and where among those each node's edges begin.
     """
 
     def __init__(
@@ -102,7 +94,7 @@ class Lattice:
         begins_level = np.diff(depth[order], prepend=-1) > 0
         bounds = [*(1 + self.first_nodes[begins_level]), self.size]
         self.levels = [
-            _Level(
+            (
                 slice(low, high),
                 slice(first[low], first[high]),
                 first[low:high] - first[low],
@@ -142,9 +134,10 @@ class Lattices(NamedTuple):
         passes = {}
         for point, sample in enumerate(samples):
             if (lattice := self.samples[sample]) is not None:
-                weights = np.ones(len(lattice.order))
-                if self.weights is not None:
-                    weights = self.weights[sample, : len(weights)]
+                n = len(lattice.order)
+                weights = (
+                    np.ones(n) if self.weights is None else self.weights[sample, :n]
+                )
                 passes[point] = _ForwardPass(lattice, log_cells[:, point], weights)
         return LatticeFilter(passes, len(samples))
 
@@ -241,11 +234,8 @@ class LatticeFilter(NamedTuple):
 
     @property
     def lowest_step(self) -> float:
-        steps = (
-            forward.increments(forward.cumulative).min(initial=0)
-            for forward in self.passes.values()
-        )
-        return float(min(steps, default=0))
+        steps = (each.increments(each.cumulative) for each in self.passes.values())
+        return float(min((logs.min(initial=0) for logs in steps), default=0))
 
     def loglikeobs(self) -> Array:
         passes = self.passes.values()

@@ -25,7 +25,7 @@ from bdar_sm.distributions.margins.margin import Margin
 from bdar_sm.estimation.gaps.forward import NEVER, Chain
 from bdar_sm.estimation.gaps.lattice import Lattice, Lattices, depths
 from bdar_sm.estimation.gaps.missing_counts import MissingCounts, Steps, first_guess
-from bdar_sm.estimation.gaps.model import GapModel, GapRows, HiddenChain
+from bdar_sm.estimation.gaps.model import GapModel, HiddenChain
 
 # Limits on one sample. This many edges take about 4 GB to list.
 MAX_EDGES = 30_000_000
@@ -44,17 +44,15 @@ _REMEDY = (
 class ListedGaps(GapModel):
     """Every way to fill in the missing values around each chained row."""
 
-    def __init__(self, gaps: GapRows) -> None:
-        super().__init__(gaps)
-        self._parameters = gaps.parameters
-        margins = [draws.margin for draws in gaps.draws]
-        steps = Steps.of(np.moveaxis(gaps.series, 0, -1), gaps.chained, gaps.order)
+    def __post_init__(self) -> None:
+        margins = [draws.margin for draws in self.draws]
+        steps = Steps.of(np.moveaxis(self.series, 0, -1), self.chained, self.order)
         missing = steps.windows == MISSING
         has_gap = missing.any(axis=(0, 1))
-        ranges = gaps.ranges
+        ranges = self.ranges
         if ranges is None:
             ends = [
-                _first_range(margin, gaps.series[i]) if has_gap[i] else (0, 0)
+                _first_range(margin, self.series[i]) if has_gap[i] else (0, 0)
                 for i, margin in enumerate(margins)
             ]
             ranges = np.tile(ends, (steps.run[-1] + 1, 1, 1))
@@ -72,10 +70,11 @@ class ListedGaps(GapModel):
         )
         if (has_gap & [margin.for_counts for margin in margins]).any():
             limit = max(
-                MAX_CELL_ENTRIES / gaps.parameters, min(2 * most_edges, MAX_EDGES)
+                MAX_CELL_ENTRIES / self.parameters, min(2 * most_edges, MAX_EDGES)
             )
-            exog = gaps.rows.covariates.exog
-            self.missing_counts = MissingCounts(steps, exog, ranges, limit)
+            self.missing_counts = MissingCounts(
+                steps, self.rows.covariates.exog, ranges, limit
+            )
 
         # The numbers of hidden states before and after each step, and a bound on them.
         ways = ways.astype(int)
@@ -92,14 +91,12 @@ class ListedGaps(GapModel):
         edges = ways.prod(axis=1)
         self._step = step = np.arange(len(edges)).repeat(edges)
         number = np.arange(len(step)) - (edges.cumsum() - edges)[step]
-        self._source, self._target = (
-            number % self._before[step],
-            number // ways[step, -1],
-        )
+        self._source = number % self._before[step]
+        self._target = number // ways[step, -1]
         self.row = steps.row[step]
         dtype = int if any(margin.for_counts for margin in margins) else np.int16
-        windows = np.empty((len(margins), gaps.order + 1, len(step)), dtype=dtype)
-        for lag, i in reversed(list(np.ndindex(gaps.order + 1, len(margins)))):
+        windows = np.empty((len(margins), self.order + 1, len(step)), dtype=dtype)
+        for lag, i in reversed(list(np.ndindex(self.order + 1, len(margins)))):
             number, digit = np.divmod(number, sizes[step, lag, i])
             if margins[i].for_counts:
                 filled = ranges[steps.run, i, 0][step] + digit
@@ -107,11 +104,11 @@ class ListedGaps(GapModel):
                 filled = margins[i].codes[digit]
             known = steps.windows[step, lag, i]
             windows[i, lag] = np.where(known == MISSING, filled, known)
-        self.moves = list(map(gaps.describe, gaps.draws, map(list, windows)))
+        self.moves = list(map(self.describe, self.draws, map(list, windows)))
 
     def chain(self, cell: Array) -> HiddenChain:
         """Return the steps as dense matrices or as lattices, whichever is faster."""
-        if (entries := (int(cell.max()) + 1) * self._parameters) > MAX_CELL_ENTRIES:
+        if (entries := (int(cell.max()) + 1) * self.parameters) > MAX_CELL_ENTRIES:
             raise TooLargeError(
                 "With these options the likelihood sums over every way to fill in the "
                 f"gaps. Its distinct terms times its parameters come to {entries:.2g}, "

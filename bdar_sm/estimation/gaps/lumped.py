@@ -19,20 +19,19 @@ import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.estimation.gaps.forward import NEVER, Chain
-from bdar_sm.estimation.gaps.model import GapModel, GapRows, check_chain, next_seen
+from bdar_sm.estimation.gaps.model import GapModel, check_chain, next_seen
 from bdar_sm.estimation.likelihood.cells import ANY, Moves
 
 
 class LumpedGaps(GapModel):
     """Hidden states that say whether each missing value equals the next one seen."""
 
-    def __init__(self, gaps: GapRows) -> None:
-        super().__init__(gaps)
-        count = len(gaps.series)
+    def __post_init__(self) -> None:
+        count = len(self.series)
         check_chain(
-            gaps.chained.sum(axis=1).max(), 2**count, "Use fewer rows with gaps."
+            self.chained.sum(axis=1).max(), 2**count, "Use fewer rows with gaps."
         )
-        by_series = [_series_edges(codes, gaps) for codes in gaps.series]
+        by_series = [self._series_edges(codes) for codes in self.series]
         # A joint edge exists if each series' edge does. The axes are the step, each
         # series' state before it, and each series' state after it.
         joint = np.ones((), dtype=bool)
@@ -43,7 +42,7 @@ class LumpedGaps(GapModel):
             joint = joint & np.expand_dims(exists, others)
         step, *states = np.nonzero(joint)
         self._exists = joint.reshape(-1, 2**count, 2**count)
-        self.row = np.nonzero(gaps.chained)[1][step]
+        self.row = np.nonzero(self.chained)[1][step]
         self.moves, zeros = [], np.zeros(len(step), dtype=bool)
         for i, (_, value, keep, draw) in enumerate(by_series):
             edge = step, states[i], states[count + i]
@@ -54,28 +53,32 @@ class LumpedGaps(GapModel):
         steps[self._exists] = cell
         return Chain.of_steps(steps, self.chained, readout=1)
 
+    def _series_edges(self, codes: Array) -> tuple[Array, Array, Array, Array]:
+        """Describe the edges of one series with (b, rows) codes.
 
-def _series_edges(codes: Array, gaps: GapRows) -> tuple[Array, Array, Array, Array]:
-    """Describe the edges of one series with (b, rows) codes, in (steps, 2, 2) arrays.
+        The results have shape (steps, 2, 2). They say whether each edge exists, and
+        give its `value`, `keep` and `draw` as in `Moves`.
+        """
+        following = next_seen(codes != MISSING, self.rows)
+        target = np.where(
+            following < 0, MISSING, np.take_along_axis(codes, following, 1)
+        )
+        target, now = target[self.chained], codes[self.chained]
+        last, missing = np.roll(codes, 1, axis=1)[self.chained], now == MISSING
+        exists, keep, draw = np.zeros((3, len(now), 2, 2), dtype=bool)
+        value = np.full((len(now), 2, 2), ANY)
 
-    The results say whether each edge exists, and give its `value`, `keep` and `draw` as
-    in `Moves`.
-    """
-    following = next_seen(codes != MISSING, gaps.rows)
-    target = np.where(following < 0, MISSING, np.take_along_axis(codes, following, 1))
-    target, now = target[gaps.chained], codes[gaps.chained]
-    last, missing = np.roll(codes, 1, axis=1)[gaps.chained], now == MISSING
-    exists, keep, draw = np.zeros((3, len(now), 2, 2), dtype=bool)
-    value = np.full((len(now), 2, 2), ANY)
-
-    # From 0 to 0, the series takes its observed value, or any value if that is missing.
-    exists[:, 0, 0] = draw[:, 0, 0] = True
-    value[:, 0, 0], keep[:, 0, 0] = np.where(missing, ANY, now), missing | (last == now)
-    # From 0 to 1, it reaches the target by a draw, or by keeping an observed value.
-    exists[:, 0, 1], draw[:, 0, 1] = missing & (target != MISSING), True
-    value[:, 0, 1], keep[:, 0, 1] = target, last == target
-    # From 1, it keeps a missing value that equals the target. That leads to state 1
-    # while the gap lasts, and to state 0 when the target is seen.
-    pending = (last == MISSING) & (target != MISSING)
-    exists[np.arange(len(now)), 1, missing.astype(int)], keep[:, 1] = pending, True
-    return exists, value, keep, draw
+        # From 0 to 0, the series takes its observed value, or any if that is missing.
+        exists[:, 0, 0] = draw[:, 0, 0] = True
+        value[:, 0, 0], keep[:, 0, 0] = (
+            np.where(missing, ANY, now),
+            missing | (last == now),
+        )
+        # From 0 to 1, it reaches the target by a draw, or by keeping a known value.
+        exists[:, 0, 1], draw[:, 0, 1] = missing & (target != MISSING), True
+        value[:, 0, 1], keep[:, 0, 1] = target, last == target
+        # From 1, it keeps a missing value that equals the target. That leads to state
+        # 1 while the gap lasts, and to state 0 when the target is seen.
+        pending = (last == MISSING) & (target != MISSING)
+        exists[np.arange(len(now)), 1, missing.astype(int)], keep[:, 1] = pending, True
+        return exists, value, keep, draw

@@ -28,11 +28,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from bdar_sm.core.arrays import Array
+from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.core.limits import TooLargeError
 from bdar_sm.distributions.margins.draws import Draws
 from bdar_sm.estimation.gaps.forward import Chain, split_by_sample
@@ -50,10 +50,14 @@ MAX_HIDDEN_STATES = 256
 MAX_CHAIN_ENTRIES = 30_000_000
 
 
-class GapRows(NamedTuple):
-    """The rows that have a hidden state, and what a `GapModel` needs of the model.
+@dataclass
+class GapModel(ABC):
+    """The hidden states of the chained rows, and the edges between them.
 
-    Attributes
+    The likelihood groups the edges into cells, together with the observed transitions,
+    and then asks for the chain.
+
+    Parameters
     ----------
     series : ndarray, shape (series, b, rows)
         The codes of b samples.
@@ -69,6 +73,17 @@ class GapRows(NamedTuple):
         The number of coordinates, which the cost of an evaluation grows with.
     ranges : ndarray or None
         Those of `MissingCounts`; None asks for a first guess.
+
+    Attributes
+    ----------
+    moves : list of Moves
+        What each series does on each edge; the arrays have shape (edges,).
+    row : ndarray, shape (edges,)
+        The row whose covariates each edge has.
+    start : Start or None
+        The distribution of each unit's first hidden state, if that is not known.
+    missing_counts : MissingCounts or None
+        The ranges of values that are listed for missing counts, if any are.
     """
 
     series: Array
@@ -80,34 +95,14 @@ class GapRows(NamedTuple):
     describe: Callable[[Draws, Sequence[Array]], Moves]
     parameters: int
     ranges: Array | None
+    moves: list[Moves] = field(init=False)
+    row: Array = field(init=False)
+    start: Start | None = field(default=None, init=False)
+    missing_counts: MissingCounts | None = field(default=None, init=False)
 
-
-class GapModel(ABC):
-    """The hidden states of some `GapRows`, and the edges between them.
-
-    The likelihood groups the edges into cells, together with the observed transitions,
-    and then asks for the chain.
-
-    Attributes
-    ----------
-    chained : ndarray of bool, shape (b, rows)
-    moves : list of Moves
-        What each series does on each edge; the arrays have shape (edges,).
-    row : ndarray, shape (edges,)
-        The row whose covariates each edge has.
-    start : Start or None
-        The distribution of each unit's first hidden state, if that is not known.
-    missing_counts : MissingCounts or None
-        The ranges of values that are listed for missing counts, if any are.
-    """
-
-    moves: list[Moves]
-    row: Array
-    start: Start | None = None
-    missing_counts: MissingCounts | None = None
-
-    def __init__(self, gaps: GapRows) -> None:
-        self.chained = gaps.chained
+    @abstractmethod
+    def __post_init__(self) -> None:
+        """List the edges, and so set the attributes."""
 
     @abstractmethod
     def chain(self, cell: Array) -> HiddenChain:
@@ -118,6 +113,14 @@ class GapModel(ABC):
         chain = self.chain(cell)
         if weights is None:
             return chain
+        # A step shares a hidden state with the step before, if the model repeats past
+        # innovations, or if one of the rows that it depends on is incomplete.
+        tied = self.chained & np.roll(self.chained, 1, axis=1) & (self.rows.depth > 0)
+        if not self.q:
+            incomplete, lags = (self.series == MISSING).any(axis=0), range(self.order)
+            tied &= np.any([np.roll(incomplete, 1 + i, axis=1) for i in lags], axis=0)
+        if (tied & (weights != np.roll(weights, 1, axis=1))).any():
+            raise ValueError("Rows that share a hidden state must have one weight.")
         chained, weights = np.broadcast_arrays(self.chained, weights)
         return chain.weighted(split_by_sample(weights[chained], chained, 0.0))
 

@@ -21,7 +21,7 @@ import numpy as np
 
 from bdar_sm.core.arrays import MISSING, Array
 from bdar_sm.estimation.gaps.forward import NEVER, Chain
-from bdar_sm.estimation.gaps.model import GapModel, GapRows, check_chain
+from bdar_sm.estimation.gaps.model import GapModel, check_chain
 from bdar_sm.estimation.likelihood.cells import Moves
 from bdar_sm.kernels.ndarma_start import Start, partitions, renumbered
 
@@ -54,17 +54,16 @@ class _Transition(NamedTuple):
 class NDARMAGaps(GapModel):
     """The hidden innovations and missing values of one series without covariates."""
 
-    def __init__(self, gaps: GapRows) -> None:
-        super().__init__(gaps)
-        self._p, self._q = p, q = gaps.order, gaps.q
+    def __post_init__(self) -> None:
+        p, q = self.order, self.q
         self._sets: list[tuple[State, ...]] = []
         self._set_numbers: dict[tuple[State, ...], int] = {}
         self._transitions: list[_Transition] = []
 
         (codes,), chained, first_rows = (
-            gaps.series,
-            gaps.chained,
-            gaps.rows.offsets[:-1],
+            self.series,
+            self.chained,
+            self.rows.offsets[:-1],
         )
         begins_run = chained & ~np.roll(chained, 1, axis=1)
         begins_run[:, first_rows] = chained[:, first_rows]
@@ -117,7 +116,7 @@ class NDARMAGaps(GapModel):
         """Return the hidden states after each of n steps, shape (n, s, p + q)."""
         after = [self._transitions[i].after for i in self._transition_of_step[steps]]
         sets, place = np.unique(after, return_inverse=True)
-        table = np.full((len(sets), self._width, self._p + self._q), -1)
+        table = np.full((len(sets), self._width, self.order + self.q), -1)
         for states, number in zip(table, sets, strict=True):
             states[: len(self._sets[number])] = self._sets[number]
         return table[place]
@@ -127,7 +126,7 @@ class NDARMAGaps(GapModel):
 
         `heads`, shape (runs, p), holds the known values with which each run begins.
         """
-        unseen_innovations = tuple(range(-1, -1 - self._q, -1))
+        unseen_innovations = tuple(range(-1, -1 - self.q, -1))
         # With a start, the first transitions are those of its distinct heads.
         openings = None if self.start is None else iter(self.start.head.tolist())
         known_values = iter(heads.tolist() if openings is None else [])
@@ -159,7 +158,7 @@ class NDARMAGaps(GapModel):
 
     def _transition(self, before: int, value: int, begins_run: bool) -> _Transition:
         """Try every source in every state of a set, and keep those that fit a value."""
-        p, q = self._p, self._q
+        p, q = self.order, self.q
         new_draw = -1 - p - q  # a symbol that no state holds yet
         # The `keep` and `draw` bits, by the state before and the state after.
         bits: dict[tuple[int, State], list[int]] = defaultdict(lambda: [0, 0])

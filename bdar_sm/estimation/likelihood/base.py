@@ -23,7 +23,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from scipy import sparse
@@ -38,7 +38,7 @@ from bdar_sm.distributions.mechanism import Persistence, SeriesMechanism
 from bdar_sm.distributions.nesting import Nesting
 from bdar_sm.distributions.parts import Part
 from bdar_sm.estimation.gaps.listed import ListedGaps
-from bdar_sm.estimation.gaps.model import GapModel, GapRows
+from bdar_sm.estimation.gaps.model import GapModel
 from bdar_sm.estimation.likelihood import counting
 from bdar_sm.estimation.likelihood.cells import (
     NOISE,
@@ -148,7 +148,6 @@ class Likelihood(Objective):
     def kernel(self, x: Array) -> Kernel:
         """Return the process at one vector of coordinates."""
 
-    @abstractmethod
     def filter(
         self, x: Array, codes: Array, rows: Rows, units: Array, lengths: Array
     ) -> FilteredState:
@@ -156,7 +155,11 @@ class Likelihood(Objective):
 
         `x` is one vector of coordinates, and `codes` has shape (rows, series). Entry i
         of the result is for the unit ``units[i]``, given its first ``lengths[i]`` rows.
+        This leaves the work to the kernel, so a model whose kernel has no `filter` must
+        override it.
         """
+        last_rows = rows.offsets[units] + lengths - 1
+        return cast(Any, self.kernel(x)).filter(codes, rows, last_rows)
 
     @abstractmethod
     def nest(self, inner: Self) -> Nesting:
@@ -294,6 +297,11 @@ class Likelihood(Objective):
         Returns
         -------
         TransitionCounts
+
+        Raises
+        ------
+        ValueError
+            If rows that share a hidden state have different weights.
         """
         return self._count(codes, rows, weights, ranges)[0]
 
@@ -311,7 +319,7 @@ class Likelihood(Objective):
         order, q = self.order, self.lags - self.order
         direct, chained = counting.split_rows(series, rows, order, q, to_end=to_end)
         patterns, pattern_of_row = counting.covariate_patterns(rows.covariates)
-        pattern = counting.patterns_at(patterns, pattern_of_row, direct)
+        pattern = np.broadcast_to(pattern_of_row, direct.shape)[direct]
         moves = [
             self._moves(law, counting.windows(values, direct, order))
             for law, values in zip(self.draws, series, strict=True)
@@ -319,19 +327,16 @@ class Likelihood(Objective):
         # The transitions between hidden states are listed after the direct ones.
         n_direct, gaps = len(pattern), None
         if self.gap_model is not None and chained.any():
-            size = self.layout.size
             gaps = self.gap_model(
-                GapRows(
-                    series,
-                    chained,
-                    rows,
-                    self.draws,
-                    order,
-                    q,
-                    self._moves,
-                    size,
-                    ranges,
-                )
+                series,
+                chained,
+                rows,
+                self.draws,
+                order,
+                q,
+                self._moves,
+                self.layout.size,
+                ranges,
             )
             pattern = np.concatenate([pattern, pattern_of_row[gaps.row]])
             moves = [
@@ -462,18 +467,20 @@ class Likelihood(Objective):
         self, x: Array, counts: TransitionCounts, samples: Array, precise: bool = False
     ) -> Array:
         """Return the values alone; `precise` computes every improbable cell in logs."""
-        pieces = [
-            self._total(x[chunk], counts, samples[chunk], False, precise).value
-            for chunk in self._chunks(counts, len(x))
-        ]
-        return np.concatenate(pieces)
+        return self.evaluate(x, counts, samples, precise, derivatives=False).value
 
     def evaluate(
-        self, x: Array, counts: TransitionCounts, samples: Array, precise: bool = False
+        self,
+        x: Array,
+        counts: TransitionCounts,
+        samples: Array,
+        precise: bool = False,
+        *,
+        derivatives: bool = True,
     ) -> Evaluation:
-        """Return the values of `loglike` with their scores and Hessians."""
+        """Return the values of `loglike`, and any `derivatives`: scores, Hessians."""
         pieces = [
-            self._total(x[chunk], counts, samples[chunk], True, precise)
+            self._total(x[chunk], counts, samples[chunk], derivatives, precise)
             for chunk in self._chunks(counts, len(x))
         ]
         if len(pieces) == 1:

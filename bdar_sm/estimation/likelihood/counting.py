@@ -33,11 +33,7 @@ from bdar_sm.distributions.margins.local import skipped
 from bdar_sm.estimation.gaps.listed import ListedGaps
 from bdar_sm.estimation.gaps.lumped import LumpedGaps
 from bdar_sm.estimation.gaps.missing_counts import MissingCounts
-from bdar_sm.estimation.gaps.model import (
-    GapModel,
-    HiddenChain,
-    next_seen,
-)
+from bdar_sm.estimation.gaps.model import GapModel, HiddenChain, next_seen
 from bdar_sm.estimation.gaps.ndarma_states import NDARMAGaps
 from bdar_sm.estimation.likelihood.cells import ANY, Cells
 from bdar_sm.kernels.ndarma_start import partitions
@@ -114,9 +110,8 @@ class TransitionCounts:
         direct = self.weights.sum(axis=0)
         if self.chained is None:
             return direct
-        if self.row_weights is None:
-            return direct + self.chained.sum(axis=1)
-        return direct + (self.chained * self.row_weights).sum(axis=1)
+        weights = 1 if self.row_weights is None else self.row_weights
+        return direct + (self.chained * weights).sum(axis=1)
 
     @cached_property
     def used(self) -> Array:
@@ -232,13 +227,6 @@ def covariate_patterns(covariates: Covariates) -> tuple[Covariates, Array]:
     as_bytes = table.view(f"V{table.strides[0]}").ravel()
     _, first, pattern = np.unique(as_bytes, return_index=True, return_inverse=True)
     return covariates.at(first), pattern
-
-
-def patterns_at(patterns: Covariates, pattern: Array, flags: Array) -> Array:
-    """Return the `covariate_patterns` number of the rows with (b, rows) flags."""
-    if not patterns.varying:
-        return np.zeros(np.count_nonzero(flags), dtype=np.int8)
-    return np.broadcast_to(pattern, flags.shape)[flags]
 
 
 def count_by_sample(

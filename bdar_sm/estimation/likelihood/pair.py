@@ -29,10 +29,7 @@ from bdar_sm.distributions.copulas.coupling import (
 )
 from bdar_sm.distributions.copulas.family import Family
 from bdar_sm.distributions.margins.draws import Draws
-from bdar_sm.distributions.mechanism import (
-    PairMechanism,
-    series_mechanism,
-)
+from bdar_sm.distributions.mechanism import PairMechanism, series_mechanism
 from bdar_sm.distributions.nesting import Absorption, Nesting
 from bdar_sm.distributions.regression import Regressor
 from bdar_sm.estimation.likelihood.base import Likelihood
@@ -41,11 +38,10 @@ from bdar_sm.estimation.likelihood.counting import TransitionCounts, choose_gap_
 from bdar_sm.estimation.likelihood.pair_cells import PairCells, PairParts
 from bdar_sm.estimation.optimize.objective import Restarter
 from bdar_sm.estimation.starts import moments, pair_starts
-from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.lagged_pair import LaggedPairKernel, pair_kernel
 from bdar_sm.kernels.ndarma_start import Start
 from bdar_sm.kernels.pair import PairKernel
-from bdar_sm.kernels.rows import Covariates, Rows
+from bdar_sm.kernels.rows import Covariates
 
 
 class Variant(NamedTuple):
@@ -161,11 +157,6 @@ class PairLikelihood(Likelihood):
             self.parts.innovation,
             self.parts.mechanism,
         )
-
-    def filter(
-        self, x: Array, codes: Array, rows: Rows, units: Array, lengths: Array
-    ) -> FilteredState:
-        return self.kernel(x).filter(codes, rows, rows.offsets[units] + lengths - 1)
 
     def start(self, counts: TransitionCounts) -> Array:
         return moments.pair_moments(self.parts, self.layout, counts, self.shrinkage)

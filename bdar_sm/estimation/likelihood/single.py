@@ -19,7 +19,6 @@ Markov chain; see `gaps.ndarma_states`.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 
@@ -42,7 +41,7 @@ from bdar_sm.estimation.likelihood.cells import ANY, Cells, Moves
 from bdar_sm.estimation.likelihood.counting import TransitionCounts, choose_gap_model
 from bdar_sm.estimation.optimize.objective import Restarter
 from bdar_sm.estimation.starts import moments, series_starts
-from bdar_sm.kernels.dar import DARKernel, series_kernel
+from bdar_sm.kernels.dar import series_kernel
 from bdar_sm.kernels.filtered_state import FilteredState
 from bdar_sm.kernels.kernel import Kernel
 from bdar_sm.kernels.ndarma_start import Start
@@ -99,9 +98,9 @@ class SingleLikelihood(Likelihood):
     def filter(
         self, x: Array, codes: Array, rows: Rows, units: Array, lengths: Array
     ) -> FilteredState:
-        kernel, ends = self.kernel(x), rows.offsets[units] + lengths
         if self.gap_model is not NDARMAGaps:
-            return cast(DARKernel, kernel).filter(codes, rows, ends - 1)
+            return super().filter(x, codes, rows, units, lengths)
+        kernel, ends = self.kernel(x), rows.offsets[units] + lengths
         # The last values alone give the state, at a unit's start or in a DAR without a
         # gap among them. Elsewhere it takes the forward algorithm.
         recent = codes[ends[:, None] + np.arange(-self.order, 0)].astype(int)

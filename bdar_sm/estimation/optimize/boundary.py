@@ -40,9 +40,9 @@ def _try(search: SearchSpace, best: SearchState, y: Array, wanted: Array) -> Arr
     """Move the `wanted` problems to their y if it is no worse; flag those moved."""
     moved = np.zeros(len(y), dtype=bool)
     if (problems := np.flatnonzero(wanted & np.isfinite(best.value))).size:
-        state = best[problems]
-        moved[problems] = search.move_if_no_worse(state, problems, y[problems], EQUAL)
-        best[problems] = state
+        moved[problems] = search.move_if_no_worse(
+            best, problems, problems, y[problems], EQUAL
+        )
     return moved
 
 

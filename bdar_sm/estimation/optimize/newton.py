@@ -399,10 +399,9 @@ def maximize(
     # A copy of the region, in which coordinates can be pinned for a while.
     allowed = region[np.arange(batch)]
     next_step = _regularised_step if len(transformed) == size > 2 else newton_step
-    holding: Array = np.zeros(batch, dtype=bool)
-    if held is not None:
-        allowed.pin(held, y)
-        holding = np.asarray(held.any(axis=1))
+    held = np.zeros(y.shape, dtype=bool) if held is None else held
+    allowed.pin(held, y)
+    holding = np.asarray(held.any(axis=1))
     for iteration in range(maxiter + 1):
         if not len(live):
             break

@@ -48,21 +48,21 @@ class Restarts(NamedTuple):
     Attributes
     ----------
     starts : ndarray, shape (s, b, k)
-    held : ndarray of bool, shape (s, k)
-        The coordinates that stay at their start until the others have converged.
     wanted : ndarray of bool, shape (b,)
         The problems whose best point may not be the highest maximum. The starts of the
         others are ignored.
-    allowance : ndarray, shape (b,)
+    held : ndarray of bool, shape (s, k), optional
+        The coordinates that stay at their start until the others have converged.
+    allowance : ndarray, shape (b,), or float
         A start is skipped if its log-likelihood is further than this below the best.
     thorough : ndarray of bool, shape (b,), or bool
         The problems for which no start may be skipped or abandoned early.
     """
 
     starts: Array
-    held: Array
     wanted: Array
-    allowance: Array
+    held: Array | None = None
+    allowance: Array | float = np.inf
     thorough: Array | bool = False
 
 

@@ -151,7 +151,7 @@ class MultiStart(SearchSpace):
             # A search first moves its start off some bounds, so it can end below it.
             for start in starts:
                 self.move_if_no_worse(
-                    best, self.all, self.layout.untransform(start), -EQUAL
+                    best, self.all, self.all, self.layout.untransform(start), -EQUAL
                 )
         self._approach_fixed_values(best, maxiter)
         return best
@@ -170,12 +170,10 @@ class MultiStart(SearchSpace):
 
     def _estimate(self, x: Array, state: SearchState, flat: Array) -> Estimate:
         """Return the searches' results, with the penalty split from the likelihood."""
-        llf, penalty = state.value, np.zeros(len(x))
-        if self.likelihood.shrinkage:
-            penalty = np.where(np.isfinite(llf), self.penalty(x, self.all), 0)
+        penalty = np.where(np.isfinite(state.value), self.penalty(x, self.all), 0)
         return Estimate(
             x,
-            llf - penalty,
+            state.value - penalty,
             penalty,
             state.converged,
             state.iterations,
@@ -202,7 +200,7 @@ class MultiStart(SearchSpace):
                 best[problems],
                 free[problems],
             )
-            starts, held, wanted, allowance, thorough = restarter(progress)
+            starts, wanted, held, allowance, thorough = restarter(progress)
             if not (problems := problems[wanted]).size:
                 continue
             starts, self.restarted = self.project(starts[:, wanted], problems), True
@@ -218,9 +216,9 @@ class MultiStart(SearchSpace):
                 starts = np.where(np.array(plausible)[:, :, None], starts, x[wanted])
             # Pruning would save a single fit without covariates only milliseconds.
             thorough |= len(self.all) == 1 and not self.layout.coefficients.any()
-            thorough = np.broadcast_to(thorough, wanted.shape)[wanted]
+            allowance, thorough, _ = np.broadcast_arrays(allowance, thorough, wanted)
             pruner = _StartPruner(
-                best[problems], allowance[wanted], thorough, self.transformed
+                best[problems], allowance[wanted], thorough[wanted], self.transformed
             )
             found = self._maximize(starts, problems, maxiter, held, pruner)
             new_maximum = found.value > best.value[problems] + 1e-3
@@ -298,8 +296,7 @@ class MultiStart(SearchSpace):
         # is fixed near one is taken there in stages, each ten times closer.
         strengths = np.abs(y[:, self.transformed])
         y[:, self.transformed] *= np.where(strengths > 0.99995, 0.99, 1)
-        pinned = self.region.lower == self.region.upper
-        pinned = pinned[problem_of][:, self.transformed]
+        pinned = self.pinned[problem_of][:, self.transformed]
         strongest = strengths[pinned].max(initial=0)
         gaps = [gap for gap in (1e-1, 1e-2, 1e-3, 1e-4) if 1 - gap < strongest]
         stages = [self._short_of_limits(problem_of, gap * pinned) for gap in [*gaps, 0]]
@@ -358,16 +355,14 @@ class MultiStart(SearchSpace):
         coordinates follow in one Newton step. A delta that the user fixed at its limit
         goes there whatever the likelihood.
         """
-        region = self.region[problems]
+        region, pinned = self.region[problems], self.pinned[problems]
         target = np.where(state.y >= inner.upper, region.upper, state.y)
         target = np.where(state.y <= inner.lower, region.lower, target)
-        pinned = region.lower == region.upper
         forced = np.where(pinned, region.lower, target) - state.y
         forced[:, [i for i in range(self.layout.size) if i not in self.transformed]] = 0
-        eligible = state.converged | (pinned & (forced != 0)).any(axis=1)
-        searches = np.flatnonzero(
-            forced.any(axis=1) & np.isfinite(state.value) & eligible
-        )
+        required = (pinned & (forced != 0)).any(axis=1)
+        eligible = (state.converged | required) & np.isfinite(state.value)
+        searches = np.flatnonzero(forced.any(axis=1) & eligible)
         if len(searches):
             part = state[searches]
             step = newton_step(
@@ -377,12 +372,9 @@ class MultiStart(SearchSpace):
             step[np.abs(step).max(axis=1) > 0.01] = 0
             # Overshoot, so that `advance` lands exactly on the limit.
             step = np.where(forced[searches] != 0, 2 * forced[searches], step)
-            required = (pinned & (forced != 0))[searches].any(axis=1)
-            slack = np.where(required, np.inf, EQUAL)
-            self.move_if_no_worse(
-                part, problems[searches], advance(part.y, step, region[searches]), slack
-            )
-            state[searches] = part
+            y = advance(part.y, step, region[searches])
+            slack = np.where(required[searches], np.inf, EQUAL)
+            self.move_if_no_worse(state, searches, problems[searches], y, slack)
 
 
 def _keep_better(best: SearchState, problems: Array, other: SearchState) -> None:

@@ -73,9 +73,8 @@ class SearchSpace:
         self.layout = likelihood.layout
         self.samples = np.arange(len(counts.lengths)) if samples is None else samples
         self.all = np.arange(len(self.samples))
-        self.fixed = np.full((len(self.all), len(self.layout.names)), np.nan)
-        if fixed is not None:
-            self.fixed[:] = fixed
+        shape = len(self.all), len(self.layout.names)
+        self.fixed = np.full(shape, np.nan if fixed is None else fixed, dtype=float)
         self.transformed = list(self.layout.copulas)
 
         self.start = likelihood.start(counts)[self.samples]
@@ -176,12 +175,20 @@ class SearchSpace:
         return value
 
     def move_if_no_worse(
-        self, state: SearchState, problems: Array, y: Array, slack: Array | float
+        self,
+        state: SearchState,
+        searches: Array,
+        problems: Array,
+        y: Array,
+        slack: Array | float,
     ) -> Array:
-        """Move each search to its y if that loses at most `slack`; flag those moved."""
-        new = self.objective(y, problems)
-        accepted = new.value >= state.value - slack - 1e-14 * np.abs(state.value)
-        state.move(accepted, y, new, accepted)
+        """Move some searches to their y if that loses at most `slack`; flag those.
+
+        `searches` are positions in `state`, which is changed in place.
+        """
+        new, value = self.objective(y, problems), state.value[searches]
+        accepted = new.value >= value - slack - 1e-14 * np.abs(value)
+        state.move(searches[accepted], y, new, accepted)
         return accepted
 
 

@@ -35,7 +35,13 @@ OPTIONS = {
     "cg": ("gtol", "norm"),
     "ncg": ("avextol",),
     "basinhopping": (
-        *("niter", "niter_success", "T", "stepsize", "interval", "minimizer", "seed"),
+        "niter",
+        "niter_success",
+        "T",
+        "stepsize",
+        "interval",
+        "minimizer",
+        "seed",
     ),
     "minimize": (
         "min_method",

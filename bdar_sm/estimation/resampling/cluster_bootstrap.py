@@ -14,10 +14,7 @@ import numpy as np
 
 from bdar_sm.core import parallel
 from bdar_sm.core.arrays import Array
-from bdar_sm.estimation.resampling.monte_carlo import (
-    Candidate,
-    refit_counts,
-)
+from bdar_sm.estimation.resampling.monte_carlo import Candidate, refit_counts
 from bdar_sm.estimation.resampling.replicates import Replicates
 from bdar_sm.kernels.rows import Rows
 

@@ -63,8 +63,6 @@ def maximize_all(
     search = MultiStart(likelihood, counts, fixed=fixed)
     search.first_start = start
     estimate = search.solve()
-    failed = ~np.isfinite(estimate.llf)
-    estimate.hessian[failed] = 0
     inverse = invert_information(search, estimate)
     bse = np.linalg.norm(inverse.root, axis=2)
     unknown = inverse.unidentified | inverse.separated

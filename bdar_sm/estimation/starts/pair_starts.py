@@ -74,7 +74,7 @@ def _from_moments(parts: PairParts, layout: Layout, progress: Progress) -> Resta
     # nothing about its end. Then none is given up early.
     fits_badly = (climb > 30) & ~layout.coefficients.any()
     wanted = ~_surely_global(parts, layout, progress)
-    return Restarts(starts, held, wanted, allowance, fits_badly)
+    return Restarts(starts, wanted, held, allowance, fits_badly)
 
 
 def _from_best(
@@ -89,7 +89,7 @@ def _from_best(
     x = np.where(np.isfinite(best.value)[:, None], progress.x, progress.first)
     starts, held = _with_strengths(parts, layout, x, strengths)
     allowance = np.where(patient, np.inf, _allowance(best))
-    return Restarts(starts, held, ~_surely_global(parts, layout, progress), allowance)
+    return Restarts(starts, ~_surely_global(parts, layout, progress), held, allowance)
 
 
 def _allowance(best: SearchState) -> Array:
@@ -121,10 +121,8 @@ def _with_strengths(
     common, held_common = x.copy(), np.zeros(layout.size, dtype=bool)
     phis = [place[part] for part in parts.mechanism.persistence]
     for phi in phis:
-        common[:, phi], held_common[phi] = (
-            np.mean([x[:, i] for i in phis], axis=0),
-            True,
-        )
+        common[:, phi] = np.mean([x[:, i] for i in phis], axis=0)
+        held_common[phi] = True
     common[:, place[mechanism]] = mechanism.copula.transform(np.array(0.9999))[0]
     held_common[place[mechanism]] = True
     return np.concatenate([starts, common[None]]), np.vstack([held, held_common])

@@ -80,23 +80,17 @@ def reach_restarters(draws: Draws, phi: Phi, layout: Layout, i: int) -> list[Res
     sources = [_other_reaches]
     if i in draws.margin.lagged_series:
         sources.append(_along_ridge)
-    place = layout.coordinates[phi]
-    return [partial(source, draws, place, layout, i) for source in sources]
+    return [
+        partial(source, draws, layout.coordinates[phi], layout, i) for source in sources
+    ]
 
 
 def regression_restarters(
     margin: Margin, phis: Sequence[Phi], layout: Layout, i: int
 ) -> list[Restarter]:
     """Return the sources of further starts for series i's slopes and its phi."""
-    source = partial(_other_slopes, margin, phis, layout, i)
-    if i in margin.lagged_series:
-        return [partial(source, False), partial(source, True)]
-    return [partial(source, False)]
-
-
-def _unlimited(starts: Array, held: Array, wanted: Array) -> Restarts:
-    """Return starts that are followed however far below the best point they begin."""
-    return Restarts(starts, held, wanted, np.full(len(wanted), np.inf))
+    regular = (False, True) if i in margin.lagged_series else (False,)
+    return [partial(_other_slopes, margin, phis, layout, i, flag) for flag in regular]
 
 
 def _reset(
@@ -124,10 +118,9 @@ def _other_lag_weights(mechanism: SeriesMechanism, progress: Progress) -> Restar
     weights = np.vstack([np.full(size, 1 / size), 0.7 * np.eye(size) + 0.3 / size])
     starts = np.tile(progress.first, (len(weights), 1, 1))
     starts[:, :, -size:] = weights[:, None]
-    held = np.zeros((len(starts), starts.shape[2]), dtype=bool)
     # A DAR's likelihood is concave in phi and the products psi_0 * p, so it has one
     # maximum. That of an NDARMA can have several.
-    return _unlimited(starts, held, ~progress.best.converged | (mechanism.q > 0))
+    return Restarts(starts, ~progress.best.converged | (mechanism.q > 0))
 
 
 def _other_reaches(
@@ -144,7 +137,7 @@ def _other_reaches(
     # The parameters are those of the margin, the reach and phi.
     few = _moves(progress, i) < _AMPLE_FOR_REACH * (draws.margin.size + 2)
     wanted = (~progress.best.converged | few) & progress.free[:, reach]
-    return _unlimited(starts, held, wanted)
+    return Restarts(starts, wanted, held)
 
 
 def _along_ridge(
@@ -167,7 +160,7 @@ def _along_ridge(
             start[:, phi.start] = np.minimum(share * first, (1 + first) / 2)
         # A phi above the first would fall back before the margin has made room for it.
         holds[lag], holds[phi] = True, share > 1
-    return _unlimited(starts, held, progress.free[:, reach] & progress.free[:, lag])
+    return Restarts(starts, progress.free[:, reach] & progress.free[:, lag], held)
 
 
 def _other_slopes(
@@ -218,7 +211,7 @@ def _other_slopes(
     # With phi held at 0, the margin is a plain regression and has no such rival.
     has_phi = progress.free[:, phi_place].any(axis=1)
     has_phi |= progress.x[:, phi_place.start] != 0
-    return _unlimited(starts, held, (~doubtful if regular else doubtful) & has_phi)
+    return Restarts(starts, (~doubtful if regular else doubtful) & has_phi, held)
 
 
 def _varying_phis(phis: Sequence[Phi], i: int, progress: Progress) -> Iterator[Array]:
