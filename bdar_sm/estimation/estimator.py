@@ -160,9 +160,8 @@ class MaximumLikelihood(Estimator):
     )
 
     def start(self, counts: TransitionCounts) -> Array:
-        return MultiStart(self.likelihood, counts, fixed=self.likelihood.hold()).start[
-            0
-        ]
+        search = MultiStart(self.likelihood, counts, fixed=self.likelihood.hold())
+        return search.start[0]
 
     def refit(
         self, counts: TransitionCounts, fixed: Array | None, start: Array | None = None

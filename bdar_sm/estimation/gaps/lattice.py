@@ -134,10 +134,9 @@ class Lattices(NamedTuple):
         passes = {}
         for point, sample in enumerate(samples):
             if (lattice := self.samples[sample]) is not None:
-                n = len(lattice.order)
-                weights = (
-                    np.ones(n) if self.weights is None else self.weights[sample, :n]
-                )
+                weights = np.ones(len(lattice.order))
+                if self.weights is not None:
+                    weights = self.weights[sample, : len(weights)]
                 passes[point] = _ForwardPass(lattice, log_cells[:, point], weights)
         return LatticeFilter(passes, len(samples))
 

@@ -70,10 +70,8 @@ class LumpedGaps(GapModel):
 
         # From 0 to 0, the series takes its observed value, or any if that is missing.
         exists[:, 0, 0] = draw[:, 0, 0] = True
-        value[:, 0, 0], keep[:, 0, 0] = (
-            np.where(missing, ANY, now),
-            missing | (last == now),
-        )
+        value[:, 0, 0] = np.where(missing, ANY, now)
+        keep[:, 0, 0] = missing | (last == now)
         # From 0 to 1, it reaches the target by a draw, or by keeping a known value.
         exists[:, 0, 1], draw[:, 0, 1] = missing & (target != MISSING), True
         value[:, 0, 1], keep[:, 0, 1] = target, last == target

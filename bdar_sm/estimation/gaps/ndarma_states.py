@@ -60,11 +60,8 @@ class NDARMAGaps(GapModel):
         self._set_numbers: dict[tuple[State, ...], int] = {}
         self._transitions: list[_Transition] = []
 
-        (codes,), chained, first_rows = (
-            self.series,
-            self.chained,
-            self.rows.offsets[:-1],
-        )
+        (codes,), chained = self.series, self.chained
+        first_rows = self.rows.offsets[:-1]
         begins_run = chained & ~np.roll(chained, 1, axis=1)
         begins_run[:, first_rows] = chained[:, first_rows]
         # A run follows p known values. If those tell something about the innovations,
