@@ -1,6 +1,7 @@
-"""The errors of reading data that other code catches by their class.
+"""The named errors of reading data.
 
-All are ValueErrors, so a user need not know them.
+All are ValueErrors, so a user need not know them. Their classes let a caller catch one
+kind of bad input, and pass over no other error.
 """
 
 from __future__ import annotations
@@ -30,14 +31,14 @@ class ColumnError(ValueError):
 
 
 class ContinuousError(ColumnError):
-    """A column holds measurements, or more states than a model can have."""
+    """A column holds continuous values, or more states than a model can have."""
 
 
 class UnorderedError(ColumnError):
     """A column holds text with no order."""
 
 
-class OutsideError(ColumnError):
+class UnknownStateError(ColumnError):
     """A column holds values that are not among its states."""
 
 

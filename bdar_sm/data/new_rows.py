@@ -20,7 +20,7 @@ from bdar_sm.core.messages import listing
 from bdar_sm.data import design, frames, intake, keys, matching, per_row
 from bdar_sm.data.dataset import Dataset
 from bdar_sm.data.design import Design
-from bdar_sm.data.errors import NewLevelError, OutsideError
+from bdar_sm.data.errors import NewLevelError, UnknownStateError
 from bdar_sm.data.formula import responses
 from bdar_sm.data.keys import Keys
 from bdar_sm.data.per_row import RowColumns
@@ -261,7 +261,7 @@ def _encode(
             not scale.ordered,
             scale.na_values,
         )
-    except OutsideError as error:
+    except UnknownStateError as error:
         # Declared states must be mended by the user, whereas a refit adds to others.
         check_known([] if scale.declared else error.values, scale)
         raise

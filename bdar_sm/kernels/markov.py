@@ -38,7 +38,7 @@ def mixes(matrix: Array) -> bool:
 def stationary(matrix: Array) -> Array:
     """Return the stationary distribution of a chain that `mixes`.
 
-    Adding sum(pi) = 1 to each equation of pi = P' pi gives the regular system
+    Adding sum(pi) / n = 1 / n to each equation of pi = P' pi gives the regular system
     (I - P' + 1 / n) pi = 1 / n, where 1 / n is added to every entry.
     """
     n = len(matrix)

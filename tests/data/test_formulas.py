@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from helpers import design, fit, quietly, words
 from numpy.testing import assert_allclose
 
-from bdar_sm import BDAR1Model, backtest, load
+from bdar_sm import BDAR1Model, DARModel, backtest, load
 
 RNG = np.random.default_rng(0)
 DATA = design().simulate(120, rng=0).set_axis(["a", "b"], axis=1)
@@ -229,13 +229,42 @@ def test_terms_on_the_left_have_gaps_and_take_new_rows():
 
 def test_a_difference_on_the_left_needs_consecutive_rows():
     formula, table = "I(x.diff() > 0) + b ~ 1", DATA.assign(t=DATA.index)
-    assert BDAR1Model.from_formula(formula, table).nobs == 119
+    assert (
+        BDAR1Model.from_formula(formula, table).nobs == 118
+    )  # row 0 has no difference
     for data, options in [
         (table[::-1], {"time": "t"}),
         (table, {"groups": DATA.index // 60}),
     ]:
         with pytest.raises(ValueError, match="depends on the order of the rows"):
             BDAR1Model.from_formula(formula, data, **options)
+
+
+@pytest.mark.parametrize("dtype", [float, "Float64"])
+@pytest.mark.parametrize(
+    ("term", "missing"),
+    [
+        ("I(x.diff() > 0)", [0, 9, 10]),
+        ("I(x.diff().gt(0))", [0, 9, 10]),
+        ("I((x.diff() > 0) & (x.diff() < 1))", [0, 9, 10]),
+        ("I(1 * (x.diff() > 0) - 1 * (x.diff() < 0))", [0, 9, 10]),
+        ("I((x > 0).shift(1, fill_value=False))", [10]),
+        ("I(x.rolling(3, center=True).max() > 0.5)", [0, 8, 9, 10, 119]),
+        ("I(x.transform(lambda s: s.diff() > 0))", [0, 9, 10]),
+        ("I(x.diff().fillna(0) > 0)", []),
+        ("pd.cut(x.diff(), [-99, 0, 99])", [0, 9, 10]),
+    ],
+)
+def test_a_comparison_with_a_missing_difference_is_a_gap(term, missing, dtype):
+    table = DATA.assign(x=DATA["x"].mask(DATA.index == 9).astype(dtype))
+    codes = DARModel.from_formula(f"{term} ~ 1", table).endog
+    assert np.flatnonzero(codes == -1).tolist() == missing
+
+
+def test_a_centred_window_on_the_left_must_not_cross_units():
+    formula = "I(x.rolling(3, center=True).max() > 0.5) ~ 1"
+    with pytest.raises(ValueError, match="depends on the order of the rows"):
+        DARModel.from_formula(formula, DATA, groups=DATA.index // 60)
 
 
 def test_an_outside_table_is_not_replaced_by_a_column_of_the_same_name():

@@ -17,12 +17,15 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from bdar_sm.core.arrays import Array
 from bdar_sm.core.messages import listing
 from bdar_sm.data.errors import FormulaError
 from bdar_sm.data.formula import parsing
-from bdar_sm.data.formula.terms import FILLS, Formula
+from bdar_sm.data.formula.terms import HANDLES_MISSING, Formula
 from bdar_sm.data.states import missing_codes
 from bdar_sm.data.types import MissingValues
+
+_COMPARISON_METHODS = ("gt", "ge", "lt", "le", "eq", "ne", "between")
 
 
 def read(
@@ -30,8 +33,10 @@ def read(
 ) -> tuple[pd.DataFrame, dict[str, Formula], list[str], missing_codes.Checked]:
     """Evaluate a formula's left side; `names` holds the caller's values and functions.
 
-    The codes in `na_values` are taken out of a term's variables before it is computed,
-    and the term is missing where one of its variables is.
+    The markers in `na_values` become NaN in a term's variables before it is computed. A
+    comparison with NaN is False, which would pass for a state. So a term is missing
+    where one of its variables is; or, if it reads neighbouring rows, where its value
+    rests on such a comparison.
 
     Returns
     -------
@@ -41,71 +46,138 @@ def read(
     order_dependent : list of str
         The terms that read neighbouring rows, such as ``I(x.diff() > 0)``.
     na_values : Checked
-        The user's argument, with a term's name in place of its variables' names.
+        The user's argument, with a term's name in place of its variables' names. Its
+        unmatched markers have been warned of.
     """
     terms = [term for term in parsing.terms(left) if term.factors]
     if any(len(term.factors) > 1 for term in terms):
         raise ValueError(
             f"The left side {left!r} must list the series, as in 'a + b ~ x'."
         )
-    codes = [term.factors[0].code for term in terms]
+    expressions = [term.factors[0].code for term in terms]
     variables = {
-        code: [name for name in parsing.names_in_factors(code).read if name in table]
-        for code in codes
+        expression: [
+            name for name in parsing.names_in_factors(expression).read if name in table
+        ]
+        for expression in expressions
     }
     # A series that is just a column, perhaps within C() or Q(), has that column's name.
     plain = {
-        code: next(iter(variables[code]), code)
-        for code in codes
-        if _is_variable(parsing.parse(code))
+        expression: next(iter(variables[expression]), expression)
+        for expression in expressions
+        if _is_variable(parsing.parse(expression))
     }
-    stated = missing_codes.keyed_by_name(
-        na_values, [plain.get(code, code) for code in codes]
+    given_na = missing_codes.keyed_by_name(
+        na_values, [plain.get(expression, expression) for expression in expressions]
     )
-    is_by_name = isinstance(stated, Mapping)
-    for_series = dict(stated) if is_by_name else stated
+    is_by_name = isinstance(given_na, Mapping)
+    na_by_series = dict(given_na) if is_by_name else given_na
 
     columns, formulas, order_dependent = {}, {}, []
-    # The columns in which the codes of each series, or of each variable, may occur.
+    # The columns in which each series' or variable's missing markers may occur.
     searched: dict[Any, list[pd.Series]] = {}
-    for code, used in variables.items():
+    for expression, used in variables.items():
         searched |= {name: [table[name]] for name in used}
-        if code in plain:
-            columns[plain[code]] = _evaluate(code, table, names).array
+        if expression in plain:
+            columns[plain[expression]] = _evaluate(expression, table, names).array
             continue
         if is_by_name:
-            # The term takes over its variables' codes. A variable that is itself a
-            # series keeps them too.
-            for_series[code] = [
+            # The term inherits its variables' missing markers. A variable that is
+            # itself a series keeps them too.
+            na_by_series[expression] = [
                 value
-                for name in [code, *used]
-                for value in missing_codes.read_codes(stated.get(name))
+                for name in [expression, *used]
+                for value in missing_codes.read_codes(given_na.get(name))
             ]
-            for name in set(used) - set(codes):
-                for_series.pop(name, None)
-        missing = missing_codes.read_codes(for_series[code] if is_by_name else stated)
+            for name in set(used) - set(expressions):
+                na_by_series.pop(name, None)
+        missing = missing_codes.read_codes(
+            na_by_series[expression] if is_by_name else given_na
+        )
         rows = without_codes(table, used, missing)
         for name in used:
             missing_codes.warn_of_variable(rows[name])
-        values = _evaluate(code, rows, names)
-        if not values.equals(_evaluate(code, rows[::-1], names)[::-1]):
-            order_dependent.append(code)
+        values = _evaluate(expression, rows, names)
+        if _reads_other_rows(expression, rows, names, values):
+            order_dependent.append(expression)
+            lacking = _rests_on_nan(expression, rows, names, values)
         else:
-            # Without a formula, new data must hold the series itself.
+            # Without a formula, users must supply the series as a column of new rows.
             with contextlib.suppress(FormulaError):
-                formulas[code] = Formula.read(code, rows, names, {})
-            # A comparison with NaN is False, which would pass for a state.
+                formulas[expression] = Formula.read(expression, rows, names, {})
             lacking = rows[used].isna().any(axis=1).to_numpy()
-            if lacking.any() and not FILLS.search(code):
-                values = values.astype(
-                    object if values.dtype == bool else values.dtype
-                ).mask(lacking)
-        columns[code] = values.array
+            lacking = lacking & (not HANDLES_MISSING.search(expression))
+        if lacking.any():
+            values = values.astype(object if values.dtype == bool else values.dtype)
+            values = values.mask(lacking)
+        columns[expression] = values.array
         if is_by_name or not used:
-            searched[code] = [values, *(table[name] for name in used)]
-    missing_codes.warn_of_unmatched(stated, searched)
+            searched[expression] = [values, *(table[name] for name in used)]
+    missing_codes.warn_of_unmatched(given_na, searched)
     series = pd.DataFrame(columns, index=table.index)
-    return series, formulas, order_dependent, missing_codes.Checked(for_series)
+    return series, formulas, order_dependent, missing_codes.Checked(na_by_series)
+
+
+def _reads_other_rows(
+    expression: str, rows: pd.DataFrame, names: Mapping[str, Any], values: pd.Series
+) -> bool:
+    """Say whether a term's values change when the rows come in another order."""
+    # Reversing alone would miss a centred window, and shuffling alone a tiny table.
+    shuffled = np.random.default_rng(0).permutation(len(rows))
+    return not all(
+        values.iloc[order].equals(_evaluate(expression, rows.iloc[order], names))
+        for order in (slice(None, None, -1), shuffled)
+    )
+
+
+def _rests_on_nan(
+    expression: str, rows: pd.DataFrame, names: Mapping[str, Any], values: pd.Series
+) -> Array:
+    """Flag the rows in which a term's value rests on a comparison with NaN.
+
+    Those are the rows whose value changes if such comparisons give the opposite answer.
+    That is tried for each comparison alone, and for all together.
+    """
+    count = sum(map(bool, map(_operands, ast.walk(parsing.parse(expression)))))
+    lacking = np.zeros(len(rows), dtype=bool)
+    for chosen in [*([i] for i in range(count)), range(count)]:
+        tree = ast.Expression(parsing.parse(expression))
+        comparisons = list(filter(_operands, ast.walk(tree)))
+        flipped = _FlipAtNaN([comparisons[i] for i in chosen]).visit(tree)
+        other = _evaluate(ast.unparse(flipped), rows, names)
+        lacking |= values.to_numpy(object, na_value=None) != other.to_numpy(
+            object, na_value=None
+        )
+    return lacking
+
+
+def _operands(node: ast.AST) -> list[ast.expr]:
+    """Return what a node compares, as in ``a > b`` or ``a.gt(b)``; else nothing."""
+    match node:
+        case ast.Compare(left=left, comparators=others):
+            return [left, *others]
+        case ast.Call(func=ast.Attribute(value=left, attr=method), args=others):
+            return [left, *others] if method in _COMPARISON_METHODS else []
+    return []
+
+
+class _FlipAtNaN(ast.NodeTransformer):
+    """Negates the `chosen` comparisons of a term wherever an operand is NaN.
+
+    NaN is the one value that differs from itself.
+    """
+
+    def __init__(self, chosen: list[ast.AST]) -> None:
+        self.chosen = chosen
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        """Return a node with its chosen comparisons rewritten."""
+        node = self.generic_visit(node)
+        if node not in self.chosen:
+            return node
+        operands = [ast.unparse(operand) for operand in _operands(node)]
+        is_missing = " | ".join(f"(({text}) != ({text}))" for text in operands)
+        return parsing.parse(f"({ast.unparse(node)}) ^ ({is_missing})")
 
 
 def without_codes(

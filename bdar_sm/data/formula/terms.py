@@ -65,7 +65,7 @@ def match(values: Array, stored: Array) -> bool:
 
 
 #: Functions with which a term deals with missing values itself.
-FILLS = re.compile(
+HANDLES_MISSING = re.compile(
     r"\b(fillna|(is|not)(na|null)|isnan|isfinite|nan_to_num"
     r"|[fb]fill|interpolate|combine_first)\b"
 )
@@ -251,7 +251,10 @@ class Formula:
         required = set()
         for code in parsing.factor_codes(self.text):
             read, called = parsing.names_in_factors(code)
-            if not (FILLS.search(code) or any(name in self.names for name in called)):
+            if not (
+                HANDLES_MISSING.search(code)
+                or any(name in self.names for name in called)
+            ):
                 required.update(_columns(read, self.matrices))
         return [
             name

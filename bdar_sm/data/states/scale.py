@@ -21,7 +21,7 @@ from bdar_sm.core.arrays import MISSING, Array, unique_codes
 from bdar_sm.core.limits import LIMITS
 from bdar_sm.core.messages import advice, listing, option
 from bdar_sm.data import frames
-from bdar_sm.data.errors import ContinuousError, OutsideError, UnorderedError
+from bdar_sm.data.errors import ContinuousError, UnknownStateError, UnorderedError
 from bdar_sm.data.formula.terms import Formula
 from bdar_sm.data.per_series import per_series
 from bdar_sm.data.states import missing_codes
@@ -342,7 +342,7 @@ def _check_states(values: list[Any], scale: Scale) -> None:
         )
     if outside := [value for value in values if value not in scale.labels]:
         _check_spelling([*values, *scale.labels], scale.name)
-        raise OutsideError(
+        raise UnknownStateError(
             f"Column {scale.name!r} holds {listing(outside)}, outside its states "
             f"[{listing(scale.labels, 12)}]. Add it to {option('states')}, correct "
             f"it, or list it in {option('na_values')} if it is missing.",

@@ -51,6 +51,8 @@ class Parametric(Regression, Margin):
 
     A subclass sets `name` and `location`, and writes the four abstract methods. Their
     arguments broadcast with each other. A family without a shape ignores that argument.
+    Those methods give no derivatives by a shape. So a family that has one must also
+    override `_node`, as `NegativeBinomial` does.
     """
 
     thin_tails = True
