@@ -72,10 +72,10 @@ def per_series(
         return (given,) * len(names)
     values = tuple(given)
     if len(values) != len(names):
-        raise ValueError(
-            f"{option} needs one {'list' if lists else 'value'}, or one for each of "
-            f"the {len(names)} series, not {given!r}."
-        )
+        wanted = "one list" if lists else "one value"
+        if len(names) > 1:
+            wanted += f", or one for each of the {len(names)} series"
+        raise ValueError(f"{option} needs {wanted}, not {given!r}.")
     return values
 
 

@@ -238,8 +238,8 @@ class BDAR1Model(BDARModel):
     local : bool, or pair or dict of bool, default False
         Let draws fall near the last state: each state that a move skips multiplies its
         weight by ``reach[<series>]``. A reach of 1 is the paper's model.
-    absorbing : list or dict of lists, optional
-        States that are never left, such as default; a dict gives them by series.
+    absorbing : list, or pair or dict of lists, optional
+        States that are never left, such as default; for both series, or for each.
     shrinkage : float, default 0
         A penalty, in pseudo-observations of each state, that keeps all estimates off
         their bounds and gives every declared state a chance. For forecasts, try 2.
@@ -253,9 +253,9 @@ class BDAR1Model(BDARModel):
         The length of a period as pandas spells it, such as "Q", or the step of numbered
         times. "irregular" takes the rows as consecutive periods. By default, the usual
         step between the times.
-    na_values : scalar, list or dict, optional
-        Codes that mean missing, such as ``[-9, 99]`` or ``"NR"``; a dict gives them by
-        series.
+    na_values : scalar, list, or pair or dict of lists, optional
+        Codes that mean missing, such as ``[-9, 99]`` or ``"NR"``; for both series, or
+        for each.
     missing : {"none", "drop", "raise"}, default "none"
         Use the exact likelihood with gaps; do so after treating incomplete rows as
         wholly unobserved; or refuse gaps. "drop" also leaves out the rows that lack a

@@ -251,7 +251,11 @@ def test_a_difference_on_the_left_needs_consecutive_rows():
         ("I((x > 0).shift(1, fill_value=False))", [10]),
         ("I(x.rolling(3, center=True).max() > 0.5)", [0, 8, 9, 10, 119]),
         ("I(x.transform(lambda s: s.diff() > 0))", [0, 9, 10]),
+        ("np.digitize(x.diff().astype(float), [-0.5, 0.5])", [0, 9, 10]),
+        ("I(x.diff().astype(float).round().isin([0]))", [0, 9, 10]),
         ("I(x.diff().fillna(0) > 0)", []),
+        ("I((x.diff() > 0).fillna(False))", []),
+        ("I((x.diff().astype(float) > 0).cumsum() % 2)", []),
         ("pd.cut(x.diff(), [-99, 0, 99])", [0, 9, 10]),
     ],
 )

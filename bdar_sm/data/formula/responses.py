@@ -18,7 +18,7 @@ import pandas as pd
 import patsy
 
 from bdar_sm.core.arrays import Array
-from bdar_sm.core.messages import listing
+from bdar_sm.core.messages import listing, silenced
 from bdar_sm.data.errors import FormulaError
 from bdar_sm.data.formula import parsing
 from bdar_sm.data.formula.terms import HANDLES_MISSING, Formula
@@ -26,6 +26,8 @@ from bdar_sm.data.states import missing_codes
 from bdar_sm.data.types import MissingValues
 
 _COMPARISON_METHODS = ("gt", "ge", "lt", "le", "eq", "ne", "between")
+# In a running total, one undefined comparison would make all later rows missing.
+_ACCUMULATES = re.compile(r"\b(cum(sum|prod|max|min)|expanding|ewm)\b")
 
 
 def read(
@@ -106,8 +108,7 @@ def read(
             with contextlib.suppress(FormulaError):
                 formulas[expression] = Formula.read(expression, rows, names, {})
             lacking = rows[used].isna().any(axis=1).to_numpy()
-            lacking = lacking & (not HANDLES_MISSING.search(expression))
-        if lacking.any():
+        if lacking.any() and not HANDLES_MISSING.search(expression):
             values = values.astype(object if values.dtype == bool else values.dtype)
             values = values.mask(lacking)
         columns[expression] = values.array
@@ -118,6 +119,7 @@ def read(
     return series, formulas, order_dependent, missing_codes.Checked(na_by_series)
 
 
+@silenced()  # the first evaluation has given any warnings
 def _reads_other_rows(
     expression: str, rows: pd.DataFrame, names: Mapping[str, Any], values: pd.Series
 ) -> bool:
@@ -130,6 +132,7 @@ def _reads_other_rows(
     )
 
 
+@silenced()
 def _rests_on_nan(
     expression: str, rows: pd.DataFrame, names: Mapping[str, Any], values: pd.Series
 ) -> Array:
@@ -140,6 +143,8 @@ def _rests_on_nan(
     """
     count = sum(map(bool, map(_operands, ast.walk(parsing.parse(expression)))))
     lacking = np.zeros(len(rows), dtype=bool)
+    if _ACCUMULATES.search(expression):
+        return lacking
     for chosen in [*([i] for i in range(count)), range(count)]:
         tree = ast.Expression(parsing.parse(expression))
         comparisons = list(filter(_operands, ast.walk(tree)))
@@ -154,6 +159,10 @@ def _rests_on_nan(
 def _operands(node: ast.AST) -> list[ast.expr]:
     """Return what a node compares, as in ``a > b`` or ``a.gt(b)``; else nothing."""
     match node:
+        case ast.Call(func=ast.Attribute(attr="digitize"), args=[values, *_]):
+            return [values]
+        case ast.Call(func=ast.Attribute(value=values, attr="isin")):
+            return [values]
         case ast.Compare(left=left, comparators=others):
             return [left, *others]
         case ast.Call(func=ast.Attribute(value=left, attr=method), args=others):
@@ -162,7 +171,7 @@ def _operands(node: ast.AST) -> list[ast.expr]:
 
 
 class _FlipAtNaN(ast.NodeTransformer):
-    """Negates the `chosen` comparisons of a term wherever an operand is NaN.
+    """Changes the answers of a term's `chosen` comparisons where an operand is NaN.
 
     NaN is the one value that differs from itself.
     """
@@ -177,7 +186,12 @@ class _FlipAtNaN(ast.NodeTransformer):
             return node
         operands = [ast.unparse(operand) for operand in _operands(node)]
         is_missing = " | ".join(f"(({text}) != ({text}))" for text in operands)
-        return parsing.parse(f"({ast.unparse(node)}) ^ ({is_missing})")
+        # digitize gives a class's number, and the other comparisons give flags.
+        is_number = isinstance(node, ast.Call) and ast.unparse(node.func).endswith(
+            "digitize"
+        )
+        change = "+" if is_number else "^"
+        return parsing.parse(f"({ast.unparse(node)}) {change} ({is_missing})")
 
 
 def without_codes(
