@@ -65,7 +65,7 @@ class FilteredState(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The number of origins."""
+        """The number of origins, if the rows are sorted."""
         return int(self.origin[-1]) + 1
 
     @property
@@ -101,12 +101,15 @@ class FilteredState(NamedTuple):
             columns[0], distinct[:, 1:], np.bincount(place, self.weights)
         )
 
-    def table(self, grids: Sequence[Array], first: int = 0) -> Array:
+    def table(
+        self, grids: Sequence[Array], first: int = 0, origins: int | None = None
+    ) -> Array:
         """Return the distribution of some columns, shape (origins, *grid lengths).
 
         There is one grid of consecutive codes for each column, from column `first` on.
+        The number of `origins` is needed if the rows are not sorted.
         """
-        cell, shape = self.origin, [self.size, *map(len, grids)]
+        cell, shape = self.origin, [origins or self.size, *map(len, grids)]
         for column, grid in enumerate(grids, start=first):
             cell = cell * len(grid) + (self.states[:, column] - grid[0])
         return np.bincount(cell, self.weights, math.prod(shape)).reshape(shape)
@@ -132,8 +135,9 @@ class StateList:
     Attributes
     ----------
     state : FilteredState
-        Its first columns are the series' newest values. A state may be listed twice,
-        and an origin has no rows once it is conditioned on an impossible event.
+        Its first columns are the series' newest values. The rows are in no order, a
+        state may be listed twice, and an origin has no rows once it is conditioned on
+        an impossible event.
     origins : int
         The number of origins.
     grids : list of ndarray
@@ -183,7 +187,7 @@ class StateList:
 
     def table(self) -> Array:
         """Return the distribution of the newest values, (origins, *grid lengths)."""
-        return self.state.table(self.grids)
+        return self.state.table(self.grids, origins=self.origins)
 
     def probability(self, event: Array) -> Array:
         """Return each origin's probability of the cells that a table flags."""

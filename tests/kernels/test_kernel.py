@@ -14,7 +14,7 @@ from bdar_sm import BDARProcess, NDARMAProcess
 from bdar_sm.core.arrays import MISSING
 from bdar_sm.distributions.mechanism import series_mechanism
 from bdar_sm.kernels.event import Event
-from bdar_sm.kernels.filtered_state import FilteredState
+from bdar_sm.kernels.filtered_state import FilteredState, StateList
 from bdar_sm.kernels.many import ManyKernel
 from bdar_sm.kernels.passage import passage_probabilities
 from bdar_sm.kernels.rows import NO_DESIGN, Covariates, Rows
@@ -278,3 +278,13 @@ def test_ndarma_gives_copies_of_an_unseen_draw_one_value():
     _, states, weights = distribution.listed(np.array([0]))
     assert states.tolist() == [[0, 0], [1, 1], [2, 2]]
     assert_allclose(weights, PMFS[0])
+
+
+def test_a_list_of_states_in_any_order_gives_a_table_of_all_origins():
+    # A step lists the repeats of all origins first, and then the draws. An origin whose
+    # phi is 1 has no draws, so the last row need not belong to the last origin.
+    state = FilteredState(
+        np.array([0, 1, 0]), np.array([[0], [1], [1]]), np.array([0.25, 1, 0.75])
+    )
+    table = StateList(state, 2, [np.arange(2)]).table()
+    assert table.tolist() == [[0.25, 0.75], [0, 1]]
