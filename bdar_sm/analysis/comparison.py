@@ -21,6 +21,7 @@ from bdar_sm.fitting.notes import caveats
 from bdar_sm.fitting.specification import Specification
 from bdar_sm.inference.beside_bound import profiled
 from bdar_sm.inference.hypothesis import HypothesisTest
+from bdar_sm.inference.likelihood_ratio import start_notes
 from bdar_sm.inference.nested_fits import other_data_remedy, same_penalty
 from bdar_sm.inference.notes import by_model, comparison_notes
 from bdar_sm.inference.wald import Wald
@@ -328,6 +329,7 @@ def _tests_table(
     if any(fit.shrinkage for fit in tested):
         notes.append("With shrinkage, a test compares the penalised likelihoods.")
     notes += {n for fit in tested for n in fit.spec.estimator.wording.ratio_table_notes}
+    notes += {n for a, b in tests for n in start_notes(fits[a], fits[b])}
     notes += caveats.robustness_notes(tested, "Each test")
     header = ["Restricted", "Full", "statistic", "df", "p-value", "on boundary"]
     return Table(rows, header, f"Likelihood ratio tests ({method})", 2), notes

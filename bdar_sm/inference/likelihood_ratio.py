@@ -104,13 +104,28 @@ def unused_notes(repetitions: int, rng: RandomSource) -> list[str]:
     return [note] if repetitions != REPETITIONS or rng is not None else []
 
 
+def start_notes(restricted: Fit, full: Fit) -> list[str]:
+    """Say if two NDARMA fits learn of their first innovations from different rows."""
+    small, large = restricted.spec.likelihood, full.spec.likelihood
+    if small.lags == small.order or small.order == large.order:
+        return []
+    fact = (
+        "With q above 0, each p infers a unit's first innovations from its own p first "
+        "values. So different p are only nearly nested, which can distort a test or a "
+        "criterion in a panel of short units."
+    )
+    return [
+        advised(fact, "For an exact test, fix the further phi with fit_constrained.")
+    ]
+
+
 def _shared_notes(restricted: Fit, full: Fit) -> list[str]:
     """Say what limits the test, however its p-value is found."""
     fits = [restricted, full]
     notes = [*outdated_notes(fits), *one_sided_notes(full)]
     if full.shrinkage:
         notes.append("The statistic compares the penalised likelihoods.")
-    notes += full.spec.estimator.wording.ratio_notes
+    notes += [*full.spec.estimator.wording.ratio_notes, *start_notes(restricted, full)]
     return notes + robustness_notes(fits, "This test")
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
-from helpers import assert_derivatives, fit, words
+from helpers import assert_derivatives, fit, quietly, words
 from numpy.testing import assert_allclose
 
-from bdar_sm import NDARMAModel, NDARMAProcess
+from bdar_sm import NDARMAModel, NDARMAProcess, lr_test, select_order
 
 PMF = [0.2, 0.5, 0.3]
 WEIGHTS = [
@@ -83,3 +83,17 @@ def test_an_order_too_high_to_condition_on_is_refused_in_a_panel():
         model_of(values, [0] * 7, [0])
     single = fit(NDARMAModel(values.ravel(), (7, 1)))
     assert "taken as independent" in words(single.summary())
+
+
+def test_a_test_of_p_says_that_orders_with_innovations_are_only_nearly_nested():
+    series = NDARMAProcess([0.2, 0.5, 0.3], [0.3, 0.2], [0.15]).simulate(600, rng=0)
+    comparison = quietly(select_order, series, 2, 1)
+
+    def says_so(report):
+        return any("only nearly nested" in note for note in report.notes)
+
+    fits = comparison.results
+    assert says_so(comparison.summary())
+    assert says_so(lr_test(fits[1, 1], fits[2, 1]))
+    assert not says_so(lr_test(fits[1, 0], fits[2, 1]))
+    assert not says_so(lr_test(fits[2, 0], fits[2, 1]))
