@@ -66,9 +66,7 @@ class Bootstrap(Displayed):
         self._fixed = fit.fixed_params
         # No resampling can tell what the data themselves leave open.
         self._unknown = np.isnan(fit.estimates)
-        self._range = with_infinity(
-            np.array([(p.lower, p.upper) for p in layout.parameters]).T
-        )
+        self._range = with_infinity(layout.bounds)
 
     def _extremes(self) -> list[pd.DataFrame]:
         """Return the draws, with the unidentified at their lowest, then highest."""

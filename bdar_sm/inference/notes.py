@@ -11,8 +11,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from bdar_sm.core.messages import BoundaryWarning
 from bdar_sm.core.notes import about, advised
 from bdar_sm.fitting.fit import Fit
@@ -92,9 +90,7 @@ def _profile_notes(wald: Wald, alpha: float) -> list[str]:
 def _range_notes(wald: Wald, alpha: float) -> Iterator[str]:
     """Say if a Wald interval holds values that its parameter cannot have."""
     fit, (lower, upper) = wald.fit, wald.conf_int(alpha).T
-    lowest, highest = np.array(
-        [(p.lower, p.upper) for p in fit.spec.layout.parameters]
-    ).T
+    lowest, highest = fit.spec.layout.bounds
     if not fit.at_bound.any() and ((lower < lowest) | (upper > highest)).any():
         fact = "An interval passes the end of its parameter's range."
         yield advised(fact, caveats.interval_advice(fit))
@@ -121,6 +117,7 @@ NOTES = [
         lambda fit: caveats.caveats(fit).values(),
         partial(by_model, write=_warnings_but_bounds),
     ),
+    # A summary has this note already, inside its warning of the bounds.
     _of_fit(lambda fit: [], _once(caveats.one_sided_notes)),
     NoteKind(_profile_notes),
     _of_fit(caveats.few_moves_notes),

@@ -141,11 +141,14 @@ def _rests_on_nan(
     Those are the rows whose value changes if such comparisons give the opposite answer.
     That is tried for each comparison alone, and for all together.
     """
-    count = sum(map(bool, map(_operands, ast.walk(parsing.parse(expression)))))
     lacking = np.zeros(len(rows), dtype=bool)
     if _ACCUMULATES.search(expression):
         return lacking
-    for chosen in [*([i] for i in range(count)), range(count)]:
+    count = sum(map(bool, map(_operands, ast.walk(parsing.parse(expression)))))
+    subsets = [[i] for i in range(count)]
+    if count > 1:
+        subsets.append(list(range(count)))
+    for chosen in subsets:
         tree = ast.Expression(parsing.parse(expression))
         comparisons = list(filter(_operands, ast.walk(tree)))
         flipped = _FlipAtNaN([comparisons[i] for i in chosen]).visit(tree)

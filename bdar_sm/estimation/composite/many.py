@@ -266,6 +266,7 @@ class ManyLikelihood(Likelihood):
         *,
         ranges: Array | None = None,
     ) -> Any:
+        """Return `ManyCounts`. With `weights`, `codes` must hold a single sample."""
         if weights is None:
             return ManyCounts(self, codes, rows)
         lacks_series = (weights @ (codes[0] != MISSING) == 0).any(axis=1)

@@ -95,6 +95,11 @@ class Layout:
             part: slice(*edge) for part, edge in zip(self.parts, edges, strict=True)
         }
 
+    @property
+    def bounds(self) -> Array:
+        """The lowest and the highest value of each parameter, shape (2, parameters)."""
+        return np.array([(p.lower, p.upper) for p in self.parameters]).T
+
     def to_params(self, x: Array) -> Array:
         """Return the parameters at the coordinates x."""
         return x @ self.reduce.T
